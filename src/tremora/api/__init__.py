@@ -1,0 +1,1 @@
+"""The functions behind the commands; the package root exports the public ones."""

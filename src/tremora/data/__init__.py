@@ -1,0 +1,1 @@
+"""Cached events, torch datasets, splits, augmentation and the simulator."""

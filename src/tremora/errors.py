@@ -1,0 +1,32 @@
+"""How Tremora speaks to its user: one error type and one channel for notices."""
+
+import difflib
+import importlib
+import logging
+from collections.abc import Iterable
+from types import ModuleType
+
+log = logging.getLogger("tremora")
+"""`log.warning` is a notice that the user should read; `log.info` says what was chosen or done."""
+
+
+class TremoraError(ValueError):
+    """A mistake in the input or the call. The message names the place, the cause and the fix."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest of `known`, or lists them if none is near."""
+    names = sorted(known)
+    near = difflib.get_close_matches(word, names, n=1)
+    return f'Did you mean "{near[0]}"?' if near else f"Choose from: {', '.join(names)}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import a module that only an extra installs, or name the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise TremoraError(
+            f"This needs {module.partition('.')[0]}, which comes with the {extra} extra. "
+            f'Run: pip install ".[{extra}]" in Tremora\'s source folder.'
+        ) from error

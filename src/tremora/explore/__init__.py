@@ -1,0 +1,1 @@
+"""Maps of a catalogue, neighbours and labelling queues."""

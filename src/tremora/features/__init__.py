@@ -1,0 +1,1 @@
+"""Representations of events: descriptors, feature tensors and images."""

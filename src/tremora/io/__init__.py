@@ -1,0 +1,1 @@
+"""Files and services in and out: catalogues, recordings, inventories, bulletins."""

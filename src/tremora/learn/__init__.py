@@ -1,0 +1,1 @@
+"""scikit-learn estimators that save as plain arrays."""

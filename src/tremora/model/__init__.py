@@ -1,0 +1,1 @@
+"""From a recipe to a Model, and its folder on disk."""

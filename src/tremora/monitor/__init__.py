@@ -1,0 +1,1 @@
+"""Scanning of continuous recordings and live feeds."""

@@ -1,0 +1,1 @@
+"""Backbones, factored weight layers, hinge losses and their training."""

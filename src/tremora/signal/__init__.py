@@ -1,0 +1,1 @@
+"""Filters, resampling, spectra and triggers, as plain batched functions."""

@@ -1,0 +1,178 @@
+"""The core type: a padded batch of multi-station, multi-component events."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tremora.errors import TremoraError
+
+COMPONENTS = "ZNE"
+"""The order of seismic components. Sound has one component per audio channel."""
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Waveforms:
+    """A batch of events, padded to its own largest one.
+
+    Attributes:
+        samples: float32 (event, station, component, time); zero wherever `real` is false.
+        real: bool, same shape; false for absent and dead traces, gaps and padding.
+        sampling_rate: in Hz.
+        stations: each event's station names, in the order of its station axis.
+        start: POSIX time of each event's first sample, or None for a recording with no clock.
+        band: each event's own (low_hz, high_hz), or None.
+        unit: "counts", "m/s", or "full scale" for sound.
+    """
+
+    samples: Tensor
+    real: Tensor
+    sampling_rate: float
+    stations: tuple[tuple[str, ...], ...]
+    start: tuple[float | None, ...]
+    band: tuple[Band | None, ...]
+    unit: str = "counts"
+
+    @classmethod
+    def from_array(cls, x: Any, sampling_rate: float, unit: str = "counts") -> Waveforms:
+        """Wrap (event, time), (event, component, time) or (event, station, component, time).
+
+        One axis alone is one event. NaN and masked samples are gaps, and a constant trace is dead.
+        """
+        if not isinstance(x, Tensor):
+            x = torch.from_numpy(np.array(np.ma.filled(np.ma.asarray(x, dtype=np.float64), np.nan)))
+        if not 1 <= x.ndim <= 4 or x.numel() == 0:
+            raise TremoraError(
+                "Expected samples shaped (event, time), (event, component, time) or "
+                f"(event, station, component, time), but got shape {tuple(x.shape)}."
+            )
+        if not 0 < sampling_rate < np.inf:
+            raise TremoraError(f"The sampling rate must be a positive number of Hz, not {sampling_rate}.")
+        x = x[None] if x.ndim == 1 else x
+        x = x.reshape(len(x), *[1] * (4 - x.ndim), *x.shape[1:]).float()
+        real = x.isfinite()
+        varies = x.where(real, -torch.inf).amax(-1) > x.where(real, torch.inf).amin(-1)
+        real = real & varies[..., None]
+        names = tuple(f"S{i}" for i in range(x.shape[1]))
+        n = len(x)
+        return cls(x.where(real, 0), real, float(sampling_rate), (names,) * n, (None,) * n, (None,) * n, unit)
+
+    @classmethod
+    def concat(cls, batches: Sequence[Waveforms]) -> Waveforms:
+        """Join batches of one rate and unit, padding at the end of each axis."""
+        first = batches[0]
+        if len(batches) == 1:
+            return first
+        if any((b.sampling_rate, b.unit) != (first.sampling_rate, first.unit) for b in batches):
+            raise ValueError("Only events of one sampling rate and one unit can share a batch.")
+        shape = [max(b.samples.shape[axis] for b in batches) for axis in (1, 2, 3)]
+        samples = first.samples.new_zeros(sum(map(len, batches)), *shape)
+        real = torch.zeros_like(samples, dtype=torch.bool)
+        at = 0
+        for batch in batches:
+            e, s, c, t = batch.samples.shape
+            samples[at : at + e, :s, :c, :t] = batch.samples
+            real[at : at + e, :s, :c, :t] = batch.real
+            at += e
+        return replace(
+            first,
+            samples=samples,
+            real=real,
+            stations=tuple(names for b in batches for names in b.stations),
+            start=tuple(start for b in batches for start in b.start),
+            band=tuple(band for b in batches for band in b.band),
+        )
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> Waveforms:
+        """Return one event as a batch of one, without the padding that its neighbours gave it."""
+        index = range(len(self))[index]
+        real = self.real[index]
+        stations = max(len(self.stations[index]), 1)
+        components, length = (int(_extent(real.any(dim=axes))) for axes in ((0, 2), (0, 1)))
+        keep = (slice(index, index + 1), slice(stations), slice(max(components, 1)), slice(max(length, 1)))
+        return replace(
+            self,
+            samples=self.samples[keep],
+            real=self.real[keep],
+            stations=(self.stations[index],),
+            start=(self.start[index],),
+            band=(self.band[index],),
+        )
+
+    @property
+    def live(self) -> Tensor:
+        """Which traces hold any real sample: bool (event, station, component)."""
+        return self.real.view(torch.uint8).amax(-1).bool()  # many times faster than any() on a CPU
+
+    @property
+    def lengths(self) -> Tensor:
+        """Samples up to each trace's last real one: int (event, station, component)."""
+        return _extent(self.real)
+
+    def traces(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the live traces alone: samples (trace, time), `real` (trace, time), event (trace,)."""
+        index = self.live.nonzero(as_tuple=True)
+        return self.samples[index], self.real[index], index[0]
+
+    def keeping(self, traces: Tensor) -> Waveforms:
+        """Mask every trace but those where `traces` (event, station, component) is true."""
+        keep = traces[..., None]
+        return replace(self, samples=self.samples * keep, real=self.real & keep)
+
+    def to(self, device: torch.device | str) -> Waveforms:
+        return replace(self, samples=self.samples.to(device), real=self.real.to(device))
+
+
+def _extent(real: Tensor) -> Tensor:
+    position = torch.arange(1, real.shape[-1] + 1, device=real.device, dtype=torch.int32)
+    return (real * position).amax(-1).long()
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """What settings left on "auto" are chosen from. It holds nothing about labels.
+
+    Attributes:
+        duration_s: the median length of an event's record.
+        stations: for each station, the share of events in which it is live, most common first.
+        stations_per_event: the median number of live stations.
+        components: the most components that any event has.
+    """
+
+    sampling_rate: float
+    unit: str
+    duration_s: float
+    stations: dict[str, float]
+    stations_per_event: int
+    components: int
+
+    @classmethod
+    def of(cls, events: Iterable[Waveforms]) -> DataSummary:
+        """Summarise events given one at a time."""
+        seen: Counter[str] = Counter()
+        lengths, counts, components = [], [], 1
+        for event in events:
+            live = event.live[0].any(-1).tolist()
+            seen.update(name for name, alive in zip(event.stations[0], live, strict=False) if alive)
+            counts.append(sum(live))
+            lengths.append(event.samples.shape[-1])
+            components = max(components, event.samples.shape[2])
+        return cls(
+            event.sampling_rate,
+            event.unit,
+            float(np.median(lengths)) / event.sampling_rate,
+            {name: n / len(counts) for name, n in sorted(seen.items(), key=lambda s: (-s[1], s[0]))},
+            max(int(np.median(counts)), 1),
+            components,
+        )
