@@ -1,0 +1,51 @@
+"""What every benchmark shares: its result, paired timing, and the table that prints them."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Result:
+    """One measured figure, usually a ratio to a peer in the same run, beside its target."""
+
+    claim: str
+    value: float
+    unit: str = "×"
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+
+    def row(self) -> str:
+        target, verdict = "", ""
+        if self.at_least is not None:
+            target, verdict = f"≥ {self.at_least:g}", "met" if self.value >= self.at_least else "missed"
+        if self.at_most is not None:
+            target, verdict = f"≤ {self.at_most:g}", "met" if self.value <= self.at_most else "missed"
+        return f"| {self.claim} | {self.value:.3g} {self.unit} | {target} | {verdict} | {self.detail} |"
+
+
+HEADER = "| Claim | Measured | Target | Verdict | Detail |\n|---|---|---|---|---|"
+
+
+def best_of(*work: Callable[[], object], repeats: int = 3) -> list[float]:
+    """Run each function in turn, `repeats` times over, and return the shortest seconds of each."""
+    best = [float("inf")] * len(work)
+    for _ in range(repeats):
+        for i, function in enumerate(work):
+            began = time.perf_counter()
+            function()
+            best[i] = min(best[i], time.perf_counter() - began)
+    return best
+
+
+def real_data() -> Path | None:
+    """Return the folder of real data that TREMORA_TEST_DATA names, if there is one."""
+    folder = os.environ.get("TREMORA_TEST_DATA")
+    return Path(folder).resolve() if folder and Path(folder).is_dir() else None
+
+
+def main(run: Callable[[], Sequence[Result]]) -> None:
+    print(HEADER, *(result.row() for result in run()), sep="\n")
