@@ -1,0 +1,215 @@
+"""Spectrogram images for an image backbone, rendered in batches on the samples' device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Literal, Self, get_args
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+import torchaudio
+from torch import Tensor, nn
+
+from tremora.errors import TremoraError, log, suggest
+from tremora.features.base import FeatureSet, Rows
+from tremora.signal.onset import masked_quantile, trace_weight
+from tremora.waveforms import DataSummary, Waveforms
+
+Scale = Literal["linear", "log", "mel"]
+Channel = Literal["peak", "noise", "frame"]
+
+_AUTO_WINDOW = 256  # samples
+_NOISE_QUANTILE = 0.2
+_FLOOR = 1e-12  # of power, once a trace's largest sample is 1
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Spectrogram(FeatureSet):
+    """One image (channel, frequency, time) per live trace, with the lowest frequency in the first row.
+
+    An image does not depend on its trace's gain. Padding and gaps are drawn at each band's noise level, so
+    a short record looks like an event in a quiet stretch of continuous data.
+
+    Attributes:
+        window_s: the length of a Hann window; "auto" is 256 samples, or less for very short records.
+        overlap: the least share of a window that the next one overlaps.
+        scale: how rows are spaced in frequency.
+        low_hz: the centre of the first row; "auto" is 1/128 of the sampling rate.
+        high_hz: the centre of the last row; "auto" is 0.4 of the sampling rate.
+        db_range: the levels that are told apart. "noise" and "frame" channels span half of it.
+        height: the number of frequency bands.
+        width: the number of columns, which share the record evenly.
+        channels: what each channel's level is relative to. "peak": the image's highest point, which gives
+            the usual spectrogram. "noise": the band's own background, which takes out the instrument, the
+            site and steady hum. "frame": the column's strongest band, which shows the spectrum's shape
+            however faint the signal is.
+    """
+
+    window_s: float | Literal["auto"] = "auto"
+    overlap: float = 0.75
+    scale: Scale = "log"
+    low_hz: float | Literal["auto"] = "auto"
+    high_hz: float | Literal["auto"] = "auto"
+    db_range: float = 60.0
+    height: int = 64
+    width: int = 64
+    channels: Sequence[Channel] = ("peak", "noise", "peak")
+
+    def adapted(self, data: DataSummary) -> Self:
+        return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
+
+    def renderer(self, n_samples: int) -> SpectrogramRenderer:
+        """Return the module that draws traces of `n_samples`. Call it on an adapted feature set."""
+        rate, window_s = self.sampling_rate, self.window_s
+        if rate is None or window_s == "auto":
+            raise TremoraError("This Spectrogram has not seen data yet. Call fit or adapted first.")
+        window = max(round(window_s * rate), 2)
+        bank = filter_bank(self.frequencies(), np.fft.rfftfreq(window, 1 / rate))
+        return SpectrogramRenderer(
+            n_samples, window, self.overlap, bank, self.width, self.channels, self.db_range
+        )
+
+    def frequencies(self) -> np.ndarray:
+        """Return the centre of each row in Hz. Call it on an adapted feature set."""
+        low, high = float(self.low_hz), float(self.high_hz)
+        if self.scale == "linear":
+            return np.linspace(low, high, self.height)
+        knee = 700.0 if self.scale == "mel" else 0.0  # mels are the logarithm of 700 Hz + f
+        return np.geomspace(low + knee, high + knee, self.height) - knee
+
+    def describe(self, waveforms: Waveforms) -> Rows:
+        samples, real, event = waveforms.traces()
+        settings = self._resolved(waveforms.sampling_rate, samples.shape[-1])
+        images = samples.new_zeros(len(samples), len(self.channels), self.height, self.width)
+        if len(samples):
+            images = settings.renderer(samples.shape[-1]).to(samples.device)(samples, real)
+        return Rows(images, event, len(waveforms), trace_weight(samples, real, waveforms.sampling_rate))
+
+    def modes(self) -> dict[str, list[str]]:
+        return {
+            "channel": [f"{i + 1} re {name}" for i, name in enumerate(self.channels)],
+            "frequency": [f"{hz:.4g} Hz" for hz in self.frequencies()],
+            "time": [f"column {i + 1}" for i in range(self.width)],
+        }
+
+    def names(self) -> list[str]:
+        channels, bands, columns = self.modes().values()
+        return [f"channel {c}, {f}, {t}" for c in channels for f in bands for t in columns]
+
+    def _resolved(self, rate: float, n_samples: int) -> Self:
+        self._check()
+        window = min(_AUTO_WINDOW, max(n_samples // 8, 8))
+        low = rate / 128 if self.low_hz == "auto" else self.low_hz
+        high = 0.4 * rate if self.high_hz == "auto" else self.high_hz
+        if high > rate / 2:
+            log.warning(
+                f"The spectrogram's high_hz, {high:g} Hz, is above the Nyquist frequency of data sampled at "
+                f"{rate:g} Hz. It ends at {rate / 2:g} Hz instead."
+            )
+            high = rate / 2
+        if not 0 <= low < high or (low == 0 and self.scale == "log"):
+            raise TremoraError(
+                f"The spectrogram cannot run from {low:g} to {high:g} Hz on a {self.scale} scale. "
+                "Set low_hz below high_hz, and above 0 for a log scale."
+            )
+        window_s = window / rate if self.window_s == "auto" else self.window_s
+        return replace(self, sampling_rate=rate, window_s=window_s, low_hz=low, high_hz=high)
+
+    def _check(self) -> None:
+        for value, known in [(self.scale, Scale), *((name, Channel) for name in self.channels)]:
+            if value not in get_args(known):
+                raise TremoraError(
+                    f'The spectrogram does not know "{value}". {suggest(value, get_args(known))}'
+                )
+        rules = {
+            "window_s": (
+                self.window_s == "auto" or self.window_s > 0,
+                "a positive number of seconds or auto",
+            ),
+            "overlap": (0 <= self.overlap < 1, "at least 0 and below 1"),
+            "db_range": (self.db_range > 0, "a positive number of dB"),
+            "height": (self.height >= 2, "at least 2"),
+            "width": (self.width >= 1, "at least 1"),
+            "channels": (len(self.channels) > 0, "a list of peak, noise or frame"),
+        }
+        for name, (holds, expected) in rules.items():
+            if not holds:
+                raise TremoraError(f"The spectrogram's {name} must be {expected}, not {getattr(self, name)}.")
+
+
+def filter_bank(centres_hz: np.ndarray, bins_hz: np.ndarray) -> np.ndarray:
+    """Return (band, bin) triangular weights that sum to 1 in each band.
+
+    A triangle reaches its neighbours' centres, and at least one bin to each side. So bands narrower than a
+    bin interpolate, where a usual mel bank would leave them empty.
+    """
+    reach = np.maximum(np.gradient(centres_hz), bins_hz[1])
+    weights = np.maximum(1 - np.abs(bins_hz - centres_hz[:, None]) / reach[:, None], 0)
+    return weights / weights.sum(1, keepdims=True)
+
+
+class SpectrogramRenderer(nn.Module):
+    """Maps samples and `real`, both (trace, time), to images (trace, channel, height, width) in [-2, 2]."""
+
+    bank: Tensor
+    columns: Tensor
+
+    def __init__(
+        self,
+        n_samples: int,
+        window: int,
+        overlap: float,
+        bank: np.ndarray,
+        width: int,
+        channels: Sequence[Channel],
+        db_range: float,
+    ) -> None:
+        super().__init__()
+        self.channels, self.db_range = tuple(channels), db_range
+        self.hop = max(min(int(window * (1 - overlap)), n_samples // width), 1)
+        frames = -(-n_samples // self.hop)
+        # Frame k is centred on the k-th stretch of `hop` samples.
+        before = (window - self.hop) // 2
+        self.padding = (before, (frames - 1) * self.hop + window - n_samples - before)
+        self.tail = frames * self.hop - n_samples
+        self.stft = torchaudio.transforms.Spectrogram(window, hop_length=self.hop, power=None, center=False)
+        edges, starts = np.linspace(0, n_samples / self.hop, width + 1), np.arange(frames)[:, None]
+        shared = np.maximum(np.minimum(starts + 1, edges[1:]) - np.maximum(starts, edges[:-1]), 0)
+        for name, matrix in (("bank", bank / window), ("columns", shared / shared.sum(0))):
+            self.register_buffer(name, torch.tensor(matrix, dtype=torch.float32), persistent=False)
+
+    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
+        # Power spans more orders of magnitude than half precision holds.
+        exact = torch.autocast(samples.device.type, enabled=False) if _autocasts(samples) else nullcontext()
+        with exact:
+            level, noise = self.levels(samples.float(), real)
+            images = {name: self._channel(name, level, noise) for name in dict.fromkeys(self.channels)}
+            return 4 * torch.stack([images[name] for name in self.channels], 1).clamp(0, 1) - 2
+
+    def levels(self, samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the level (trace, band, column) and each band's noise level (trace, band, 1).
+
+        Both are in dB relative to the square of the trace's largest sample.
+        """
+        x = samples / samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+        spectrum = torch.view_as_real(self.stft(F.pad(x, self.padding)))
+        power = self.bank @ (spectrum[..., 0].square() + spectrum[..., 1].square())
+        covered = F.pad(real.to(x.dtype), (0, self.tail)).unflatten(-1, (-1, self.hop)).mean(-1)[:, None]
+        power, covered = power @ self.columns, covered @ self.columns
+        noise = masked_quantile(power, covered > 0.9 * covered.amax(-1, keepdim=True), _NOISE_QUANTILE)
+        power = power + (1 - covered).clamp_min(0) * noise
+        return 10 * (power + _FLOOR).log10(), 10 * (noise + _FLOOR).log10()
+
+    def _channel(self, name: Channel, level: Tensor, noise: Tensor) -> Tensor:
+        if name == "peak":
+            return 1 + (level - level.amax((1, 2), keepdim=True)) / self.db_range
+        if name == "noise":
+            return (level - noise) / (self.db_range / 2)
+        return 1 + (level - level.amax(1, keepdim=True)) / (self.db_range / 2)
+
+
+def _autocasts(x: Tensor) -> bool:
+    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
