@@ -1,0 +1,3 @@
+name: forest
+kind: extra
+n_estimators: 300

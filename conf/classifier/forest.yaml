@@ -1,0 +1,3 @@
+name: forest
+kind: random
+n_estimators: 200

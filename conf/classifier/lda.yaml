@@ -1,0 +1,2 @@
+name: lda
+shrinkage: auto

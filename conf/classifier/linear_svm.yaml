@@ -1,0 +1,3 @@
+name: svm
+kernel: linear
+C: 0.1

@@ -1,0 +1,4 @@
+name: svm
+kernel: rbf
+C: 10.0
+gamma: scale

@@ -1,0 +1,2 @@
+name: pca
+n_components: 0.95  # a share of variance, or a whole number of components
