@@ -1,0 +1,41 @@
+"""Welch's power spectral density and the Hilbert envelope, along the last axis and on any device."""
+
+import torch
+from torch import Tensor
+
+
+def welch(x: Tensor, sampling_rate: float, window: int, overlap: float = 0.5) -> Tensor:
+    """Return the one-sided power spectral density, (..., window // 2 + 1), in x's unit squared per Hz.
+
+    Segments of `window` samples share `int(overlap * window)` of them; each loses its mean and is tapered by
+    a Hann window, as in `scipy.signal.welch`. A shorter trace is one segment, padded with zeros after the
+    taper, so bin k is always at `k * sampling_rate / window` Hz.
+    """
+    if window < 2 or not 0 <= overlap < 1:
+        raise ValueError(f"Expected window >= 2 and 0 <= overlap < 1, but got {window} and {overlap}.")
+    x = x if x.is_floating_point() else x.float()
+    if x.numel() == 0:
+        return x.new_zeros(*x.shape[:-1], window // 2 + 1)
+    length = min(window, x.shape[-1])
+    segments = x.unfold(-1, length, length - int(overlap * length))
+    taper = torch.hann_window(length, dtype=x.dtype, device=x.device)
+    spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * taper, n=window)
+    power = (spectra.real.square() + spectra.imag.square()).mean(-2)
+    return power * (_one_sided(window, power) / (sampling_rate * taper.square().sum()))
+
+
+def envelope(x: Tensor) -> Tensor:
+    """Return the modulus of the analytic signal: `abs(scipy.signal.hilbert(x))`."""
+    x = x if x.is_floating_point() else x.float()
+    if x.numel() == 0:
+        return x.clone()
+    n = x.shape[-1]
+    # The analytic signal's real part is x, so one real inverse transform gives the rest.
+    quadrature = torch.fft.irfft(torch.fft.rfft(x) * ((_one_sided(n, x) - 1) * -1j), n=n)
+    return torch.hypot(x, quadrature)
+
+
+def _one_sided(n: int, like: Tensor) -> Tensor:
+    """Return 2 for each bin of a real transform of n samples that has a mirror image, and 1 for the rest."""
+    k = torch.arange(n // 2 + 1, device=like.device)
+    return 1 + ((k > 0) & (2 * k < n)).to(like.dtype)
