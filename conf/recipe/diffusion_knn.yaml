@@ -1,0 +1,9 @@
+# @package _global_
+# Lindenbaum et al. (2018): sonograms, a multi-view diffusion map over the components, nearest neighbours.
+defaults:
+  - override /preprocess: lindenbaum
+  - override /features: sonogram
+  - override /reduce: multiview
+  - override /classifier: knn
+fusion: scores
+scale: none

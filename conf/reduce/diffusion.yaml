@@ -1,0 +1,2 @@
+name: diffusion
+n_components: 4

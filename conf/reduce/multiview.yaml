@@ -1,0 +1,3 @@
+name: multiview
+method: multiview  # multiview | sum | product | kcca
+n_components: 4
