@@ -1,0 +1,150 @@
+"""Which channels are used, and as which component. The rules are stated in docs/formats.md."""
+
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import NamedTuple
+
+from tremora.errors import TremoraError
+
+_ORIENTATION = {
+    "Z": "Z",
+    "N": "N",
+    "E": "E",
+    "1": "N",
+    "2": "E",
+    "3": "Z",
+    "R": "N",
+    "T": "E",
+    "Y": "N",
+    "X": "E",
+}
+_NAMED = {"": "Z", "V": "Z", "UD": "Z", "NS": "N", "EW": "E"}
+_GROUND_MOTION = "HLNPGX"  # SEED instrument codes; M is mass position and D is pressure
+
+
+class Channel(NamedTuple):
+    """A trace's codes, tidied by `Channel.of`."""
+
+    network: str
+    station: str
+    location: str
+    code: str
+
+    @staticmethod
+    @lru_cache(maxsize=2**14)
+    def of(network: str, station: str, location: str, code: str) -> "Channel":
+        location, code = location.strip().upper(), code.replace(" ", "").upper()
+        if len(code) == 2 and location in ("Z", "N", "E"):  # SEISAN's four-letter codes, as ObsPy splits them
+            location, code = "", code + location
+        return Channel(network.strip(), station.strip(), "" if location == "--" else location, code)
+
+    def __str__(self) -> str:
+        return ".".join(self)
+
+    @property
+    def sensor(self) -> str:
+        """The code without its component: HH for HHZ."""
+        return self.code[2:] if self.code[:2] in ("UD", "NS", "EW") else self.code[:-1]
+
+    def matches(self, pattern: str) -> bool:
+        """Match CHA, STA.CHA, NET.STA.CHA or NET.STA.LOC.CHA, with * and ? as wildcards."""
+        *place, code = pattern.upper().split(".")
+        if len(place) == 3:
+            location = place.pop()
+            if not (fnmatchcase(self.location, location) or {location, self.location} <= {"", "--", "00"}):
+                return False
+        return fnmatchcase(self.code, code.replace(" ", "")) and (not place or self.at(".".join(place)))
+
+    def at(self, pattern: str) -> bool:
+        """Match STA or NET.STA. A recording that names no network matches any."""
+        network, _, station = pattern.upper().rpartition(".")
+        return fnmatchcase(self.station.upper(), station) and (
+            not (network and self.network) or fnmatchcase(self.network.upper(), network)
+        )
+
+
+@dataclass(frozen=True)
+class RecordingSettings:
+    """How recordings are read: the config section `recordings`.
+
+    Attributes:
+        stations: use only these: STA or NET.STA, with wildcards. For a scan of sound, recorders.
+        channels: use only these: CHA, STA.CHA or NET.STA.LOC.CHA. Audio channels are 1, 2, …
+        components: channel pattern to Z, N, E or none, ahead of the built-in rules.
+        sensors: the order of choice among a station's sensors: HH, or with its location 10.HH.
+        codes: the recordings' sensor or channel codes to the inventory's, as {SB: BH, MBLG.SZ: SHZ}.
+        listed_station: read only the station that a catalogue row names in `channel` or `station`.
+        flat_s: a value held this long is a gap.
+        response_low_hz: the response is removed from here up.
+        clock: how a sound file's name gives its time: "auto", "none" or a strptime pattern.
+        timezone: of the times in sound files' names.
+    """
+
+    stations: tuple[str | int, ...] = ()
+    exclude_stations: tuple[str | int, ...] = ()
+    channels: tuple[str | int, ...] = ()
+    exclude_channels: tuple[str | int, ...] = ()
+    components: dict[str, str] = field(default_factory=dict)
+    sensors: tuple[str, ...] = ("HH", "BH", "EH", "SH", "CH", "DH", "SB", "?H", "?P", "?", "")
+    codes: dict[str, str] = field(default_factory=dict)
+    listed_station: bool = False
+    flat_s: float = 1.0
+    response_low_hz: float = 0.2
+    clock: str = "auto"
+    timezone: str = "UTC"
+
+    def __post_init__(self) -> None:
+        for pattern, component in self.components.items():
+            if component.upper() not in ("Z", "N", "E", "NONE"):
+                raise TremoraError(f'recordings.components: {pattern} is "{component}". Use Z, N, E or none.')
+        if not 0 < self.flat_s <= 3600:
+            raise TremoraError(f"recordings.flat_s is {self.flat_s}. Give seconds above 0, up to 3600.")
+        if not 0.001 <= self.response_low_hz <= 1000:
+            raise TremoraError(
+                f"recordings.response_low_hz is {self.response_low_hz}. Give 0.001 to 1000 Hz."
+            )
+        if self.clock not in ("auto", "none") and "%" not in self.clock:
+            raise TremoraError(
+                f'recordings.clock is "{self.clock}". Use auto, none or a pattern like %Y%m%d_%H%M.'
+            )
+
+    def wants_station(self, channel: Channel) -> bool:
+        return (not self.stations or any(channel.at(str(p)) for p in self.stations)) and not any(
+            channel.at(str(p)) for p in self.exclude_stations
+        )
+
+    def wants_channel(self, channel: Channel) -> bool:
+        return (not self.channels or any(channel.matches(str(p)) for p in self.channels)) and not any(
+            channel.matches(str(p)) for p in self.exclude_channels
+        )
+
+    def component(self, channel: Channel) -> str | None:
+        """Return Z, N or E, or None for a channel that does not record ground motion."""
+        for pattern, component in self.components.items():
+            if channel.matches(pattern):
+                return None if component.upper() == "NONE" else component.upper()
+        code = channel.code
+        if code in _NAMED or code[:2] in ("UD", "NS", "EW"):
+            return _NAMED[code[:2]]
+        if len(code) == 2 and code[0] in "AP":  # pressure, in SEISAN's "A N" and "AP"
+            return None
+        if len(code) == 3 and code[1] not in _GROUND_MOTION and code[:2] != "SB":
+            return None
+        return _ORIENTATION.get(code[-1]) if len(code) <= 3 else None
+
+    def sensor_rank(self, channel: Channel) -> tuple[int, str, str]:
+        """Order a station's sensors: by `sensors`, then by code and location."""
+        for rank, pattern in enumerate(self.sensors):
+            if channel.matches(("*.*." if "." in pattern else "") + pattern + "?"):
+                return rank, channel.sensor, channel.location
+        return len(self.sensors), channel.sensor, channel.location
+
+    def inventory_code(self, channel: Channel) -> str:
+        """Return the code by which the inventory knows a channel."""
+        for old, new in self.codes.items():
+            if channel.matches(old) or channel.matches(old + "?"):
+                return (
+                    new.upper().rstrip("?") + channel.code[-1:] if len(new.rstrip("?")) < 3 else new.upper()
+                )
+        return channel.code

@@ -1,0 +1,8 @@
+"""Catalogue formats, one module each.
+
+A module has `recognises(path, head) -> bool`, where `head` is the file's first text, and
+`read(path, settings) -> list[Event]` with one event per row. `tremora.io.catalog` does the rest.
+"""
+
+FORMATS = ("table",)
+"""In the order in which they are tried."""
