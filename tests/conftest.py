@@ -30,3 +30,33 @@ def fake_mode():
 
     with FakeTensorMode() as mode:
         yield mode
+
+
+@pytest.fixture(scope="session")
+def catalog(tmp_path_factory, _private_cache):
+    """A small simulated catalogue: 12 events each of LP, VT and rockfall, at 50 Hz on four stations."""
+    from tremora.data.simulate import simulate_catalog
+
+    return simulate_catalog(tmp_path_factory.mktemp("simulated"), 12, classes=("LP", "VT", "rockfall"))
+
+
+@pytest.fixture(scope="session")
+def small_network():
+    """Overrides that make any deep recipe quick, and free of downloads."""
+    return [
+        "backbone.weights=random",
+        "backbone.layer=layer1",
+        "spectrogram.height=32",
+        "spectrogram.width=32",
+        "trainer.max_epochs=2",
+    ]
+
+
+@pytest.fixture(scope="session")
+def model(catalog, small_network):
+    """A quick model of the simulated catalogue: frozen random features and a linear SVM."""
+    import tremora
+
+    return tremora.train(
+        catalog, "finetune", overrides=[*small_network, "classifier=linear_svm", "fusion=features"]
+    )

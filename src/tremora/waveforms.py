@@ -148,6 +148,7 @@ class DataSummary:
         stations: for each station, the share of events in which it is live, most common first.
         stations_per_event: the median number of live stations.
         components: the most components that any event has.
+        equal_lengths: nine records in ten are within 2% of the median length, as clips are.
     """
 
     sampling_rate: float
@@ -156,23 +157,36 @@ class DataSummary:
     stations: dict[str, float]
     stations_per_event: int
     components: int
+    equal_lengths: bool = False
 
     @classmethod
     def of(cls, events: Iterable[Waveforms]) -> DataSummary:
         """Summarise events given one at a time."""
-        seen: Counter[str] = Counter()
-        lengths, counts, components = [], [], 1
+        stations, durations_s, components = [], [], 1
         for event in events:
             live = event.live[0].any(-1).tolist()
-            seen.update(name for name, alive in zip(event.stations[0], live, strict=False) if alive)
-            counts.append(sum(live))
-            lengths.append(event.samples.shape[-1])
+            stations.append([name for name, alive in zip(event.stations[0], live, strict=False) if alive])
+            durations_s.append(event.samples.shape[-1] / event.sampling_rate)
             components = max(components, event.samples.shape[2])
+        return cls.tally(event.sampling_rate, event.unit, stations, durations_s, components)
+
+    @classmethod
+    def tally(
+        cls,
+        sampling_rate: float,
+        unit: str,
+        stations: Sequence[Sequence[str]],
+        durations_s: Sequence[float],
+        components: int,
+    ) -> DataSummary:
+        """Summarise each event's live stations and duration."""
+        seen = Counter(name for names in stations for name in names)
         return cls(
-            event.sampling_rate,
-            event.unit,
-            float(np.median(lengths)) / event.sampling_rate,
-            {name: n / len(counts) for name, n in sorted(seen.items(), key=lambda s: (-s[1], s[0]))},
-            max(int(np.median(counts)), 1),
+            sampling_rate,
+            unit,
+            float(np.median(durations_s)),
+            {name: n / len(stations) for name, n in sorted(seen.items(), key=lambda s: (-s[1], s[0]))},
+            max(int(np.median([len(names) for names in stations])), 1),
             components,
+            bool(np.mean(np.abs(np.divide(durations_s, np.median(durations_s)) - 1) <= 0.02) >= 0.9),
         )

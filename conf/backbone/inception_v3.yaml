@@ -1,0 +1,2 @@
+name: inception_v3.tv_in1k
+layer: Mixed_5d

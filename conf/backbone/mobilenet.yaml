@@ -1,0 +1,2 @@
+name: mobilenetv3_large_100.ra_in1k
+layer: 2

@@ -1,0 +1,2 @@
+name: resnet50.a1_in1k
+layer: 2

@@ -1,0 +1,2 @@
+# Feature maps of a backbone; see the spectrogram, backbone and pooling sections.
+name: deep

@@ -1,0 +1,2 @@
+# The images themselves; see the spectrogram section.
+name: spectrogram

@@ -1,0 +1,2 @@
+kind: cp
+rank: 8

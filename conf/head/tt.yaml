@@ -1,0 +1,2 @@
+kind: tt
+rank: [8, 3]

@@ -1,0 +1,2 @@
+# Rate, band, window and alignment are chosen from the data.
+window_s: auto

@@ -1,0 +1,35 @@
+"""Load a model and classify events with it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Unpack
+
+import pandas as pd
+
+from tremora.api.job import Job, Options, Paths, check_output
+from tremora.io.tables import write_csv
+from tremora.model.model import Model
+from tremora.model.storage import load_model
+from tremora.nn.devices import launcher_rank
+
+
+def load(path: Model | str | Path) -> Model:
+    """Read a model folder. It needs no network and runs no code from the folder."""
+    return path if isinstance(path, Model) else load_model(Path(path))
+
+
+def predict(
+    model: Model | str | Path, inputs: Paths, *, output: str | Path | None = None, **options: Unpack[Options]
+) -> pd.DataFrame:
+    """Classify the events of catalogues, recordings or folders, and write them to `output` as CSV.
+
+    Unlike `Model.predict`, this takes settings: how to read the catalogue, and `decision.*`.
+    """
+    if output is not None:
+        check_output(output, inputs, [".csv"])
+    job, model = Job.using(load(model), **options)
+    table = model.table(job.open(job.read_inputs(inputs), model))
+    if output is not None and not launcher_rank():
+        write_csv(output, table)
+    return table

@@ -1,0 +1,113 @@
+"""Train a model from labelled catalogues."""
+
+from __future__ import annotations
+
+import itertools
+import shutil
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Unpack
+
+from tremora.api.job import Job, Options, Paths
+from tremora.api.prediction import load
+from tremora.data.cache import digest
+from tremora.data.events import EventSet
+from tremora.errors import TremoraError, log
+from tremora.io.atomic import atomic_folder
+from tremora.model.config import RECIPE_SECTIONS
+from tremora.model.inputs import Inputs
+from tremora.model.model import Model
+from tremora.model.recipe import Recipe
+from tremora.model.settings import as_list
+from tremora.model.storage import check_free, model_digest, write_model
+from tremora.model.training import adapted_recipe, check_classes, fit_model
+from tremora.nn.devices import launcher_rank
+
+
+def train(
+    catalog: Paths,
+    recipe: str | None = None,
+    *,
+    output: str | Path | None = None,
+    from_model: Model | str | Path | None = None,
+    **options: Unpack[Options],
+) -> Model:
+    """Train a model on one or several labelled catalogues.
+
+    Args:
+        recipe: the name of a recipe; by default "default", or that of `from_model`.
+        output: a new folder to save the model in, with its config and logs. Until training ends,
+            checkpoints are kept beside it, and the same call resumes from them.
+        from_model: a model to adapt to these events, stations and classes.
+    """
+    parent = None if from_model is None else load(from_model)
+    job = Job(recipe, parent.card.config if parent else None, **options)
+    output = None if output is None else Path(output)
+    if output is not None:
+        check_free(output)
+    inputs, adapted = open_training(job, catalog)
+    events = inputs.event_set
+    work = output and work_folder(output, job, adapted, events, parent and model_digest(parent))
+    model = fit(job, adapted, events, work, parent)
+    if output is not None and work is not None and not launcher_rank():
+        with atomic_folder(output) as folder:
+            write_model(model, folder)
+            (folder / "config.yaml").write_text(job.config_text(adapted), encoding="utf-8")
+            for logs in work.glob("*/logs"):
+                shutil.copytree(logs, folder / "logs" / logs.parent.name)
+        discard(work)
+    return model
+
+
+def open_training(job: Job, catalog: Paths) -> tuple[Inputs, Recipe]:
+    """Read and decode the catalogues, and adapt the job's recipe to them."""
+    recipe, _ = job.recipe, job.run().device  # mistakes in the settings show before the data are read
+    events, source = job.read_catalog(catalog), ", ".join(as_list(catalog))
+    if len({event.label for event in events} - {None}) < 2:
+        check_classes([event.label for event in events], source)
+    if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):
+        log.info(f"{unlabelled} events have no label and are not used. self_training.rounds=1 uses them.")
+        events = [event for event in events if event.label is not None]
+    inputs = job.open(events)
+    labels = inputs.event_set.labels
+    if lost := {event.label for event in events} - {None, *labels}:
+        raise TremoraError(
+            f"{source}: no event of the class {', '.join(sorted(map(str, lost)))} can be read. "
+            "Mend the recordings named above, or leave the class out with catalog.drop."
+        )
+    check_classes(labels, source)
+    return inputs, adapted_recipe(recipe, inputs.event_set.summary())
+
+
+def fit(
+    job: Job, recipe: Recipe, events: EventSet, folder: Path | None = None, parent: Model | None = None
+) -> Model:
+    """Train as the job says, with logs and checkpoints in `folder`."""
+    background = [
+        label for label in set(events.labels) if label and job.settings("catalog").is_background(label)
+    ]
+    model = fit_model(recipe, events, job.run(folder), background=background, parent=parent)
+    # Not the trainer's section, whose logger may name code to import: a model folder never does.
+    kept = {key: job.config[key] for key in (*RECIPE_SECTIONS, "recordings") if key in job.config}
+    return replace(model, card=replace(model.card, config=kept))
+
+
+def work_folder(output: Path, job: Job, recipe: Recipe, events: EventSet, *more: object) -> Path:
+    """Return the folder for unfinished work. Only a run with the same events and settings gets the same."""
+    taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in events.records]
+    output = output.absolute()
+    return output.with_name(f"{output.name}.partial") / digest(job.resolved(recipe), taught, more)[:12]
+
+
+def discard(work: Path) -> None:
+    shutil.rmtree(work, ignore_errors=True)
+    with suppress(OSError):  # other unfinished runs may still be in there
+        work.parent.rmdir()
+
+
+def default_output(catalog: Paths) -> Path:
+    """Return the first free one of checkpoints/NAME, checkpoints/NAME-2, and so on."""
+    name = Path(as_list(catalog)[0]).absolute().stem
+    paths = (Path("checkpoints", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    return next(path for path in paths if not path.exists())

@@ -1,0 +1,25 @@
+"""tremora train"""
+
+import argparse
+
+from tremora.cli.arguments import add_recording_arguments, options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("catalog", nargs="+", metavar="CATALOG", help="labelled events")
+    parser.add_argument("-o", "--output", metavar="MODEL", help="a new folder (default: one in checkpoints/)")
+    parser.add_argument("--from", dest="from_model", metavar="MODEL", help="a model to adapt to these events")
+    add_recording_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tremora.api.training import default_output, train
+
+    output = args.output or default_output(args.catalog)
+    model = train(args.catalog, output=output, from_model=args.from_model, **options(args))
+    for rules in model.rules().values():
+        print(rules)
+    summary = model.card.training
+    print(
+        f"Trained {model.recipe.name} on {summary['events']} events of {len(model.classes)} classes: {output}"
+    )

@@ -1,0 +1,61 @@
+"""Random changes to training batches, drawn and applied on the batch's device."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Augment:
+    """How much training events are varied. Zero turns a change off.
+
+    Attributes:
+        shift: the largest shift in time, as a share of the window.
+        noise: the highest level of added white noise, as a share of a trace's root mean square.
+        time_mask, frequency_mask: the widest stripe blanked in an image, as a share of its side.
+        drop_station: the chance that a station is left out of an event.
+    """
+
+    shift: float = 0.04
+    noise: float = 0.1
+    time_mask: float = 0.1
+    frequency_mask: float = 0.1
+    drop_station: float = 0.2
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value <= 1:
+                raise ValueError(f"{name} must lie between 0 and 1, not {value}")
+
+    def traces(self, samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+        """Shift and add noise to traces (trace, time). What a shift uncovers is not real."""
+        n, length = samples.shape
+        if reach := int(self.shift * length):
+            row = torch.arange(n, device=samples.device)
+            offset = torch.randint(2 * reach + 1, (n,), device=samples.device)
+            samples, real = (
+                torch.nn.functional.pad(x, (reach, reach)).unfold(1, length, 1)[row, offset]
+                for x in (samples, real)
+            )
+        if self.noise:
+            peak = samples.abs().amax(1, keepdim=True).clamp_min(1e-30)
+            level = (samples / peak).square().mean(1, keepdim=True).sqrt() * peak
+            level = level * self.noise * torch.rand_like(level)
+            samples = samples + torch.randn_like(samples) * level * real
+        return samples, real
+
+    def images(self, images: Tensor) -> Tensor:
+        """Set one random stripe in time and one in frequency to each channel's mean."""
+        n, _, height, width = images.shape
+
+        def stripe(size: int, share: float) -> Tensor:
+            extent, place = torch.rand(2, n, 1, device=images.device)
+            extent = (extent * share * size).floor()
+            index = torch.arange(size, device=images.device) - (place * (size - extent)).floor()
+            return (index >= 0) & (index < extent)
+
+        if not (self.time_mask or self.frequency_mask):
+            return images
+        blank = stripe(height, self.frequency_mask)[:, :, None] | stripe(width, self.time_mask)[:, None]
+        return torch.where(blank[:, None], images.mean((2, 3), keepdim=True), images)

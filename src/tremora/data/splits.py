@@ -1,0 +1,62 @@
+"""Groups of events that must stay on one side of a split, and folds that keep them there."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+
+from tremora.data.events import Record
+
+Fold = tuple[np.ndarray, np.ndarray]
+"""Indices of the training events and of the held-out events."""
+
+_DAY_S = 86400
+_FEWEST_GROUPS = 10
+_TIME_BLOCKS = 20
+
+
+def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
+    """Return a group number for each event, and in words what the groups are.
+
+    The catalogue's `group` comes first, then the UTC day or, with no clock, the recording. Where that gives
+    too few groups to make folds of, they are consecutive blocks of time.
+    """
+
+    def natural(record: Record) -> str:
+        if record.event.group is not None:
+            return f"group {record.event.group}"
+        if record.start is not None:
+            return f"day {record.start // _DAY_S}"
+        return f"recording {record.event.paths[:1]}"
+
+    names = [natural(record) for record in records]
+    kinds = sorted({name.partition(" ")[0] for name in names})
+    groups = np.unique(names, return_inverse=True)[1]
+    if kinds == ["group"] or groups.max() + 1 >= min(_FEWEST_GROUPS, len(records)):
+        return groups, " or ".join(kinds)
+    order = sorted(
+        range(len(records)),
+        key=lambda i: (records[i].start or 0, names[i], records[i].event.start or 0),
+    )
+    blocks = np.empty(len(records), int)
+    blocks[order] = np.arange(len(records)) * min(_TIME_BLOCKS, len(records)) // len(records)
+    return blocks, "block of time"
+
+
+def grouped_folds(y: np.ndarray, groups: np.ndarray, n_folds: int, seed: int) -> list[Fold]:
+    """Return up to `n_folds` folds that keep each group together and each class in proportion.
+
+    There are fewer where the groups, or the events of the largest class, are fewer; none if only one.
+    """
+    n_groups = len(np.unique(groups))
+    n_folds = min(n_folds, n_groups, int(np.unique(y, return_counts=True)[1].max()))
+    if n_folds < 2:
+        return []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")  # training names such classes itself
+        if n_groups == len(y):
+            folds = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(y, y)
+        else:
+            folds = StratifiedGroupKFold(n_folds, shuffle=True, random_state=seed).split(y, y, groups)
+        return [(train, test) for train, test in folds if len(train) and len(test)]

@@ -1,0 +1,180 @@
+"""Fixed windows of every live trace, packed on disk so that a training batch is one read."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, Sampler
+
+from tremora.data.cache import Cache
+from tremora.io.atomic import atomic_path
+from tremora.progress import track
+from tremora.signal.onset import trace_weight
+from tremora.signal.preprocess import Preprocess
+from tremora.waveforms import Waveforms
+
+
+@dataclass(frozen=True, eq=False)
+class TraceStore:
+    """A file of float32 (trace, time), NaN where a sample is not real, and the index to it.
+
+    Attributes:
+        first, count: where each event's traces begin, and how many they are.
+        station: each trace's station, numbered within its event.
+        weight: each trace's say in its event.
+    """
+
+    path: Path
+    n_samples: int
+    first: np.ndarray
+    count: np.ndarray
+    station: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def build(cls, events: Sequence[Waveforms], preprocess: Preprocess, cache: Cache, key: str) -> TraceStore:
+        """Preprocess and pack `events`, unless the cache holds them whole under `key`."""
+        n_samples = preprocess.n_samples
+        if n_samples is None:
+            raise ValueError("A network needs one fixed window.")
+        path, index = cache.path(key, ".traces"), cache.get(key)
+        if index is None or _checksum(path) != index["checksum"]:
+            stations, weights, checksum = [], [], 0
+            with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
+                for event in track(events, "Preprocessing"):
+                    event = preprocess(event)
+                    samples, real, _ = event.traces()
+                    stations.append(event.live.nonzero()[:, 1].tolist())
+                    if len(samples):
+                        weights.extend(trace_weight(samples, real, preprocess.rate).tolist())
+                        block = samples.where(real, torch.nan).numpy().tobytes()
+                        checksum = zlib.crc32(block, checksum)
+                        file.write(block)
+            index = {
+                "count": np.array([len(s) for s in stations]),
+                "station": np.array([s for event in stations for s in event], np.int32),
+                "weight": np.array(weights, np.float32),
+                "checksum": checksum,
+            }
+            cache.put(key, index)
+        count = index["count"]
+        return cls(path, n_samples, count.cumsum() - count, count, index["station"], index["weight"])
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def subset(self, events: np.ndarray) -> TraceStore:
+        return replace(self, first=self.first[events], count=self.count[events])
+
+    def traces_of(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of all traces of `events`, and for each row its place in `events`."""
+        count = self.count[events]
+        owner = np.repeat(np.arange(len(events)), count)
+        return self.first[events][owner] + np.arange(len(owner)) - (count.cumsum() - count)[owner], owner
+
+    def read(self, rows: np.ndarray) -> Tensor:
+        # Mapped anew for each read, so that pages once read do not stay charged to this process.
+        mapped = np.memmap(self.path, np.float32, "r").reshape(-1, self.n_samples)
+        return torch.from_numpy(np.asarray(mapped[rows]))
+
+
+def _checksum(path: Path) -> int | None:
+    checksum = 0
+    try:
+        with path.open("rb") as file:
+            while block := file.read(1 << 22):
+                checksum = zlib.crc32(block, checksum)
+    except OSError:
+        return None
+    return checksum
+
+
+class TraceBatch(NamedTuple):
+    """The live traces of some events. `samples` (trace, time) is NaN where not real.
+
+    `share` is the part of the whole step's events that this process holds.
+    """
+
+    samples: Tensor
+    event: Tensor
+    weight: Tensor
+    target: Tensor
+    share: Tensor
+
+
+@dataclass(eq=False)
+class TraceBatches(Dataset[TraceBatch]):
+    """Shuffled training batches, indexed by step. A batch depends on the seed and its step alone.
+
+    So a resumed run, worker processes and several devices all see the same data. Processes split each
+    step's events between them, and none is repeated to fill a batch.
+
+    Attributes:
+        traces_per_event: draw at most this many traces of each event, clear ones more often.
+        drop_station: the chance that a station is left out of an event. One always stays.
+    """
+
+    store: TraceStore
+    target: np.ndarray
+    batch_size: int
+    traces_per_event: int | None = None
+    drop_station: float = 0.0
+    seed: int = 0
+    rank: int = 0
+    world_size: int = 1
+
+    def __len__(self) -> int:
+        """The steps of one epoch. Later epochs have the steps beyond."""
+        return max(min(math.ceil(len(self.store) / self.batch_size), len(self.store) // self.world_size), 1)
+
+    def __getitem__(self, step: int) -> TraceBatch:
+        epoch, batch = divmod(step, len(self))
+        if getattr(self, "_epoch", None) != epoch:
+            self._epoch = epoch
+            self._order = np.random.default_rng([self.seed, epoch]).permutation(len(self.store))
+        events = self._order[batch :: len(self)]
+        rows, owner = self._drawn(events, np.random.default_rng([self.seed, epoch, batch + 1]))
+        mine = owner % self.world_size == self.rank
+        rows, target = rows[mine], self.target[events[self.rank :: self.world_size]]
+        return TraceBatch(
+            self.store.read(rows),
+            torch.from_numpy(owner[mine] // self.world_size),
+            torch.from_numpy(self.store.weight[rows]),
+            torch.from_numpy(target),
+            torch.tensor(len(target) / len(events)),
+        )
+
+    def _drawn(self, events: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        rows, owner = self.store.traces_of(events)
+        station = self.store.station[rows]
+        dropped = (rng.random((len(events), station.max() + 1)) < self.drop_station)[owner, station]
+        # Sorting by exponential draws over the weights samples without replacement, in proportion to them.
+        order = np.lexsort((rng.exponential(size=len(rows)) / self.store.weight[rows], dropped, owner))
+        place = np.arange(len(rows)) - np.searchsorted(owner, owner)
+        keep = (place < (self.traces_per_event or len(rows))) & (~dropped[order] | (place == 0))
+        return rows[order][keep], owner[keep]
+
+
+class EpochSteps(Sampler[int]):
+    """The steps of the current epoch, for `TraceBatches`."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.epoch = steps, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, so that the epoch is read at the first step and not when the loader is set up.
+        yield from range(self.epoch * self.steps, (self.epoch + 1) * self.steps)

@@ -1,0 +1,114 @@
+"""From the held-out scores of a model's members to one calibrated probability per class."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_softmax, logsumexp
+
+from tremora.state import State
+
+_IMPOSSIBLE = -30.0
+"""The log probability of a class that a member was never shown."""
+
+
+def fit_softmax(scores: np.ndarray, y: np.ndarray, bias: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gains g ≥ 0 and bias b that make softmax(Σₘ gₘ·scoresₘ + b) most likely.
+
+    `scores` is (member, event, class). As in Platt's method the targets are softened by one event's worth,
+    so that a few perfectly separated events do not give certainty.
+    """
+    members, n, classes = scores.shape
+    target = np.full((n, classes), 1 / (n + classes))
+    target[np.arange(n), y] += 1 - classes / (n + classes)
+    spread = np.maximum((scores - scores.mean(-1, keepdims=True)).std((1, 2)), 1e-12)
+    unit = scores / spread[:, None, None]
+
+    def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        gain, offset = theta[:members], theta[members:]
+        log_p = log_softmax(np.tensordot(gain, unit, 1) + offset, axis=-1)
+        error = np.exp(log_p) - target
+        gradient = np.concatenate([(unit * error).sum((1, 2)), error.sum(0) + offset])
+        return -(target * log_p).sum() + offset @ offset / 2, gradient
+
+    bounds = [(1e-3, None)] * members + [(None, None) if bias else (0, 0)] * classes
+    start = np.concatenate([np.ones(members) / members, np.zeros(classes)])
+    theta = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return theta[:members] / spread, theta[members:]
+
+
+class Fusion:
+    """Calibrate each member, combine them, and calibrate the combination.
+
+    Scores are (member, event, class). NaN in a whole row means that the member could not score the event,
+    and NaN in a column that it was not shown the class.
+
+    Args:
+        weights: each member's say.
+        rule: "mean" averages probabilities and "log" their logarithms; "learned" is "log" with weights
+            fitted to the held-out scores.
+        bias: fit an offset per class as well as a temperature. Without it, a model of one member always
+            picks the class that its classifier picks.
+    """
+
+    def __init__(
+        self, weights: Sequence[float], rule: Literal["mean", "log", "learned"] = "mean", bias: bool = False
+    ) -> None:
+        self.weights, self.rule, self.bias = weights, rule, bias
+
+    def fit(self, scores: np.ndarray, y: np.ndarray) -> Self:
+        """Fit on held-out scores. A member that has none keeps its raw scores."""
+        members, n, classes = scores.shape
+        self.gain_, self.offset_ = np.ones(members + 1), np.zeros((members + 1, classes))
+        self.weights_ = np.asarray(self.weights, float)
+        usable = np.isfinite(scores[:, np.arange(n), y])
+        for m in range(members):
+            self._calibrate(m, _complete(scores[m, usable[m]]), y[usable[m]])
+        if members > 1:
+            everywhere = usable.all(0)
+            if self.rule == "learned" and everywhere.any():
+                log_p = self.member_log_proba(scores[:, everywhere])
+                self.weights_ = fit_softmax(log_p, y[everywhere], self.bias)[0]
+            anywhere = usable.any(0)
+            self._calibrate(members, self._combined(scores[:, anywhere]), y[anywhere])
+        return self
+
+    def member_log_proba(self, scores: np.ndarray) -> np.ndarray:
+        """Return each member's own calibrated log probabilities, shaped as `scores`."""
+        logits = scores * self.gain_[:-1, None, None] + self.offset_[:-1, None]
+        unscored = np.isnan(scores).all(-1, keepdims=True)
+        logits = np.where(unscored, 0, np.where(np.isnan(logits), -np.inf, logits))
+        return np.where(unscored, np.nan, np.maximum(log_softmax(logits, axis=-1), _IMPOSSIBLE))
+
+    def predict_proba(self, scores: np.ndarray) -> np.ndarray:
+        """Return (event, class); NaN for an event that no member could score."""
+        logits = self._combined(scores) * self.gain_[-1] + self.offset_[-1]
+        return np.where(np.isnan(logits), np.nan, np.exp(log_softmax(np.nan_to_num(logits), axis=-1)))
+
+    def _calibrate(self, slot: int, scores: np.ndarray, y: np.ndarray) -> None:
+        if len(y):
+            (self.gain_[slot],), self.offset_[slot] = fit_softmax(scores[None], y, self.bias)
+
+    def _combined(self, scores: np.ndarray) -> np.ndarray:
+        log_p = self.member_log_proba(scores)
+        weight = self.weights_[:, None, None] * ~np.isnan(log_p)
+        total, log_p = weight.sum(0), np.nan_to_num(log_p)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.rule == "mean":
+                return np.where(total > 0, logsumexp(log_p, axis=0, b=weight) - np.log(total), np.nan)
+            return (weight * log_p).sum(0) / total
+
+    def export_state(self) -> State:
+        return {"gain": self.gain_, "offset": self.offset_, "weights": self.weights_}
+
+    def restore_state(self, state: State) -> Self:
+        self.gain_, self.offset_, self.weights_ = state["gain"], state["offset"], state["weights"]
+        if not len(self.gain_) == len(self.offset_) == len(self.weights_) + 1 == len(self.weights) + 1:
+            raise ValueError("the calibration does not match the number of members")
+        return self
+
+
+def _complete(scores: np.ndarray) -> np.ndarray:
+    """Give a class that a fold lacked the lowest score of its row."""
+    return np.where(np.isnan(scores), np.fmin.reduce(scores, axis=-1, keepdims=True), scores)

@@ -1,0 +1,68 @@
+"""How unlike the training events an event is."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from sklearn.utils.extmath import randomized_svd
+
+from tremora.learn.scaling import Scaler
+from tremora.state import State
+
+_COMPONENTS = 24
+_NEIGHBOURS = 3
+_MOST_REFERENCES = 2000
+_CLIP = 10.0
+
+
+class Novelty:
+    """Distance to the nearest training events, in units of what held-out events reach.
+
+    Rows are standardised and reduced to their main components, plus the length of what those leave out.
+    A score of 1 is the 99th percentile of held-out training events.
+    """
+
+    def fit(self, X: np.ndarray, folds: Sequence[tuple[np.ndarray, np.ndarray]]) -> Self:
+        """Fit on rows (event, feature). With no folds to set the unit by, every score is zero."""
+        held_out = [Novelty()._place(X[train])._distance(X[test]) for train, test in folds]
+        self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
+        return self._place(X)
+
+    def score(self, X: np.ndarray) -> np.ndarray:
+        return self._distance(X) / self.unit_ if self.unit_ > 0 else np.zeros(len(X))
+
+    def _place(self, X: np.ndarray) -> Self:
+        X = X[:: -(-len(X) // _MOST_REFERENCES)]
+        self.scaler_ = Scaler().fit(X)
+        rank = max(min(_COMPONENTS, len(X) // 4, X.shape[1]), 1)
+        self.components_ = randomized_svd(self._standard(X), rank, n_iter=2, random_state=0)[2]
+        self.references_ = self._coordinates(X)
+        return self
+
+    def _standard(self, X: np.ndarray) -> np.ndarray:
+        # A feature that is almost always zero would otherwise decide alone whenever it is not.
+        return self.scaler_.transform(X).clip(-_CLIP, _CLIP)
+
+    def _coordinates(self, X: np.ndarray) -> np.ndarray:
+        X = self._standard(X)
+        inside = X @ self.components_.T
+        return np.column_stack([inside, np.linalg.norm(X - inside @ self.components_, axis=1)])
+
+    def _distance(self, X: np.ndarray) -> np.ndarray:
+        k = min(_NEIGHBOURS, len(self.references_))
+        return np.partition(cdist(self._coordinates(X), self.references_), k - 1)[:, :k].mean(1)
+
+    def export_state(self) -> State:
+        return {
+            "scaler": self.scaler_.export_state(),
+            "components": self.components_,
+            "references": self.references_,
+            "unit": self.unit_,
+        }
+
+    def restore_state(self, state: State) -> Self:
+        self.scaler_ = Scaler().restore_state(state["scaler"])
+        self.components_, self.references_ = state["components"], state["references"]
+        self.unit_ = float(state["unit"])
+        return self

@@ -1,0 +1,188 @@
+"""Composing a run's config with Hydra, as plain nested dictionaries."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from tremora.errors import TremoraError, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+"""The config groups: inside the package once installed, and at the top of a checkout."""
+
+SHARED_SECTIONS = ("spectrogram", "backbone", "pooling", "head", "loss", "augment")
+"""Sections that every part with an argument of that name takes as its default."""
+
+RECIPE_SECTIONS = (
+    *("recipe", "members", "calibration", "decision", "self_training"),
+    *("preprocess", "features", "join", "stack", "reduce", "classifier"),
+    *("fusion", "scale", "max_per_class", "weight", *SHARED_SECTIONS),
+)
+"""The top-level keys that define a model, as opposed to a run."""
+
+Config = dict[str, Any]
+
+
+def compose(
+    overrides: Sequence[str] = (), config_dir: str | Path | None = None, base: Mapping[str, Any] | None = None
+) -> Config:
+    """Compose the config for `overrides`, which are in Hydra's grammar.
+
+    `config_dir` holds a user's own group files. `base` is an earlier config, which then stands in for the
+    defaults. A value needs no `+`: keys are checked against the typed settings, which know more of them than
+    the files list.
+    """
+    folders = [CONF, *([Path(config_dir).absolute()] if config_dir else [])]
+    if not folders[-1].is_dir():
+        raise TremoraError(
+            f"{config_dir} is not a folder. Give the one that holds your recipe/ and other groups."
+        )
+    parsed = parse(overrides)
+    for override in parsed:
+        if override.is_sweep_override():
+            raise TremoraError(
+                f'"{override.input_line}" asks for several runs. Write a list as [a,b]; '
+                "for a sweep, use tremora evaluate or tremora-hydra --multirun."
+            )
+    groups = [o for o in parsed if chooses_option(o, folders)]
+    chosen = {o.package or o.key_or_group: o for o in groups}
+    arguments = [str(o.input_line) for o in groups]
+    if config_dir:
+        quoted = str(folders[-1]).replace("'", "\\'")
+        arguments.append(f"hydra.searchpath=['file://{quoted}']")
+    try:
+        with _own_hydra():
+            composed: Any = OmegaConf.to_container(hydra.compose("config", arguments), resolve=False)
+        composed["recipe"] = str(chosen["recipe"].value()) if "recipe" in chosen else "default"
+        config = composed if base is None else _over_base(base, composed, list(chosen))
+        for override in parsed:
+            if not any(override is group for group in groups):
+                _assign(config, override)
+        if base is None:  # an earlier config is data: its text is never interpolated
+            config = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise TremoraError(f"The config cannot be composed. {' '.join(str(error).split()[:60])}") from error
+    return config
+
+
+def parse(overrides: Sequence[str]) -> list[Override]:
+    parser, parsed = OverridesParser.create(), []
+    for override in overrides:
+        try:
+            parsed.extend(parser.parse_overrides([override]))
+        except HydraException as error:
+            raise TremoraError(
+                f'"{override}" is not a setting that Hydra can read. Write key=value, and put text that has '
+                "spaces, accents or punctuation in inner quotes: \"key='some text'\"."
+            ) from error
+    return parsed
+
+
+def sweep(overrides: Sequence[str]) -> dict[str, list[str]]:
+    """Expand sweeps such as `recipe=a,b` into each run's overrides, by a name made of the values that vary."""
+    runs: list[tuple[list[str], list[str]]] = [([], [])]
+    for override in parse(overrides):
+        if not override.is_sweep_override():
+            runs = [(name, [*words, str(override.input_line)]) for name, words in runs]
+            continue
+        if not override.is_discrete_sweep():
+            raise TremoraError(f'"{override.input_line}" needs a sweeper: use tremora-hydra --multirun.')
+        key, values = override.get_key_element(), list(override.sweep_string_iterator())
+        runs = [
+            ([*name, value if key == "recipe" else f"{key}={value}"], [*words, f"{key}={value}"])
+            for name, words in runs
+            for value in values
+        ]
+    return {",".join(name): words for name, words in runs}
+
+
+def chooses_option(override: Override, folders: Sequence[Path] = (CONF,)) -> bool:
+    """Say whether an override picks a file of a config group, and refuse one that picks a missing file."""
+    group = override.key_or_group
+    options = {file.stem for folder in folders for file in (folder / group).glob("*.yaml")}
+    if not options or override.is_delete() or isinstance(override.value(), dict):
+        return False
+    if not override.is_sweep_override() and str(override.value()) not in options:
+        raise TremoraError(
+            f'There is no {group} "{override.value()}". {suggest(str(override.value()), options)}'
+        )
+    return True
+
+
+def read_config(path: str | Path) -> Config:
+    """Read the config that a run kept."""
+    try:
+        config = yaml.safe_load(Path(path).read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        reason = error.strerror if isinstance(error, OSError) else "it is not valid YAML"
+        raise TremoraError(
+            f"{path} cannot be read ({reason}). Give the config.yaml of an earlier run."
+        ) from error
+    if not isinstance(config, dict):
+        raise TremoraError(f"{path} holds no settings. Give the config.yaml of an earlier run.")
+    return config
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `base` with `over` laid on it, section by section."""
+    result = dict(base)
+    for key, value in over.items():
+        nested = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
+        result[key] = merged(result[key], value) if nested else value
+    return result
+
+
+def _over_base(base: Mapping[str, Any], composed: Config, chosen: list[str]) -> Config:
+    if "recipe" in chosen or not {"features", "classifier"} <= base.keys():
+        kept = {k: v for k, v in base.items() if "recipe" not in chosen or k not in RECIPE_SECTIONS}
+        config = merged(composed, copy.deepcopy(kept))
+    else:
+        config = {k: v for k, v in composed.items() if k not in RECIPE_SECTIONS} | copy.deepcopy(dict(base))
+    for package in chosen:
+        *parents, last = package.split(".")
+        source = composed
+        for key in parents:
+            source = source.get(key, {})
+        if last in source:
+            _section(config, parents)[last] = source[last]
+    return config
+
+
+def _assign(config: Config, override: Override) -> None:
+    *parents, last = override.key_or_group.split(".")
+    section = _section(config, parents)
+    if override.is_delete():
+        section.pop(last, None)
+    else:
+        section.update(merged(section, {last: override.value()}))
+
+
+def _section(config: Config, keys: list[str]) -> Config:
+    for key in keys:
+        if not isinstance(config.get(key), dict):
+            config[key] = {}
+        config = config[key]
+    return config
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Set Hydra up for Tremora's groups, without disturbing a caller that is itself a Hydra application."""
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = callers

@@ -1,0 +1,87 @@
+"""From calibrated probabilities to a class or `unknown`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tremora.errors import TremoraError, suggest
+
+UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Decision:
+    """When a model names a class. These can be changed after training.
+
+    Attributes:
+        priors: how common each class is taken to be: as in "training", "uniform", or a share for each.
+        thresholds: the least probability at which a class is named; one for all, or by class.
+        target_precision: choose each class's threshold so that its held-out training events reach this
+            precision. A class listed in `thresholds` keeps that one.
+        novelty: an event whose novelty is above this is unlike anything in training, and `unknown`.
+            1 is the 99th percentile of held-out training events. None turns the check off.
+    """
+
+    priors: Literal["training", "uniform"] | dict[str, float] = "training"
+    thresholds: float | dict[str, float] = 0.0
+    target_precision: float | None = None
+    novelty: float | None = 1.25
+
+    def __post_init__(self) -> None:
+        levels = self.thresholds.values() if isinstance(self.thresholds, Mapping) else [self.thresholds]
+        if not all(0 <= level <= 1 for level in [*levels, self.target_precision or 0]):
+            raise ValueError("thresholds and target_precision must lie between 0 and 1")
+        if isinstance(self.priors, Mapping) and not all(share > 0 for share in self.priors.values()):
+            raise ValueError("every prior must be positive")
+
+    def reweighted(self, probabilities: np.ndarray, classes: Sequence[str], counts: np.ndarray) -> np.ndarray:
+        """Move probabilities from the training classes' `counts` to these priors, by Bayes' rule."""
+        if self.priors == "training":
+            return probabilities
+        if isinstance(self.priors, Mapping):
+            priors = _by_class(self.priors, classes, "decision.priors", np.full(len(classes), np.nan))
+            if np.isnan(priors).any():
+                raise TremoraError(f"decision.priors needs a share for each class: {', '.join(classes)}.")
+        else:
+            priors = np.ones(len(classes))
+        shifted = probabilities * priors / counts
+        return shifted / shifted.sum(-1, keepdims=True)
+
+    def class_thresholds(self, classes: Sequence[str], held_out: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return each class's threshold, given held-out probabilities and their true classes."""
+        levels = np.full(len(classes), 0.0 if isinstance(self.thresholds, Mapping) else self.thresholds)
+        if self.target_precision is not None:
+            if not len(y):
+                raise TremoraError(
+                    "decision.target_precision needs held-out scores, and this model had too few events or "
+                    "groups for them. Set decision.thresholds instead."
+                )
+            levels = np.maximum(levels, precision_thresholds(held_out, y, self.target_precision))
+        if isinstance(self.thresholds, Mapping):
+            levels = _by_class(self.thresholds, classes, "decision.thresholds", levels)
+        return levels
+
+
+def precision_thresholds(probabilities: np.ndarray, y: np.ndarray, precision: float) -> np.ndarray:
+    """Return for each class the lowest threshold that reaches `precision`; infinite if none does."""
+    levels = np.full(probabilities.shape[1], np.inf)
+    for k in range(len(levels)):
+        named = probabilities.argmax(1) == k
+        order = np.argsort(-probabilities[named, k], kind="stable")
+        confidence, right = probabilities[named, k][order], (y[named] == k)[order]
+        last_of_equals = np.diff(confidence, append=-1) < 0
+        reached = np.flatnonzero(
+            (right.cumsum() >= precision * np.arange(1, len(right) + 1)) & last_of_equals
+        )
+        if len(reached):
+            levels[k] = confidence[reached[-1]]
+    return levels
+
+
+def _by_class(given: Mapping[str, float], classes: Sequence[str], key: str, others: np.ndarray) -> np.ndarray:
+    for name in given:
+        if name not in classes:
+            raise TremoraError(f'{key}: the model has no class "{name}". {suggest(name, classes)}')
+    return np.array([given.get(name, other) for name, other in zip(classes, others, strict=True)])

@@ -1,0 +1,90 @@
+"""Whatever a caller hands to a model, as decoded events at the model's rate."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import obspy
+
+from tremora.data.events import EventSet, Record
+from tremora.errors import TremoraError, log
+from tremora.io.catalog import CatalogSettings, Event, read_inputs
+from tremora.io.reader import EventReader
+from tremora.waveforms import Waveforms
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """Every event that was asked for; the data and records of the readable ones; why the others are not."""
+
+    events: Sequence[Event]
+    readable: Sequence[Waveforms]
+    records: Sequence[Record]
+    failures: dict[int, str]
+
+    @classmethod
+    def of(cls, events: Sequence[Event], readable: EventSet) -> Inputs:
+        return cls(events, readable, readable.records, readable.failures)
+
+    @property
+    def event_set(self) -> EventSet:
+        """The readable events of a catalogue, which training takes."""
+        assert isinstance(self.readable, EventSet)
+        return self.readable
+
+
+def open_inputs(
+    x: Any,
+    given_rate: float | None,
+    reader: EventReader,
+    sampling_rate: float,
+    unit: str,
+    around_s: tuple[float, float],
+) -> Inputs:
+    """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
+    x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
+    items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
+    if isinstance(items, list | tuple) and items:
+        if all(isinstance(item, str | os.PathLike) for item in items):
+            events = read_inputs(items, CatalogSettings())
+            return Inputs.of(events, EventSet.open(events, reader, sampling_rate, around_s))
+        if all(isinstance(item, obspy.Stream) for item in items):
+            return _in_memory([_read(reader, stream, sampling_rate) for stream in items])
+    if not isinstance(x, Waveforms):
+        if given_rate is None:
+            raise TremoraError("An array has no clock. Give its sampling_rate, in Hz.")
+        x = Waveforms.from_array(x, given_rate, unit)
+    if x.sampling_rate < 0.99 * sampling_rate:
+        log.warning(
+            f"These data are sampled at {x.sampling_rate:g} Hz, below the model's {sampling_rate:.6g} Hz."
+        )
+    singles = [x[i] for i in range(len(x))]
+    return _in_memory([(w, ()) if w.real.any() else "Every trace is flat or missing." for w in singles])
+
+
+def _read(reader: EventReader, stream: obspy.Stream, rate: float) -> tuple[Waveforms, tuple[str, ...]] | str:
+    try:
+        reading = reader.read_stream(stream, rate)
+    except TremoraError as error:
+        return str(error)
+    return reading.waveforms, reading.notes
+
+
+def _in_memory(results: Sequence[tuple[Waveforms, tuple[str, ...]] | str]) -> Inputs:
+    events, readable, records, failures = [], [], [], {}
+    for i, result in enumerate(results):
+        events.append(Event(id=str(i + 1), origin=f"event {i + 1}"))
+        if isinstance(result, str):
+            failures[i] = result
+            log.warning(f"Event {i + 1} is left out. {result}")
+            continue
+        w, notes = result
+        duration_s, components = w.samples.shape[-1] / w.sampling_rate, w.samples.shape[2]
+        readable.append(w)
+        records.append(
+            Record(events[i], i, "", "", w.start[0], duration_s, w.stations[0], components, w.unit, notes)
+        )
+    return Inputs(events, readable, records, failures)

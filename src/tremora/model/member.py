@@ -1,0 +1,152 @@
+"""A member of a model: events in, a score per class out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from tremora.data.events import EventSet
+from tremora.data.splits import Fold
+from tremora.features.base import Rows
+from tremora.learn.novelty import Novelty
+from tremora.model.recipe import MemberRecipe, Run
+from tremora.model.representation import Representation
+from tremora.model.table import TableClassifier, rows_of
+from tremora.state import State
+from tremora.waveforms import Waveforms
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """What a member learns from: events, their class and group numbers, and folds for held-out scores."""
+
+    events: EventSet
+    y: np.ndarray
+    groups: np.ndarray
+    folds: Sequence[Fold]
+
+
+class Member:
+    """A member whose representation is fixed, and whose classifier is a scikit-learn estimator."""
+
+    table: TableClassifier
+
+    def __init__(self, recipe: MemberRecipe, n_classes: int) -> None:
+        self.recipe, self.n_classes = recipe, n_classes
+        self.representation = Representation.of(recipe)
+        self.novelty = Novelty()
+
+    def fit(self, lesson: Lesson, run: Run) -> np.ndarray:
+        """Train, and return each event's held-out scores (event, class); NaN where there are none."""
+        rows = self.rows(lesson.events, run.device)
+        self.novelty.fit(embedding(rows), lesson.folds)
+        self.table, held_out = fit_table(self.recipe, self.n_classes, rows, lesson, run)
+        return held_out
+
+    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
+        return self.representation.rows(events, device, pooled=self.recipe.fusion == "features")
+
+    def scores(self, rows: Rows) -> np.ndarray:
+        return self.table.scores(rows)
+
+    def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
+        """Return scores (event, class) and novelty (event,), both NaN for an event with no usable trace."""
+        rows = self.rows(events, device)
+        scores = self.scores(rows)
+        return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(embedding(rows)))
+
+    def rules(self, classes: Sequence[str]) -> str | None:
+        table = getattr(self, "table", None)
+        if table is None or table.reducer is not None or not hasattr(table.classifier, "rules"):
+            return None
+        return table.classifier.rules(self.representation.names(), classes)
+
+    def export_state(self) -> State:
+        return {
+            "representation": self.representation.export_state(),
+            "novelty": self.novelty.export_state(),
+            "classifier": self._export_classifier(),
+        }
+
+    def restore_state(self, state: State) -> Self:
+        self.representation.restore_state(state["representation"])
+        self.novelty.restore_state(state["novelty"])
+        self._restore_classifier(state["classifier"])
+        return self
+
+    def _export_classifier(self) -> State:
+        return self.table.export_state()
+
+    def _restore_classifier(self, state: State) -> None:
+        self.table = TableClassifier(self.recipe, self.n_classes, Run.on_cpu()).restore_state(state)
+
+
+class InheritedMember(Member):
+    """A member of an earlier model, unchanged, and a logistic regression from its scores to new classes."""
+
+    _BRIDGE = MemberRecipe(classifier={"name": "logistic"})
+
+    def __init__(self, source: Member, n_classes: int) -> None:
+        self.source: Member = source.source if isinstance(source, InheritedMember) else source
+        self.recipe, self.n_classes = source.recipe, n_classes
+        self.representation = source.representation
+
+    def fit(self, lesson: Lesson, run: Run) -> np.ndarray:
+        rows = self._as_rows(self.source.scores(self.rows(lesson.events, run.device)))
+        self.table, held_out = fit_table(self._BRIDGE, self.n_classes, rows, lesson, run)
+        return held_out
+
+    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
+        return self.source.rows(events, device)
+
+    def scores(self, rows: Rows) -> np.ndarray:
+        return self.table.scores(self._as_rows(self.source.scores(rows)))
+
+    def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
+        # What was new to the earlier model says nothing about this one.
+        return self.scores(self.rows(events, device)), np.full(len(events), np.nan)
+
+    @staticmethod
+    def _as_rows(scores: np.ndarray) -> Rows:
+        scored = np.flatnonzero(~np.isnan(scores).all(1))
+        return Rows(torch.tensor(scores[scored]).float(), torch.from_numpy(scored), len(scores))
+
+    def export_state(self) -> State:
+        return {"source": self.source.export_state(), "bridge": self.table.export_state()}
+
+    def restore_state(self, state: State) -> Self:
+        self.source.restore_state(state["source"])
+        self.table = TableClassifier(self._BRIDGE, self.n_classes, Run.on_cpu()).restore_state(
+            state["bridge"]
+        )
+        return self
+
+
+def make_member(recipe: MemberRecipe, n_classes: int) -> Member:
+    if recipe.classifier["name"] != "network":
+        return Member(recipe, n_classes)
+    from tremora.model.network_member import NetworkMember
+
+    return NetworkMember(recipe, n_classes)
+
+
+def fit_table(
+    recipe: MemberRecipe, n_classes: int, rows: Rows, lesson: Lesson, run: Run
+) -> tuple[TableClassifier, np.ndarray]:
+    """Fit a classifier to all rows, and one per fold for the held-out scores."""
+    table = TableClassifier(recipe, n_classes, run).fit(rows, lesson.y, lesson.groups)
+    held_out = np.full((rows.n_events, n_classes), np.nan)
+    for train, test in lesson.folds:
+        if len(np.unique(lesson.y[np.intersect1d(train, rows.event)])) > 1:
+            inner = TableClassifier(recipe, n_classes, run).fit(rows, lesson.y, lesson.groups, among=train)
+            held_out[test] = inner.scores(rows_of(rows, test))
+    return table, held_out
+
+
+def embedding(rows: Rows) -> np.ndarray:
+    """Return each event's pooled row, flat."""
+    return rows.pooled().flatten(1).numpy()

@@ -1,0 +1,216 @@
+"""The trained model: members, their fusion, and the decision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from tremora.data.events import EventSet
+from tremora.errors import TremoraError, log
+from tremora.io.reader import EventReader, RecordingSettings
+from tremora.learn.fusion import Fusion
+from tremora.model.decision import UNKNOWN, Decision
+from tremora.model.inputs import Inputs, open_inputs
+from tremora.model.member import Member
+from tremora.model.recipe import Recipe
+from tremora.model.scores import Scores, prediction_table
+from tremora.model.settings import as_list, build
+from tremora.nn.devices import choose_device
+from tremora.progress import track
+from tremora.state import State
+from tremora.waveforms import Waveforms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_EVENTS_AT_ONCE = 128
+
+
+@dataclass(frozen=True)
+class Card:
+    """What a model was trained on, and what it therefore expects.
+
+    Attributes:
+        counts: training events of each class.
+        background: the class that means "no event", if there is one.
+        cut_s: the seconds before and after a measured onset that make a record like those of training.
+        around_s: the seconds before and after a catalogue's `start` that are cut when it gives no end.
+        config: the sections of the training run's config that later runs start from.
+        training: a summary for people; nothing depends on it.
+    """
+
+    classes: list[str]
+    counts: list[int]
+    background: str | None
+    sampling_rate: float
+    unit: str
+    stations: list[str]
+    components: int
+    cut_s: tuple[float, float]
+    around_s: tuple[float, float]
+    config: dict[str, Any] = field(default_factory=dict)
+    training: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(eq=False, repr=False)
+class Model:
+    """A trained classifier of events. `tremora.train` and `tremora.load` return one.
+
+    Attributes:
+        held_out, held_out_y: calibrated probabilities and classes of training events that were held out
+            in the inner folds; thresholds for a target precision are set on them.
+        attachments: what other layers store with the model, such as a trained detector.
+    """
+
+    recipe: Recipe
+    card: Card
+    members: dict[str, Member]
+    fusion: Fusion
+    held_out: np.ndarray
+    held_out_y: np.ndarray
+    attachments: dict[str, State] = field(default_factory=dict)
+    device: torch.device = field(default_factory=choose_device)
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.card.classes)
+
+    @property
+    def sampling_rate(self) -> float:
+        return self.card.sampling_rate
+
+    def __repr__(self) -> str:
+        return f"Model(recipe={self.recipe.name!r}, classes={self.classes}, {self.sampling_rate:.6g} Hz)"
+
+    def predict(
+        self,
+        x: Any,
+        sampling_rate: float | None = None,
+        *,
+        waveforms: str | Path | Sequence[str | Path] = (),
+        inventory: str | Path | Sequence[str | Path] = (),
+    ) -> pd.DataFrame:
+        """Classify events, and return the columns of predictions.csv with a row for each.
+
+        Args:
+            x: a catalogue, a recording or a folder of them; an ObsPy Stream, which is one event; an array
+                as `Waveforms.from_array` takes it; or a list of paths or of Streams.
+            sampling_rate: of an array, in Hz. Its samples are taken to be in the model's unit.
+            waveforms: where the recordings are, for a catalogue that does not say.
+            inventory: station metadata, for a model trained in m/s.
+        """
+        return self.table(self._open(x, sampling_rate, waveforms, inventory))
+
+    def embed(
+        self,
+        x: Any,
+        sampling_rate: float | None = None,
+        *,
+        waveforms: str | Path | Sequence[str | Path] = (),
+        inventory: str | Path | Sequence[str | Path] = (),
+    ) -> np.ndarray:
+        """Return the first member's features (event, dimension), pooled over traces. Takes what `predict` does.
+
+        An event that cannot be read is a row of NaN.
+        """
+        from tremora.model.embedding import embeddings
+
+        representation = next(iter(self.members.values())).representation
+        inputs = self._open(x, sampling_rate, waveforms, inventory)
+        return np.stack(list(embeddings(representation, inputs, self.device)))
+
+    def save(self, path: str | Path) -> None:
+        """Write the model as a new folder. An existing model is never overwritten."""
+        from tremora.model.storage import save_model
+
+        save_model(self, Path(path))
+
+    def rules(self) -> dict[str, str]:
+        """Return, by member, the rules of each classifier that can be read as text, such as a tree."""
+        return {name: text for name, member in self.members.items() if (text := member.rules(self.classes))}
+
+    def deciding(self, **settings: Any) -> Model:
+        """Return this model with other `priors`, `thresholds`, `target_precision` or `novelty`."""
+        decision = build(Decision, {**vars(self.recipe.decision), **settings}, "decision")
+        model = replace(self, recipe=replace(self.recipe, decision=decision))
+        _ = model.thresholds  # an unknown class name is refused now, not after the events are scored
+        return model
+
+    @cached_property
+    def thresholds(self) -> np.ndarray:
+        """The least probability at which each class is named."""
+        return self.recipe.decision.class_thresholds(
+            self.classes, self.reweighted(self.held_out), self.held_out_y
+        )
+
+    def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
+        """Move probabilities (..., class) from the training classes' shares to the decision's priors."""
+        return self.recipe.decision.reweighted(probabilities, self.classes, np.array(self.card.counts))
+
+    def score(self, events: Sequence[Waveforms]) -> Scores:
+        """Score decoded events, each a `Waveforms` of one."""
+        raw = np.full((len(self.members), len(events), len(self.classes)), np.nan)
+        novelty = np.full((len(self.members), len(events)), np.nan)
+        for part in track(list(_parts(len(events))), "Classifying"):
+            some = events[part]
+            for unit in (
+                {r.unit for r in some.records} if isinstance(some, EventSet) else {e.unit for e in some}
+            ):
+                self.check_unit(unit)
+            for m, member in enumerate(self.members.values()):
+                raw[m, part], novelty[m, part] = member.infer(some, self.device)
+        alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
+        return Scores(
+            self.reweighted(self.fusion.predict_proba(raw)),
+            np.fmax.reduce(novelty, axis=0, initial=0),
+            dict(zip(self.members, alone, strict=True)),
+        )
+
+    def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
+        """Return each event's class or "unknown", and the reason for each "unknown"."""
+        best = np.nan_to_num(probabilities).argmax(1)
+        confidence = probabilities[np.arange(len(best)), best]
+        limit = self.recipe.decision.novelty
+        reasons = np.select(
+            [
+                np.isnan(confidence),
+                novelty > (np.inf if limit is None else limit),
+                confidence < self.thresholds[best],
+            ],
+            ["no trace that the model can use", "unlike any training event", "below the class's threshold"],
+            "",
+        ).tolist()
+        return [
+            UNKNOWN if why else self.card.classes[k] for k, why in zip(best, reasons, strict=True)
+        ], reasons
+
+    def table(self, inputs: Inputs, scores: Scores | None = None) -> pd.DataFrame:
+        """Return the predictions for `inputs`, whose readable events have `scores` if those are known."""
+        scores = scores or self.score(inputs.readable)
+        predicted, reasons = self.decide(scores.probabilities, scores.novelty)
+        windows = [float(m.recipe.preprocess.window_s or 0) for m in self.members.values()]
+        return prediction_table(inputs, self.classes, scores.probabilities, predicted, reasons, max(windows))
+
+    def check_unit(self, unit: str) -> None:
+        if unit == self.card.unit:
+            return
+        if "m/s" not in (unit, self.card.unit):
+            log.warning(f"The model was trained on data in {self.card.unit}, and these are in {unit}.")
+            return
+        fix = "Leave out -i" if unit == "m/s" else "Give the stations' responses with -i"
+        raise TremoraError(f"The model was trained in {self.card.unit}, but these data are in {unit}. {fix}.")
+
+    def _open(self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any) -> Inputs:
+        settings = build(RecordingSettings, self.card.config.get("recordings"), "recordings")
+        reader = EventReader(settings, as_list(waveforms), as_list(inventory))
+        return open_inputs(x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s)
+
+
+def _parts(n: int) -> Iterator[slice]:
+    return (slice(first, first + _EVENTS_AT_ONCE) for first in range(0, n, _EVENTS_AT_ONCE))

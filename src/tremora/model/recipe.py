@@ -1,0 +1,160 @@
+"""A recipe: everything that defines a model, as typed settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from tremora.errors import TremoraError
+from tremora.model.config import SHARED_SECTIONS, merged
+from tremora.model.decision import Decision
+from tremora.model.parts import Kind, build_part, part_class, part_config
+from tremora.model.settings import build, parameters
+from tremora.nn.devices import choose_device
+from tremora.nn.settings import TrainerSettings
+from tremora.signal.preprocess import Preprocess
+
+MAIN = "main"
+"""The name of the member that the top level of the config describes."""
+
+
+@dataclass(frozen=True)
+class MemberRecipe:
+    """Preprocess, represent, reduce, classify. Each part is a `name` and its settings.
+
+    Attributes:
+        join: further feature sets, by names of your choice, whose rows are joined to those of `features`.
+        stack: join rows of one shape along a new first mode, instead of flat.
+        fusion: "scores" classifies each row (a trace or a station) and pools the scores;
+            "features" pools an event's rows and classifies the result.
+        scale: "standard" gives each value unit variance, "global" one scale to all, "none" leaves them.
+        max_per_class: train on at most this many events of each class.
+        weight: the member's say among the members. Zero leaves it out.
+    """
+
+    features: dict[str, Any] = field(default_factory=dict)
+    classifier: dict[str, Any] = field(default_factory=dict)
+    preprocess: Preprocess = field(default_factory=Preprocess)
+    join: dict[str, dict[str, Any]] = field(default_factory=dict)
+    stack: bool = False
+    reduce: dict[str, Any] | None = None
+    fusion: Literal["scores", "features"] = "scores"
+    scale: Literal["standard", "global", "none"] = "standard"
+    max_per_class: int | None = None
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.weight < 0 or (self.max_per_class is not None and self.max_per_class < 1):
+            raise ValueError("weight cannot be negative, and max_per_class must be at least 1")
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any], shared: Mapping[str, Any], where: str) -> MemberRecipe:
+        """Check a member's config and write out every default of its parts."""
+        shared = {key: merged(shared.get(key) or {}, config.get(key) or {}) for key in SHARED_SECTIONS}
+        member = build(cls, {key: v for key, v in config.items() if key not in SHARED_SECTIONS}, where)
+
+        def complete(kind: Kind, part: dict[str, Any], key: str) -> dict[str, Any]:
+            name = part.get("name")
+            inherited = {k: shared[k] for k in parameters(part_class(kind, name)) if k in SHARED_SECTIONS}
+            part = merged(shared["spectrogram"] if name == "spectrogram" else inherited, part)
+            for section in inherited:  # checked under the key by which the user knows it
+                build(parameters(part_class(kind, name))[section], shared[section], section)
+            return part_config(str(name), build_part(kind, part, f"{where}.{key}".lstrip(".")))
+
+        reduce = member.reduce if member.reduce and member.reduce.get("name") != "none" else None
+        if reduce is None and len(member.reduce or {}) > 1:
+            raise TremoraError(
+                "There are settings under reduce, but no reducer. Add one, such as reduce=pca."
+            )
+        return replace(
+            member,
+            features=complete("features", member.features, "features"),
+            join={key: complete("features", part, f"join.{key}") for key, part in member.join.items()},
+            reduce=reduce and complete("reduce", reduce, "reduce"),
+            classifier=complete("classifier", member.classifier, "classifier"),
+        )
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How scores become probabilities.
+
+    Attributes:
+        folds: the grouped folds, inside the training events, that give held-out scores.
+        bias: fit an offset per class as well as a temperature.
+        fuse: average the members' probabilities ("mean"), their logarithms ("log"), or the logarithms with
+            weights fitted to the held-out scores ("learned").
+    """
+
+    folds: int = 4
+    bias: bool = False
+    fuse: Literal["mean", "log", "learned"] = "mean"
+
+
+@dataclass(frozen=True)
+class SelfTraining:
+    """Train again, `rounds` times, adding the unlabelled events that the model classes with `confidence`."""
+
+    rounds: int = 0
+    confidence: float = 0.9
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    members: dict[str, MemberRecipe]
+    calibration: Calibration = field(default_factory=Calibration)
+    decision: Decision = field(default_factory=Decision)
+    self_training: SelfTraining = field(default_factory=SelfTraining)
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Recipe:
+        """Read the sections of a composed config that define the model."""
+        main = {key: config[key] for key in parameters(MemberRecipe) if key in config}
+        members = {MAIN: MemberRecipe.from_config(main, config, "")}
+        for name, member in (config.get("members") or {}).items():
+            if member is None:
+                continue
+            if not isinstance(member, Mapping) or not {"features", "classifier"} <= member.keys():
+                raise TremoraError(
+                    f"members.{name} needs its own features and classifier. "
+                    f"This recipe's other members: {', '.join(k for k in config['members'] if k != name) or 'none'}."
+                )
+            members[name] = MemberRecipe.from_config(member, config, f"members.{name}")
+        if not any(member.weight for member in members.values()):
+            raise TremoraError("Every member has weight 0. Give at least one a positive weight.")
+        return cls(
+            str(config.get("recipe", "custom")),
+            {name: member for name, member in members.items() if member.weight},
+            build(Calibration, config.get("calibration"), "calibration"),
+            build(Decision, config.get("decision"), "decision"),
+            build(SelfTraining, config.get("self_training"), "self_training"),
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    """How one training run is carried out, as opposed to what it builds.
+
+    Attributes:
+        folder: where logs and checkpoints go; None keeps neither.
+    """
+
+    seed: int = 0
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    folder: Path | None = None
+
+    @classmethod
+    def on_cpu(cls) -> Run:
+        return cls(trainer=TrainerSettings(accelerator="cpu"))
+
+    @property
+    def device(self) -> torch.device:
+        return choose_device(self.trainer.accelerator)
+
+    def inside(self, name: str) -> Run:
+        return replace(self, folder=self.folder and self.folder / name)

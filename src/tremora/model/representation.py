@@ -1,0 +1,176 @@
+"""A member's way from decoded events to feature rows, with the rows cached on disk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import torch
+
+from tremora.data.cache import Cache, code_digest, digest
+from tremora.data.events import EventSet
+from tremora.errors import TremoraError
+from tremora.features.base import FeatureSet, Rows
+from tremora.io.cache_folder import cache_folder
+from tremora.model.parts import build_part, part_config
+from tremora.model.recipe import MemberRecipe
+from tremora.model.settings import settings_of
+from tremora.nn.devices import memory_advice
+from tremora.progress import track
+from tremora.signal.preprocess import Preprocess
+from tremora.state import State, Storable
+from tremora.waveforms import DataSummary, Waveforms
+
+_FIRST = "features"
+_SAMPLES_PER_BATCH = 1 << 21
+_EVENTS_PER_BATCH = 128
+
+
+def adapted_member(recipe: MemberRecipe, data: DataSummary) -> MemberRecipe:
+    """Return `recipe` with every "auto" of its preprocessing and features chosen for `data`."""
+    preprocess = recipe.preprocess.adapted(data)
+
+    def adapted(config: dict) -> dict:
+        return part_config(config["name"], build_part("features", config).adapted(preprocess.summary(data)))
+
+    join = {key: adapted(config) for key, config in recipe.join.items()}
+    return replace(recipe, preprocess=preprocess, features=adapted(recipe.features), join=join)
+
+
+class Representation:
+    """Preprocessing and one or more feature sets, all adapted to the data."""
+
+    def __init__(self, preprocess: Preprocess, sets: dict[str, FeatureSet], stack: bool = False) -> None:
+        self.preprocess, self.sets, self.stack = preprocess, sets, stack
+
+    @classmethod
+    def of(cls, recipe: MemberRecipe) -> Representation:
+        configs = {_FIRST: recipe.features, **recipe.join}
+        return cls(
+            recipe.preprocess, {k: build_part("features", c) for k, c in configs.items()}, recipe.stack
+        )
+
+    @property
+    def features(self) -> FeatureSet:
+        """The first feature set."""
+        return self.sets[_FIRST]
+
+    def with_features(self, features: FeatureSet) -> Representation:
+        return Representation(self.preprocess, {**self.sets, _FIRST: features}, self.stack)
+
+    def names(self) -> list[str]:
+        if len(self.sets) == 1:
+            return self.features.names()
+        return [f"{key}: {name}" for key, features in self.sets.items() for name in features.names()]
+
+    def modes(self) -> dict[str, list[str]]:
+        if len(self.sets) == 1:
+            return self.features.modes()
+        return {"set": list(self.sets), **self.features.modes()} if self.stack else {"feature": self.names()}
+
+    def rows(self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False) -> Rows:
+        """Return the rows of all `events`, on the CPU; one for each event that has any if `pooled`."""
+        return concat_rows(list(self.each(events, device, pooled)))
+
+    def each(self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False) -> Iterator[Rows]:
+        """Yield the rows of one event after another. Those of an `EventSet` are cached."""
+        cache = Cache(cache_folder() / "features")
+        waiting: list[tuple[dict[str, Rows], dict[str, str], Waveforms | None]] = []
+        samples = 0
+        for i in track(range(len(events)), "Computing features"):
+            found, keys = {}, {}
+            if isinstance(events, EventSet):
+                keys = {name: digest(events.records[i].content, key) for name, key in self._keys.items()}
+                found = {name: _rows(entry) for name, key in keys.items() if (entry := cache.get(key))}
+            event = None
+            if len(found) < len(self.sets):
+                event = self.preprocess(events[i].to(device))
+                samples += event.samples.numel()
+            waiting.append((found, keys, event))
+            if samples >= _SAMPLES_PER_BATCH or len(waiting) == _EVENTS_PER_BATCH or i == len(events) - 1:
+                self._describe(waiting, cache)
+                for found, _, _ in waiting:
+                    rows = self._joined([found[name] for name in self.sets])
+                    yield _pooled(rows) if pooled else rows
+                waiting, samples = [], 0
+
+    def _describe(
+        self, waiting: list[tuple[dict[str, Rows], dict[str, str], Waveforms | None]], cache: Cache
+    ) -> None:
+        for name, features in self.sets.items():
+            missing = [(found, keys, event) for found, keys, event in waiting if event and name not in found]
+            if not missing:
+                continue
+            with torch.no_grad(), memory_advice():
+                rows = features.describe(Waveforms.concat([event for _, _, event in missing]))
+            counts = torch.bincount(rows.event.cpu(), minlength=len(missing)).tolist()
+            weight = torch.ones(len(rows.event)) if rows.weight is None else rows.weight.cpu().float()
+            parts = zip(missing, rows.values.cpu().float().split(counts), weight.split(counts), strict=True)
+            for (found, keys, _), values, weights in parts:
+                entry = {"values": values.numpy(), "weight": weights.numpy()}
+                found[name] = _rows(entry)
+                if keys:
+                    cache.put(keys[name], entry)
+
+    def _joined(self, parts: list[Rows]) -> Rows:
+        """Join one event's rows: row by row if every set has as many, else after pooling each set."""
+        if len(parts) == 1:
+            return parts[0]
+        if len({len(part.event) for part in parts}) > 1:
+            parts = [
+                Rows(part.pooled(), torch.zeros(1, dtype=torch.long), 1, torch.ones(1)) for part in parts
+            ]
+        values = [part.values for part in parts]
+        if not self.stack:
+            return replace(parts[0], values=torch.cat([v.flatten(1) for v in values], 1))
+        if len(shapes := {tuple(v.shape[1:]) for v in values}) > 1:
+            raise TremoraError(
+                f"stack needs feature sets of one shape, not {sorted(shapes)}. Set stack=false."
+            )
+        return replace(parts[0], values=torch.stack(values, 1))
+
+    @cached_property
+    def _keys(self) -> dict[str, str]:
+        conditioning = (settings_of(self.preprocess), code_digest(Preprocess.__module__))
+        state = self.export_state()
+        return {
+            name: digest(
+                conditioning,
+                type(f).__name__,
+                settings_of(f),
+                code_digest(type(f).__module__),
+                state.get(name),
+            )
+            for name, f in self.sets.items()
+        }
+
+    def export_state(self) -> State:
+        return {name: f.export_state() for name, f in self.sets.items() if isinstance(f, Storable)}
+
+    def restore_state(self, state: State) -> Self:
+        for name, features in self.sets.items():
+            if isinstance(features, Storable):
+                features.restore_state(state[name])
+        return self
+
+
+def concat_rows(events: Sequence[Rows]) -> Rows:
+    """Join the rows of single events into a batch."""
+    counts = torch.tensor([len(rows.event) for rows in events])
+    return Rows(
+        torch.cat([rows.values for rows in events]),
+        torch.repeat_interleave(counts),
+        len(events),
+        torch.cat([torch.ones(len(rows.event)) if rows.weight is None else rows.weight for rows in events]),
+    )
+
+
+def _rows(entry: State) -> Rows:
+    values = torch.from_numpy(entry["values"])
+    return Rows(values, torch.zeros(len(values), dtype=torch.long), 1, torch.from_numpy(entry["weight"]))
+
+
+def _pooled(rows: Rows) -> Rows:
+    return Rows(rows.pooled(), rows.event[:1], 1, torch.ones(1)) if len(rows.event) > 1 else rows

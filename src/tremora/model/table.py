@@ -1,0 +1,131 @@
+"""Scale, reduce and classify feature rows, and pool the scores of each event's rows."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.utils.validation import has_fit_parameter
+
+from tremora.errors import TremoraError, log
+from tremora.features.base import Rows
+from tremora.learn.scaling import Scaler
+from tremora.model.parts import Kind, build_part
+from tremora.model.recipe import MemberRecipe, Run
+from tremora.state import State
+
+_FLOOR = 1e-3
+"""Added to a probability before its logarithm: a forest's zero is not a certainty."""
+
+
+class TableClassifier:
+    """The trained stages of a member that come after its representation."""
+
+    def __init__(self, recipe: MemberRecipe, n_classes: int, run: Run) -> None:
+        self.recipe, self.n_classes, self.seed = recipe, n_classes, run.seed
+        self.scaler = Scaler(recipe.scale)
+
+        def part(kind: Kind, config: dict[str, Any]) -> Any:
+            return build_part(kind, config, random_state=run.seed, device=str(run.device))
+
+        self.reducer = part("reduce", recipe.reduce) if recipe.reduce else None
+        self.classifier = part("classifier", recipe.classifier)
+
+    def fit(self, rows: Rows, y: np.ndarray, groups: np.ndarray, among: np.ndarray | None = None) -> Self:
+        """Fit on the rows of the events `among` (all by default). `y` and `groups` are by event."""
+        event = rows.event.numpy()
+        chosen = np.isin(event, self._capped(np.intersect1d(event, event if among is None else among), y))
+        X, event = rows.values.numpy()[chosen], event[chosen]
+        self.shown = np.unique(y[event])
+        if len(self.shown) < 2:
+            raise TremoraError(
+                "Fewer than two classes have events with a usable trace. "
+                "Check preprocess.components and the recordings settings, with `tremora inspect`."
+            )
+        # Each event has the same total weight, however many traces recorded it; the mean row has weight 1.
+        weight = np.ones(len(event)) if rows.weight is None else rows.weight.numpy()[chosen].astype(float)
+        weight /= np.bincount(event, weight)[event]
+        weight /= weight.mean()
+        extras = {"sample_weight": None if np.allclose(weight, 1) else weight, "groups": groups[event]}
+
+        def fit(estimator: Any, X: np.ndarray) -> None:
+            given = {k: v for k, v in extras.items() if v is not None and has_fit_parameter(estimator, k)}
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", UserWarning)
+                    estimator.fit(_shaped(X, estimator), y[event], **given)
+            except TremoraError:
+                raise
+            except ValueError as error:
+                raise TremoraError(f"{type(estimator).__name__} cannot be fitted: {error}") from error
+            for warning in caught if among is None else ():  # once, not for each inner fold
+                log.warning(str(warning.message))
+
+        X = self._scaled(self.scaler.fit(X), X)
+        if self.reducer is not None:
+            fit(self.reducer, X)
+            X = self.reducer.transform(_shaped(X, self.reducer))
+        fit(self.classifier, X)
+        return self
+
+    def scores(self, rows: Rows) -> np.ndarray:
+        """Return (event, class). NaN marks an event with no rows, and a class that training lacked."""
+        scores = np.full((rows.n_events, self.n_classes), np.nan)
+        if not len(rows.event):
+            return scores
+        X = self._scaled(self.scaler, rows.values.numpy())
+        if self.reducer is not None:
+            X = self.reducer.transform(_shaped(X, self.reducer))
+        X = _shaped(X, self.classifier)
+
+        def pooled(values: np.ndarray) -> np.ndarray:
+            values = np.column_stack([-values, values]) if values.ndim == 1 else values
+            return (
+                Rows(torch.tensor(values).double(), rows.event, rows.n_events, rows.weight).pooled().numpy()
+            )
+
+        if hasattr(self.classifier, "decision_function"):
+            scores[:, self.shown] = pooled(self.classifier.decision_function(X))
+        else:
+            scores[:, self.shown] = np.log(pooled(self.classifier.predict_proba(X)) + _FLOOR)
+        return scores
+
+    def _scaled(self, scaler: Scaler, X: np.ndarray) -> np.ndarray:
+        first = self.classifier if self.reducer is None else self.reducer
+        return scaler.transform(X, keep_missing=getattr(first, "accepts_missing", False))
+
+    def _capped(self, events: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.recipe.max_per_class is None:
+            return events
+        events = np.random.default_rng(self.seed).permutation(events)
+        return np.concatenate([events[y[events] == k][: self.recipe.max_per_class] for k in np.unique(y)])
+
+    def export_state(self) -> State:
+        return {
+            "shown": self.shown,
+            "scaler": self.scaler.export_state(),
+            "reducer": None if self.reducer is None else self.reducer.export_state(),
+            "classifier": self.classifier.export_state(),
+        }
+
+    def restore_state(self, state: State) -> Self:
+        self.shown = state["shown"]
+        self.scaler.restore_state(state["scaler"])
+        if self.reducer is not None:
+            self.reducer.restore_state(state["reducer"])
+        self.classifier.restore_state(state["classifier"])
+        return self
+
+
+def _shaped(X: np.ndarray, estimator: Any) -> np.ndarray:
+    return X if getattr(estimator, "accepts_tensors", False) else X.reshape(len(X), -1)
+
+
+def rows_of(rows: Rows, events: np.ndarray) -> Rows:
+    """Return the rows of `events`, which are in rising order, as a batch of their own."""
+    wanted = torch.from_numpy(events)
+    keep = torch.isin(rows.event, wanted)
+    weight = None if rows.weight is None else rows.weight[keep]
+    return Rows(rows.values[keep], torch.searchsorted(wanted, rows.event[keep]), len(events), weight)

@@ -1,0 +1,153 @@
+"""A backbone's view of spectrograms: as a module to train, and as a feature set."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tremora.errors import TremoraError
+from tremora.features.base import FeatureSet, Rows
+from tremora.features.spectrogram import Spectrogram
+from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.signal.onset import trace_weight
+from tremora.state import State
+from tremora.waveforms import DataSummary, Waveforms
+
+_PIXELS_PER_PASS = {"cpu": 1 << 17, "cuda": 1 << 21}
+"""How much is put through the network at once: on a CPU, about what stays in its caches."""
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """How a feature map is reduced.
+
+    Attributes:
+        frequency, time: the most bins kept along each axis; None keeps all. 1 and 1 is global pooling.
+        statistic: what a bin holds. "mean_max" keeps both, as twice the channels.
+    """
+
+    frequency: int | None = 8
+    time: int | None = 4
+    statistic: Literal["mean", "max", "mean_max"] = "mean"
+
+    def __post_init__(self) -> None:
+        if any(bins is not None and bins < 1 for bins in (self.frequency, self.time)):
+            raise ValueError("frequency and time must be at least 1, or null")
+
+    def shape(self, full: tuple[int, ...]) -> tuple[int, int, int]:
+        channels, height, width = full
+        channels *= 2 if self.statistic == "mean_max" else 1
+        return channels, min(self.frequency or height, height), min(self.time or width, width)
+
+    def __call__(self, maps: Tensor) -> Tensor:
+        size = self.shape(maps.shape[1:])[1:]
+        pools = {"mean": F.adaptive_avg_pool2d, "max": F.adaptive_max_pool2d}
+        return torch.cat([pools[name](maps, size) for name in self.statistic.split("_")], 1)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DeepFeatures(FeatureSet):
+    """One pooled feature map (channel, frequency, time) per live trace, from any layer of a timm network."""
+
+    spectrogram: Spectrogram = field(default_factory=Spectrogram)
+    backbone: BackboneSettings = field(default_factory=BackboneSettings)
+    pooling: Pooling = field(default_factory=Pooling)
+
+    def adapted(self, data: DataSummary) -> Self:
+        if len(self.spectrogram.channels) not in (1, 3):
+            raise TremoraError("A backbone takes images of one or three channels. Set spectrogram.channels.")
+        adapted = replace(self, sampling_rate=data.sampling_rate, spectrogram=self.spectrogram.adapted(data))
+        return adapted.using(self._network) if hasattr(self, "_network") else adapted
+
+    @property
+    def network(self) -> Backbone:
+        """The backbone itself, built when first needed."""
+        if not hasattr(self, "_network"):
+            self._network = Backbone(self.backbone, self._image_size)
+        return self._network
+
+    def using(self, network: Backbone) -> Self:
+        """Return a copy that looks through `network`, such as a fine-tuned one."""
+        copy = replace(self)
+        copy._network = network.eval()
+        return copy
+
+    def cut_at(self, layer: str | int) -> Self:
+        """Return a copy that ends at another layer, with these weights for the layers that both have."""
+        copy = replace(self, backbone=replace(self.backbone, layer=layer, freeze="none"))
+        earlier = Backbone(replace(copy.backbone, weights="random"), self._image_size)
+        if not earlier.load_state_dict(self.network.state_dict(), strict=False).missing_keys:
+            return copy.using(earlier)
+        copy.network.load_state_dict(self.network.state_dict(), strict=False)
+        return copy
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.pooling.shape(self.network.shape)
+
+    @torch.no_grad()
+    def describe(self, waveforms: Waveforms) -> Rows:
+        samples, real, event = waveforms.traces()
+        if not len(samples):
+            return Rows(samples.new_zeros(0, *self.shape), event, len(waveforms), samples.new_zeros(0))
+        maps = self.maps(samples.shape[-1]).to(samples.device).eval()
+        step = max(
+            _PIXELS_PER_PASS.get(samples.device.type, 1 << 20) // (self._image_size[0] * self._image_size[1]),
+            1,
+        )
+        values = torch.cat([maps(*part) for part in zip(samples.split(step), real.split(step), strict=True)])
+        return Rows(values, event, len(waveforms), trace_weight(samples, real, waveforms.sampling_rate))
+
+    def maps(self, n_samples: int) -> FeatureMaps:
+        """Return the module for traces of `n_samples`. It shares this feature set's backbone."""
+        return FeatureMaps(self.spectrogram.renderer(n_samples), self.network, self.pooling)
+
+    def modes(self) -> dict[str, list[str]]:
+        channels, bands, columns = self.shape
+        hz = self.spectrogram.frequencies()
+        return {
+            "channel": [f"channel {i}" for i in range(channels)],
+            "frequency": [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)],
+            "time": [f"part {i + 1} of {columns}" for i in range(columns)],
+        }
+
+    def names(self) -> list[str]:
+        return [", ".join(labels) for labels in itertools.product(*self.modes().values())]
+
+    def export_state(self) -> State:
+        return module_state(self.network)
+
+    def restore_state(self, state: State) -> Self:
+        self._network = restored_backbone(self.backbone, self._image_size, state_tensors(state))
+        return self
+
+    @property
+    def _image_size(self) -> tuple[int, int]:
+        return self.spectrogram.height, self.spectrogram.width
+
+
+class FeatureMaps(nn.Module):
+    """Traces and their `real`, both (trace, time), to pooled feature maps in float32."""
+
+    def __init__(self, renderer: nn.Module, backbone: Backbone, pooling: Pooling) -> None:
+        super().__init__()
+        self.renderer, self.backbone, self.pooling = renderer, backbone, pooling
+
+    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
+        return self.of_images(self.renderer(samples, real))
+
+    def of_images(self, images: Tensor) -> Tensor:
+        return self.pooling(self.backbone(images)).float().contiguous()
+
+
+def module_state(module: nn.Module) -> State:
+    return {name: value.detach().cpu().contiguous().numpy() for name, value in module.state_dict().items()}
+
+
+def state_tensors(state: State) -> dict[str, Tensor]:
+    return {name: torch.tensor(value) for name, value in state.items()}

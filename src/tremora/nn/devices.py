@@ -1,0 +1,49 @@
+"""Which device and precision a run uses."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from tremora.errors import TremoraError
+
+
+def choose_device(accelerator: str = "auto") -> torch.device:
+    """Return this process's device for "auto", "cpu" or "gpu". A GPU is a CUDA or ROCm device."""
+    if accelerator == "gpu" and not torch.cuda.is_available():
+        raise TremoraError(
+            "A GPU was asked for, but PyTorch finds none. Run `tremora doctor` to see why, or set trainer=cpu."
+        )
+    if accelerator == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+    return torch.device("cuda", local_rank % torch.cuda.device_count())
+
+
+def choose_precision(device: torch.device) -> str:
+    """Return Lightning's name for the fastest safe training precision. Emulated bf16 is slower than none."""
+    if device.type == "cuda":
+        return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
+    return "bf16-mixed" if torch.cpu._is_avx512_bf16_supported() else "32-true"
+
+
+def launcher_rank() -> int | None:
+    """Return this process's rank if torchrun or srun started it as one of several, else None."""
+    for rank, size in (("RANK", "WORLD_SIZE"), ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")):
+        if rank in os.environ and int(os.environ.get(size, 1)) > 1:
+            return int(os.environ[rank])
+    return None
+
+
+@contextmanager
+def memory_advice() -> Iterator[None]:
+    """Turn running out of device memory into advice."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise TremoraError(
+            "The GPU ran out of memory. Lower trainer.batch_size or trainer.traces_per_event, freeze early "
+            "layers (backbone.freeze=layer1), shrink spectrogram.height and spectrogram.width, "
+            "or set trainer=cpu."
+        ) from error

@@ -1,0 +1,255 @@
+"""The conditioning that turns a decoded event into what a representation sees."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from tremora.errors import TremoraError, log
+from tremora.signal import filters
+from tremora.signal.onset import event_onset, signal_level
+from tremora.signal.resample import resample
+from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
+
+Auto = Literal["auto"]
+
+HIGHEST_CORNER = 0.45
+"""The highest corner that is chosen for a filter, as a share of the sampling rate."""
+FASTEST_SEISMIC_HZ = 500.0
+"""Faster data are taken for sound, which a seismic paper's rate and band do not fit."""
+SEISMIC_WINDOW_S = 60.0
+"""The longest window that is chosen for seismic data."""
+LONGEST_WINDOW = 1 << 24
+"""The most samples that a window may hold."""
+
+
+@dataclass(frozen=True)
+class Preferred:
+    """A paper's own values, which "auto" takes where they fit the data."""
+
+    sampling_rate: float | None = None
+    low_hz: float | None = None
+    high_hz: float | None = None
+    window_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Preprocess:
+    """Detrend, taper, resample, smooth, filter, cut a window and normalise, in that order.
+
+    Attributes:
+        low_hz, high_hz: the filter's corners; None leaves that side open.
+        window_s: the length that every event is padded or cropped to; None keeps each event's own.
+        taper: the share of the record that fades at each end, and on each side of a gap.
+        savgol_window: samples of Savitzky–Golay smoothing; 0 turns it off.
+        order: of the filter; None means 4 for Butterworth and 128 for FIR.
+        event_band: filter an event that has its own band to that band instead.
+        align: what the window is placed on. The onset and the peak are measured from the signal.
+            "auto" is the centre for clips of one length that fit the window, and otherwise the onset.
+        lead: the share of the window that lies before the onset or the peak.
+        components: those to keep, out of "ZNE". For sound these are the first three channels.
+            "one" keeps one trace of each station: the vertical, or else the first that is live.
+        max_stations: keep only this many, those with the clearest signal.
+    """
+
+    sampling_rate: float | Auto = "auto"
+    low_hz: float | Auto | None = "auto"
+    high_hz: float | Auto | None = "auto"
+    window_s: float | Auto | None = "auto"
+    prefer: Preferred = field(default_factory=Preferred)
+    detrend: Literal["none", "mean", "linear"] = "linear"
+    taper: float = 0.01
+    savgol_window: int = 0
+    savgol_order: int = 3
+    filter: Literal["none", "butterworth", "fir"] = "butterworth"
+    order: int | None = None
+    event_band: bool = False
+    normalize: Literal["none", "energy", "zscore", "peak"] = "none"
+    align: Literal["auto", "start", "onset", "peak", "center"] = "auto"
+    lead: float = 0.15
+    components: str | None = None
+    max_stations: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sampling_rate", "low_hz", "high_hz", "window_s", "order", "max_stations"):
+            value = getattr(self, name)
+            if value not in (None, "auto") and not 0 < value < 1e7:
+                raise ValueError(f"{name} must be a positive number below 1e7, not {value}")
+        if not (0 <= self.taper <= 0.5 and 0 <= self.lead < 1):
+            raise ValueError("taper must lie between 0 and 0.5, and lead between 0 and 1")
+        if self.savgol_window and not (
+            self.savgol_window % 2 and 0 <= self.savgol_order < self.savgol_window
+        ):
+            raise ValueError("savgol_window must be odd and greater than savgol_order")
+        if self.components not in (None, "one") and not set() < set(self.components or "") <= set(COMPONENTS):
+            raise ValueError(
+                f'components must be "one" or letters of "{COMPONENTS}", not "{self.components}"'
+            )
+        if "auto" not in (self.window_s, self.sampling_rate) and (self.n_samples or 0) > LONGEST_WINDOW:
+            raise ValueError(f"window_s may span at most {LONGEST_WINDOW:,} samples")
+
+    @property
+    def rate(self) -> float:
+        """The output's sampling rate, once adapted."""
+        return float(self.sampling_rate)
+
+    @property
+    def n_samples(self) -> int | None:
+        """The window's length in samples, once adapted."""
+        return None if self.window_s is None else max(round(float(self.window_s) * self.rate), 1)
+
+    def adapted(self, data: DataSummary) -> Preprocess:
+        """Return a copy in which every "auto" is a number that suits `data`."""
+        seismic = data.sampling_rate <= FASTEST_SEISMIC_HZ
+        prefer = self.prefer if seismic else Preferred()
+        rate = self.sampling_rate
+        if rate == "auto":
+            rate = min(prefer.sampling_rate or data.sampling_rate, data.sampling_rate)
+        limit = min(rate, data.sampling_rate)
+        low, high, window = self.low_hz, self.high_hz, self.window_s
+        if low == "auto":
+            low = prefer.low_hz or (0.5 if seismic else limit / 100)
+            low = low if low < limit / 8 else limit / 100
+        if high == "auto":
+            high = prefer.high_hz or HIGHEST_CORNER * limit
+        if self.filter == "none":
+            low = high = None
+        if high is not None and high >= limit / 2:
+            lowered = round(HIGHEST_CORNER * limit, 3)
+            log.warning(
+                f"The filter's upper corner, {high:g} Hz, is not below the data's Nyquist frequency, "
+                f"{limit / 2:.4g} Hz. Using {lowered:.4g} Hz."
+            )
+            high = lowered
+        if low is not None and low >= (high or limit / 2):
+            raise TremoraError(
+                f"preprocess.low_hz is {low:g} Hz, but the band ends at {high or limit / 2:.4g} Hz. Lower it."
+            )
+        if window == "auto":
+            window = prefer.window_s or 0
+            if not data.duration_s / 4 <= window <= data.duration_s * 4:
+                window = (
+                    round(data.duration_s, 6) if data.equal_lengths else float(f"{1.1 * data.duration_s:.2g}")
+                )
+                window = SEISMIC_WINDOW_S if seismic and window > 1.02 * SEISMIC_WINDOW_S else window
+        align = self.align
+        if align == "auto":
+            align = "center" if data.equal_lengths and data.duration_s <= 1.02 * (window or 0) else "onset"
+        return replace(self, sampling_rate=rate, low_hz=low, high_hz=high, window_s=window, align=align)
+
+    def summary(self, data: DataSummary) -> DataSummary:
+        """Return what `data` will be like after this preprocessing, once adapted."""
+        return replace(
+            data,
+            sampling_rate=self.rate,
+            duration_s=data.duration_s if self.n_samples is None else self.n_samples / self.rate,
+            stations_per_event=min(data.stations_per_event, self.max_stations or data.stations_per_event),
+            components=min(data.components, self._component_slots or data.components),
+        )
+
+    @property
+    def _component_slots(self) -> int | None:
+        if self.components == "one":
+            return 1
+        return max(map(COMPONENTS.index, self.components)) + 1 if self.components else None
+
+    def __str__(self) -> str:
+        low, high = (f"{f:.4g}" if f else None for f in (self.low_hz, self.high_hz))
+        band = f"{low or 0}–{high or 'Nyquist'} Hz" if low or high else "unfiltered"
+        window = f"{self.window_s:g} s aligned on the {self.align}" if self.window_s else "whole records"
+        return f"{self.rate:.6g} Hz, {band}, {window}"
+
+    def __call__(self, waveforms: Waveforms) -> Waveforms:
+        """Condition each event on its own, so that none depends on its batch."""
+        return Waveforms.concat([self._event(waveforms[i]) for i in range(len(waveforms))])
+
+    def _event(self, event: Waveforms) -> Waveforms:
+        event = self._chosen_components(event)
+        live = event.live
+        if not live.any():
+            return self._window(replace(event, sampling_rate=self.rate))
+        traces, real = self.condition(
+            event.samples[live], event.real[live], event.sampling_rate, event.band[0]
+        )
+
+        def unpacked(x: Tensor) -> Tensor:
+            return x.new_zeros(*live.shape, x.shape[-1]).index_put_((live,), x)
+
+        event = replace(event, samples=unpacked(traces), real=unpacked(real), sampling_rate=self.rate)
+        event = self._window(self._strongest(event))
+        if self.normalize != "none":
+            event = replace(event, samples=filters.normalize(event.samples, event.real, self.normalize))
+        return event
+
+    def _chosen_components(self, event: Waveforms) -> Waveforms:
+        if self.components is None:
+            return event
+        if self.components == "one":
+            first = event.live.to(torch.uint8).argmax(2, keepdim=True)[..., None]
+            return replace(
+                event,
+                samples=event.samples.take_along_dim(first, 2),
+                real=event.real.take_along_dim(first, 2),
+            )
+        slots = slice(self._component_slots)
+        event = replace(event, samples=event.samples[:, :, slots], real=event.real[:, :, slots])
+        wanted = [c in self.components for c in COMPONENTS[: event.samples.shape[2]]]
+        return event.keeping(torch.tensor(wanted, device=event.samples.device))
+
+    def condition(
+        self, x: Tensor, real: Tensor, sampling_rate: float, band: tuple[float, float] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Detrend, taper, resample, smooth and filter traces (..., time); return them with their `real`."""
+        if self.detrend != "none":
+            x = filters.detrend(x, real, self.detrend)
+        x = filters.taper(x, real, int(self.taper * x.shape[-1]))
+        if sampling_rate != self.rate:
+            x = resample(x, sampling_rate, self.rate)
+            nearest = torch.arange(x.shape[-1], device=x.device) * (sampling_rate / self.rate)
+            real = real.index_select(-1, nearest.round().long().clamp_max(real.shape[-1] - 1))
+        if self.savgol_window:
+            x = filters.savitzky_golay(x, self.savgol_window, self.savgol_order)
+        low, high = (None if f is None else float(f) for f in (self.low_hz, self.high_hz))
+        if self.event_band and band is not None:
+            if band[0] >= self.rate / 2:
+                log.warning(
+                    f"An event's band lies above {self.rate / 2:g} Hz, the Nyquist frequency; ignored."
+                )
+            else:
+                low, high = band[0] or None, band[1] if band[1] < self.rate / 2 else None
+        if self.filter == "fir":
+            x = filters.fir(x, self.rate, low, high, self.order or 128)
+        else:  # with no filter there are no corners, unless the event brings its own
+            x = filters.butterworth(x, self.rate, low, high, self.order or 4)
+        return x * real, real
+
+    def _strongest(self, event: Waveforms) -> Waveforms:
+        if self.max_stations is None or event.samples.shape[1] <= self.max_stations:
+            return event
+        level = signal_level(event.samples, event.real, self.rate).where(event.live, -torch.inf)
+        keep = level[0].amax(-1).topk(self.max_stations).indices.sort().values
+        names = tuple(event.stations[0][i] for i in keep.tolist())
+        return replace(event, samples=event.samples[:, keep], real=event.real[:, keep], stations=(names,))
+
+    def _window(self, event: Waveforms) -> Waveforms:
+        n, length = self.n_samples, event.samples.shape[-1]
+        if n is None:
+            return event
+        if self.align == "onset":
+            first = int(event_onset(event.samples, event.real, self.rate)) - round(self.lead * n)
+        elif self.align == "peak":
+            power = filters.normalize(event.samples, event.real, "energy").square().sum((0, 1, 2))
+            first = int(power.argmax()) - round(self.lead * n)
+        else:
+            first = (length - n) // 2 if self.align == "center" else 0
+        pad = (-first, first + n - length)
+        start = event.start[0]
+        return replace(
+            event,
+            samples=torch.nn.functional.pad(event.samples, pad),
+            real=torch.nn.functional.pad(event.real, pad),
+            start=(None if start is None else start + first / self.rate,),
+        )
