@@ -16,7 +16,7 @@ from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.channels import Channel, RecordingSettings
 from tremora.io.inventory import Inventory
-from tremora.io.pieces import NS, Finding, Piece, nominal_rate, stretches, unbroken
+from tremora.io.pieces import NS, Finding, Piece, clipped, nominal_rate, stretches, unbroken
 from tremora.signal import response
 from tremora.signal.resample import HALF_WIDTH, interpolate
 
@@ -135,6 +135,7 @@ class Assembler:
     def __init__(self, settings: RecordingSettings, inventory: Sequence[str] = ()) -> None:
         self.settings = settings
         self.inventory = Inventory(inventory, settings) if inventory else None
+        self.find_clipping = False
         self._components: dict[Channel, str | None] = {}
 
     def margin_s(self, sampling_rate: float | None, sound: bool = False) -> float:
@@ -278,6 +279,10 @@ class Assembler:
             if any(piece.end_ns > grid.start_ns and piece.start_ns < grid.end_ns for piece in pieces):
                 findings.append(Finding("dead", str(channel)))
             return None
+        if self.find_clipping and any(
+            clipped(run.cut(*(window or (grid.start_ns, grid.end_ns)))) for run in runs
+        ):
+            findings.append(Finding("clipped", str(channel)))
         if inventory:
             runs = [part for run in runs for part in inventory.split_at_epochs(run)]
         placed: list[tuple[int, np.ndarray, float]] = []

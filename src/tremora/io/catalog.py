@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,6 +23,7 @@ Paths = Sequence[str | Path] | str | Path
 
 _DEFAULT = CatalogSettings()
 _SAME_EVENT_WITHIN_S = 3600
+_CATALOG_SUFFIX = re.compile(r"\.(txt|csv|xml|qml|quakeml|out|nor|nordic|S\d{6})", re.I)
 
 
 def read_catalog(paths: Paths, settings: CatalogSettings = _DEFAULT) -> list[Event]:
@@ -110,13 +112,14 @@ def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> d
     """Read the annotation files in a folder if it has any, and else its recordings."""
     automatic = replace(settings, format="auto")
     files = list(walk(folder))
-    texts = [
-        f for f in files if f.suffix.lower() in (".txt", ".csv", ".xml", ".mc3", ".out", ".quakeml", ".qml")
-    ]
-    texts += [f for f in files if f.suffix[1:2] == "S" and f.suffix[2:].isdigit()]
+    texts = [file for file in files if _CATALOG_SUFFIX.fullmatch(file.suffix)]
     formats = {file: name for file in texts if (name := format_of(file, automatic)) != "table"}
     if formats:
-        return {file: _format(name).read(file, settings) for file, name in formats.items()}
+        log.info("%s: reading its %s files.", folder, " and ".join(sorted(set(formats.values()))))
+        sources: dict[Path, list[Event]] = defaultdict(list)
+        for file, name in formats.items():  # a data set's chunks share their ids
+            sources[file.parent if name == "seisbench" else file] += _format(name).read(file, settings)
+        return sources
     files = [file for file in files if not is_document(file.name)]
     names = [file.relative_to(folder).parts for file in files]
     classes = {parts[0] for parts in names if len(parts) > 1}
@@ -269,7 +272,7 @@ def _row(event: Event, part: Part | None, folder: Path) -> dict[str, object]:
             row["path"] = str(part.path)
     if part and event.utc and event.start is not None and not part.utc:
         if part.start is None:  # the file is the event, and a start would cut it
-            row["catalog_time"] = format_time(event.start)
+            row |= {"start": format_time(event.start), "whole_file": "true"}
         else:
             row |= {"start": format_time(event.start), "end": event.end and format_time(event.end)}
             row["offset_s"] = part.start

@@ -73,13 +73,17 @@ class Member:
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    """The stretch of one file that belongs to an event. With no start and no end, it is the whole file."""
+    """The stretch of one file that belongs to an event. With no start and no end, it is the whole file.
+
+    A path is `guessed` where an annotation file does not name its sound and none lies beside it.
+    """
 
     path: Path
     start: float | None = None
     end: float | None = None
     utc: bool = False
     member: Member | None = None
+    guessed: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,3 +118,21 @@ class Event:
     def file_parts(self) -> tuple[Part, ...]:
         """Return what to read from each file."""
         return self.parts or tuple(Part(path, self.start, self.end, self.utc) for path in self.paths)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A prediction to be written into a user's own bulletin."""
+
+    label: str
+    confidence: float | None = None
+
+    @property
+    def decided(self) -> bool:
+        return self.label != "unknown"
+
+    def note(self, former: str | None) -> str:
+        text = f"predicted {self.label}" + (
+            "" if self.confidence is None else f", confidence {self.confidence:.3f}"
+        )
+        return text + (f"; was {former}" if self.decided and former and former != self.label else "")

@@ -70,7 +70,7 @@ def recording_format(path: Path) -> str | None:
 
 def read_headers(path: Path, settings: RecordingSettings) -> tuple[Header, ...]:
     """List what a file holds, without decoding it where the format allows."""
-    with _reading(path):
+    with reading_file(path):
         if recording_format(path) != "sound":
             return _seismic_headers(path, stamp(path))
         import soundfile
@@ -83,7 +83,7 @@ def read_pieces(
     path: Path, settings: RecordingSettings, findings: list[Finding], window: Window | None = None
 ) -> list[Piece]:
     """Read a file, or what it holds between two times."""
-    with _reading(path):
+    with reading_file(path):
         stamped = stamp(path)
         kind = _known_format(path, stamped)
         if kind == "sound":
@@ -103,7 +103,8 @@ def read_pieces(
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading_file(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into `Unreadable`."""
     try:
         if not path.is_file():
             raise Unreadable("no such file")

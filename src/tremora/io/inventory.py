@@ -4,10 +4,11 @@ import glob
 import math
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ class Inventory:
                     )
         self._stations: dict[str, list[Epoch]] | None = None
         self._epochs: dict[Channel, list[Epoch]] = {}
+        self._unknown: dict[Channel, float] = {}
         if not self._from_files() and not self.services:
             raise TremoraError(
                 f"{', '.join(map(str, specs))} describes no channels. Give metadata with responses."
@@ -84,6 +86,15 @@ class Inventory:
             ]
         return self._epochs[channel]
 
+    def likely_codes(self) -> dict[str, str]:
+        """Suggest `recordings.codes` for the channels met so far that the inventory lacks."""
+        votes: dict[str, Counter[str]] = defaultdict(Counter)
+        for channel, time in self._unknown.items():
+            fitting = [e.channel for e in self._station(channel) if e.start <= time < e.end]
+            votes[channel.sensor].update({c.sensor for c in fitting if c.code[-1:] == channel.code[-1:]})
+        best = {old: own.most_common(1)[0][0] for old, own in votes.items() if old and own}
+        return {old: new for old, new in best.items() if old != new and old not in self.settings.codes}
+
     def split_at_epochs(self, run: Piece) -> list[Piece]:
         start, end = run.start_ns / NS, run.end_ns / NS
         changes = {
@@ -94,7 +105,7 @@ class Inventory:
         cuts = sorted(
             {0, len(run.data), *(min(math.ceil(run.position(round(t * NS))), len(run.data)) for t in changes)}
         )
-        return [run.part(first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
+        return [run.part(first, last) for first, last in pairwise(cuts)]
 
     def inverse(self, run: Piece, sampling_rate: float) -> InverseFilter | str:
         """Return the filter that turns a run, once at `sampling_rate`, into m/s, or why there is none."""
@@ -105,6 +116,7 @@ class Inventory:
                 return _inverse(epoch, nominal_rate(run.rate), sampling_rate, self.settings.response_low_hz)
         if epochs:
             return f"no epoch on {format_time(time)[:10]}"
+        self._unknown[run.channel] = time
         listed = sorted(
             {f"{e.channel.location}.{e.channel.code}".lstrip(".") for e in self._station(run.channel)}
         )

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from tremora.errors import TremoraError
 
+SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".ogg", ".mp3", ".w64")
+
 _HASH_WHOLE = 2**26
 # What lies beside recordings and is plainly not one, so that it is not reported as corrupt.
 _OTHER_SUFFIXES = (

@@ -96,6 +96,19 @@ def unbroken(pieces: Sequence[Piece], flat_s: float, findings: list[Finding]) ->
     return [part for run in valid for part in _split(run, _held(run, flat_s))]
 
 
+def clipped(run: Piece) -> bool:
+    """Whether five samples or more, some of them neighbours, stop at one extreme of a wide swing."""
+    data = run.data
+    for extreme in (data.max(), data.min()) if len(data) else ():
+        at = np.flatnonzero(data == extreme)
+        if len(at) >= 5 and (np.diff(at) == 1).any():
+            # A quiet channel repeats its extremes too, but swings over only a few steps.
+            levels = np.unique(data).astype(np.float64)
+            if len(levels) > 1 and levels[-1] - levels[0] > 500 * np.diff(levels).min():
+                return True
+    return False
+
+
 def stretches(mask: np.ndarray) -> np.ndarray:
     """Return (stretch, 2): where each stretch of true values starts and stops."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 from tremora.io import limits
 from tremora.io.assemble import NOTES, Assembler, Grid, Reading, as_stations, check_rate, describe
 from tremora.io.channels import Channel, RecordingSettings
@@ -67,7 +67,9 @@ class EventReader:
             cuts = self._read_by_time(event, sampling_rate, around_s, findings)
         if pattern := self._listed(event):
             cuts = [([p for p in pieces if _is_listed(p, pattern)], window) for pieces, window in cuts]
-        return replace(self._assemble(cuts, sampling_rate, findings), band=event.band)
+        reading = self._assemble(cuts, sampling_rate, findings)
+        restituted = any(finding.kind == "in m/s" for finding in findings)
+        return replace(reading, band=event.band, unit="m/s" if restituted else reading.unit)
 
     def read_stream(self, stream: Iterable[Any], sampling_rate: float | None = None) -> Reading:
         """Apply the same rules to an ObsPy Stream or Trace, which is left as it is."""
@@ -110,7 +112,8 @@ class EventReader:
         if not parts and self.source:
             if event.utc:
                 return []
-            if not missing and len(self.source.files) == 1:
+            if all(part.guessed for part in missing) and len(self.source.files) == 1:
+                log.info("Taking times in seconds as times into %s.", self.source.files[0])
                 return [Part(self.source.files[0], event.start, event.end)]
         return parts + missing
 
@@ -121,7 +124,11 @@ class EventReader:
         if part.member:
             from tremora.io.formats.seisbench import read_member
 
-            whole = read_member(part.path, part.member)
+            whole, unit = read_member(part.path, part.member)
+            if unit == "m/s":
+                if self.assembler.inventory:
+                    raise TremoraError(f"{part.path} is in m/s already. Leave -i out.")
+                findings.append(Finding("in m/s", str(part.path)))
         elif stamp(part.path)[0] <= SMALL_BYTES:
             whole = read_pieces(part.path, self.settings, findings)
         held: Sequence[Any] = whole or read_headers(part.path, self.settings)

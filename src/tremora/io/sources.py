@@ -6,6 +6,7 @@ import hashlib
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +20,7 @@ from tremora.io.assemble import Assembler, Grid, Reading, as_stations, clashing_
 from tremora.io.channels import Channel, RecordingSettings
 from tremora.io.files import Unreadable, Window, read_headers, read_pieces
 from tremora.io.index import Entry, Timeline, index_files
-from tremora.io.paths import matches, recordings_at, stamp
+from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
 from tremora.io.pieces import NS, Finding, Piece, from_traces, nominal_rate, to_ns
 
 NETWORK = "network"
@@ -165,10 +166,8 @@ class Source:
         for path, header in entries:
             own: Sequence[Any] = [header]
             if not header.rate and header.start_ns in outer:  # an SDS archive's first and last day
-                try:
+                with suppress(Unreadable):
                     own = read_headers(path, self.settings)
-                except Unreadable:
-                    pass
             spans += [(h.start_ns / NS, h.end_ns / NS) for h in own]
         joined: list[tuple[float, float]] = []
         for start, end in sorted(spans):
@@ -208,7 +207,7 @@ class Source:
         names = defaultdict(list)
         for path in self.files:
             names[path.name].append(path)
-            if path.suffix.lower() in (".wav", ".flac", ".aif", ".aiff", ".ogg", ".mp3"):
+            if path.suffix.lower() in SOUND_SUFFIXES:
                 names[path.stem + "."].append(path)
         return dict(names)
 

@@ -174,9 +174,9 @@ def find_decimal(texts: Iterable[str]) -> str | None:
     """Return the decimal mark that numbers such as 1,5 or 0.25 show, if they agree."""
     seen = set()
     for text in texts:
-        if (match := re.fullmatch(r"[+-]?[\d., ]*([.,])\d+", text)) and not _GROUPED.fullmatch(text):
-            if text.count(match[1]) == 1:
-                seen.add(match[1])
+        match = re.fullmatch(r"[+-]?[\d., ]*([.,])\d+", text[:40])
+        if match and not _GROUPED.fullmatch(text) and text.count(match[1]) == 1:
+            seen.add(match[1])
     return seen.pop() if len(seen) == 1 else None
 
 

@@ -4,5 +4,5 @@ A module has `recognises(path, head) -> bool`, where `head` is the file's first 
 `read(path, settings) -> list[Event]` with one event per row. `tremora.io.catalog` does the rest.
 """
 
-FORMATS = ("table",)
+FORMATS = ("quakeml", "nordic", "mc3", "swarm", "raven", "audacity", "seisbench", "aaa", "table")
 """In the order in which they are tried."""

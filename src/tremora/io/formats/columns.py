@@ -24,6 +24,7 @@ _USUAL = {
     "low_hz": "low lowfreq lowfrequency minfreq freqmin fmin",
     "high_hz": "high highfreq highfrequency maxfreq freqmax fmax",
     "offset": "offset",
+    "whole_file": "wholefile",
     "year": "year yr yyyy",
     "month": "month mo",
     "day": "day dy",

@@ -105,6 +105,8 @@ class Rows:
         if paths and utc and start is not None and cells["offset"]:  # a scan's own events in sound
             offset = self._field("offset", self._seconds, cells)
             parts = (Part(paths[0], offset, None if end is None else round(offset + end - start, 6)),)
+        if paths and cells.get("whole_file", "").lower() in ("true", "yes", "1"):
+            parts = (Part(paths[0]),)
         split = cells.get("split", "").lower()
         return Event(
             id=cells.get("id") or (f"row {count}" if "id" in cells else str(count)),

@@ -1,0 +1,298 @@
+"""What a catalogue and its recordings hold, and what about them will go wrong in training."""
+
+import hashlib
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import median
+
+from tremora.errors import TremoraError
+from tremora.io.assemble import Reading
+from tremora.io.events import Event
+from tremora.io.reader import EventReader
+from tremora.io.times import format_time, plausible
+from tremora.progress import track
+
+_FEW = 10
+_EXAMPLES = 4
+_SAME_TIME_S = 0.01
+
+# What a finding means, and its fix.
+_TRACE_PROBLEMS = {
+    "skipped": ("have a file that cannot be read", "Restore the files, or remove their rows."),
+    "damaged": ("have a partly unreadable file", "Fetch the files again. What can be read is used."),
+    "no response": (
+        "have traces without a response, which are left out",
+        "Add their metadata to -i, or leave -i out to work in counts.",
+    ),
+    "dead": ("have dead traces", "None needed: they are masked."),
+    "clipped": (
+        "have clipped traces",
+        "They are used as they are. Leave a station that clips often out with recordings.exclude_stations=[STA].",
+    ),
+    "gap": ("have gaps", "None needed: gaps are masked. Fetch the data again if the archive has them whole."),
+    "overlap": ("have overlapping traces that disagree", "The earlier trace is used. Remove the wrong copy."),
+    "year": (
+        "have an implausible year in the header",
+        "They are usable where the file is the event. Correct the headers to find them by time.",
+    ),
+    "apart": (
+        "have traces whose clocks are hours apart",
+        "They are aligned at their starts. Check that the rows sharing an id are one event.",
+    ),
+    "short": (
+        "are not wholly covered by their recordings",
+        "They are used as they are. Check start and end.",
+    ),
+    "unused": (
+        "have channels that are excluded or do not record ground motion",
+        "None needed. To use one, name its component, as in 'recordings.components={BDF:Z}'.",
+    ),
+    "other sensor": (
+        "have a second sensor at a station, which is not used",
+        "None needed. To prefer it, set recordings.sensors=[HN,HH].",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`events` holds the id of every event concerned, and `examples` a few lines to show."""
+
+    kind: str
+    text: str
+    fix: str
+    examples: tuple[str, ...] = ()
+    events: tuple[str, ...] = ()
+
+
+@dataclass
+class ClassSummary:
+    """`groups` are the catalogue's, else days, else files. `examples` are the readable events."""
+
+    count: int = 0
+    groups: set[str] = field(default_factory=set)
+    durations_s: list[float] = field(default_factory=list)
+    examples: list[Event] = field(default_factory=list)
+
+    @property
+    def median_s(self) -> float | None:
+        return median(self.durations_s) if self.durations_s else None
+
+
+@dataclass
+class StationSummary:
+    """`times` are those of the events in which the station is live, where they have a clock."""
+
+    count: int = 0
+    channels: set[str] = field(default_factory=set)
+    rates: set[float] = field(default_factory=set)
+    times: list[float] = field(default_factory=list)
+
+
+@dataclass
+class Survey:
+    """The result of `inspect`. In `classes`, None stands for the unlabelled events."""
+
+    n_events: int
+    n_checked: int = 0
+    n_readable: int = 0
+    classes: dict[str | None, ClassSummary] = field(default_factory=dict)
+    stations: dict[str, StationSummary] = field(default_factory=dict)
+    rates: Counter[float] = field(default_factory=Counter)
+    units: Counter[str] = field(default_factory=Counter)
+    span: tuple[float, float] | None = None
+    problems: list[Problem] = field(default_factory=list)
+
+
+def survey(events: Sequence[Event], reader: EventReader, limit: int | None = None) -> Survey:
+    """Check every row, and the recordings of up to `limit` events spread over the catalogue."""
+    n = len(events) if limit is None else min(limit, len(events))
+    checked = [events[i * len(events) // n] for i in range(n)]
+    result = Survey(len(events), n)
+    for event in events:
+        result.classes.setdefault(event.label, ClassSummary()).count += 1
+    times = {event.id: event.start for event in events if event.utc and event.start is not None}
+    found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    unreadable: list[tuple[Event, str]] = []
+    copies: dict[bytes, list[Event]] = defaultdict(list)
+    reader.assembler.find_clipping = True
+    for event in track(checked, "Reading events", n):
+        try:
+            reading = reader.read(event)
+        except TremoraError as error:
+            unreadable.append((event, str(error)))
+            continue
+        _count(result, event, reading)
+        if reading.start is not None:
+            times.setdefault(event.id, reading.start)
+        copies[hashlib.sha256(reading.samples.data).digest()].append(event)
+        for kind, subject, detail, *_ in reading.findings:
+            shown = subject if subject and kind == "gap" else f"{subject or event.origin} ({detail})"
+            found[kind][shown if detail else subject].append(event.id)
+    for event in events:
+        day = format_time(times[event.id])[:10] if event.id in times else None
+        result.classes[event.label].groups.add(event.group or day or event.path_text or event.id)
+    sound_times = [time for time in times.values() if plausible(time)]
+    result.span = (min(sound_times), max(sound_times)) if sound_times else None
+    result.classes = dict(sorted(result.classes.items(), key=lambda item: (item[0] is None, -item[1].count)))
+    result.stations = dict(sorted(result.stations.items(), key=lambda item: (-item[1].count, item[0])))
+    result.problems = [
+        *_unreadable(unreadable, reader),
+        *_class_problems(result),
+        *_catalog_problems(events, [same for same in copies.values() if len(same) > 1]),
+        *_mixtures(result),
+        *_trace_problems(found, reader),
+    ]
+    return result
+
+
+def _count(result: Survey, event: Event, reading: Reading) -> None:
+    result.n_readable += 1
+    result.rates[reading.sampling_rate] += 1
+    result.units[reading.unit] += 1
+    result.classes[event.label].durations_s.append(reading.samples.shape[-1] / reading.sampling_rate)
+    result.classes[event.label].examples.append(event)
+    for name in reading.stations:
+        station = result.stations.setdefault(name, StationSummary())
+        station.count += 1
+        if reading.start is not None and plausible(reading.start):
+            station.times.append(reading.start)
+    for (s, _), (channel, rate) in reading.channels.items():
+        result.stations[reading.stations[s]].channels.add(channel.code)
+        result.stations[reading.stations[s]].rates.add(rate)
+
+
+def _about(kind: str, text: str, fix: str, cases: Sequence[tuple[Event, str]]) -> Iterator[Problem]:
+    if cases:
+        examples = _some([f"{event.origin}: {detail}" for event, detail in cases])
+        yield Problem(kind, _events(len(cases), text), fix, examples, tuple(event.id for event, _ in cases))
+
+
+def _events(n: int, text: str) -> str:
+    singular = re.sub(r"^(have|are)\b", lambda verb: {"have": "has", "are": "is"}[verb[0]], text)
+    return f"1 event {singular}" if n == 1 else f"{n:,} events {text}"
+
+
+def _some(lines: Sequence[str]) -> tuple[str, ...]:
+    more = len(lines) - _EXAMPLES
+    return (*lines[:_EXAMPLES], f"and {more:,} more") if more > 1 else tuple(lines)
+
+
+def _unreadable(cases: list[tuple[Event, str]], reader: EventReader) -> Iterator[Problem]:
+    fix = "Correct the paths or times, or say with -w where the recordings are. Training leaves them out."
+    yield from _about("unreadable", "cannot be read", fix, cases)
+    if reader.source and reader.source.corrupt:
+        lines = [f"{path}: {reason}" for path, reason in reader.source.corrupt.items()]
+        yield Problem(
+            "corrupt",
+            f"Files under -w that cannot be read: {len(lines):,}",
+            "Restore or remove them.",
+            _some(lines),
+        )
+
+
+def _class_problems(result: Survey) -> Iterator[Problem]:
+    classes = {name: own for name, own in result.classes.items() if name is not None}
+    if len(classes) < 2:
+        text = "There is only one class" if classes else "No event has a label"
+        yield Problem(
+            "classes",
+            f"{text}, and training needs two",
+            "Name the column with catalog.label_column=NAME, or label events with tremora review.",
+        )
+        return
+    fix = "Label more, or use 'catalog.merge={NEW:[A,B]}' or 'catalog.drop=[A]'."
+    if few := [f"{name}: {own.count}" for name, own in classes.items() if own.count < _FEW]:
+        yield Problem(
+            "small class", f"Classes with under {_FEW} events, too few to learn or score", fix, _some(few)
+        )
+    if alone := [
+        f"{name}: {min(own.groups)}" for name, own in classes.items() if len(own.groups) == 1 < own.count
+    ]:
+        text = "Classes that lie in one group, day or file, and so cannot be both trained on and tested"
+        yield Problem(
+            "one group", text, "Add examples from other days, or give a finer group column.", _some(alone)
+        )
+    counts = [own.count for own in classes.values()]
+    if max(counts) >= 20 * min(counts):
+        text = f"The largest class has {max(counts) // min(counts)} times the events of the smallest"
+        yield Problem("imbalance", text, "Judge a model by its balanced accuracy, not its accuracy.")
+
+
+def _catalog_problems(events: Sequence[Event], copies: list[list[Event]]) -> Iterator[Problem]:
+    twins = {event.id: (event, same[0], "the same samples") for same in copies for event in same[1:]}
+    timed = sorted(
+        (event for event in events if event.start is not None),
+        key=lambda event: (event.paths, event.start, event.band or ()),
+    )
+    for a, b in pairwise(timed):
+        near = abs((b.start or 0) - (a.start or 0)) < _SAME_TIME_S
+        if near and (a.paths, a.band) == (b.paths, b.band) and not any(p.member for p in a.parts):
+            twins.setdefault(b.id, (b, a, "the same time"))
+    for clash in (True, False):
+        cases = [
+            (
+                event,
+                f"{what} as {first.origin}" + (f", but {event.label} against {first.label}" if clash else ""),
+            )
+            for event, first, what in twins.values()
+            if clash == bool(event.label and first.label and event.label != first.label)
+        ]
+        if clash:
+            yield from _about("conflict", "are listed again with another label", "Keep the right row.", cases)
+        else:
+            fix = (
+                "Remove the copies, or give them one group: a copy on each side of a split flatters a score."
+            )
+            yield from _about("duplicate", "are listed again", fix, cases)
+    odd = [
+        (e, format_time(e.start)) for e in events if e.utc and e.start is not None and not plausible(e.start)
+    ]
+    yield from _about(
+        "implausible time", "have an implausible time", "Correct the year in the catalogue.", odd
+    )
+    sides: dict[str, str] = {}
+    leaks = [
+        (e, f"group {e.group} is in {sides[e.group]} and in {e.split}")
+        for e in events
+        if e.group and e.split and sides.setdefault(e.group, e.split) != e.split
+    ]
+    yield from _about(
+        "split", "are on another side of the split than their group", "Keep each group on one side.", leaks
+    )
+
+
+def _mixtures(result: Survey) -> Iterator[Problem]:
+    if len(result.units) > 1:
+        text = f"The events are in different units ({', '.join(result.units)})"
+        yield Problem("units", text, "Train one model for each: a model takes one unit.")
+    rates = {rate for station in result.stations.values() for rate in station.rates}
+    if rates and min(rates) < 0.99 * max(rates):
+        yield Problem(
+            "rates",
+            f"The sampling rates run from {min(rates):g} to {max(rates):g} Hz",
+            f"All are resampled to one, but the slowest hold nothing above {min(rates) / 2:g} Hz. If the rate goes "
+            "with the class, set preprocess.high_hz below that, or use recordings.exclude_channels.",
+        )
+
+
+def _trace_problems(found: dict[str, dict[str, list[str]]], reader: EventReader) -> Iterator[Problem]:
+    for kind, (text, fix) in _TRACE_PROBLEMS.items():
+        if kind in found:
+            subjects = sorted(
+                ((len(set(ids)), subject) for subject, ids in found[kind].items()), key=lambda s: -s[0]
+            )
+            ids = tuple(dict.fromkeys(i for own in found[kind].values() for i in own))
+            lines = [subject if n == 1 else f"{subject}: {n:,} events" for n, subject in subjects]
+            yield Problem(kind, _events(len(ids), text), fix, _some(lines), ids)
+    inventory = reader.assembler.inventory
+    if inventory and (codes := inventory.likely_codes()):
+        setting = ",".join(f"{old}:{new}" for old, new in (reader.settings.codes | codes).items())
+        yield Problem(
+            "codes",
+            "The inventory knows some channels under other codes",
+            f"If they are the same sensors, add 'recordings.codes={{{setting}}}'.",
+        )
