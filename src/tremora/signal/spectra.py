@@ -1,27 +1,40 @@
 """Welch's power spectral density and the Hilbert envelope, along the last axis and on any device."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
+Taper = Literal["hann", "boxcar"]
 
-def welch(x: Tensor, sampling_rate: float, window: int, overlap: float = 0.5) -> Tensor:
+
+def welch(
+    x: Tensor, sampling_rate: float, window: int, overlap: float = 0.5, taper: Taper = "hann"
+) -> Tensor:
     """Return the one-sided power spectral density, (..., window // 2 + 1), in x's unit squared per Hz.
 
-    Segments of `window` samples share `int(overlap * window)` of them; each loses its mean and is tapered by
-    a Hann window, as in `scipy.signal.welch`. A shorter trace is one segment, padded with zeros after the
-    taper, so bin k is always at `k * sampling_rate / window` Hz.
+    Segments of `window` samples share `int(overlap * window)` of them; each loses its mean and is tapered,
+    as in `scipy.signal.welch`. A shorter trace is one segment, padded with zeros after the taper, so bin k is
+    always at `k * sampling_rate / window` Hz.
     """
+    return periodograms(x, sampling_rate, window, overlap, taper).mean(-2)
+
+
+def periodograms(
+    x: Tensor, sampling_rate: float, window: int, overlap: float = 0.5, taper: Taper = "hann"
+) -> Tensor:
+    """Return the densities that `welch` averages: (..., segment, window // 2 + 1)."""
     if window < 2 or not 0 <= overlap < 1:
         raise ValueError(f"Expected window >= 2 and 0 <= overlap < 1, but got {window} and {overlap}.")
     x = x if x.is_floating_point() else x.float()
     if x.numel() == 0:
-        return x.new_zeros(*x.shape[:-1], window // 2 + 1)
+        return x.new_zeros(*x.shape[:-1], 1, window // 2 + 1)
     length = min(window, x.shape[-1])
     segments = x.unfold(-1, length, length - int(overlap * length))
-    taper = torch.hann_window(length, dtype=x.dtype, device=x.device)
-    spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * taper, n=window)
-    power = (spectra.real.square() + spectra.imag.square()).mean(-2)
-    return power * (_one_sided(window, power) / (sampling_rate * taper.square().sum()))
+    weights = (torch.hann_window if taper == "hann" else torch.ones)(length, dtype=x.dtype, device=x.device)
+    spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * weights, n=window)
+    power = spectra.real.square() + spectra.imag.square()
+    return power * (_one_sided(window, power) / (sampling_rate * weights.square().sum()))
 
 
 def envelope(x: Tensor) -> Tensor:

@@ -1,0 +1,3 @@
+name: mfcc
+n_coefficients: 26
+per: trace

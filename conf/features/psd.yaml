@@ -1,0 +1,3 @@
+name: psd
+window: 512
+per: trace

@@ -1,0 +1,4 @@
+name: shape
+descriptors: volcano  # 102 values; fish gives 84
+domains: [time, spectrum, cepstrum]
+per: trace

@@ -1,0 +1,3 @@
+name: wavelet
+domains: [time, spectrum, wavelet]
+per: trace
