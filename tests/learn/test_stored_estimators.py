@@ -12,14 +12,20 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.multiclass import OneVsRestClassifier
+from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tremora.learn import svm
 from tremora.learn.forest import Forest
 from tremora.learn.linear import LDA, Logistic
+from tremora.learn.mlp import MLP
 from tremora.learn.pca import PCA
+from tremora.learn.selection import SVMRFE, ForestRanking
 from tremora.learn.svm import SVM
+from tremora.learn.tree import PrunedTree
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 ESTIMATORS = [
     SVM(),
@@ -28,6 +34,10 @@ ESTIMATORS = [
     Logistic(),
     LDA(),
     PCA(2),
+    MLP((8,), learning_rate_init=0.1, max_iter=30, random_state=0),
+    PrunedTree(folds=2, random_state=0),
+    ForestRanking(2, n_estimators=3, random_state=0),
+    SVMRFE(2),
 ]
 
 
@@ -59,7 +69,9 @@ def scores(estimator, X):
 def inexact_weights(estimator):
     reason = "As in scikit-learn, a weight is not exactly a repeated row."
     return (
-        {"check_sample_weight_equivalence_on_dense_data": reason} if type(estimator) in (SVM, Forest) else {}
+        {"check_sample_weight_equivalence_on_dense_data": reason}
+        if type(estimator) in (SVM, Forest, PrunedTree, ForestRanking)
+        else {}
     )
 
 
@@ -79,6 +91,7 @@ def test_scikit_learn_contract(estimator, check):
             ExtraTreesClassifier(20, max_depth=4, random_state=1),
         ),
         (Logistic(C=0.3), LogisticRegression(C=0.3, max_iter=1000)),
+        (MLP(max_iter=20, random_state=1), MLPClassifier((100, 50), max_iter=20, random_state=1)),
         (LDA(), LinearDiscriminantAnalysis()),
         (LDA("auto"), LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")),
     ],

@@ -1,4 +1,4 @@
-"""Checks on the arrays that an estimator is given: its training data, and a state read from a file."""
+"""The arrays that an estimator is given: its training data, folds of that, and a state read from a file."""
 
 from typing import Any
 
@@ -25,6 +25,27 @@ def new_rows(estimator: BaseEstimator, X: Any, dtype: type = np.float64) -> np.n
     """Validate the rows given to a fitted estimator."""
     check_is_fitted(estimator)
     return validate_data(estimator, X, dtype=dtype, order="C", reset=False)
+
+
+def inner_folds(y: np.ndarray, groups: Any, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Split rows into at most n (train, test) pairs that keep groups whole and mix the classes evenly.
+
+    Groups go, largest first, to the fold that has least of their classes. One group alone cannot be split, so
+    its rows are; one row gives no folds.
+    """
+    if n < 2:
+        raise ValueError(f"folds must be at least 2, not {n}.")
+    if groups is None or len(np.unique(groups)) < 2:
+        groups = np.arange(len(y))
+    group, label = (np.unique(values, return_inverse=True)[1] for values in (groups, y))
+    shares = np.zeros((group.max() + 1, label.max() + 1))
+    np.add.at(shares, (group, label), 1 / np.bincount(label)[label])
+    held, fold = np.zeros((n, shares.shape[1])), np.empty(len(shares), int)
+    for k in np.argsort(-shares.sum(1), kind="stable"):
+        fold[k] = np.argmin(held @ shares[k] + 1e-9 * held.sum(1))
+        held[fold[k]] += shares[k]
+    tests = [fold[group] == k for k in np.unique(fold)]
+    return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in tests if not test.all()]
 
 
 def stored_array(state: State, key: str, shape: tuple[int | None, ...], kinds: str = "f") -> np.ndarray:

@@ -2,18 +2,14 @@
 
 from typing import Any, Literal, Self
 
-import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
-from sklearn.utils.validation import check_is_fitted
 
-from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
-from tremora.learn.tree import Trees
+from tremora.learn.arrays import training_data
+from tremora.learn.tree import TreeClassifier, Trees
 from tremora.signal.threads import thread_count
-from tremora.state import State
 
 
-class Forest(ClassifierMixin, BaseEstimator):
+class Forest(TreeClassifier):
     """An ensemble of decision trees. The settings other than `kind` are scikit-learn's.
 
     Args:
@@ -52,27 +48,4 @@ class Forest(ClassifierMixin, BaseEstimator):
         self.classes_ = forest.classes_
         self.feature_importances_ = forest.set_params(n_jobs=1).feature_importances_
         self.trees_ = Trees.of(forest.estimators_)
-        return self
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        X = new_rows(self, X, np.float32)
-        return self.trees_.probabilities(X)
-
-    def predict(self, X: Any) -> np.ndarray:
-        best = self.predict_proba(X).argmax(1)
-        return self.classes_[best]
-
-    def export_state(self) -> State:
-        check_is_fitted(self)
-        return {
-            "classes": self.classes_.tolist(),
-            "importances": self.feature_importances_,
-            **vars(self.trees_),
-        }
-
-    def restore_state(self, state: State) -> Self:
-        self.classes_ = stored_classes(state)
-        self.feature_importances_ = stored_array(state, "importances", (None,))
-        self.n_features_in_ = len(self.feature_importances_)
-        self.trees_ = Trees.restore(state, self.n_features_in_, len(self.classes_))
         return self

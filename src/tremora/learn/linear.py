@@ -13,12 +13,15 @@ from tremora.learn.arrays import new_rows, stored_array, stored_classes, trainin
 from tremora.state import State
 
 
-class _LinearClassifier(ClassifierMixin, BaseEstimator):
-    """Class probabilities that are the softmax of an affine map."""
+class SoftmaxClassifier(ClassifierMixin, BaseEstimator):
+    """A classifier whose probabilities are the softmax of `_logits`. Two classes share one logit."""
+
+    def _logits(self, X: Any) -> np.ndarray:
+        raise NotImplementedError
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the logits, (row, class), or (row,) for the second of two classes."""
-        logits = new_rows(self, X) @ self.coef_.T + self.intercept_
+        logits = self._logits(X)
         return logits[:, 0] if len(self.classes_) == 2 else logits
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -28,6 +31,11 @@ class _LinearClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         logits = self.decision_function(X)
         return self.classes_[(logits > 0).astype(int) if logits.ndim == 1 else logits.argmax(1)]
+
+
+class _LinearClassifier(SoftmaxClassifier):
+    def _logits(self, X: Any) -> np.ndarray:
+        return new_rows(self, X) @ self.coef_.T + self.intercept_
 
     def export_state(self) -> State:
         check_is_fitted(self)

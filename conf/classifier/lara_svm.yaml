@@ -1,0 +1,4 @@
+name: svm
+C: 10.0
+gamma: 0.002
+multiclass: ovo

@@ -1,0 +1,3 @@
+name: forest
+n_estimators: 200
+criterion: entropy

@@ -1,0 +1,2 @@
+name: mlp
+hidden_layer_sizes: [100, 50]

@@ -1,0 +1,4 @@
+name: svm
+kernel: linear
+nu: 0.5
+multiclass: ovo

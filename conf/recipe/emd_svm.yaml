@@ -1,0 +1,7 @@
+# @package _global_
+# Lara et al. (2020): attributes of intrinsic modes, PCA and an SVM. See docs/methods/emd.md.
+defaults:
+  - override /preprocess: lara
+  - override /features: emd
+  - override /reduce: lara_pca
+  - override /classifier: lara_svm

@@ -1,0 +1,7 @@
+# @package _global_
+# Lara-Cueva et al. (2016): Welch bins and a pruned tree. See docs/methods/cotopaxi.md.
+defaults:
+  - override /preprocess: cotopaxi
+  - override /features: psd
+  - override /classifier: tree
+scale: none  # so that the rules are in decibels

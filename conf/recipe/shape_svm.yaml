@@ -1,0 +1,7 @@
+# @package _global_
+# Malfante (2018): shape descriptors and an SVM. See docs/methods/shape-descriptors.md.
+defaults:
+  - override /preprocess: malfante
+  - override /features: shape
+  - override /classifier: malfante_svm
+max_per_class: 800

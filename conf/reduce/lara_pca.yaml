@@ -1,0 +1,2 @@
+name: pca
+n_components: 0.997  # the share that the paper's 200 components hold

@@ -1,0 +1,2 @@
+name: ranking
+n_features: 13  # or auto

@@ -1,0 +1,2 @@
+name: rfe
+n_features: 15  # or auto
