@@ -51,6 +51,12 @@ def format_of(path: Path, settings: CatalogSettings = _DEFAULT) -> str:
     return settings.format
 
 
+def catalog_files(folder: Path) -> dict[Path, str]:
+    """Return the files under a folder that are in a catalogue format other than a plain table."""
+    texts = (file for file in walk(folder) if _CATALOG_SUFFIX.fullmatch(file.suffix) and file.is_file())
+    return {file: name for file in texts if (name := format_of(file)) != "table"}
+
+
 def _format(name: str) -> ModuleType:
     return importlib.import_module(f"tremora.io.formats.{name}")
 
@@ -110,20 +116,16 @@ def _whole_file(path: Path, name: str, label: str | None = None) -> Event:
 
 def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> dict[Path, list[Event]]:
     """Read the annotation files in a folder if it has any, and else its recordings."""
-    automatic = replace(settings, format="auto")
-    files = list(walk(folder))
-    texts = [file for file in files if _CATALOG_SUFFIX.fullmatch(file.suffix)]
-    formats = {file: name for file in texts if (name := format_of(file, automatic)) != "table"}
-    if formats:
+    if formats := catalog_files(folder):
         log.info("%s: reading its %s files.", folder, " and ".join(sorted(set(formats.values()))))
         sources: dict[Path, list[Event]] = defaultdict(list)
         for file, name in formats.items():  # a data set's chunks share their ids
             sources[file.parent if name == "seisbench" else file] += _format(name).read(file, settings)
         return sources
-    files = [file for file in files if not is_document(file.name)]
+    files = [file for file in walk(folder) if not is_document(file.name)]
     names = [file.relative_to(folder).parts for file in files]
     classes = {parts[0] for parts in names if len(parts) > 1}
-    tables = [file for file in texts if file.parent == folder and file.suffix.lower() == ".csv"]
+    tables = sorted(folder.glob("*.csv"))
     if not recordings and len(classes) < 2 and tables:
         raise TremoraError(f"{folder} is a folder. Did you mean its table {tables[0]}?")
     if not recordings and not classes:

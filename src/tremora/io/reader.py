@@ -27,7 +27,9 @@ __all__ = ["EventReader", "Reading", "RecordingSettings"]
 _DEFAULT = RecordingSettings()
 _APART_NS = 3600 * NS
 _AROUND_AT_MOST_S = 3600
+_AROUND_S = {False: (20.0, 70.0), True: (0.5, 2.5)}  # seismic, sound
 
+Around = tuple[float | None, float | None]
 Cut = tuple[list[Piece], Window | None]
 """One file's or one site's pieces with their margins, and the event's own times among them."""
 
@@ -48,11 +50,11 @@ class EventReader:
         self.source = Source(waveforms, self.assembler) if waveforms else None
 
     def read(
-        self, event: Event, sampling_rate: float | None = None, around_s: tuple[float, float] = (10.0, 50.0)
+        self, event: Event, sampling_rate: float | None = None, around_s: Around = (None, None)
     ) -> Reading:
         """Read an event at `sampling_rate`, or at its own most common one.
 
-        `around_s` is how much to take before and after a start that has no end.
+        `around_s` is how much to take before and after a start that has no end; None is a usual span.
         Raises TremoraError with the reason, but not the event's name, if nothing usable is left.
         """
         findings: list[Finding] = []
@@ -117,9 +119,7 @@ class EventReader:
                 return [Part(self.source.files[0], event.start, event.end)]
         return parts + missing
 
-    def _read_part(
-        self, part: Part, rate: float | None, around_s: tuple[float, float], findings: list[Finding]
-    ) -> Cut:
+    def _read_part(self, part: Part, rate: float | None, around_s: Around, findings: list[Finding]) -> Cut:
         whole = None
         if part.member:
             from tremora.io.formats.seisbench import read_member
@@ -143,7 +143,7 @@ class EventReader:
             return whole or read_pieces(part.path, self.settings, findings), None
         if part.utc and not held[0].clock:
             raise Unreadable("it has no clock: give start in seconds into the file, or set recordings.clock")
-        window = _window(part.start, part.end, around_s, 0 if part.utc else first)
+        window = _window(part.start, part.end, around_s, held[0].sound, 0 if part.utc else first)
         if window[0] >= last or window[1] <= first:
             if not part.utc:
                 raise Unreadable(
@@ -159,7 +159,7 @@ class EventReader:
         return [piece.cut(*wide) for piece in whole], window
 
     def _read_by_time(
-        self, event: Event, rate: float | None, around_s: tuple[float, float], findings: list[Finding]
+        self, event: Event, rate: float | None, around_s: Around, findings: list[Finding]
     ) -> list[Cut]:
         if event.start is None or not event.utc:
             raise TremoraError(
@@ -167,13 +167,13 @@ class EventReader:
             )
         if self.source is None:
             raise TremoraError("The event has a time but no file. Say where the recordings are with -w.")
-        window = _window(event.start, event.end, around_s, 0)
+        sites = [site for site in self.source.sites() if site.clock]
+        window = _window(event.start, event.end, around_s, all(site.sound for site in sites), 0)
         codes = (self._listed(event) or "").split(".")
         station = ".".join(codes[:2]).lstrip(".") if len(codes) == 4 else None
         cuts: list[Cut] = [
             (self.source.pieces(self._widened(window, rate, site.sound), site, findings, station), window)
-            for site in self.source.sites()
-            if site.clock
+            for site in sites
         ]
         if not findings and not any(
             p.end_ns > window[0] and p.start_ns < window[1] for c, _ in cuts for p in c
@@ -249,8 +249,10 @@ class EventReader:
         return [piece for own in by_channel.values() for piece in own], windows, asked
 
 
-def _window(start: float, end: float | None, around_s: tuple[float, float], zero_ns: int) -> Window:
-    before, after = around_s if end is None else (0.0, end - start)
+def _window(start: float, end: float | None, around_s: Around, sound: bool, zero_ns: int) -> Window:
+    before, after = (usual if s is None else s for s, usual in zip(around_s, _AROUND_S[sound], strict=True))
+    if end is not None:
+        before, after = 0.0, end - start
     _check_length(before + after)
     at = zero_ns + to_ns(start)
     return at - to_ns(before), at + to_ns(after) if end is None else zero_ns + to_ns(end)

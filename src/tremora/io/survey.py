@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import median
@@ -11,12 +11,13 @@ from statistics import median
 from tremora.errors import TremoraError
 from tremora.io.assemble import Reading
 from tremora.io.events import Event
-from tremora.io.reader import EventReader
+from tremora.io.reader import Around, EventReader
 from tremora.io.times import format_time, plausible
 from tremora.progress import track
 
 _FEW = 10
 _EXAMPLES = 4
+_SLOTS = 30
 _SAME_TIME_S = 0.01
 
 # What a finding means, and its fix.
@@ -59,13 +60,18 @@ _TRACE_PROBLEMS = {
 
 @dataclass(frozen=True)
 class Problem:
-    """`events` holds the id of every event concerned, and `examples` a few lines to show."""
+    """`cases` has a line for each file, channel or class concerned, and `events` every event's id."""
 
     kind: str
     text: str
     fix: str
-    examples: tuple[str, ...] = ()
-    events: tuple[str, ...] = ()
+    cases: Sequence[str] = ()
+    events: Sequence[str] = ()
+
+    @property
+    def examples(self) -> list[str]:
+        more = len(self.cases) - _EXAMPLES
+        return [*self.cases[:_EXAMPLES], f"and {more:,} more"] if more > 1 else list(self.cases)
 
 
 @dataclass
@@ -76,10 +82,6 @@ class ClassSummary:
     groups: set[str] = field(default_factory=set)
     durations_s: list[float] = field(default_factory=list)
     examples: list[Event] = field(default_factory=list)
-
-    @property
-    def median_s(self) -> float | None:
-        return median(self.durations_s) if self.durations_s else None
 
 
 @dataclass
@@ -106,8 +108,50 @@ class Survey:
     span: tuple[float, float] | None = None
     problems: list[Problem] = field(default_factory=list)
 
+    def headline(self) -> str:
+        dates = " from {} to {}".format(*(format_time(t)[:10] for t in self.span)) if self.span else ""
+        checked = f" of the {self.n_checked:,} that were checked" if self.n_checked < self.n_events else ""
+        text = f"{self.n_events:,} events{dates}; {self.n_readable:,}{checked} can be read"
+        rates = ", ".join(f"{rate:g} Hz ({n:,})" for rate, n in self.rates.most_common(6))
+        return f"{text}, in {' and '.join(self.units)}, at {rates}." if rates else f"{text}."
 
-def survey(events: Sequence[Event], reader: EventReader, limit: int | None = None) -> Survey:
+    def class_table(self) -> list[list[str]]:
+        """Return a header and a row for each class."""
+        rows = [["class", "events", "groups", "median length"]]
+        for name, own in self.classes.items():
+            length = f"{median(own.durations_s):.4g} s" if own.durations_s else ""
+            rows.append([name or "(unlabelled)", str(own.count), str(len(own.groups)), length])
+        return rows
+
+    def station_table(self) -> list[list[str]]:
+        """Return a header and a row for each station. Its strip over time is # where it has most events."""
+        first, last = self.span or (0, 0)
+
+        def slots(times: Iterable[float]) -> Counter[int]:
+            return Counter(
+                min(max(int((t - first) / (last - first or 1) * _SLOTS), 0), _SLOTS - 1) for t in times
+            )
+
+        everywhere = slots({time for own in self.stations.values() for time in own.times})
+        rows = [
+            ["station", "events", "channels", "Hz", *(["first", "last", "over time"] if everywhere else [])]
+        ]
+        for name, own in self.stations.items():
+            rates = " ".join(f"{rate:g}" for rate in sorted(own.rates))
+            rows.append([name, str(own.count), " ".join(sorted(own.channels)), rates])
+            if everywhere:
+                here = slots(own.times)
+                rows[-1] += [format_time(end(own.times))[:10] if own.times else "" for end in (min, max)]
+                marks = (
+                    "#" if 2 * here[i] > everywhere[i] else "+" if here[i] else "." for i in range(_SLOTS)
+                )
+                rows[-1].append("".join(mark if everywhere[i] else " " for i, mark in enumerate(marks)))
+        return rows
+
+
+def survey(
+    events: Sequence[Event], reader: EventReader, limit: int | None = None, around_s: Around = (None, None)
+) -> Survey:
     """Check every row, and the recordings of up to `limit` events spread over the catalogue."""
     n = len(events) if limit is None else min(limit, len(events))
     checked = [events[i * len(events) // n] for i in range(n)]
@@ -121,7 +165,7 @@ def survey(events: Sequence[Event], reader: EventReader, limit: int | None = Non
     reader.assembler.find_clipping = True
     for event in track(checked, "Reading events", n):
         try:
-            reading = reader.read(event)
+            reading = reader.read(event, None, around_s)
         except TremoraError as error:
             unreadable.append((event, str(error)))
             continue
@@ -167,18 +211,13 @@ def _count(result: Survey, event: Event, reading: Reading) -> None:
 
 def _about(kind: str, text: str, fix: str, cases: Sequence[tuple[Event, str]]) -> Iterator[Problem]:
     if cases:
-        examples = _some([f"{event.origin}: {detail}" for event, detail in cases])
+        examples = [f"{event.origin}: {detail}" for event, detail in cases]
         yield Problem(kind, _events(len(cases), text), fix, examples, tuple(event.id for event, _ in cases))
 
 
 def _events(n: int, text: str) -> str:
     singular = re.sub(r"^(have|are)\b", lambda verb: {"have": "has", "are": "is"}[verb[0]], text)
     return f"1 event {singular}" if n == 1 else f"{n:,} events {text}"
-
-
-def _some(lines: Sequence[str]) -> tuple[str, ...]:
-    more = len(lines) - _EXAMPLES
-    return (*lines[:_EXAMPLES], f"and {more:,} more") if more > 1 else tuple(lines)
 
 
 def _unreadable(cases: list[tuple[Event, str]], reader: EventReader) -> Iterator[Problem]:
@@ -190,7 +229,7 @@ def _unreadable(cases: list[tuple[Event, str]], reader: EventReader) -> Iterator
             "corrupt",
             f"Files under -w that cannot be read: {len(lines):,}",
             "Restore or remove them.",
-            _some(lines),
+            lines,
         )
 
 
@@ -206,16 +245,12 @@ def _class_problems(result: Survey) -> Iterator[Problem]:
         return
     fix = "Label more, or use 'catalog.merge={NEW:[A,B]}' or 'catalog.drop=[A]'."
     if few := [f"{name}: {own.count}" for name, own in classes.items() if own.count < _FEW]:
-        yield Problem(
-            "small class", f"Classes with under {_FEW} events, too few to learn or score", fix, _some(few)
-        )
+        yield Problem("small class", f"Classes with under {_FEW} events, too few to learn or score", fix, few)
     if alone := [
         f"{name}: {min(own.groups)}" for name, own in classes.items() if len(own.groups) == 1 < own.count
     ]:
         text = "Classes that lie in one group, day or file, and so cannot be both trained on and tested"
-        yield Problem(
-            "one group", text, "Add examples from other days, or give a finer group column.", _some(alone)
-        )
+        yield Problem("one group", text, "Add examples from other days, or give a finer group column.", alone)
     counts = [own.count for own in classes.values()]
     if max(counts) >= 20 * min(counts):
         text = f"The largest class has {max(counts) // min(counts)} times the events of the smallest"
@@ -287,7 +322,7 @@ def _trace_problems(found: dict[str, dict[str, list[str]]], reader: EventReader)
             )
             ids = tuple(dict.fromkeys(i for own in found[kind].values() for i in own))
             lines = [subject if n == 1 else f"{subject}: {n:,} events" for n, subject in subjects]
-            yield Problem(kind, _events(len(ids), text), fix, _some(lines), ids)
+            yield Problem(kind, _events(len(ids), text), fix, lines, ids)
     inventory = reader.assembler.inventory
     if inventory and (codes := inventory.likely_codes()):
         setting = ",".join(f"{old}:{new}" for old, new in (reader.settings.codes | codes).items())

@@ -165,8 +165,8 @@ def _index(place: str) -> tuple[int | slice, ...]:
     )
 
 
-def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> None:
-    """Write a new data set with one array per event and station. Gaps and absent components are zeros."""
+def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> int:
+    """Write a new data set, and count its events. Gaps and absent components are zeros."""
     import h5py
 
     rows: list[dict[str, object]] = []
@@ -193,6 +193,7 @@ def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> None:
                 file.create_dataset(f"data_format/{key}", data=value)
         header = list(dict.fromkeys(name for row in rows for name, value in row.items() if value is not None))
         write_rows(temporary / "metadata.csv", header, ([row.get(name) for name in header] for row in rows))
+    return len({row["source_id"] for row in rows})
 
 
 def _stations(event: Event, reading: Reading, order: str) -> Iterator[tuple[np.ndarray, dict[str, object]]]:
