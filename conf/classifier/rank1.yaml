@@ -1,0 +1,3 @@
+name: stm
+decomposition: rank1
+C: auto

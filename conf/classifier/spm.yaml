@@ -1,0 +1,4 @@
+name: stm
+decomposition: cp
+rank: auto
+C: auto

@@ -1,0 +1,4 @@
+name: stm
+decomposition: tt
+rank: auto
+C: auto

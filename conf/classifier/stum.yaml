@@ -1,0 +1,4 @@
+name: stm
+decomposition: tucker
+rank: auto
+C: auto

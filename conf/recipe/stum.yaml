@@ -1,0 +1,9 @@
+# @package _global_
+# Peixoto et al. (2021): a station × component × attribute tensor, MPCA, a support Tucker machine.
+defaults:
+  - override /preprocess: peixoto
+  - override /features: tensor
+  - override /reduce: mpca
+  - override /classifier: stum
+fusion: scores
+scale: standard

@@ -1,0 +1,99 @@
+"""A PyTorch dataset of feature tensors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from tremora.errors import TremoraError
+from tremora.features.base import FeatureSet
+from tremora.features.tensor import FeatureTensor
+from tremora.progress import track
+from tremora.signal.preprocess import Preprocess
+from tremora.waveforms import DataSummary, Waveforms
+
+_SURVEYED = 500  # events from which "auto" settings are chosen
+
+
+class FeatureTensorDataset(Dataset[Tensor | tuple[Tensor, Tensor]]):
+    """Each event's feature tensor, with its class number if there are labels.
+
+    The tensors are computed once, a batch of events at a time, and only they stay in memory.
+
+    Args:
+        events: single events, such as an `EventSet`.
+        labels: a class number for each event.
+        features: `FeatureTensor()` by default. A representation with several rows per event is pooled.
+        preprocess: applied first, if given.
+        like: the training set. Held-out events then get its preprocessing, features and mean.
+        device: where the tensors are computed. They are served from the CPU.
+
+    Attributes:
+        tensors: float32 (event, *shape), with the mean in place of missing values.
+        missing: bool, the same shape.
+        mean: (*shape), over the training events that have each value.
+        features, preprocess: with their "auto" settings chosen.
+    """
+
+    features: FeatureSet
+    preprocess: Preprocess | None
+    mean: Tensor
+
+    def __init__(
+        self,
+        events: Sequence[Waveforms],
+        labels: Sequence[int] | np.ndarray | Tensor | None = None,
+        features: FeatureSet | None = None,
+        preprocess: Preprocess | None = None,
+        *,
+        like: "FeatureTensorDataset | None" = None,
+        batch_size: int = 32,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        n = len(events)
+        if not n:
+            raise TremoraError("A dataset needs at least one event.")
+        self.labels = None if labels is None else _class_numbers(labels, n)
+        if like is None:
+            surveyed = np.linspace(0, n - 1, min(n, _SURVEYED)).round().astype(int).tolist()
+            self.preprocess = preprocess and preprocess.adapted(DataSummary.of(events[i] for i in surveyed))
+            summary = DataSummary.of(self._conditioned(events[i]) for i in surveyed)
+            self.features = (FeatureTensor() if features is None else features).adapted(summary)
+        elif features is None and preprocess is None:
+            self.features, self.preprocess = like.features, like.preprocess
+        else:
+            raise TremoraError("Give either `like`, or features and preprocess, not both.")
+        batches = []
+        for first in track(range(0, n, batch_size), "Computing feature tensors"):
+            batch = Waveforms.concat(
+                [self._conditioned(events[i]) for i in range(n)[first : first + batch_size]]
+            )
+            if batch.sampling_rate != self.features.sampling_rate:
+                raise TremoraError(
+                    f"Got events at {batch.sampling_rate:g} Hz, not {self.features.sampling_rate:g} Hz. "
+                    "Give the training set a `preprocess`, which resamples."
+                )
+            with torch.no_grad():
+                batches.append(self.features.describe(batch.to(device)).pooled().cpu())
+        tensors = torch.cat(batches)
+        self.missing = tensors.isnan()
+        self.mean = tensors.nanmean(0).nan_to_num() if like is None else like.mean
+        self.tensors = tensors.where(~self.missing, self.mean)
+
+    def __len__(self) -> int:
+        return len(self.tensors)
+
+    def __getitem__(self, index: int) -> Tensor | tuple[Tensor, Tensor]:
+        return self.tensors[index] if self.labels is None else (self.tensors[index], self.labels[index])
+
+    def _conditioned(self, event: Waveforms) -> Waveforms:
+        return event if self.preprocess is None else self.preprocess(event)
+
+
+def _class_numbers(labels: Sequence[int] | np.ndarray | Tensor, n: int) -> Tensor:
+    numbers = np.asarray(labels)
+    if numbers.shape != (n,) or numbers.dtype.kind not in "iub":
+        raise TremoraError(f"Expected {n} class numbers, but got {numbers.dtype} of shape {numbers.shape}.")
+    return torch.tensor(numbers, dtype=torch.long)
