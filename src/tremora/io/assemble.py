@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.channels import Channel, RecordingSettings
+from tremora.io.grid import Grid, coverage, on_grid
 from tremora.io.inventory import Inventory
 from tremora.io.pieces import NS, Finding, Piece, clipped, nominal_rate, stretches, unbroken
 from tremora.signal import response
-from tremora.signal.resample import HALF_WIDTH, interpolate
+from tremora.signal.resample import HALF_WIDTH
 
 if TYPE_CHECKING:
     from tremora.waveforms import Waveforms
 
-_SAME_RATE = 1e-6  # closer rates differ by how a header stores them: take the nearest sample, unfiltered
-_TIE = 1e-3  # of a sample, so that rounding in a header never decides between two neighbours
 _SLOWEST_HZ = {False: 10.0, True: 1000.0}  # margins suffice from these recorded rates up: seismic, sound
 
 NOTES = {
@@ -84,49 +81,17 @@ class Reading:
         return describe(self.findings, NOTES)
 
 
-def describe(findings: Iterable[Finding], kinds: dict[str, str]) -> tuple[str, ...]:
-    """Return one line for each of `kinds` that was found."""
+def describe(findings: Iterable[Finding], kinds: dict[str, str], most: int = 30) -> tuple[str, ...]:
+    """Return one line for each of `kinds` that was found, naming at most `most` subjects."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for kind, subject, detail, *_ in findings:
         found[kind].setdefault(subject, f"{subject} ({detail})" if subject and detail else subject or detail)
-    return tuple(
-        f"{text}: {', '.join(found[kind].values())}" for kind, text in kinds.items() if kind in found
-    )
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The times anchor + k / rate, for `size` values of k from `first`."""
-
-    anchor_ns: int
-    first: int
-    size: int
-    rate: float
-
-    @classmethod
-    def between(cls, start: float, end: float, rate: float) -> Grid:
-        """Return the times k / rate from `start` up to, but without, `end`."""
-        check_rate(rate)
-        slack = Fraction(min(5e-7 * rate, 0.25))  # a POSIX time in a float is this far from what it means
-        first, last = (math.ceil(Fraction(t) * Fraction(rate) - slack) for t in (start, end))
-        return cls(0, first, max(last - first, 0), float(rate))
-
-    @cached_property
-    def start_ns(self) -> int:
-        return self.anchor_ns + round(self.first * NS / Fraction(self.rate))
-
-    @property
-    def end_ns(self) -> int:
-        return self.start_ns + round(self.size * NS / self.rate)
-
-    def time(self, index: int) -> float:
-        return (self.start_ns + round(index * NS / self.rate)) / NS
-
-
-def check_rate(rate: float) -> None:
-    if not rate > 0:
-        raise TremoraError(f"The sampling rate must be a positive number of Hz, not {rate}.")
-    limits.check(rate, limits.SAMPLING_RATE, "The sampling rate is {} Hz", "Check the header or the setting.")
+    lines = []
+    for kind, text in kinds.items():
+        if cases := list(found[kind].values()):
+            more = f" and {len(cases) - most} more" if len(cases) > most else ""
+            lines.append(f"{text}: {', '.join(cases[:most])}{more}")
+    return tuple(lines)
 
 
 class Assembler:
@@ -286,18 +251,18 @@ class Assembler:
         if inventory:
             runs = [part for run in runs for part in inventory.split_at_epochs(run)]
         placed: list[tuple[int, np.ndarray, float]] = []
-        for run, first, last in _coverage(runs, grid):
+        for run, first, last in coverage(runs, grid):
             begin, end = max(first, bounds[0]), min(last, bounds[1])
             if begin >= end:
                 continue
             if not inventory:
-                placed.append((begin, _on_grid(run, grid, begin, end), run.rate))
+                placed.append((begin, on_grid(run, grid, begin, end), run.rate))
             elif isinstance(inverse := inventory.inverse(run, grid.rate), str):
                 findings.append(Finding("no response", str(channel), inverse))
             else:
                 first, last = max(first, begin - inverse.reach), min(last, end + inverse.reach)
                 placed.append(
-                    (begin, inverse(_on_grid(run, grid, first, last))[begin - first : end - first], run.rate)
+                    (begin, inverse(on_grid(run, grid, first, last))[begin - first : end - first], run.rate)
                 )
         if not placed:
             return None
@@ -340,34 +305,3 @@ def as_stations(recorders: Iterable[list[Piece]]) -> list[Piece]:
 def _simultaneous(these: list[Piece], those: list[Piece]) -> bool:
     begin = max(min(p.start_ns for p in pieces) for pieces in (these, those))
     return min(max(p.end_ns for p in pieces) for pieces in (these, those)) - begin > NS
-
-
-def _coverage(runs: list[Piece], grid: Grid) -> Iterator[tuple[Piece, int, int]]:
-    """Yield each run with the grid indices nearest to its samples. A step of under half a sample is no gap."""
-
-    def index(run: Piece, position: float) -> int:
-        return math.ceil((position - 0.5 - _TIE - run.position(grid.start_ns)) * grid.rate / run.rate)
-
-    for run, following in zip(runs, [*runs[1:], None], strict=False):
-        joined = following and run.position(following.start_ns) - len(run.data) <= 0.5
-        yield run, index(run, 0), index(following, 0) if following and joined else index(run, len(run.data))
-
-
-def _on_grid(run: Piece, grid: Grid, first: int, last: int) -> np.ndarray:
-    step, n = run.rate / grid.rate, last - first
-    position = run.position(grid.start_ns) + first * step
-    if abs(step - 1) < _SAME_RATE:
-        at = math.floor(position + 0.5 + _TIE)
-        if at >= 0 and math.floor(position + 0.5 + _TIE + (n - 1) * step) == at + n - 1 < len(run.data):
-            return run.data[at : at + n]
-        return run.data.take((position + 0.5 + _TIE + np.arange(n) * step).astype(np.int64), mode="clip")
-    what = f"{run.channel}, at {run.rate:g} Hz, differs from {grid.rate:g} Hz by a factor of {{}}"
-    limits.check(
-        max(step, 1 / step), limits.RATE_RATIO, what, "Leave it out with recordings.exclude_channels."
-    )
-    reach = math.ceil(HALF_WIDTH * max(step, 1)) + 2
-    low = max(math.floor(position) - reach, 0)
-    data = run.data[low : math.ceil(position + n * step) + reach]
-    return interpolate(
-        data.astype(np.float32 if run.sound else np.float64, copy=False)[None], position - low, step, n
-    )[0]

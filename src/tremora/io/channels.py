@@ -40,7 +40,7 @@ class Channel(NamedTuple):
         return Channel(network.strip(), station.strip(), "" if location == "--" else location, code)
 
     def __str__(self) -> str:
-        return ".".join(self)
+        return f"{self.station} channel {self.code}" if self.code.isdigit() else ".".join(self)
 
     @property
     def sensor(self) -> str:

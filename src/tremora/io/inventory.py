@@ -73,7 +73,15 @@ class Inventory:
         """Return a channel's epochs: those of its own location first, then of one written another way."""
         if channel not in self._epochs:
             code = self.settings.inventory_code(channel)
-            own = [e for e in self._station(channel) if e.channel.code == code]
+            listed = self._station(channel)
+            if code == channel.code and not any(e.channel.code == code for e in listed):
+                code = _modern(code)
+                if code != channel.code and any(e.channel.code == code for e in listed):
+                    log.warning(
+                        f"Channels coded {channel.sensor}? take the inventory's responses for {code[:-1]}?. "
+                        "If those are other sensors, set recordings.codes."
+                    )
+            own = [e for e in listed if e.channel.code == code]
             blank = channel.location in ("", "00") or (
                 len(channel.location) == 1 and channel.location.isalpha()
             )
@@ -93,7 +101,10 @@ class Inventory:
             fitting = [e.channel for e in self._station(channel) if e.start <= time < e.end]
             votes[channel.sensor].update({c.sensor for c in fitting if c.code[-1:] == channel.code[-1:]})
         best = {old: own.most_common(1)[0][0] for old, own in votes.items() if old and own}
-        return {old: new for old, new in best.items() if old != new and old not in self.settings.codes}
+        known = {
+            channel.sensor for channel, epochs in self._epochs.items() if epochs
+        }  # a mapping would lose them
+        return {old: new for old, new in best.items() if old not in (new, *known, *self.settings.codes)}
 
     def split_at_epochs(self, run: Piece) -> list[Piece]:
         start, end = run.start_ns / NS, run.end_ns / NS
@@ -143,6 +154,13 @@ class Inventory:
         return self._stations
 
 
+def _modern(code: str) -> str:
+    """SEISAN's codes from before SEED: "S Z" is SHZ, "B Z" is BHZ, and so is SBZ."""
+    if len(code) == 2 and code[0] in "SBLEH":
+        return f"{code[0]}H{code[1]}"
+    return f"BH{code[2]}" if len(code) == 3 and code.startswith("SB") else code
+
+
 @lru_cache(maxsize=1024)
 def _inverse(epoch: Epoch, recorded_rate: float, rate: float, low_hz: float) -> InverseFilter | str:
     if isinstance(epoch.response, str):
@@ -170,7 +188,8 @@ def _read(path: Path, stamped: object) -> list[Epoch]:
             inventory = obspy.read_inventory(glob.escape(str(path)))
     except Exception as error:
         raise TremoraError(
-            f"{path} is not readable station metadata. Give StationXML, dataless SEED, RESP or SAC poles and zeros."
+            f"{path} is not readable station metadata. "
+            "Give StationXML, dataless SEED, RESP or SAC poles and zeros."
         ) from error
     return [
         Epoch(

@@ -13,10 +13,11 @@ import numpy as np
 
 from tremora.errors import TremoraError, log
 from tremora.io import limits
-from tremora.io.assemble import NOTES, Assembler, Grid, Reading, as_stations, check_rate, describe
+from tremora.io.assemble import NOTES, Assembler, Reading, as_stations, describe
 from tremora.io.channels import Channel, RecordingSettings
 from tremora.io.events import Event, Part
 from tremora.io.files import SMALL_BYTES, Unreadable, Window, read_headers, read_pieces
+from tremora.io.grid import Grid, check_rate
 from tremora.io.paths import content_hash, recordings_at, stamp
 from tremora.io.pieces import NS, Finding, Piece, from_traces, to_ns
 from tremora.io.sources import Source
@@ -142,7 +143,7 @@ class EventReader:
                 )
             return whole or read_pieces(part.path, self.settings, findings), None
         if part.utc and not held[0].clock:
-            raise Unreadable("it has no clock: give start in seconds into the file, or set recordings.clock")
+            raise Unreadable("it has no clock: give start in seconds, or set recordings.clock")
         window = _window(part.start, part.end, around_s, held[0].sound, 0 if part.utc else first)
         if window[0] >= last or window[1] <= first:
             if not part.utc:
@@ -150,8 +151,8 @@ class EventReader:
                     f"the event starts at {part.start:g} s, but the file lasts {(last - first) / NS:g} s"
                 )
             raise Unreadable(
-                f"the event is at {format_time(part.start)}, but the file runs from {format_time(first / NS)} "
-                f"to {format_time(last / NS)}"
+                f"the event is at {format_time(part.start)}, but the file runs from "
+                f"{format_time(first / NS)} to {format_time(last / NS)}"
             )
         wide = self._widened(window, rate, held[0].sound)
         if whole is None:
@@ -276,10 +277,10 @@ def _nothing_left(findings: list[Finding]) -> TremoraError:
         return TremoraError(
             "; ".join(f"{finding.subject}: {finding.detail}" for finding in findings[:5]) + "."
         )
-    reasons = describe(findings, {**NOTES, "unused": "not ground motion, or excluded"})
+    reasons = describe(findings, {**NOTES, "unused": "not ground motion, or excluded"}, 3)
     fix = "Check the recording."
     if "no response" in kinds:
         fix = "Map the channel codes to the inventory's with recordings.codes, or leave -i out."
     elif "unused" in kinds and "dead" not in kinds:
-        fix = "Check recordings.stations and recordings.channels, or name a component with recordings.components."
-    return TremoraError(f"No usable trace is left ({'; '.join(reasons)[:600] or 'no samples'}). {fix}")
+        fix = "Check recordings.stations and recordings.channels, or set recordings.components."
+    return TremoraError(f"No usable trace is left ({'; '.join(reasons) or 'no samples'}). {fix}")

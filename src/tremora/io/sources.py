@@ -16,9 +16,10 @@ import numpy as np
 
 from tremora.errors import TremoraError, log
 from tremora.io import fdsn, limits
-from tremora.io.assemble import Assembler, Grid, Reading, as_stations, clashing_stations, station_name
+from tremora.io.assemble import Assembler, Reading, as_stations, clashing_stations, station_name
 from tremora.io.channels import Channel, RecordingSettings
 from tremora.io.files import Unreadable, Window, read_headers, read_pieces
+from tremora.io.grid import Grid
 from tremora.io.index import Entry, Timeline, index_files
 from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
 from tremora.io.pieces import NS, Finding, Piece, from_traces, nominal_rate, to_ns
@@ -140,8 +141,8 @@ class Source:
     def _one(self, site: Site | str | None) -> Site:
         if not self._sites:
             raise TremoraError(
-                f"{', '.join(self.specs)} holds no usable recordings. Check the path, recordings.stations and "
-                "recordings.channels."
+                f"{', '.join(self.specs)} holds no usable recordings. "
+                "Check the path, recordings.stations and recordings.channels."
             )
         name = site.name if isinstance(site, Site) else site
         if name is None and len(self._sites) == 1:

@@ -31,7 +31,7 @@ _TRACE_PROBLEMS = {
     "dead": ("have dead traces", "None needed: they are masked."),
     "clipped": (
         "have clipped traces",
-        "They are used as they are. Leave a station that clips often out with recordings.exclude_stations=[STA].",
+        "They are used as they are. To leave a station out, set recordings.exclude_stations=[STA].",
     ),
     "gap": ("have gaps", "None needed: gaps are masked. Fetch the data again if the archive has them whole."),
     "overlap": ("have overlapping traces that disagree", "The earlier trace is used. Remove the wrong copy."),
@@ -221,7 +221,7 @@ def _events(n: int, text: str) -> str:
 
 
 def _unreadable(cases: list[tuple[Event, str]], reader: EventReader) -> Iterator[Problem]:
-    fix = "Correct the paths or times, or say with -w where the recordings are. Training leaves them out."
+    fix = "Mend what each line names. Until then they are left out, each with a notice."
     yield from _about("unreadable", "cannot be read", fix, cases)
     if reader.source and reader.source.corrupt:
         lines = [f"{path}: {reason}" for path, reason in reader.source.corrupt.items()]
@@ -309,8 +309,8 @@ def _mixtures(result: Survey) -> Iterator[Problem]:
         yield Problem(
             "rates",
             f"The sampling rates run from {min(rates):g} to {max(rates):g} Hz",
-            f"All are resampled to one, but the slowest hold nothing above {min(rates) / 2:g} Hz. If the rate goes "
-            "with the class, set preprocess.high_hz below that, or use recordings.exclude_channels.",
+            f"All are resampled to one, but the slowest hold nothing above {min(rates) / 2:g} Hz. "
+            "If the rate goes with the class, set preprocess.high_hz below that.",
         )
 
 
