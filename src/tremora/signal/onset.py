@@ -1,37 +1,40 @@
 """Where an event starts and ends, and how far it stands above the noise, measured from the signal alone.
 
-Everything here works on the power in short frames. Their lengths are counted in samples, so the same rules
+Everything here works on a trace's power relative to its own noise, taken octave by octave so that ocean
+swell or hum in one band does not hide an event in another. Lengths are counted in samples: the same rules
 serve a 75 Hz seismogram and 2 kHz sound, and none of them depends on how long a record is.
 """
+
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-FRAME = 16
-"""Samples in a frame: the resolution of an onset."""
+HOP = 16
+"""Samples from one frame to the next: the resolution of an onset."""
 
-NOISE_QUANTILE = 0.1
-"""The share of a trace that is taken to be quieter than its noise level."""
-
-_SHORT, _LONG = 5, 17  # frames over which power is averaged to time an edge, and to find the event
-_MAX_RATIO = 1e8  # of peak to noise power, which keeps a noiseless signal finite
-_RISE, _FALL = 0.2, 0.2  # the share of its peak at which the stack marks the start, and the end
+_WINDOW = 64
+_OCTAVES = (1, 3, 6, 11, 20, 29)  # the bands' edges, in bins of that window
+_SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the noise, and to find the event
+_BEFORE, _AFTER = 32, 16  # frames compared on either side of a possible onset
+_NOISE_QUANTILE = 0.1
+_MIN_NOISE = 1e-8  # of the largest sample's square, which keeps a noiseless signal finite
+_EDGE = 0.2  # the share of its height above which the stack belongs to the event
 
 
 def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
-    """Return each trace's peak power over its noise power, in dB: (event, station, component).
+    """Return each trace's peak power over its noise power in dB, shaped as `samples` without time.
 
-    Pure noise gives a few dB, and a dead trace 0. A trace's gain makes no difference.
+    Pure noise gives about 6 dB, and a dead trace 0. A trace's gain makes no difference.
     """
-    power, valid = _frame_power(samples, real)
-    ratio = _moving_mean(power, valid, _LONG) / _noise(power, valid)
-    return 10 * ratio.amax(-1).clamp_min(1).log10()
+    ratio, valid = _over_noise(samples, real)
+    return 10 * moving_mean(ratio, valid, _LONG).amax(-1).clamp_min(1).log10()
 
 
 def trace_weight(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     """Return each trace's say in its event's class: about 1 if it shows a clear signal, near 0 if none."""
-    return torch.sigmoid((signal_level(samples, real, sampling_rate) - 10) / 2)
+    return torch.sigmoid((signal_level(samples, real, sampling_rate) - 12) / 3)
 
 
 def event_onset(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -48,64 +51,80 @@ def event_duration(samples: Tensor, real: Tensor, sampling_rate: float) -> Tenso
 def event_span(samples: Tensor, real: Tensor, sampling_rate: float) -> tuple[Tensor, Tensor]:
     """Return each event's first sample and the one after its last: two int64 (event,).
 
-    `samples` (event, station, component, time) must be filtered already. The traces' levels above their own
-    noise are averaged in dB, so that a dead or noisy station adds nothing and a glitch on one station does
+    `samples` is (event, station, component, time), without offset or drift. The traces' levels above their
+    own noise are summed in dB, so that a dead or noisy station adds nothing and a glitch on one station does
     not outvote an event on several. The event is the stretch around the highest point of that stack in which
-    it stays above a fifth of that height. An event with no real sample spans nothing, at sample 0.
+    it stays above a fifth of that height, and its onset is the largest step up on the way to that point.
+    An event with no real sample spans nothing, at sample 0.
     """
-    power, valid = _frame_power(samples.flatten(1, 2), real.flatten(1, 2))
-    noise = _noise(power, valid)
+    ratio, valid = _over_noise(samples.flatten(1, 2), real.flatten(1, 2))
     heard = valid.any(1)
-    short, long = (_stack(_moving_mean(power, valid, n) / noise, valid) for n in (_SHORT, _LONG))
-    frame = torch.arange(power.shape[-1], device=power.device)
-    height, peak = long.where(heard, -1).max(-1, keepdim=True)
-    floor = masked_quantile(long, heard, NOISE_QUANTILE)
-    first = frame.where(heard, len(frame)).amin(-1, keepdim=True)
-    last = frame.where(heard, -1).amax(-1, keepdim=True)
+    sharp, smooth = _stack(ratio), _stack(moving_mean(ratio, valid, _LONG))
+    frame = torch.arange(ratio.shape[-1], device=ratio.device)
+    height, peak = smooth.max(-1, keepdim=True)
+    floor = masked_quantile(smooth, heard, _NOISE_QUANTILE)
+    quiet = heard & (smooth < floor + _EDGE * (height - floor))
+    first = (frame + 1).where(quiet & (frame < peak), 0).amax(-1, keepdim=True)
+    last = (frame + 1).where(heard, 0).amax(-1, keepdim=True)
+    end = frame.where(quiet & (frame > peak), last).amin(-1)
 
-    # The long average bridges lulls within the event; the short one then finds the edge that it blurred.
-    rise = floor + _RISE * (height - floor)
-    coarse = (frame + 1).where(heard & (long < rise) & (frame < peak), first).amax(-1, keepdim=True)
-    onset = frame.where(heard & (short >= rise) & (frame >= coarse), peak).amin(-1, keepdim=True)
-    onset = torch.where(onset > first, (onset + _SHORT // 2).minimum(peak), onset)
-    fallen = heard & (long < floor + _FALL * (height - floor)) & (frame > peak)
-    end = frame.where(fallen, last + 1).amin(-1, keepdim=True)
-    return onset[:, 0] * FRAME, end.maximum(onset)[:, 0] * FRAME
+    around = F.pad((sharp - floor) * heard, (_BEFORE, _AFTER - 1)).unfold(-1, _BEFORE + _AFTER, 1)
+    step = around[..., _BEFORE:].mean(-1) - around[..., :_BEFORE].mean(-1)
+    onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
+    # A frame first hears a strong arrival one hop before its centre reaches it.
+    return (onset + 1).minimum(end) * HOP, end * HOP
+
+
+def frame_power(samples: Tensor, real: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
+    """Return Hann periodograms (..., bin, frame), and which frames are wholly real (..., 1, frame).
+
+    Frame k is centred on the k-th stretch of `hop` samples, and `window` is a multiple of `hop`. Power is
+    relative to the square of the trace's largest sample, so that 1e-7 m/s does not underflow.
+    """
+    margin = (window - hop) // 2
+    padding = (margin, window - hop - margin + -samples.shape[-1] % hop)
+    x = samples / samples.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(samples.dtype).tiny)
+    taper = torch.hann_window(window, dtype=x.dtype, device=x.device) / window**0.5
+    spectrum = torch.fft.rfft(F.pad(x, padding).unfold(-1, window, hop) * taper)
+    whole = F.pad(real.to(torch.uint8), padding).unflatten(-1, (-1, hop)).amin(-1)
+    valid = whole.unfold(-1, window // hop, 1).amin(-1).bool()
+    return (spectrum.real.square() + spectrum.imag.square()).mT, valid.unsqueeze(-2)
+
+
+def noise_level(power: Tensor, valid: Tensor) -> Tensor:
+    """Return the power (..., 1) that a tenth of the valid frames stay below, once smoothed."""
+    return masked_quantile(moving_mean(power, valid, _SHORT), valid, _NOISE_QUANTILE).clamp_min(_MIN_NOISE)
+
+
+def moving_mean(x: Tensor, valid: Tensor, n: int) -> Tensor:
+    """Average the valid frames among the `n` (odd) around each valid frame. Other frames give 0."""
+    weight = valid.to(x.dtype)
+    total, count = (
+        sum(padded[..., k : k + x.shape[-1]] for k in range(n))
+        for padded in (F.pad(x * weight, (n // 2, n // 2)), F.pad(weight, (n // 2, n // 2)))
+    )
+    return total * (weight / torch.clamp_min(count, 1))
 
 
 def masked_quantile(x: Tensor, valid: Tensor, q: float) -> Tensor:
     """Return the lower `q` quantile of the valid values along the last axis, which is kept; 0 if none is."""
     count = valid.sum(-1, keepdim=True)
     rank = (q * (count - 1).clamp_min(0)).long().expand(*x.shape[:-1], 1)
-    lowest = x.where(valid, torch.inf).topk(int(q * (x.shape[-1] - 1)) + 1, largest=False).values
-    return lowest.gather(-1, rank.clamp_max(lowest.shape[-1] - 1)).where(count > 0, 0)
+    needed = min(int(q * x.shape[-1]) + 2, x.shape[-1])
+    lowest = x.where(valid, torch.inf).topk(needed, largest=False).values
+    return lowest.gather(-1, rank).where(count > 0, 0)
 
 
-def _frame_power(samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each frame's power relative to its trace's peak, and whether the frame is wholly real."""
-    padding = (0, -samples.shape[-1] % FRAME)
-    x = samples / samples.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(samples.dtype).tiny)
-    power = F.pad(x, padding).unflatten(-1, (-1, FRAME)).square().mean(-1)
-    valid = F.pad(real.to(torch.uint8), padding).unflatten(-1, (-1, FRAME)).amin(-1).bool()
-    return power * valid, valid
+def _over_noise(samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """Return power over noise, averaged over the octaves, and which frames are valid: two (..., frame)."""
+    power, valid = frame_power(samples, real, _WINDOW, HOP)
+    power = torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(_OCTAVES)], -2)
+    return (power / noise_level(power, valid) * valid).mean(-2), valid[..., 0, :]
 
 
-def _moving_mean(x: Tensor, valid: Tensor, n: int) -> Tensor:
-    """Average the valid frames among the `n` around each valid frame. Other frames give 0."""
-    total, count = (F.pad(v, (n // 2, n // 2)).unfold(-1, n, 1).sum(-1) for v in (x, valid.to(x.dtype)))
-    return total / count.clamp_min(1) * valid
-
-
-def _noise(power: Tensor, valid: Tensor) -> Tensor:
-    return masked_quantile(_moving_mean(power, valid, _SHORT), valid, NOISE_QUANTILE).clamp_min(
-        1 / _MAX_RATIO
-    )
-
-
-def _stack(ratio: Tensor, valid: Tensor) -> Tensor:
-    """Average log power ratios (event, trace, frame) over the live traces.
+def _stack(ratio: Tensor) -> Tensor:
+    """Sum log power ratios (event, trace, frame) over the traces.
 
     Whole-number steps make the sum, and with it the onset, exactly the same in any order of the traces.
     """
-    live = valid.any(-1).sum(1, keepdim=True).clamp_min(1)
-    return (ratio.clamp_min(1).log() * 1024).round().sum(1) / live
+    return (ratio.clamp_min(1).log() * 256).round().sum(1)
