@@ -1,0 +1,2 @@
+# The catalogue's own split column: train on train and dev, score test.
+kind: given

@@ -1,0 +1,3 @@
+# Held-out events, scored at stations that training never saw.
+kind: stations
+station_sets: 2

@@ -1,1 +1,0 @@
-"""Cross-validation, metrics and checks of an evaluation."""

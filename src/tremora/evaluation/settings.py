@@ -1,0 +1,68 @@
+"""The settings of `tremora evaluate`. This module imports nothing heavy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class SplitSettings:
+    """Which events each model is trained on, and which it is scored on.
+
+    Attributes:
+        folds: the folds of "kfold" and "stations", and the periods of "forward".
+        repeats: run it all this many times, with the seeds `seed`, `seed` + 1 and so on, and average.
+        grouped: keep each group (the catalogue's, else the day or recording) on one side.
+        test_share: the share of events that "random" holds out.
+        train_share: the earliest share of events, which "forward" starts from.
+        period_days: for "forward", periods of this length instead of `folds` equally full ones.
+        retrain: for "forward", train anew before each period, on everything earlier.
+        stations: for "stations", those to hold out. By default each of `station_sets` sets takes its turn.
+    """
+
+    kind: Literal["kfold", "random", "leave_one_out", "given", "stations", "forward"] = "kfold"
+    folds: int = 5
+    repeats: int = 1
+    grouped: bool = True
+    test_share: float = 0.3
+    train_share: float = 0.4
+    period_days: float | None = None
+    retrain: bool = False
+    stations: Sequence[str] = ()
+    station_sets: int = 2
+
+    def __post_init__(self) -> None:
+        if self.folds < (least := 1 if self.kind == "forward" else 2):
+            raise ValueError(f"folds must be at least {least}")
+        if self.repeats < 1 or self.station_sets < 2:
+            raise ValueError("repeats must be at least 1, and station_sets at least 2")
+        if not (0 < self.test_share < 1 and 0 < self.train_share < 1):
+            raise ValueError("test_share and train_share must lie between 0 and 1")
+        if self.period_days is not None and self.period_days <= 0:
+            raise ValueError("period_days must be positive")
+
+
+@dataclass(frozen=True)
+class ReportSettings:
+    """What is measured besides the held-out scores.
+
+    Attributes:
+        page: write report.html. Without it, what needs the recordings again is skipped too: the search for
+            near-duplicates, the time per event, and what the model relies on.
+        half_stations: also score each held-out event with a random half of its stations removed.
+        doubtful: how many doubtful labels to list.
+        resamples: the draws behind each interval.
+        duplicate_correlation: two events whose waveforms correlate at least this well are near-duplicates.
+    """
+
+    page: bool = True
+    half_stations: bool = False
+    doubtful: int = 40
+    resamples: int = 2000
+    duplicate_correlation: float = 0.95
+
+    def __post_init__(self) -> None:
+        if self.doubtful < 0 or self.resamples < 100:
+            raise ValueError("doubtful cannot be negative, and resamples must be at least 100")
+        if not 0 < self.duplicate_correlation <= 1:
+            raise ValueError("duplicate_correlation must lie between 0 and 1")
