@@ -1,0 +1,2 @@
+# Multi-band STA/LTA with coincidence across stations.
+detector: sta_lta

@@ -1,0 +1,191 @@
+"""The settings of scans, and of what training prepares for them. Light: every command may import this."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Format = Literal["quakeml", "nordic", "swarm", "raven", "audacity", "windows"]
+
+
+def _check_positive(settings: object, *names: str) -> None:
+    for name in names:
+        value = getattr(settings, name)
+        if value not in (None, "auto") and not 0 < value < 1e9:
+            raise ValueError(f"{name} must be a positive number, not {value}")
+
+
+@dataclass(frozen=True)
+class TriggerSettings:
+    """The STA/LTA detector. A length left at None is a multiple of `scan.sta_s`.
+
+    Attributes:
+        on, off: an event starts when power reaches `on` times the background, and ends below `off` times.
+        again: the step up in power that starts a new event in the coda of another.
+        stations: how many must agree. None is two, three of six or more live ones, and one of one.
+        lta_s: the background is a low quantile of this much past; 60 short windows.
+        coincidence_s: how far apart the stations may trigger; 3 short windows.
+        separation_s: the least time between two onsets; 4 short windows.
+        longest_s: how far ahead an event's end is looked for; 120 short windows.
+    """
+
+    on: float = 6.0
+    off: float = 2.5
+    again: float = 4.0
+    stations: int | None = None
+    lta_s: float | None = None
+    coincidence_s: float | None = None
+    separation_s: float | None = None
+    longest_s: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "stations", "lta_s", "coincidence_s", "separation_s", "longest_s")
+        if not 1 < self.off <= self.on or self.again <= 1:
+            raise ValueError("on, off and again must be above 1, and off cannot be above on")
+
+
+@dataclass(frozen=True)
+class SustainedSettings:
+    """Signals that last too long, or start too gently, for a trigger: tremor, lahars, boats.
+
+    Attributes:
+        on_db, off_db: the rise above the earlier noise at which one starts, and below which it ends.
+        shortest_s: how long the rise must hold; 120 short windows.
+        longest_s: after this long, the level counts as the new noise.
+    """
+
+    enabled: bool = True
+    on_db: float = 6.0
+    off_db: float = 3.0
+    shortest_s: float | None = None
+    longest_s: float = 86_400.0
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "shortest_s", "longest_s")
+        if not 0 < self.off_db <= self.on_db:
+            raise ValueError("off_db must be positive, and cannot be above on_db")
+
+
+@dataclass(frozen=True)
+class SmoothingSettings:
+    """How the scores of sliding windows become events.
+
+    Attributes:
+        on, off: for hysteresis, the probability of any event at which one starts, and below which it ends.
+        quiet_s: for the hidden Markov model, the usual time between events; five windows.
+    """
+
+    method: Literal["hmm", "hysteresis"] = "hmm"
+    on: float = 0.8
+    off: float = 0.5
+    quiet_s: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "quiet_s")
+        if not 0 < self.off <= self.on <= 1:
+            raise ValueError("on and off must lie between 0 and 1, and off cannot be above on")
+
+
+@dataclass(frozen=True)
+class LiveSettings:
+    """Following a feed.
+
+    Attributes:
+        late_s: how long a channel that lags behind the others is waited for. Later data are a gap.
+        poll_s: the pause between looks at a folder or a service, and before a reconnection.
+        idle_s: stop after this long without new data; None never stops.
+    """
+
+    late_s: float = 120.0
+    poll_s: float = 5.0
+    idle_s: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "late_s", "poll_s", "idle_s")
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    """The config section `scan`.
+
+    Attributes:
+        detector: "auto" is sliding windows for a model that learned a background class from sound or from
+            clips of one length, and STA/LTA for any other.
+        background: the class that means "no event", where the model does not say.
+        sta_s: the short window, which sets the scan's time scale: 1 s, or for sound 1/20 of the model's cut.
+        bands_hz: the detector's bands. Sliding windows are scored once in each.
+        hop_s: from one sliding window to the next; a quarter of the window.
+        chunk_s: how much is read at a time. It changes speed and memory, not the bulletin.
+        formats: further files to write beside events.csv.
+        tolerance_s: how far an onset may be from a reference event's start; 5 short windows.
+        workers: of a local Dask cluster; one for each core.
+        day_plots: the most days that the report draws.
+    """
+
+    detector: Literal["auto", "sta_lta", "tree", "windows"] = "auto"
+    background: str | None = None
+    sta_s: float | None = None
+    bands_hz: tuple[tuple[float, float], ...] | None = None
+    hop_s: float | None = None
+    trigger: TriggerSettings = field(default_factory=TriggerSettings)
+    sustained: SustainedSettings = field(default_factory=SustainedSettings)
+    smoothing: SmoothingSettings = field(default_factory=SmoothingSettings)
+    live: LiveSettings = field(default_factory=LiveSettings)
+    chunk_s: float | None = None
+    formats: tuple[Format, ...] = ()
+    tolerance_s: float | None = None
+    workers: int | None = None
+    day_plots: int = 7
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "sta_s", "hop_s", "chunk_s", "tolerance_s", "workers")
+        if self.day_plots < 0:
+            raise ValueError("day_plots cannot be negative")
+        if self.bands_hz is not None and not (self.bands_hz and all(0 < a < b for a, b in self.bands_hz)):
+            raise ValueError("bands_hz must list rising pairs above 0 Hz, such as [[1,5],[5,15]]")
+
+
+@dataclass(frozen=True)
+class BackgroundSettings:
+    """The config section `background`: examples that training adds to a catalogue's own.
+
+    Attributes:
+        complete: every event is listed, in each file that the catalogue names or, where it names none, from
+            its first event to its last. What lies between the events is background.
+        spans: stretches of UTC time in which every event is listed, as [[start, end], ...].
+        count: the examples to draw; as many as the largest class has.
+        label: their class. It must be one of `catalog.background`.
+        window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
+            of over five times the usual length, and None cuts none.
+        max_windows: the most windows taken from one event.
+    """
+
+    complete: bool = False
+    spans: tuple[tuple[str, str], ...] = ()
+    count: int | None = None
+    label: str = "noise"
+    window_s: float | Literal["auto"] | None = "auto"
+    max_windows: int = 20
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "count", "window_s", "max_windows")
+
+
+@dataclass(frozen=True)
+class DetectorSettings:
+    """The config section `detector`: the decision tree that `scan=tree` uses (Lara-Cueva et al. 2016).
+
+    Attributes:
+        window_s: 15 s, or a third of the training records if they are short.
+        low_hz, high_hz: 1 to 15 Hz, or for sound nearly the whole band.
+        max_events: the most training events that it looks at.
+    """
+
+    enabled: bool = True
+    window_s: float | None = None
+    low_hz: float | None = None
+    high_hz: float | None = None
+    max_events: int = 100
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "window_s", "low_hz", "high_hz", "max_events")
+        if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
+            raise ValueError("low_hz must be below high_hz")
