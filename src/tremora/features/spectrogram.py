@@ -34,10 +34,12 @@ class Spectrogram(FeatureSet):
     a short record looks like an event in a quiet stretch of continuous data.
 
     Attributes:
-        window_s: the length of a Hann window; "auto" is 256 samples, or less for very short records.
+        window_s: the length of a Hann window; "auto" is 256 samples for records of 2,048 to 16,383
+            samples, and in proportion for others.
         overlap: the least share of a window that the next one overlaps.
         scale: how rows are spaced in frequency.
-        low_hz: the centre of the first row; "auto" is 1/128 of the sampling rate.
+        low_hz: the centre of the first row; "auto" is 1/128 of the sampling rate, and lower for longer
+            records.
         high_hz: the centre of the last row; "auto" is 0.4 of the sampling rate.
         db_range: the levels that are told apart. "noise" and "frame" channels span half of it.
         height: the number of frequency bands.
@@ -101,20 +103,11 @@ class Spectrogram(FeatureSet):
 
     def _resolved(self, rate: float, n_samples: int) -> Self:
         self._check()
-        window = min(_AUTO_WINDOW, max(n_samples // 8, 8))
-        low = rate / 128 if self.low_hz == "auto" else self.low_hz
+        stretch = stretch_for(n_samples)
+        window = min(_AUTO_WINDOW * stretch, max(n_samples // 8, 8))
+        low = rate / (128 * stretch) if self.low_hz == "auto" else self.low_hz
         high = 0.4 * rate if self.high_hz == "auto" else self.high_hz
-        if high > rate / 2:
-            log.warning(
-                f"The spectrogram's high_hz, {high:g} Hz, is above the Nyquist frequency of data sampled at "
-                f"{rate:g} Hz. It ends at {rate / 2:g} Hz instead."
-            )
-            high = rate / 2
-        if not 0 <= low < high or (low == 0 and self.scale == "log"):
-            raise TremoraError(
-                f"The spectrogram cannot run from {low:g} to {high:g} Hz on a {self.scale} scale. "
-                "Set low_hz below high_hz, and above 0 for a log scale."
-            )
+        low, high = frequency_range(low, high, rate, self.scale, "spectrogram")
         window_s = window / rate if self.window_s == "auto" else self.window_s
         return replace(self, sampling_rate=rate, window_s=window_s, low_hz=low, high_hz=high)
 
@@ -138,6 +131,27 @@ class Spectrogram(FeatureSet):
         for name, (holds, expected) in rules.items():
             if not holds:
                 raise TremoraError(f"The spectrogram's {name} must be {expected}, not {getattr(self, name)}.")
+
+
+def frequency_range(low: float, high: float, rate: float, scale: Scale, owner: str) -> tuple[float, float]:
+    """Check a range in Hz, and end it at the Nyquist frequency if it goes beyond."""
+    if high > rate / 2:
+        log.warning(
+            f"The high_hz of the {owner}, {high:g} Hz, is above the Nyquist frequency of data sampled at "
+            f"{rate:g} Hz. Using {rate / 2:g} Hz."
+        )
+        high = rate / 2
+    if not 0 <= low < high or (low == 0 and scale == "log"):
+        raise TremoraError(
+            f"The {owner} cannot run from {low:g} to {high:g} Hz on a {scale} scale. "
+            "Set low_hz below high_hz, and above 0 for a log scale."
+        )
+    return low, high
+
+
+def stretch_for(n_samples: int) -> int:
+    """Return the power of two by which "auto" lengths grow for a long record, as of sound at a high rate."""
+    return 1 << max((n_samples // 8192).bit_length() - 1, 0)
 
 
 def filter_bank(centres_hz: np.ndarray, bins_hz: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Where an event starts and ends, and how far it stands above the noise, measured from the signal alone.
 
 Everything here works on a trace's power relative to its own noise, taken octave by octave so that ocean
-swell or hum in one band does not hide an event in another. Lengths are counted in samples: the same rules
-serve a 75 Hz seismogram and 2 kHz sound, and none of them depends on how long a record is.
+swell or hum in one band does not hide an event in another. Frames are 16 samples apart (4 to 8 ms from
+4 kHz up), so the same rules serve seismograms and sound, and none depends on how long a record is.
 """
 
 from itertools import pairwise
@@ -11,11 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-HOP = 16
-"""Samples from one frame to the next: the resolution of an onset."""
-
-_WINDOW = 64
-_OCTAVES = (1, 3, 6, 11, 20, 29)  # the bands' edges, in bins of that window
+_EDGES = (1, 3, 6, 11, *(20 * 2**k for k in range(16)))  # of the octaves, in bins of a window of four hops
 _SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the noise, and to find the event
 _BEFORE, _AFTER = 32, 16  # frames compared on either side of a possible onset
 _NOISE_QUANTILE = 0.1
@@ -28,7 +24,7 @@ def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
 
     Pure noise gives about 6 dB, and a dead trace 0. A trace's gain makes no difference.
     """
-    ratio, valid = _over_noise(samples, real)
+    ratio, valid = _over_noise(samples, real, _hop(sampling_rate))
     return 10 * moving_mean(ratio, valid, _LONG).amax(-1).clamp_min(1).log10()
 
 
@@ -57,7 +53,8 @@ def event_span(samples: Tensor, real: Tensor, sampling_rate: float) -> tuple[Ten
     it stays above a fifth of that height, and its onset is the largest step up on the way to that point.
     An event with no real sample spans nothing, at sample 0.
     """
-    ratio, valid = _over_noise(samples.flatten(1, 2), real.flatten(1, 2))
+    hop = _hop(sampling_rate)
+    ratio, valid = _over_noise(samples.flatten(1, 2), real.flatten(1, 2), hop)
     heard = valid.any(1)
     sharp, smooth = _stack(ratio), _stack(moving_mean(ratio, valid, _LONG))
     frame = torch.arange(ratio.shape[-1], device=ratio.device)
@@ -72,7 +69,7 @@ def event_span(samples: Tensor, real: Tensor, sampling_rate: float) -> tuple[Ten
     step = around[..., _BEFORE:].mean(-1) - around[..., :_BEFORE].mean(-1)
     onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
     # A frame first hears a strong arrival one hop before its centre reaches it.
-    return (onset + 1).minimum(end) * HOP, end * HOP
+    return (onset + 1).minimum(end) * hop, end * hop
 
 
 def frame_power(samples: Tensor, real: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
@@ -115,10 +112,16 @@ def masked_quantile(x: Tensor, valid: Tensor, q: float) -> Tensor:
     return lowest.gather(-1, rank).where(count > 0, 0)
 
 
-def _over_noise(samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+def _hop(sampling_rate: float) -> int:
+    return 16 << max(int(sampling_rate / 2000).bit_length() - 1, 0)
+
+
+def _over_noise(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     """Return power over noise, averaged over the octaves, and which frames are valid: two (..., frame)."""
-    power, valid = frame_power(samples, real, _WINDOW, HOP)
-    power = torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(_OCTAVES)], -2)
+    power, valid = frame_power(samples, real, 4 * hop, hop)
+    top = round(0.45 * 4 * hop)
+    edges = [*(edge for edge in _EDGES if edge < top), top]
+    power = torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(edges)], -2)
     return (power / noise_level(power, valid) * valid).mean(-2), valid[..., 0, :]
 
 

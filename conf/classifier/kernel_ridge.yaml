@@ -1,0 +1,5 @@
+# A least-squares SVM with a Gaussian kernel.
+name: kernel_ridge
+alpha: 1.0
+gamma: 0.5
+class_weight: balanced

@@ -1,0 +1,185 @@
+"""What an analyst reads off a trace: its spectrum, and how each band rises, peaks and dies away."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from typing import Literal, Self, get_args
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tremora.errors import TremoraError, suggest
+from tremora.features.base import FeatureSet, Rows
+from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
+from tremora.signal.onset import event_span, frame_power, moving_mean, noise_level, trace_weight
+from tremora.waveforms import DataSummary, Waveforms
+
+Measure = Literal["spectrum", "timing", "sharpness", "onset", "peak", "duration", "level"]
+
+_BANDS = (24, 7)  # for the spectrum, and for everything that changes in time
+_SHARES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9)  # of a band's energy
+_AFTER_ONSET = (-8, 0, 4, 8, 16, 32, 64, 128, 256)  # the edges of stretches, in steps
+_AROUND_PEAK = (-64, -32, -16, -6, 6, 16, 32, 64, 128)
+_LAGS = (2, 5, 15)  # steps over which a rise is measured
+_SAMPLES_PER_PASS = 1 << 18
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class BandFeatures(FeatureSet):
+    """One row per live trace, of levels and times in log-spaced frequency bands.
+
+    Each band's noise is measured on the trace itself, and stands in for padding and gaps. Times count from
+    the trace's own onset or peak, so they depend neither on its travel time nor on where the record was cut.
+
+    Attributes:
+        step_s: the time resolution; "auto" is 16 samples, or more for records of over 16,383 samples.
+        low_hz: the centre of the lowest band; "auto" is 1/100 of the sampling rate, and lower for longer
+            records.
+        high_hz: the centre of the highest band; "auto" is 0.36 of the sampling rate.
+        measures: "spectrum" is the energy, the peak and the peak over the noise in 24 bands. The next four
+            are taken in seven broad bands and in their sum. "timing": how long the energy takes to arrive.
+            "sharpness": how concentrated it is, and the steepest rise and fall. "onset" and "peak": levels
+            and spectral shape in eight stretches around each. "duration": the time above the noise.
+            "level": each band's peak in the data's own unit, the only measure that depends on the gain.
+    """
+
+    step_s: float | Literal["auto"] = "auto"
+    low_hz: float | Literal["auto"] = "auto"
+    high_hz: float | Literal["auto"] = "auto"
+    measures: Sequence[Measure] = ("spectrum", "timing", "sharpness", "onset", "peak", "duration")
+
+    def adapted(self, data: DataSummary) -> Self:
+        return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
+
+    def describe(self, waveforms: Waveforms) -> Rows:
+        samples, real, event = waveforms.traces()
+        rate, n = waveforms.sampling_rate, samples.shape[-1]
+        settings = self._resolved(rate, n)
+        if not len(samples):
+            return Rows(samples.new_zeros(0, len(settings.names())), event, len(waveforms))
+        size = max(_SAMPLES_PER_PASS // n, 1)
+        parts = list(zip(samples.split(size), real.split(size), strict=True))
+        values = torch.cat([settings.measure(*part) for part in parts])
+        return Rows(values, event, len(waveforms), torch.cat([trace_weight(*part, rate) for part in parts]))
+
+    def measure(self, samples: Tensor, real: Tensor) -> Tensor:
+        """Return (trace, feature) for traces (trace, time). Call it on an adapted feature set."""
+        return torch.cat([values.flatten(1) for values, _ in self._measures(samples, real)], 1)
+
+    def names(self) -> list[str]:
+        silence = torch.zeros(1, 1)
+        measures = self._measures(silence, silence.bool())
+        return [" ".join(words) for _, axes in measures for words in product(*axes)]
+
+    def _measures(self, samples: Tensor, real: Tensor) -> Iterator[tuple[Tensor, list[list[str]]]]:
+        """Yield values (trace, ...), each with the words that name them along their axes."""
+        rate, step_s = self.sampling_rate, self.step_s
+        if rate is None or step_s == "auto":
+            raise TremoraError("These BandFeatures have not seen data yet. Call fit or adapted first.")
+        hop = max(round(step_s * rate), 1)
+        fine, broad = (np.geomspace(float(self.low_hz), float(self.high_hz), n) for n in _BANDS)
+        if "spectrum" in self.measures:
+            kinds = ["energy share", "peak share", "peak over noise"]
+            yield _spectrum(*_band_power(samples, real, fine / rate, 4 * hop)), [kinds, _hertz(fine)]
+
+        power, noise = _band_power(samples, real, broad / rate, hop)
+        power, noise = (torch.cat([x, x.sum(1, keepdim=True)], 1) for x in (power, noise))
+        smooth = _smoothed(power, 5)
+        excess = (smooth - 2 * noise).clamp_min(0) + 1e-3 * noise
+        onset, end = (at // hop for at in event_span(samples[:, None, None], real[:, None, None], rate))
+        bands = [*_hertz(broad), "all bands"]
+        if "timing" in self.measures:
+            spans, delays, peak = _timing(excess, smooth)
+            yield spans, [bands, [f"time from {a:.0%} to {b:.0%} of energy" for a, b in pairwise(_SHARES)]]
+            yield delays, [bands[:-1], [f"delay of {share:.0%} of energy" for share in _SHARES[1::2]]]
+            yield peak, [bands, ["time to peak"]]
+        if "sharpness" in self.measures:
+            kinds = ["crest", "smoothed crest", "concentration"]
+            kinds += [f"rise in {lag * step_s:.2g} s" for lag in _LAGS] + [
+                f"fall in {_LAGS[-1] * step_s:.2g} s"
+            ]
+            yield _sharpness(power, smooth, excess, noise), [bands, kinds]
+        anchors = {"onset": (onset, _AFTER_ONSET), "peak": (smooth[:, -1].argmax(-1), _AROUND_PEAK)}
+        for name, (anchor, edges) in anchors.items():
+            if name in self.measures:
+                level = _stretch_levels(power, noise, anchor, edges)
+                when = [f"{a * step_s:.2g} to {b * step_s:.2g} s from {name}" for a, b in pairwise(edges)]
+                yield level - smooth.amax(-1, keepdim=True).log10(), [bands, ["level"], when]
+                yield level[:, :-1] - level[:, -1:], [bands[:-1], ["share"], when]
+        if "duration" in self.measures:
+            yield ((end - onset + 1) * step_s).log10().to(samples.dtype)[:, None], [["duration"]]
+        if "level" in self.measures:
+            gain = samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+            yield smooth.amax(-1).log10() / 2 + gain.log10(), [bands, ["peak amplitude"]]
+
+    def _resolved(self, rate: float, n_samples: int) -> Self:
+        known = get_args(Measure)
+        for name in self.measures or [""]:
+            if name not in known:
+                raise TremoraError(f'The band features have no measure "{name}". {suggest(name, known)}')
+        stretch = stretch_for(n_samples)
+        step_s = 16 * stretch / rate if self.step_s == "auto" else self.step_s
+        if not 0 < step_s * rate <= max(n_samples, 16):
+            raise TremoraError(
+                f"The band features' step_s must be positive and fit the window, not {step_s}."
+            )
+        low = rate / (100 * stretch) if self.low_hz == "auto" else self.low_hz
+        high = 0.36 * rate if self.high_hz == "auto" else self.high_hz
+        low, high = frequency_range(low, high, rate, "log", "band features")
+        return replace(self, sampling_rate=rate, step_s=step_s, low_hz=low, high_hz=high)
+
+
+def _hertz(centres: np.ndarray) -> list[str]:
+    return [f"{hz:.4g} Hz" for hz in centres]
+
+
+def _band_power(samples: Tensor, real: Tensor, centres: np.ndarray, hop: int) -> tuple[Tensor, Tensor]:
+    """Return power (trace, band, frame) and noise (trace, band, 1). `centres` are in cycles per sample."""
+    power, valid = frame_power(samples, real, 4 * hop, hop)
+    power = power.new_tensor(filter_bank(centres, np.fft.rfftfreq(4 * hop))) @ power
+    noise = noise_level(power, valid)
+    return power.where(valid, noise) + 1e-3 * noise, noise
+
+
+def _smoothed(power: Tensor, n: int) -> Tensor:
+    return moving_mean(power, torch.ones_like(power[:1, :1], dtype=torch.bool), n)
+
+
+def _spectrum(power: Tensor, noise: Tensor) -> Tensor:
+    energy, peak = (power - noise).clamp_min(0).sum(-1), _smoothed(power, 3).amax(-1)
+    shares = [x / x.sum(1, keepdim=True) for x in (energy, peak)]
+    return torch.stack([*shares, peak / noise[..., 0]], 1).log10()
+
+
+def _timing(excess: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the times between shares of energy, each band's delay behind the sum, and its time to peak."""
+    arrived = excess.cumsum(-1)
+    times = torch.stack([(arrived < share * arrived[..., -1:]).sum(-1) for share in _SHARES], -1)
+    times = times.to(excess.dtype)
+    delays = times[:, :-1, 1::2] - times[:, -1:, 1::2]
+    return times.diff().log1p(), (delays / 4).asinh(), ((smooth.argmax(-1) - times[:, -1:, 0]) / 4).asinh()
+
+
+def _sharpness(power: Tensor, smooth: Tensor, excess: Tensor, noise: Tensor) -> Tensor:
+    energy = excess.sum(-1, keepdim=True)
+    crests = [(x / energy).amax(-1).log10() for x in (power, smooth)]
+    concentration = (excess / energy).square().sum(-1).log10()
+
+    def change(x: Tensor, lag: int) -> Tensor:
+        level = F.pad((x / noise + 1).log10(), (lag, 0), mode="replicate")
+        return level[..., lag:] - level[..., :-lag]
+
+    changes = [change(x, lag) for x, lag in zip((power, smooth, smooth), _LAGS, strict=True)]
+    return torch.stack([*crests, concentration, *(c.amax(-1) for c in changes), -changes[-1].amin(-1)], -1)
+
+
+def _stretch_levels(power: Tensor, noise: Tensor, anchor: Tensor, edges: Sequence[int]) -> Tensor:
+    """Return the log mean power (trace, band, stretch) between `edges`, counted in frames from `anchor`."""
+    time = torch.arange(power.shape[-1], device=power.device) - anchor[:, None]
+    inside = torch.stack([(time >= a) & (time < b) for a, b in pairwise(edges)], -1).to(power.dtype)
+    count = inside.sum(1, keepdim=True)
+    return (power @ inside / count.clamp_min(1)).where(count > 0, noise).log10()
