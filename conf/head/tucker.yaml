@@ -1,2 +1,2 @@
 kind: tucker
-rank: [8, 4, 3] # channel, frequency, time
+rank: [16, 6, 4] # channel, frequency, time

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tremora.api.embedding import embed as embed
+    from tremora.api.evaluation import evaluate as evaluate
     from tremora.api.prediction import load as load
     from tremora.api.prediction import predict as predict
+    from tremora.api.scanning import scan as scan
     from tremora.api.training import train as train
     from tremora.errors import TremoraError as TremoraError
     from tremora.model.model import Model as Model
@@ -23,9 +25,11 @@ _HOMES = {
     "TremoraError": "errors",
     "Waveforms": "waveforms",
     "embed": "api.embedding",
+    "evaluate": "api.evaluation",
     "load": "api.prediction",
     "predict": "api.prediction",
     "register": "model.parts",
+    "scan": "api.scanning",
     "train": "api.training",
 }
 

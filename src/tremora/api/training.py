@@ -106,8 +106,7 @@ def discard(work: Path) -> None:
         work.parent.rmdir()
 
 
-def default_output(catalog: Paths) -> Path:
-    """Return the first free one of checkpoints/NAME, checkpoints/NAME-2, and so on."""
-    name = Path(as_list(catalog)[0]).absolute().stem
-    paths = (Path("checkpoints", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+def first_free(path: Path) -> Path:
+    """Return the first of PATH, PATH-2, PATH-3 and so on that does not exist."""
+    paths = (path.with_name(f"{path.name}-{n}") if n > 1 else path for n in itertools.count(1))
     return next(path for path in paths if not path.exists())

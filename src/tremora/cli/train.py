@@ -1,6 +1,7 @@
 """tremora train"""
 
 import argparse
+from pathlib import Path
 
 from tremora.cli.arguments import add_recording_arguments, options
 
@@ -13,9 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tremora.api.training import default_output, train
+    from tremora.api.training import first_free, train
 
-    output = args.output or default_output(args.catalog)
+    output = args.output or first_free(Path("checkpoints", Path(args.catalog[0]).absolute().stem))
     model = train(args.catalog, output=output, from_model=args.from_model, **options(args))
     for rules in model.rules().values():
         print(rules)

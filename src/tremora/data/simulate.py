@@ -72,7 +72,7 @@ def source(label: str, rng: np.random.Generator, n: int, rate: float) -> np.ndar
 def ground_motion(label: str, rng: np.random.Generator, n: int, rate: float) -> np.ndarray:
     """Return one event at every station, (station, component, time), from its origin time.
 
-    The unit is the noise's standard deviation. Waves are delayed, spread, attenuated and coloured by the site.
+    The unit is the noise's standard deviation. Waves are delayed, spread, damped and coloured by the site.
     """
     f = np.fft.rfftfreq(2 * n, 1 / rate)
     spectrum = np.fft.rfft(source(label, rng, n, rate), 2 * n) * rng.lognormal(4.2, 0.7)
@@ -118,6 +118,7 @@ def simulate_catalog(
     classes: Sequence[str] = CLASSES,
     sampling_rate: float = 50.0,
     seed: int = 0,
+    first_day: int = 0,
 ) -> Path:
     """Write simulated events as miniSEED files with a catalog.csv, and return the catalogue's path.
 
@@ -129,7 +130,7 @@ def simulate_catalog(
         n, lead = (int(rng.uniform(*span) * sampling_rate) for span in ((40, 60), (6, 12)))
         motion = noise(rng, n, sampling_rate)
         motion[..., lead:] += ground_motion(str(label), rng, n - lead, sampling_rate)
-        start = _FIRST_DAY + 86400 * (i // 4) + 20000 * (i % 4) + int(rng.integers(3600))
+        start = _FIRST_DAY + 86400 * (first_day + i // 4) + 20000 * (i % 4) + int(rng.integers(3600))
         running = {s.name for s in STATIONS if rng.random() > 0.15} or {STATIONS[0].name}
         stream = obspy.Stream(
             t for t in as_stream(motion, start, sampling_rate) if t.stats.station in running

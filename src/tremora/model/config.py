@@ -45,9 +45,7 @@ def compose(
     """
     folders = [CONF, *([Path(config_dir).absolute()] if config_dir else [])]
     if not folders[-1].is_dir():
-        raise TremoraError(
-            f"{config_dir} is not a folder. Give the one that holds your recipe/ and other groups."
-        )
+        raise TremoraError(f"{config_dir} is not a folder. Give the one that holds your config groups.")
     parsed = parse(overrides)
     for override in parsed:
         if override.is_sweep_override():
@@ -55,7 +53,7 @@ def compose(
                 f'"{override.input_line}" asks for several runs. Write a list as [a,b]; '
                 "for a sweep, use tremora evaluate or tremora-hydra --multirun."
             )
-    groups = [o for o in parsed if chooses_option(o, folders)]
+    groups = [o for o in parsed if _chooses_option(o, folders)]
     chosen = {o.package or o.key_or_group: o for o in groups}
     arguments = [str(o.input_line) for o in groups]
     if config_dir:
@@ -107,7 +105,7 @@ def sweep(overrides: Sequence[str]) -> dict[str, list[str]]:
     return {",".join(name): words for name, words in runs}
 
 
-def chooses_option(override: Override, folders: Sequence[Path] = (CONF,)) -> bool:
+def _chooses_option(override: Override, folders: Sequence[Path]) -> bool:
     """Say whether an override picks a file of a config group, and refuse one that picks a missing file."""
     group = override.key_or_group
     options = {file.stem for folder in folders for file in (folder / group).glob("*.yaml")}

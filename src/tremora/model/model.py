@@ -115,9 +115,9 @@ class Model:
         waveforms: str | Path | Sequence[str | Path] = (),
         inventory: str | Path | Sequence[str | Path] = (),
     ) -> np.ndarray:
-        """Return the first member's features (event, dimension), pooled over traces. Takes what `predict` does.
+        """Return the first member's features (event, dimension), pooled over traces.
 
-        An event that cannot be read is a row of NaN.
+        It takes what `predict` does. An event that cannot be read is a row of NaN.
         """
         from tremora.model.embedding import embeddings
 

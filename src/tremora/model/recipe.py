@@ -122,7 +122,7 @@ class Recipe:
             if not isinstance(member, Mapping) or not {"features", "classifier"} <= member.keys():
                 raise TremoraError(
                     f"members.{name} needs its own features and classifier. "
-                    f"This recipe's other members: {', '.join(k for k in config['members'] if k != name) or 'none'}."
+                    "If the name is misspelt, `tremora config` shows the recipe's members."
                 )
             members[name] = MemberRecipe.from_config(member, config, f"members.{name}")
         if not any(member.weight for member in members.values()):

@@ -25,7 +25,7 @@ from tremora.state import join_arrays, split_arrays
 FORMAT_VERSION = 1
 CARD, WEIGHTS = "model.json", "weights.safetensors"
 
-_LIBRARIES = ("numpy", "scipy", "scikit-learn", "torch", "torchaudio", "timm", "lightning", "obspy")
+LIBRARIES = ("numpy", "scipy", "scikit-learn", "torch", "torchaudio", "timm", "lightning", "obspy")
 _LARGEST_CARD = 64 << 20
 _LIMITS = {"classes": 10_000, "members": 100, "sampling_rate": 10e6, "cut_s": 86_400, "around_s": 86_400}
 
@@ -77,7 +77,7 @@ def _serialized(model: Model) -> tuple[bytes, dict[str, Any]]:
         "format": "tremora-model",
         "format_version": FORMAT_VERSION,
         **settings_of(model.card),
-        "versions": {"tremora": __version__, **{name: metadata.version(name) for name in _LIBRARIES}},
+        "versions": {"tremora": __version__, **{name: metadata.version(name) for name in LIBRARIES}},
         "recipe": settings_of(model.recipe),
         "member_order": list(model.members),
         "inherited": inherited,

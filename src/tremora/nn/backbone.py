@@ -61,7 +61,7 @@ class Backbone(nn.Module):
                 self.shape = tuple(self(torch.zeros(1, 3, *image_size)).shape[1:])
         except (RuntimeError, AssertionError) as error:
             raise TremoraError(
-                f"{settings.name} cannot take {image_size[0]} × {image_size[1]} images as far as {self.layer}. "
+                f"{settings.name} cannot take {image_size[0]} × {image_size[1]} images to {self.layer}. "
                 "Raise spectrogram.height and spectrogram.width, or choose an earlier backbone.layer."
             ) from error
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

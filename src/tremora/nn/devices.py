@@ -13,7 +13,7 @@ def choose_device(accelerator: str = "auto") -> torch.device:
     """Return this process's device for "auto", "cpu" or "gpu". A GPU is a CUDA or ROCm device."""
     if accelerator == "gpu" and not torch.cuda.is_available():
         raise TremoraError(
-            "A GPU was asked for, but PyTorch finds none. Run `tremora doctor` to see why, or set trainer=cpu."
+            "A GPU was asked for, but PyTorch finds none. `tremora doctor` says why. Or set trainer=cpu."
         )
     if accelerator == "cpu" or not torch.cuda.is_available():
         return torch.device("cpu")

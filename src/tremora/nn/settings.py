@@ -17,7 +17,7 @@ class LossSettings:
 
     kind: Literal["one_against_all", "crammer_singer"] = "one_against_all"
     squared: bool = False
-    C: float = 1.0
+    C: float = 3.0
     class_weight: Literal["balanced"] | None = "balanced"
 
     def __post_init__(self) -> None:

@@ -1,11 +1,11 @@
 """Running Lightning: devices, logs, checkpoints and resuming."""
 
 import logging
-import pickle
 import sys
 import warnings
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -115,12 +115,11 @@ class _TensorsOnly(TorchCheckpointIO):
 def _whole(checkpoint: Path) -> bool:
     if not checkpoint.exists():
         return False
-    try:
-        _TensorsOnly().load_checkpoint(checkpoint)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-        log.warning(f"{checkpoint} is damaged, so training starts again from the first epoch.")
-        return False
-    return True
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(checkpoint) as archive:
+        if archive.testzip() is None:
+            return True
+    log.warning(f"{checkpoint} is damaged, so training starts again from the first epoch.")
+    return False
 
 
 @contextmanager

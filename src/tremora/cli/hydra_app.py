@@ -1,0 +1,68 @@
+"""tremora-hydra: `train` and `evaluate` as a true Hydra application, for --multirun and its plug-ins."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from tremora.cli.output import messages_to_stderr
+from tremora.errors import TremoraError
+from tremora.model.config import CONF
+from tremora.model.settings import build
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """The config's `run` section: what other commands take as arguments."""
+
+    command: Literal["train", "evaluate"] = "evaluate"
+    catalog: Sequence[str] = ()
+    waveforms: Sequence[str] = ()
+    inventory: Sequence[str] = ()
+
+
+def task(config: DictConfig) -> float | None:
+    """Run one job into Hydra's output folder, and return its balanced accuracy for a sweeper to maximise."""
+    import tremora
+
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    run = build(RunSettings, settings.pop("run", None), "run")
+    if not run.catalog:
+        raise TremoraError("Name the labelled events with run.catalog=PATH.")
+    runtime = HydraConfig.get().runtime
+    settings["recipe"] = runtime.choices["recipe"]
+    folder = Path(runtime.output_dir)
+    catalogs = [Path(runtime.cwd, catalog) for catalog in run.catalog]
+    options = {"config": settings, "waveforms": run.waveforms, "inventory": run.inventory}
+    with messages_to_stderr():
+        if run.command == "train":
+            tremora.train(catalogs, output=folder / "model", **options)  # type: ignore[arg-type]
+            return None
+        return float(tremora.evaluate(catalogs, output=folder, **options).metrics["balanced_accuracy"])  # type: ignore[arg-type]
+
+
+def _forced(word: str, before: str) -> str:
+    """Let a value be set whether or not a file lists its key, as in Tremora's other commands."""
+    if "=" not in word or word.startswith(("-", "+", "~", "hydra")) or before in ("--config-dir", "-cd"):
+        return word
+    group = word.partition("=")[0].partition("@")[0]
+    return word if (CONF / group).is_dir() else f"++{word}"
+
+
+def main() -> int:
+    sys.argv[1:] = [_forced(word, before) for before, word in zip(sys.argv, sys.argv[1:], strict=False)]
+    hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_reported)()
+    return 0
+
+
+def _reported(config: DictConfig) -> float | None:
+    try:
+        return task(config)
+    except TremoraError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
