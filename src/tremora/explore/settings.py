@@ -1,47 +1,66 @@
 """The `map` and `review` sections of the configuration."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 
-@dataclass
+@dataclass(frozen=True)
 class MapSettings:
     """How `tremora map` places, clusters and scores events.
 
     Attributes:
-        method: "diffusion" maps each event's pooled features. "multiview", "sum", "product" and "kcca" fuse
-            the components, and need features that keep them apart, such as sonograms. "auto" is "multiview"
-            for such features and "diffusion" for others.
+        method: "diffusion" maps each event's pooled features. The others fuse the components, and need
+            features that keep them apart, such as sonograms. "auto" is "multiview" for such features.
         dimensions: the number of coordinates.
-        neighbors: the neighbours that each event is joined to; 0 joins all, as the paper does.
-        clusters: the number of clusters; 0 chooses it by the silhouette.
+        neighbors: the nearest events that each is joined to; None joins all pairs, as the paper does.
+        clusters: the number of clusters; "auto" takes it from the map.
         anomaly_neighbors: the neighbours whose mean squared distance is an event's anomaly score.
         anomaly_threshold: the multiple of the median score above which an event is an anomaly.
-        pictures: the most events whose waveform and spectrogram the page holds.
+        anomaly_space: where those distances are measured; the paper's choice is "map".
+        tsne: also lay the events out by t-SNE, which the page then opens with.
+        pictures: the most events whose waveform and spectrogram the page holds, at about 10 kB each.
     """
 
-    method: str = "auto"
+    method: Literal["auto", "diffusion", "multiview", "sum", "product", "kcca"] = "auto"
     dimensions: int = 8
-    neighbors: int = 15
-    clusters: int = 0
+    neighbors: int | None = 15
+    clusters: int | Literal["auto"] = "auto"
     anomaly_neighbors: int = 4
     anomaly_threshold: float = 4.0
+    anomaly_space: Literal["features", "map"] = "features"
+    tsne: bool = True
     pictures: int = 2000
 
+    def __post_init__(self) -> None:
+        _at_least(
+            self, dimensions=2, neighbors=2, clusters=1, anomaly_neighbors=1, anomaly_threshold=0, pictures=0
+        )
 
-@dataclass
+
+@dataclass(frozen=True)
 class ReviewSettings:
     """How `tremora review` shows events.
 
     Attributes:
-        classes: classes to offer beside those in the catalogue.
+        classes: classes to offer beside those of the catalogue and the model.
         similar: the number of similar labelled events shown beside each event.
-        traces: the most traces shown; the strongest are taken.
-        speed: how many times faster the sound plays; 0 chooses it from the sampling rate.
-        open_browser: open the page when started from a terminal.
+        traces: the most traces shown; the clearest are taken.
+        speed: how many times faster the sound plays; None chooses it from the sampling rate.
+        open_browser: open the page when started from a terminal on a desktop.
     """
 
     classes: tuple[str, ...] = ()
     similar: int = 4
-    traces: int = 8
-    speed: float = 0.0
+    traces: int = 6
+    speed: float | None = None
     open_browser: bool = True
+
+    def __post_init__(self) -> None:
+        _at_least(self, similar=0, traces=1, speed=0.01)
+
+
+def _at_least(settings: object, **least: float) -> None:
+    for name, bound in least.items():
+        value = getattr(settings, name)
+        if isinstance(value, int | float) and value < bound:
+            raise ValueError(f"{name} must be at least {bound}, not {value}")

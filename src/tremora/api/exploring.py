@@ -1,0 +1,62 @@
+"""What maps and reviews start from: the readable events of some inputs, and their features."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from tremora.api.embedding import Embedder
+from tremora.api.job import Options, Paths
+from tremora.data.events import EventSet
+from tremora.errors import TremoraError, log
+from tremora.model.model import Model
+from tremora.model.recipe import MemberRecipe
+from tremora.model.settings import as_list
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The same features that `tremora embed` writes, held in memory.
+
+    Attributes:
+        events: those that have features. Its `failures` say why the other inputs have none.
+        features: (event, dimension).
+        member: the recipe that gave them.
+        source: the inputs' name, for a heading.
+    """
+
+    embedder: Embedder
+    events: EventSet
+    features: np.ndarray
+    member: MemberRecipe
+    source: str
+
+    @classmethod
+    def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Survey:
+        embedder = Embedder.open(inputs, model, **options)
+        readable = embedder.inputs.event_set
+        index = {record.position: i for i, record in enumerate(readable.records)}
+        features = np.empty((len(readable), len(embedder.representation.names())), np.float32)
+        usable: list[int] = []
+        failures = dict(readable.failures)
+        for position, row in enumerate(itertools.chain.from_iterable(embedder.blocks())):
+            if not np.isnan(row).all():
+                features[len(usable)] = row
+                usable.append(index[position])
+            elif position not in failures:
+                failures[position] = "It has no trace that these features can use."
+                log.warning(f"Event {embedder.inputs.events[position].id} is left out. {failures[position]}")
+        if not usable:
+            raise TremoraError(
+                "No event has a trace that these features can use. Check preprocess.components."
+            )
+        members = (embedder.model or embedder.job).recipe.members
+        member = members[embedder.job.settings("embed").member or next(iter(members))]
+        first, *others = (Path(path).absolute() for path in as_list(inputs))
+        source = f"{first.parent.name}/{first.name}" + f" and {len(others)} more" * bool(others)
+        events = replace(readable.subset(usable), failures=failures)
+        return cls(embedder, events, features[: len(usable)], member, source)

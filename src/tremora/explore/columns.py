@@ -1,0 +1,83 @@
+"""What a catalogue says of its events, column by column, as numbers, times or text."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+import numpy as np
+
+from tremora.data.events import Record
+from tremora.io.times import plausible
+
+_NUMBER = re.compile(r"[+-]?(?!0\d)(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # "00" is a code, not a number
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_NO_VALUE = frozenset(["", "nan", "na", "n/a", "none", "null", "-", "inf", "-inf"])
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values` are floats with NaN for none (POSIX seconds for a time), or text with "" for none."""
+
+    name: str
+    kind: Literal["number", "time", "text"]
+    values: list[Any]
+
+
+def catalog_columns(records: Sequence[Record]) -> list[Column]:
+    """Return the class, time and length of each event, then the catalogue's other filled columns."""
+    events = [record.event for record in records]
+    columns = [
+        Column("label", "text", [event.label or "" for event in events]),
+        Column("time", "time", [event_time(record) for record in records]),
+        Column("record length (s)", "number", [record.duration_s for record in records]),
+        _typed("group", [event.group or "" for event in events]),
+        _typed("split", [event.split or "" for event in events]),
+    ]
+    for name in dict.fromkeys(name for event in events for name in event.extra):
+        taken = any(column.name == name for column in columns)
+        columns.append(
+            _typed(f"{name} (catalogue)" if taken else name, [e.extra.get(name, "") for e in events])
+        )
+    return [c for c in columns if any(v if c.kind == "text" else not math.isnan(v) for v in c.values)]
+
+
+def stated_scores(records: Sequence[Record]) -> dict[str, np.ndarray]:
+    """Return the probabilities in the `p_<class>` columns of a scan's events or of predictions."""
+    extras = [record.event.extra for record in records]
+    scores = {}
+    # Without `predicted` beside them, p_arrival and its like are about P waves.
+    for name in dict.fromkeys(name for extra in extras if "predicted" in extra for name in extra):
+        if (
+            name.startswith("p_")
+            and (column := _typed(name, [e.get(name, "") for e in extras])).kind == "number"
+        ):
+            values = np.array(column.values)
+            if not ((values < 0) | (values > 1)).any():
+                scores[name[2:]] = values
+    return scores
+
+
+def event_time(record: Record) -> float:
+    """Return the catalogue's time, or else the recording's; NaN if there is none or it is plainly wrong."""
+    time = record.event.start if record.event.utc else record.start
+    return time if time is not None and plausible(time) else math.nan
+
+
+def _typed(name: str, cells: list[str]) -> Column:
+    given = [cell for cell in cells if cell.lower() not in _NO_VALUE]
+    try:
+        if given and all(map(_NUMBER.fullmatch, given)):
+            values = {cell: float(cell.replace(",", ".")) for cell in given}
+            return Column(name, "number", [values.get(cell, math.nan) for cell in cells])
+        if given and all(map(_DATE.match, given)):
+            times = {cell: datetime.fromisoformat(cell) for cell in given}
+            values = {
+                cell: time.replace(tzinfo=time.tzinfo or UTC).timestamp() for cell, time in times.items()
+            }
+            return Column(name, "time", [values.get(cell, math.nan) for cell in cells])
+    except ValueError:
+        pass
+    return Column(name, "text", cells)

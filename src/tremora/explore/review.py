@@ -1,0 +1,112 @@
+"""Which event a reviewer sees next."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from tremora.explore.labels import Labels
+from tremora.explore.learner import Learner
+from tremora.learn.neighbors import anomaly_scores
+
+Queue = Literal["doubtful", "informative", "anomalies", "similar", "all"]
+
+ANOMALY_THRESHOLD = 4.0
+_ODDEST_SHARE = 0.02  # queued even if they stay under the threshold
+_HELD_S = 300  # how long an event on one tab's screen is kept from the others
+
+
+class Review:
+    """Queues over the readable events, which are named by their index among those.
+
+    Args:
+        positions: each readable event's position in the catalogue.
+        points: their features, as `principal_points` returns them.
+        model_scores: a model's probabilities for each class, with NaN where it gave none.
+    """
+
+    def __init__(
+        self,
+        labels: Labels,
+        positions: Sequence[int],
+        points: np.ndarray,
+        model_scores: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.labels, self.positions = labels, np.asarray(positions)
+        self.index = {position: i for i, position in enumerate(positions)}
+        self.model_scores = {n: p for name, p in (model_scores or {}).items() if (n := labels.spelling(name))}
+        self.learner, self.anomaly = Learner(points), anomaly_scores(points)
+        self._odd = self.anomaly >= min(ANOMALY_THRESHOLD, np.quantile(self.anomaly, 1 - _ODDEST_SHARE))
+        # A model may have been trained on a catalogue's labels, and would then vouch for the wrong ones too.
+        self._start_from_model = not any(event.label for event in labels.events)
+        self._held: dict[str, tuple[int, float]] = {}
+        self._taught: tuple[list[str], list[str | None]] | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take in new decisions, and learn from them."""
+        labels = self.labels
+        labels.refresh()
+        self._open = ~np.isin(self.positions, labels.reviewed())
+        if self._taught == (labels.classes, labels.current):
+            return
+        self._taught = list(labels.classes), list(labels.current)
+        number: dict[str | None, int] = {None: -1, **{name: k for k, name in enumerate(labels.classes)}}
+        prior = np.zeros((len(self.positions), len(labels.classes)))
+        for name, probabilities in self.model_scores.items() if self._start_from_model else ():
+            prior[:, number[name]] = np.nan_to_num(probabilities)
+        self.learner.teach(np.array([number[label] for label in labels.current])[self.positions], prior)
+        self._doubt = self.learner.doubt()
+
+    @property
+    def can_suggest(self) -> bool:
+        """Whether the learner has two classes to tell apart."""
+        taught = np.unique(self.learner.y[self.learner.y >= 0])
+        return len(taught) > 1 or (self._start_from_model and len(self.model_scores) > 1)
+
+    def waiting(self, queue: Queue) -> np.ndarray:
+        """Return which events a queue still holds."""
+        if queue == "doubtful":
+            return self._open & (self._doubt > 0)
+        if queue == "informative":
+            return self._open & (self.learner.y < 0)
+        return self._open & self._odd if queue == "anomalies" else self._open.copy()
+
+    def first_queue(self) -> Queue:
+        useful: tuple[Queue, ...] = ("informative", "doubtful")
+        return next((queue for queue in useful if self.waiting(queue).any()), "all")
+
+    def next_event(self, queue: Queue, tab: str = "", like: int | None = None) -> int | None:
+        """Return the head of a queue. Skipped events, and those that other tabs show, come after the rest."""
+        waiting = self.waiting(queue)
+        if queue == "similar" and like is not None:
+            waiting[like] = False
+        skipped = [self.index[position] for position in self.labels.skipped() if position in self.index]
+        held = [
+            i
+            for other, (i, since) in self._held.items()
+            if other != tab and time.monotonic() - since < _HELD_S
+        ]
+        fresh = np.setdiff1d(np.flatnonzero(waiting), np.array([*skipped, *held], int))
+        if not len(fresh):
+            return next((i for i in sorted([*skipped, *held], key=held.__contains__) if waiting[i]), None)
+        if queue == "informative":
+            return self.learner.most_informative(fresh)
+        if queue == "similar" and like is not None:
+            return int(fresh[self.learner.similarity(like)[fresh].argmax()])
+        priority = {"doubtful": self._doubt, "anomalies": self.anomaly}.get(queue)
+        return int(fresh[0 if priority is None else priority[fresh].argmax()])
+
+    def hold(self, tab: str, event: int) -> None:
+        """Note that a tab shows an event."""
+        self._held[tab] = event, time.monotonic()
+
+    def similar_labelled(self, event: int, count: int) -> list[tuple[int, float]]:
+        """Return the labelled events most like this one, each with its cosine similarity."""
+        labelled = np.flatnonzero(self.learner.y >= 0)
+        labelled = labelled[labelled != event]
+        similarity = self.learner.similarity(event)[labelled]
+        return [
+            (int(labelled[i]), float(similarity[i])) for i in np.argsort(-similarity, kind="stable")[:count]
+        ]
