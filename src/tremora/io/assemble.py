@@ -172,7 +172,8 @@ class Assembler:
                     findings.extend(Finding("other sensor", str(own[0].channel)) for own in sensor.values())
                     continue
                 for c, own in sensor.items():
-                    window = (windows or {}).get(own[0].channel)
+                    times = [t for piece in own for t in windows[piece.channel]] if windows else None
+                    window = (min(times), max(times)) if times else None
                     if rate := self._trace(
                         own, grid, window, samples[row, c], real[row, c], findings, remove_offset
                     ):

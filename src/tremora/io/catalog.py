@@ -14,6 +14,7 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
 from tremora.io.events import CatalogSettings, Event, Part
 from tremora.io.formats import FORMATS
+from tremora.io.formats.columns import ROLES, split_name
 from tremora.io.paths import is_document, matches, walk
 from tremora.io.tables import format_time, read_text, write_rows
 
@@ -22,6 +23,7 @@ __all__ = ["CatalogSettings", "Event", "read_catalog", "read_inputs", "write_cat
 Paths = Sequence[str | Path] | str | Path
 
 _DEFAULT = CatalogSettings()
+_OWN_COLUMNS = ("id", "path", "start", "end", "label", "group", "split", "low_hz", "high_hz")
 _SAME_EVENT_WITHIN_S = 3600
 _CATALOG_SUFFIX = re.compile(r"\.(txt|csv|xml|qml|quakeml|out|nor|nordic|S\d{6})", re.I)
 
@@ -248,9 +250,10 @@ def write_catalog(path: str | Path, events: Sequence[Event]) -> None:
     folder = Path(path).absolute().parent.resolve()
     rows = [_row(event, part, folder) for event in events for part in event.file_parts() or (None,)]
     filled = {name for row in rows for name, value in row.items() if value is not None}
-    own = ("id", "path", "start", "end", "label", "group", "split", "low_hz", "high_hz")
-    header = [name for name in own if name in filled or name in ("id", "label")]
-    header += dict.fromkeys(name for row in rows for name in row if name in filled and name not in own)
+    header = [name for name in _OWN_COLUMNS if name in filled or name in ("id", "label")]
+    header += dict.fromkeys(
+        name for row in rows for name in row if name in filled and name not in _OWN_COLUMNS
+    )
     if not filled & {"path", "start"}:
         header.append("start")
     write_rows(path, header, ([row.get(name) for name in header] for row in rows))
@@ -284,4 +287,14 @@ def _row(event: Event, part: Part | None, folder: Path) -> dict[str, object]:
         row |= {"trace_channel": member.sensor, "trace_sampling_rate_hz": member.rate}
         row |= {"trace_component_order": member.components or None}
         row["trace_start_time"] = None if member.start is None else format_time(member.start)
-    return row | {name: value for name, value in event.extra.items() if name not in row}
+    for name, value in event.extra.items():
+        if name not in row or name in _OWN_COLUMNS:
+            row[f"original_{name}" if _would_count(name, row) else name] = value
+    return row
+
+
+def _would_count(name: str, row: dict[str, object]) -> bool:
+    """Whether a carried column would clash with one of ours, or be read in place of one that is empty."""
+    role = ROLES.get(split_name(name)[0], "")
+    role = "end" if role == "duration" else role
+    return name in _OWN_COLUMNS or (role in _OWN_COLUMNS and role != "label" and row[role] is None)

@@ -49,7 +49,7 @@ class CatalogSettings:
 
     def label_key(self, label: str | int) -> str:
         """Return what two spellings of one class have in common."""
-        key = "".join(unicodedata.normalize("NFC", str(label)).split())
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split())
         key = re.sub(r"^(-?\d+)\.0$", r"\1", key)  # a column of codes that passed through floats
         return key if self.match_case else key.casefold()
 

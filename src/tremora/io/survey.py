@@ -251,6 +251,12 @@ def _class_problems(result: Survey) -> Iterator[Problem]:
     ]:
         text = "Classes that lie in one group, day or file, and so cannot be both trained on and tested"
         yield Problem("one group", text, "Add examples from other days, or give a finer group column.", alone)
+    spellings = defaultdict(list)
+    for name in classes:
+        spellings[re.sub(r"[\W_]|s\W*$", "", name.casefold())].append(f'"{name}"')
+    if alike := [" and ".join(names) for names in spellings.values() if len(names) > 1]:
+        fix = "If they are, join them with 'catalog.merge={A:[B]}'."
+        yield Problem("spelling", "Classes that may be one, spelt in two ways", fix, alike)
     counts = [own.count for own in classes.values()]
     if max(counts) >= 20 * min(counts):
         text = f"The largest class has {max(counts) // min(counts)} times the events of the smallest"

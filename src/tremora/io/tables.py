@@ -199,7 +199,7 @@ def _table(path: Path, rows: list[Row], recognise: Recognise, separator: str) ->
     limits.check(len(names), limits.CATALOG_COLUMNS, f"{path} has {{}} columns", "Remove some.")
     body = []
     for number, cells in rows[at + 1 :]:
-        if cells == names:  # files joined end to end
+        if cells == names or cells[0].startswith("```"):  # files joined end to end, or pasted from a page
             continue
         if len(cells) != len(names):
             if cells[0].startswith("#"):

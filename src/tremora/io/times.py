@@ -27,7 +27,7 @@ _DATE = re.compile(
     | (?P<a>\d\d?)(?P<t>[-/.])\ ?(?P<b>\d\d?)(?P=t)\ ?(?P<y4>\d{4}|\d\d)(?!\d)
     | (?P<d5>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<m5>[a-z]{3,9})\.?,?[-/ ]?(?P<y5>\d{4}|\d\d)(?!\d)
     | (?P<m6>[a-z]{3,9})\.?\ (?P<d6>\d\d?)(?:st|nd|rd|th)?,?\ (?P<y6>\d{4})
-    )(?:\ at\ |[T_,:\ -]*)(?P<rest>.*)""",
+    )(?:\ at\ |[T_,:.\ -]*)(?P<rest>.*)""",
     re.I | re.X | re.A,
 )
 _CLOCK = re.compile(
@@ -89,8 +89,8 @@ def parse_time(text: str, day_first: bool | None = None, zone: tzinfo = UTC) -> 
             moment = _moment(" ".join(text.replace("−", "-").split()), day_first)
         if moment.tzinfo is None:
             moment = moment.replace(tzinfo=zone)
-            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                raise TremoraError(f'"{text}" falls in a change of the clocks in {zone}. Add its UTC offset.')
+        if isinstance(moment.tzinfo, ZoneInfo) and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise TremoraError(f'"{text}" falls in a change of the clocks. Write it with its UTC offset.')
         if EARLIEST <= (posix := moment.timestamp()) <= LATEST:
             return posix
     except TremoraError:
@@ -111,7 +111,7 @@ def has_clock(text: str) -> bool:
 
 def without_clock(text: str) -> str:
     match = _DATE.match(text)
-    return text[: match.start("rest")].rstrip("T_,: -") if match else text
+    return text[: match.start("rest")].rstrip("T_,:. -") if match else text
 
 
 def _moment(text: str, day_first: bool | None) -> datetime:

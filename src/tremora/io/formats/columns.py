@@ -40,7 +40,7 @@ SECONDS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "mn
 SECONDS |= {"h": 3600, "hours": 3600, "d": 86_400}
 HERTZ = {"hz": 1, "khz": 1000}
 _SUFFIXES = {*SECONDS, *HERTZ, "utc", "gmt", "local"}
-_KNOWN = {name for names in USUAL.values() for name in names}
+ROLES = {name: role for role, names in USUAL.items() for name in names}
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def count_known(cells: Sequence[str], settings: CatalogSettings, more: Sequence[
     """Count the cells that could be a column's name."""
     chosen = {split_name(name)[0] for role in USUAL if (name := getattr(settings, f"{role}_column", None))}
     names = {split_name(cell)[0] for cell in cells if len(cell) < 100}
-    return len(names & _KNOWN | names & chosen | names & set(more))
+    return len(names & ROLES.keys() | names & chosen | names & set(more))
 
 
 def find_columns(

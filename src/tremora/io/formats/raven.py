@@ -49,7 +49,7 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
     sound, found = annotated_sound(path)
     rows = Rows(table, columns, settings)
     # The same rows once more, for each selection's place in its own file.
-    offsets = Rows(table, {"start": offset}, settings) if offset else rows
+    offsets = Rows(rows.table, {"start": offset}, settings) if offset else rows
     selections: dict[tuple[str, str, float | None], Event] = {}
     for event, placed in zip(rows, offsets, strict=True):
         key = event.id, event.path_text, event.start

@@ -57,7 +57,8 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
         )
     at = {name.lower(): i for i, name in enumerate(table.header)}
     events, unnamed = [], Counter[str]()
-    for event, (_, row) in zip(Rows(table, columns, settings), table.rows, strict=True):
+    rows = Rows(table, columns, settings)
+    for event, (_, row) in zip(rows, rows.table.rows, strict=True):
         cells = {name: row[i].strip() for name, i in at.items()}
         if (
             chunk_of(path)

@@ -2,8 +2,10 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,6 +21,7 @@ T = TypeVar("T")
 _NO_VALUE = frozenset(["", "none", "nan", "na", "n/a", "#n/a", "null", "nat", "-", "--", "–", "—", "\\n"])
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _NUMERIC = ("start", "end", "duration", "low_hz", "high_hz", "offset", "second")
+_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]|-*|" + "|".join([*SECONDS, *HERTZ, "utc"]), re.I)
 _POSIX_FROM = 1e8  # no file is three years long
 _SPLITS = {"training": "train", "val": "dev", "valid": "dev", "validation": "dev", "testing": "test"}
 
@@ -36,8 +39,9 @@ class Rows:
     """Turns a table's rows into events, given the role of each column."""
 
     def __init__(self, table: Table, columns: dict[str, Column], settings: CatalogSettings) -> None:
+        table, columns = _without_trimmings(table, columns)
         self.table, self.settings = table, settings
-        self.columns = columns = _settle_roles(table, dict(columns))
+        self.columns = columns = _settle_roles(table, columns)
         self.folder = table.path.absolute().parent.resolve()
         used = {column.index for role, column in columns.items() if role != "offset"}
         self.others = [(i, name) for i, name in enumerate(table.header) if name and i not in used]
@@ -93,12 +97,18 @@ class Rows:
         for role in (*_NUMERIC, "date", "path"):
             if cells.get(role, "").lower() in _NO_VALUE:
                 cells[role] = ""
+            elif role != "path" and not cells[role].isascii():
+                cells[role] = unicodedata.normalize("NFKC", cells[role])
+        if re.fullmatch(r"[2-7]\d{4}", cells["date"]):  # a spreadsheet's count of days since 30 December 1899
+            cells["date"] = times.format_time((int(cells["date"]) - 25_569) * 86_400)[:10]
         path = cells["path"]
         start, utc = self._start(cells)
         if start is None and not path:
             raise TremoraError("neither a path nor a start is given. Fill one in, or remove the row.")
         end = self._end(cells, start, utc)
         if start is None and end is not None:
+            if "start" in self.columns and cells["end"]:
+                raise TremoraError("there is an end but no start. Fill it in, or remove the end.")
             start = 0.0
         paths = (resolve(path, self.folder),) if path else ()
         parts: tuple[Part, ...] = ()
@@ -217,6 +227,20 @@ class Rows:
 
 def _date_alone(text: str) -> bool:
     return times.has_date(text) and not times.has_clock(text) and not re.fullmatch(r"[\d.,]{9,}", text[:-1])
+
+
+def _without_trimmings(table: Table, columns: dict[str, Column]) -> tuple[Table, dict[str, Column]]:
+    """Take off a row of units under the header, and a row of totals at the end."""
+    rows, columns = table.rows, dict(columns)
+    if rows and all(_UNIT.fullmatch(cell.strip()) for cell in rows[0][1]):
+        stated = {role: rows[0][1][column.index].strip(" ()[]").lower() for role, column in columns.items()}
+        if not stated.get("path", "").strip("-") and not any(map(str.isdigit, stated.get("start", "")[:1])):
+            columns = {role: replace(c, unit=stated[role] or c.unit) for role, c in columns.items()}
+            rows = rows[1:]
+    if rows and re.fullmatch(r"(grand )?totals?:?", rows[-1][1][0].strip().lower()):
+        log.warning("%s, row %d: the total is not an event, and is left out.", table.path, rows[-1][0])
+        rows = rows[:-1]
+    return replace(table, rows=rows), columns
 
 
 def _settle_roles(table: Table, columns: dict[str, Column]) -> dict[str, Column]:
