@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,6 +68,7 @@ class Waveforms:
     @classmethod
     def concat(cls, batches: Sequence[Waveforms]) -> Waveforms:
         """Join batches of one rate and unit, padding at the end of each axis."""
+        batches = list(batches)  # a sequence that streams from disk is read once
         first = batches[0]
         if len(batches) == 1:
             return first
@@ -93,6 +94,9 @@ class Waveforms:
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def __iter__(self) -> Iterator[Waveforms]:
+        return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index: int) -> Waveforms:
         """Return one event as a batch of one, without the padding that its neighbours gave it."""

@@ -34,7 +34,13 @@ def export(model: Model | str | Path, output: str | Path) -> None:
     output = check_output(output, suffixes=[".onnx"])
     runtime = import_extra("onnxruntime", "onnx")
     model = load(model)
-    index, name, member, features = _deep_member(model)
+    (name, member), *others = model.members.items()
+    features = member.representation.features
+    if not isinstance(features, DeepFeatures) or member.recipe.join or not member.recipe.preprocess.window_s:
+        raise TremoraError(
+            f"This {model.recipe.name} model starts with no member of deep features alone, over a fixed "
+            "window, and only those export to ONNX. Train one with recipe=finetune."
+        )
     preprocess = member.recipe.preprocess
     n_samples = preprocess.n_samples or 0
     maps = copy.deepcopy(features.maps(n_samples)).cpu().eval()
@@ -44,7 +50,7 @@ def export(model: Model | str | Path, output: str | Path) -> None:
     with torch.no_grad():
         typical = maps(example.nan_to_num(), ~example.isnan())
     weight, bias = _affine(member, typical)
-    gain, offset = model.fusion.gain_[index], model.fusion.offset_[index]
+    gain, offset = model.fusion.gain_[0], model.fusion.offset_[0]
     priors = np.log(model.reweighted(np.ones(len(model.classes))))
     graph = EventGraph(maps, preprocess.rate, weight * gain, bias * gain + torch.tensor(offset + priors))
     metadata = {
@@ -63,26 +69,11 @@ def export(model: Model | str | Path, output: str | Path) -> None:
                         f"ONNX Runtime computes other values than PyTorch for {features.backbone.name}, so "
                         "nothing was written. Upgrade the onnx extra, or use another backbone."
                     )
-    if len(model.members) > 1:
-        others = ", ".join(other for other in model.members if other != name)
+    if others:
+        left_out = ", ".join(other for other, _ in others)
         log.warning(
-            f'The file holds the member "{name}" alone, without {others}, and gives its probabilities.'
+            f'The file holds the member "{name}" alone, without {left_out}, and gives its probabilities.'
         )
-
-
-def _deep_member(model: Model) -> tuple[int, str, Member, DeepFeatures]:
-    for index, (name, member) in enumerate(model.members.items()):
-        features = member.representation.features
-        if (
-            isinstance(features, DeepFeatures)
-            and not member.recipe.join
-            and member.recipe.preprocess.window_s
-        ):
-            return index, name, member, features
-    raise TremoraError(
-        f"This {model.recipe.name} model has no member of deep features alone, over a fixed window, "
-        "and only those export to ONNX. Train one with recipe=finetune."
-    )
 
 
 def _affine(member: Member, typical: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -107,7 +98,7 @@ def _affine(member: Member, typical: torch.Tensor) -> tuple[torch.Tensor, torch.
     error = (typical.flatten(1).double() @ weight.T + bias - expected).abs().max()
     if not error <= _TOLERANCE * expected.abs().max():
         raise TremoraError(
-            f"This model's classifier, {member.recipe.classifier['name']}, is not linear in the deep features, "
+            f"The classifier {member.recipe.classifier['name']} is not linear in the deep features, "
             "so it does not export. Train with recipe=finetune, classifier=stum or classifier=linear_svm."
         )
     return weight, bias

@@ -5,6 +5,7 @@ Those modules import the library inside `run`, so that `--help` answers at once.
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -34,6 +35,8 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit status 0 means done, and 2 a mistake in the input or the call."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label's accents must not end a run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with messages_to_stderr():
             args = parse(words)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -77,9 +78,8 @@ class FeatureSet(TransformerMixin, BaseEstimator):
         return type(self)(**{**self.get_params(deep=False), "sampling_rate": data.sampling_rate})
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the "auto" settings from X: Waveforms, or an array as `Waveforms.from_array` takes it."""
-        waveforms = self._waveforms(X)
-        self.adapted_ = self.adapted(DataSummary.of(waveforms[i] for i in range(len(waveforms))))
+        """Choose the "auto" settings from X: Waveforms, a list of them, or an array of samples."""
+        self.adapted_ = self.adapted(DataSummary.of(self._waveforms(X)))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -97,6 +97,8 @@ class FeatureSet(TransformerMixin, BaseEstimator):
     def _waveforms(self, X: Any) -> Waveforms:
         if isinstance(X, Waveforms):
             return X
+        if isinstance(X, Sequence) and len(X) and isinstance(X[0], Waveforms):
+            return Waveforms.concat(X)
         if self.sampling_rate is None:
             raise TremoraError(f"{type(self).__name__} got a plain array. Set its sampling_rate, in Hz.")
         return Waveforms.from_array(X, self.sampling_rate)

@@ -45,7 +45,7 @@ def compose(
     """
     folders = [CONF, *([Path(config_dir).absolute()] if config_dir else [])]
     if not folders[-1].is_dir():
-        raise TremoraError(f"{config_dir} is not a folder. Give the one that holds your config groups.")
+        raise TremoraError(f"{config_dir} is not a folder. Give the one with your config groups.")
     parsed = parse(overrides)
     for override in parsed:
         if override.is_sweep_override():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -76,6 +77,8 @@ class Member:
         self.representation.restore_state(state["representation"])
         self.novelty.restore_state(state["novelty"])
         self._restore_classifier(state["classifier"])
+        if self.novelty.scaler_.mean_.size != math.prod(map(len, self.representation.modes().values())):
+            raise ValueError("the features' settings give another size than the classifier was trained on")
         return self
 
     def _export_classifier(self) -> State:

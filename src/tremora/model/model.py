@@ -125,6 +125,28 @@ class Model:
         inputs = self._open(x, sampling_rate, waveforms, inventory)
         return np.stack(list(embeddings(representation, inputs, self.device)))
 
+    def traces(
+        self,
+        x: Any,
+        sampling_rate: float | None = None,
+        *,
+        waveforms: str | Path | Sequence[str | Path] = (),
+        inventory: str | Path | Sequence[str | Path] = (),
+    ) -> Iterator[np.ndarray]:
+        """Yield each event's live traces (trace, time) as the first member sees them, NaN where not real.
+
+        It takes what `predict` does, and gives what an exported ONNX graph takes.
+        """
+        preprocess = next(iter(self.members.values())).recipe.preprocess
+        inputs = self._open(x, sampling_rate, waveforms, inventory)
+        readable = iter(inputs.readable)
+        for position in range(len(inputs.events)):
+            if position in inputs.failures:
+                yield np.empty((0, preprocess.n_samples or 0), np.float32)
+            else:
+                samples, real, _ = preprocess(next(readable)).traces()
+                yield samples.where(real, torch.nan).cpu().numpy()
+
     def save(self, path: str | Path) -> None:
         """Write the model as a new folder. An existing model is never overwritten."""
         from tremora.model.storage import save_model
@@ -209,7 +231,10 @@ class Model:
     def _open(self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any) -> Inputs:
         settings = build(RecordingSettings, self.card.config.get("recordings"), "recordings")
         reader = EventReader(settings, as_list(waveforms), as_list(inventory))
-        return open_inputs(x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s)
+        inputs = open_inputs(x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s)
+        for unit in {record.unit for record in inputs.records}:
+            self.check_unit(unit)
+        return inputs
 
 
 def _parts(n: int) -> Iterator[slice]:

@@ -34,6 +34,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
     },
     "classifier": {
         "forest": "learn.forest:Forest",
+        "kernel_ridge": "learn.kernel_ridge:KernelRidge",
         "knn": "learn.neighbors:KNN",
         "lda": "learn.linear:LDA",
         "logistic": "learn.linear:Logistic",

@@ -13,7 +13,7 @@ from tremora.errors import TremoraError
 from tremora.model.config import SHARED_SECTIONS, merged
 from tremora.model.decision import Decision
 from tremora.model.parts import Kind, build_part, part_class, part_config
-from tremora.model.settings import build, parameters
+from tremora.model.settings import build, parameters, section
 from tremora.nn.devices import choose_device
 from tremora.nn.settings import TrainerSettings
 from tremora.signal.preprocess import Preprocess
@@ -54,15 +54,18 @@ class MemberRecipe:
     @classmethod
     def from_config(cls, config: Mapping[str, Any], shared: Mapping[str, Any], where: str) -> MemberRecipe:
         """Check a member's config and write out every default of its parts."""
-        shared = {key: merged(shared.get(key) or {}, config.get(key) or {}) for key in SHARED_SECTIONS}
+        shared = {
+            key: merged(section(shared.get(key), key), section(config.get(key), key))
+            for key in SHARED_SECTIONS
+        }
         member = build(cls, {key: v for key, v in config.items() if key not in SHARED_SECTIONS}, where)
 
         def complete(kind: Kind, part: dict[str, Any], key: str) -> dict[str, Any]:
             name = part.get("name")
             inherited = {k: shared[k] for k in parameters(part_class(kind, name)) if k in SHARED_SECTIONS}
             part = merged(shared["spectrogram"] if name == "spectrogram" else inherited, part)
-            for section in inherited:  # checked under the key by which the user knows it
-                build(parameters(part_class(kind, name))[section], shared[section], section)
+            for shared_key in inherited:  # checked under the key by which the user knows it
+                build(parameters(part_class(kind, name))[shared_key], shared[shared_key], shared_key)
             return part_config(str(name), build_part(kind, part, f"{where}.{key}".lstrip(".")))
 
         reduce = member.reduce if member.reduce and member.reduce.get("name") != "none" else None
@@ -116,7 +119,7 @@ class Recipe:
         """Read the sections of a composed config that define the model."""
         main = {key: config[key] for key in parameters(MemberRecipe) if key in config}
         members = {MAIN: MemberRecipe.from_config(main, config, "")}
-        for name, member in (config.get("members") or {}).items():
+        for name, member in section(config.get("members"), "members").items():
             if member is None:
                 continue
             if not isinstance(member, Mapping) or not {"features", "classifier"} <= member.keys():

@@ -24,11 +24,7 @@ def build(cls: type[T], values: Any, where: str) -> T:
 
     `where` is the dotted key under which the user knows these settings.
     """
-    values = {} if values is None else values
-    if not isinstance(values, Mapping):
-        raise TremoraError(
-            f"{where} holds further settings, so it cannot be {values!r}. Set {where}.KEY=VALUE."
-        )
+    values = section(values, where)
     hints = parameters(cls)
     arguments = {}
     for key, value in values.items():
@@ -43,6 +39,15 @@ def build(cls: type[T], values: Any, where: str) -> T:
         raise
     except ValueError as error:
         raise TremoraError(f"{where or 'Settings'}: {str(error).rstrip('.')}.") from error
+
+
+def section(values: Any, where: str) -> Mapping[str, Any]:
+    """Return a section of settings, which may be absent but cannot be a single value."""
+    if values is not None and not isinstance(values, Mapping):
+        raise TremoraError(
+            f"{where} holds further settings, so it cannot be {values!r}. Set {where}.KEY=VALUE."
+        )
+    return values or {}
 
 
 def checked(hint: Any, value: Any, where: str) -> Any:

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 
 from tremora.errors import TremoraError, suggest
 
+LARGEST_IMAGE = 2048
+
 
 class WeightsUnavailableError(TremoraError):
     """Pretrained weights are neither on this machine nor within reach."""
@@ -47,6 +49,8 @@ class Backbone(nn.Module):
 
     def __init__(self, settings: BackboneSettings, image_size: tuple[int, int]) -> None:
         super().__init__()
+        if max(image_size) > LARGEST_IMAGE:
+            raise TremoraError(f"spectrogram.height and spectrogram.width may be at most {LARGEST_IMAGE}.")
         self.settings, self.image_size = settings, image_size
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # so that "random" names one network

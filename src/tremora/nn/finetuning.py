@@ -34,11 +34,14 @@ class FineTuning(lightning.LightningModule):
         self.hinge = HingeLoss(loss.kind, loss.squared, torch.tensor(weight, dtype=torch.float32))
         self.margin = 1 / (2 * loss.C * len(batches.target))
 
+    def images(self, batch: TraceBatch) -> Tensor:
+        """Augment and render a batch."""
+        samples, real = self.augment.traces(batch.samples.nan_to_num(), ~batch.samples.isnan())
+        return self.augment.images(self.network.maps.renderer(samples, real))
+
     def objective(self, batch: TraceBatch, world_size: int = 1) -> Tensor:
         """Return this process's loss. Its mean over the processes is the loss of the whole step."""
-        samples, real = self.augment.traces(batch.samples.nan_to_num(), ~batch.samples.isnan())
-        images = self.augment.images(self.network.maps.renderer(samples, real))
-        scores = self.network(images, batch.event, batch.weight, len(batch.target))
+        scores = self.network(self.images(batch), batch.event, batch.weight, len(batch.target))
         hinge = self.hinge(scores, batch.target) * batch.share * world_size
         return hinge + self.margin * self.network.head.layer.squared_norm().sum()
 

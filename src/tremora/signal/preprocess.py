@@ -101,8 +101,9 @@ class Preprocess:
         """The window's length in samples, once adapted."""
         return None if self.window_s is None else max(round(float(self.window_s) * self.rate), 1)
 
-    def adapted(self, data: DataSummary) -> Preprocess:
-        """Return a copy in which every "auto" is a number that suits `data`."""
+    def adapted(self, data: DataSummary | Waveforms) -> Preprocess:
+        """Return a copy in which every "auto" is a value that suits `data`."""
+        data = DataSummary.of(data) if isinstance(data, Waveforms) else data
         seismic = data.sampling_rate <= FASTEST_SEISMIC_HZ
         prefer = self.prefer if seismic else Preferred()
         rate = self.sampling_rate
@@ -111,7 +112,7 @@ class Preprocess:
         limit = min(rate, data.sampling_rate)
         low, high, window = self.low_hz, self.high_hz, self.window_s
         if low == "auto":
-            low = prefer.low_hz or (0.5 if seismic else limit / 100)
+            low = prefer.low_hz or (0.5 if seismic else 20.0)
             low = low if low < limit / 8 else limit / 100
         if high == "auto":
             high = prefer.high_hz or HIGHEST_CORNER * limit
@@ -164,7 +165,11 @@ class Preprocess:
 
     def __call__(self, waveforms: Waveforms) -> Waveforms:
         """Condition each event on its own, so that none depends on its batch."""
-        return Waveforms.concat([self._event(waveforms[i]) for i in range(len(waveforms))])
+        if "auto" in (self.sampling_rate, self.low_hz, self.high_hz, self.window_s, self.align):
+            raise TremoraError(
+                'Some settings are still "auto". Choose them first: preprocess.adapted(events).'
+            )
+        return Waveforms.concat([self._event(event) for event in waveforms])
 
     def _event(self, event: Waveforms) -> Waveforms:
         event = self._chosen_components(event)

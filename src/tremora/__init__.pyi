@@ -1,0 +1,19 @@
+from . import data as data
+from . import features as features
+from . import learn as learn
+from . import nn as nn
+from . import pages as pages
+from . import signal as signal
+from .api.embedding import embed as embed
+from .api.evaluation import evaluate as evaluate
+from .api.prediction import load as load
+from .api.prediction import predict as predict
+from .api.reading import read_events as read_events
+from .api.scanning import scan as scan
+from .api.training import train as train
+from .errors import TremoraError as TremoraError
+from .model.model import Model as Model
+from .model.parts import register as register
+from .waveforms import Waveforms as Waveforms
+
+__version__: str

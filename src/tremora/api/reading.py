@@ -1,0 +1,22 @@
+"""Decoded events, for users' own datasets and pipelines."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import pandas as pd
+
+from tremora.api.job import Job, Options, Paths
+from tremora.data.splits import event_groups
+from tremora.waveforms import Waveforms
+
+
+def read_events(inputs: Paths, **options: Unpack[Options]) -> tuple[Sequence[Waveforms], pd.DataFrame]:
+    """Return the readable events of catalogues or recordings, and a table of their `id`, `label` and `group`.
+
+    The events stream from the cache, one `Waveforms` each. `group` numbers those that belong on one side of
+    a split. An event that cannot be read is named in a notice and left out of both.
+    """
+    job = Job(**options)
+    events = job.open(job.read_inputs(inputs)).event_set
+    ids = [record.event.id for record in events.records]
+    return events, pd.DataFrame({"id": ids, "label": events.labels, "group": event_groups(events.records)[0]})

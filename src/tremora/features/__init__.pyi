@@ -1,0 +1,11 @@
+from .base import FeatureSet as FeatureSet
+from .base import Rows as Rows
+from .bands import BandFeatures as BandFeatures
+from .emd import EMDFeatures as EMDFeatures
+from .mfcc import MFCCFeatures as MFCCFeatures
+from .psd import PSDFeatures as PSDFeatures
+from .shape import ShapeFeatures as ShapeFeatures
+from .sonogram import Sonogram as Sonogram
+from .spectrogram import Spectrogram as Spectrogram
+from .tensor import FeatureTensor as FeatureTensor
+from .wavelet import WaveletFeatures as WaveletFeatures

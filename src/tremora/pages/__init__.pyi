@@ -1,0 +1,1 @@
+from .factors import plot_factors as plot_factors

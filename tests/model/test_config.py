@@ -1,0 +1,103 @@
+import json
+
+import hydra
+import pytest
+import yaml
+
+from tremora.api.job import Job
+from tremora.errors import TremoraError
+from tremora.model.config import CONF, RECIPE_SECTIONS, SHARED_SECTIONS, compose, sweep
+from tremora.model.recipe import MemberRecipe, Recipe
+from tremora.model.settings import parameters
+
+OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+def test_every_config_file_composes_and_its_resolved_form_gives_the_same_recipe(option):
+    job = Job(None if option.startswith("recipe") else "finetune", overrides=[option])
+    kept = yaml.safe_load(job.config_text())
+    assert json.loads(json.dumps(kept)) == kept
+    assert Job(config=kept).recipe == job.recipe
+
+
+def test_the_list_of_recipe_sections_covers_the_recipes_settings():
+    expected = {*parameters(MemberRecipe), *parameters(Recipe), *SHARED_SECTIONS, "recipe"} - {"name"}
+    assert set(RECIPE_SECTIONS) == expected
+
+
+def test_overrides_reach_the_parts_that_use_them():
+    job = Job(
+        "finetune", overrides=["head=cp", "head.rank=5", "backbone.layer=layer1", "spectrogram.scale=mel"]
+    )
+    member = job.recipe.members["main"]
+    assert member.classifier["head"] == {"kind": "cp", "rank": 5}
+    assert member.features["backbone"]["layer"] == "layer1"
+    assert member.features["spectrogram"]["scale"] == "mel"
+
+
+def test_overrides_apply_on_top_of_a_kept_config():
+    kept = yaml.safe_load(Job("finetune", overrides=["loss.C=7"]).config_text())
+    classifier = Job(config=kept, overrides=["head=tt", "augment.shift=0"]).recipe.members["main"].classifier
+    assert (classifier["loss"]["C"], classifier["head"]["kind"], classifier["augment"]["shift"]) == (
+        7,
+        "tt",
+        0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("head.rnak=3", 'Did you mean "head.rank"'),
+        ("trainer.max_epoch=3", 'Did you mean "trainer.max_epochs"'),
+        ("sed=3", 'Did you mean "seed"'),
+        ("preprocess.prefer.lo_hz=3", 'Did you mean "preprocess.prefer.low_hz"'),
+        ("catalog.dayfirst=true", 'Did you mean "catalog.day_first"'),
+        ("head=tuker", 'Did you mean "tucker"'),
+        ("recipe=fintune", 'Did you mean "finetune"'),
+        ("features.name=os.system", "no part called"),
+        ("trainer.max_epochs=many", "trainer.max_epochs cannot be 'many'"),
+        ("trainer.batch_size=0", "at least 1"),
+        ("loss.kind=log", "one_against_all"),
+        ("loss=3", "loss holds further settings"),
+        ("head.rank=2,3", "several runs"),
+        ("catalog.drop=é é", "inner quotes"),
+        ("seed=-1", "seed must be"),
+    ],
+)
+def test_a_wrong_setting_gets_one_message_with_the_fix(override, message):
+    with pytest.raises(TremoraError, match=message):
+        _ = Job("finetune", overrides=[override]).recipe
+
+
+def test_a_setting_that_no_part_uses_gets_a_notice(caplog):
+    _ = Job("shape_forest", overrides=["head=cp"]).recipe
+    assert "head settings have no effect" in caplog.text
+
+
+def test_a_sweep_expands_and_a_list_does_not():
+    assert sweep(["recipe=a,b", "head.rank=[2,3]"]) == {
+        "a": ["recipe=a", "head.rank=[2,3]"],
+        "b": ["recipe=b", "head.rank=[2,3]"],
+    }
+
+
+def test_a_users_own_config_folder_adds_recipes(tmp_path):
+    folder = tmp_path / "mes réglages, [2]"
+    (folder / "recipe").mkdir(parents=True)
+    text = "# @package _global_\ndefaults:\n  - finetune\nloss:\n  C: ${seed}\n"
+    (folder / "recipe" / "ours.yaml").write_text(text)
+    recipe = Job("ours", config_dir=folder, seed=9).recipe
+    assert (recipe.name, recipe.members["main"].classifier["loss"]["C"]) == ("ours", 9)
+
+
+def test_text_in_a_kept_config_is_never_interpolated():
+    assert compose(base={"catalog": {"drop": ["${oc.env:HOME}"]}})["catalog"]["drop"] == ["${oc.env:HOME}"]
+
+
+def test_composing_leaves_a_callers_own_hydra_alone(tmp_path):
+    (tmp_path / "theirs.yaml").write_text("answer: 42")
+    with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
+        compose()
+        assert hydra.compose("theirs").answer == 42
