@@ -1,6 +1,36 @@
 # @package _global_
+# Four members, weighted by how well they do on held-out training events (docs/methods/default-recipe.md).
+# The top level is the first: a frozen backbone with a hinge-trained Tucker head.
+# Leave one out with, for example, members.mel=null.
 defaults:
   - override /preprocess: images
-  - override /classifier: linear_svm
+  - override /features: deep
+  - override /classifier: map_stm
 fusion: features
 scale: global
+
+members:
+  mel:  # the same backbone on a mel scale, which resolves the upper octaves
+    preprocess: ${preprocess}
+    features: {name: deep}
+    spectrogram: {scale: mel}
+    classifier: {name: kernel_ridge, alpha: 0.2, gamma: 0.3, class_weight: balanced}
+    fusion: features
+    scale: global
+  traces:  # band features, each trace classed by itself
+    preprocess: ${preprocess}
+    features: {name: bands}
+    classifier: {name: kernel_ridge, alpha: 0.7, gamma: 0.5, class_weight: balanced}
+    fusion: scores
+  pooled:  # band features, averaged over the stations first
+    preprocess: ${preprocess}
+    features: {name: bands}
+    classifier: {name: kernel_ridge, alpha: 0.4, gamma: 0.3, class_weight: balanced}
+    fusion: features
+
+calibration:
+  folds: 5
+  bias: true
+  fuse: learned
+decision:
+  priors: uniform

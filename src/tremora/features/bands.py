@@ -36,7 +36,7 @@ class BandFeatures(FeatureSet):
     the trace's own onset or peak, so they depend neither on its travel time nor on where the record was cut.
 
     Attributes:
-        step_s: the time resolution; "auto" is 16 samples, or more for records of over 16,383 samples.
+        step_s: the time resolution; "auto" is 8 samples, or more for records of over 16,383 samples.
         low_hz: the centre of the lowest band; "auto" is 1/100 of the sampling rate, and lower for longer
             records.
         high_hz: the centre of the highest band; "auto" is 0.36 of the sampling rate.
@@ -122,8 +122,8 @@ class BandFeatures(FeatureSet):
             if name not in known:
                 raise TremoraError(f'The band features have no measure "{name}". {suggest(name, known)}')
         stretch = stretch_for(n_samples)
-        step_s = 16 * stretch / rate if self.step_s == "auto" else self.step_s
-        if not 0 < step_s * rate <= max(n_samples, 16):
+        step_s = 8 * stretch / rate if self.step_s == "auto" else self.step_s
+        if not 0 < step_s * rate <= max(n_samples, 8):
             raise TremoraError(
                 f"The band features' step_s must be positive and fit the window, not {step_s}."
             )
@@ -150,7 +150,7 @@ def _smoothed(power: Tensor, n: int) -> Tensor:
 
 
 def _spectrum(power: Tensor, noise: Tensor) -> Tensor:
-    energy, peak = (power - noise).clamp_min(0).sum(-1), _smoothed(power, 3).amax(-1)
+    energy, peak = (power - noise).maximum(1e-3 * noise).sum(-1), _smoothed(power, 3).amax(-1)
     shares = [x / x.sum(1, keepdim=True) for x in (energy, peak)]
     return torch.stack([*shares, peak / noise[..., 0]], 1).log10()
 

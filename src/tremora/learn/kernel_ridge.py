@@ -80,7 +80,8 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
     def _scaled(self, X: np.ndarray) -> np.ndarray:
-        return (X - self.mean_) * self.scale_
+        # Rounded to single precision, so that a stored model is half the size and gives the same scores.
+        return ((X - self.mean_) * self.scale_).astype(np.float32).astype(np.float64)
 
     def _kernel(self, X: np.ndarray) -> np.ndarray:
         kernel = X @ self.centres_.T
@@ -117,7 +118,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
             "classes": self.classes_.tolist(),
             "mean": self.mean_,
             "scale": self.scale_.reshape(1),
-            "centres": self.centres_,
+            "centres": self.centres_.astype(np.float32),
             "dual_coef": self.dual_coef_,
         }
 
@@ -126,7 +127,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         self.mean_ = stored_array(state, "mean", (None,))
         self.scale_ = stored_array(state, "scale", (1,)).reshape(())
         self.n_features_in_ = len(self.mean_)
-        self.centres_ = stored_array(state, "centres", (None, self.n_features_in_))
+        self.centres_ = stored_array(state, "centres", (None, self.n_features_in_)).astype(np.float64)
         outputs = 1 if len(self.classes_) == 2 else len(self.classes_)
         self.dual_coef_ = stored_array(state, "dual_coef", (len(self.centres_), outputs))
         return self
