@@ -118,7 +118,7 @@ def test_an_exact_step_stays_on_its_device(kind, form, fake_mode):
         block = step(parts)
         design = block.project(x).flatten(2)
         program = form(design, sign, sign, sign.new_zeros(2, design.shape[2] + 1))
-        at = program.start()
+        at = program.start(sign)
         at = program.advance(at, *program.measure(at))
         assert {part.device.type for part in block.rebuild(program.weight(at))} == {"meta"}
 

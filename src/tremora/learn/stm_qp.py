@@ -13,7 +13,7 @@ from torch import Tensor
 _MOST_ITERATIONS = 80
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
 _RIDGE = 1e-14  # of a row's squared norm: keeps the Newton system definite when rows repeat
-_ROUNDING = 1e-9  # a gap that the rows outside the working set may leave at any tolerance
+_ROUNDING = 1e-7  # a gap below this is no reason to enlarge the working set
 _AT_BOUND = 1e-3  # α this close to 0 or c, relative to its range, counts as lying there
 _FEW_ROWS, _FEW_COLUMNS = 200, 40  # below either, choosing a working set costs more than it saves
 
@@ -48,10 +48,12 @@ class _Program:
         self.rows *= sign[..., None]
         self.row_size = torch.linalg.vector_norm(self.rows, dim=2).square().mean(1, keepdim=True)
 
-    def start(self) -> Iterate:
-        alpha = torch.minimum(self.cost / 2, 10 / self.row_size)
-        one = torch.ones_like(alpha)
-        return Iterate(torch.stack([alpha, self.cost - alpha, one, one]), torch.zeros_like(self.offset))
+    def start(self, slack: Tensor) -> Iterate:
+        """Return the point with these slacks at which every bound times its multiplier is the same."""
+        product = (self.cost * (slack.relu() + 0.1)).mean(1, keepdim=True)
+        tilt = torch.tanh(torch.asinh(slack * self.cost / (2 * product)) / 2)
+        bounds = self.cost * torch.stack([1 + tilt, 1 - tilt]).clamp_min(1e-12) / 2
+        return Iterate(torch.cat([bounds, product / bounds]), torch.zeros_like(self.offset))
 
     def advance(self, at: Iterate, slack: Tensor, residual: Tensor) -> Iterate:
         """Take one of Mehrotra's predictor-corrector steps."""
@@ -117,8 +119,8 @@ class DualProgram(_Program):
         self.gram = self.rows @ self.rows.mT
         self.room = 1 - _apply(self.rows, offset[:, :-1])
 
-    def start(self) -> Iterate:
-        box, primal = super().start()
+    def start(self, slack: Tensor) -> Iterate:
+        box, primal = super().start(slack)
         return Iterate(box, primal[:, -1:])
 
     def measure(self, at: Iterate) -> tuple[Tensor, Tensor]:
@@ -160,29 +162,31 @@ def solve_svms(
     (count, n), d = sign.shape, design.shape[-1]
     if n <= _FEW_ROWS or d <= _FEW_COLUMNS:
         none = sign.new_zeros(count, d + 1)
-        return _interior_point(design, sign, cost.expand(count, n), none, none[:, 0], tol)
+        return _interior_point(design, sign, cost.expand(count, n), slack, none, none[:, 0], tol)
     alpha = torch.zeros_like(sign) if alpha is None else alpha.clone()
     weight, bias, gap = sign.new_zeros(count, d), sign.new_zeros(count), sign.new_ones(count)
     todo = torch.arange(count, device=sign.device)
-    size = rounds = 0
-    while len(todo):
-        urgency = _urgency(alpha[todo], slack[todo], sign[todo], cost)
-        needed = int((urgency > 0).sum(1).max())
-        rounds += 1
-        size = max(needed + needed // 3 + 32, size * 3 // 2 if rounds > 4 else 0)  # growth ensures an end
-        size = n if size > 0.8 * n else size
+    guess, size, seen = slack, 0, torch.zeros_like(sign, dtype=torch.bool)
+    while len(todo) and size < n:
+        near = _AT_BOUND * torch.minimum(cost, alpha.amax(1, keepdim=True))
+        low, high = alpha <= near, alpha >= cost - near
+        urgency = _urgency(low, high, slack, guess, sign).masked_fill(seen, torch.inf)[todo]
+        size = _next_size(size, int((urgency > 0).sum(1).max()), n, d)
         chosen = todo[:, None], urgency.topk(size, sorted=False).indices
-        held = alpha.index_put(chosen, alpha.new_zeros(()))
+        seen[chosen] = True
+        held = cost * (high & ~seen)
         pull = held * sign
-        offset = torch.cat([_combine(pull.to(design.dtype), design), pull.sum(1, keepdim=True)], 1)
+        offset = torch.cat([_combine(pull.to(design.dtype), design), pull.sum(1, keepdim=True)], 1)[todo]
         rows = design[chosen] if design.ndim == 3 else design[chosen[1]]
-        part = _interior_point(rows, sign[chosen], cost[chosen[1]], offset[todo], held.sum(1)[todo], tol / 4)
+        part = _interior_point(
+            rows, sign[chosen], cost[chosen[1]], guess[chosen], offset, held.sum(1)[todo], tol / 2
+        )
+        alpha[todo] = held[todo]
         weight[todo], bias[todo], alpha[chosen] = part.weight, part.bias, part.alpha
         slack = 1 - sign * scores(design, weight, bias)
-        outside = (cost * slack.relu() - alpha * slack).index_put(chosen, alpha.new_zeros(()))
-        excess = (outside.sum(1) / alpha.sum(1))[todo]
-        gap[todo] = part.gap + excess
-        todo = todo[excess > max(0.75 * tol, _ROUNDING)]
+        outside = (cost * slack.relu() - alpha * slack).masked_fill(seen, 0)
+        gap[todo] = part.gap + (outside.sum(1) / alpha.sum(1))[todo]
+        todo = todo[gap[todo] > max(tol, _ROUNDING)]
     return Solution(weight, bias, alpha, gap)
 
 
@@ -191,11 +195,22 @@ def scores(design: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     return _apply(design, weight.to(design.dtype)) + bias[:, None]
 
 
-def _urgency(alpha: Tensor, slack: Tensor, sign: Tensor, cost: Tensor) -> Tensor:
-    """Rank rows for the working set: positive if α is free or at the wrong bound, else −|slack|."""
-    near = _AT_BOUND * torch.minimum(cost, alpha.amax(1, keepdim=True))
-    low, high = alpha <= near, alpha >= cost - near
-    urgency = slack.where(low, (-slack).where(high, torch.inf))
+def _next_size(size: int, needed: int, n: int, d: int) -> int:
+    """Return how many of n rows to solve for, after a round of `size` (0 at first) left `needed` urgent."""
+    if size == 0:
+        size = max(needed + needed // 3 + 32, min(d, n // 3))  # up to d + 1 rows can lie on the margin
+    else:  # an overshoot puts many rows out of place, of which few matter
+        size = min(max(needed + (needed - size) // 2, size + size // 8 + 16), 2 * size)
+    return n if size > 0.6 * n else size
+
+
+def _urgency(low: Tensor, high: Tensor, slack: Tensor, guess: Tensor, sign: Tensor) -> Tensor:
+    """Rank rows for the working set. A row whose α is at neither bound, or at the wrong one, is positive.
+
+    Of the latter, those lead that cross the margin first on the way from `guess` to `slack`.
+    """
+    wrong = slack.where(low, -slack)
+    urgency = (wrong / (wrong + guess.abs())).where(wrong > 0, wrong).where(low | high, torch.inf)
     # Σ αᵢ yᵢ = 0 leaves room to move only if one chosen term can rise and another can fall.
     for stuck in (high.where(sign > 0, low), low.where(sign > 0, high)):
         urgency = urgency.scatter(
@@ -205,12 +220,14 @@ def _urgency(alpha: Tensor, slack: Tensor, sign: Tensor, cost: Tensor) -> Tensor
 
 
 def _interior_point(
-    design: Tensor, sign: Tensor, cost: Tensor, offset: Tensor, held: Tensor, tol: float
+    design: Tensor, sign: Tensor, cost: Tensor, guess: Tensor, offset: Tensor, held: Tensor, tol: float
 ) -> Solution:
-    """Solve for the given rows. `held` (machine,) is the sum of the other rows' α."""
+    """Solve for the given rows, starting from the slacks `guess`.
+
+    `held` (machine,) is the sum of the other rows' α."""
     form = DualProgram if sign.shape[1] < 2 * design.shape[-1] else PrimalProgram
     program = form(design, sign, cost, offset)
-    at = best = program.start()
+    at = best = program.start(guess)
     least = torch.full_like(held, torch.inf)
     for _ in range(_MOST_ITERATIONS):
         slack, residual = program.measure(at)
