@@ -16,6 +16,9 @@ from tremora.model.inputs import Inputs
 from tremora.model.scores import prediction_table
 from tremora.state import State
 
+FORMAT_VERSION = 1
+"""Of metrics.json and comparison.json."""
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:

@@ -1,0 +1,72 @@
+"""The report of an evaluation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from tremora.evaluation.checks import SHORTCUTS
+from tremora.model.model import Model
+from tremora.model.recipe import MemberRecipe, Recipe
+from tremora.pages import evaluation_charts as charts
+from tremora.pages.evaluation_factors import factor_plots
+from tremora.pages.event_views import event_picture
+from tremora.pages.render import class_colors, figure_png, write_page
+from tremora.waveforms import Waveforms
+
+
+def write_report(
+    path: Path, metrics: Mapping[str, Any], recipe: Recipe, model: Model | None, doubtful: Sequence[Waveforms]
+) -> None:
+    """Write the page for the contents of metrics.json.
+
+    `model` is the one that its `reliance` describes, and `doubtful` holds the events that it lists as such.
+    """
+    reliance = metrics.get("reliance", {}).get("members", {})
+    fold = "Period" if metrics["split"]["kind"] == "forward" else "Fold"
+    breakdowns = {"month": "Month", "stations": "Stations that recorded the event", "fold": fold}
+    if metrics["split"]["kind"] == "leave_one_out":
+        del breakdowns["fold"]
+    write_page(
+        path,
+        "evaluation.html",
+        m=metrics,
+        catalogs=catalog_names(metrics),
+        colors=class_colors(metrics["classes"]),
+        fold_name=fold.lower(),
+        calibration=charts.calibration_chart(metrics["calibration"]["bins"]),
+        coverage=charts.coverage_chart({"": metrics["coverage"]}),
+        breakdowns={
+            key: charts.breakdown_chart(metrics[f"by_{key}"], key, label, metrics["accuracy"])
+            for key, label in breakdowns.items()
+            if len(metrics[f"by_{key}"]) > 1
+        },
+        members={name: _described(member) for name, member in recipe.members.items()},
+        reliance={name: found for name, found in reliance.items() if found},
+        saliency={
+            name: charts.saliency_chart(r["saliency"]) for name, r in reliance.items() if "saliency" in r
+        },
+        factors={
+            name: figure_png(figure, "The weight along each mode, by class", dpi=130)
+            for name, figure in (factor_plots(model) if model else {}).items()
+        },
+        shortcuts={name: subject for name, (subject, _) in SHORTCUTS.items()},
+        pictures=[event_picture(doubtful[i], width=350, spectrogram_height=80) for i in range(len(doubtful))],
+    )
+
+
+def catalog_names(metrics: Mapping[str, Any]) -> str:
+    """Name the catalogues with their folders, since so many are called catalog.csv."""
+    return ", ".join("/".join(Path(name).parts[-2:]).lstrip("/") for name in metrics["catalogs"])
+
+
+def _described(member: MemberRecipe) -> dict[str, str]:
+    def named(part: Mapping[str, Any]) -> str:
+        if "backbone" in part:
+            return f"{part['backbone']['name']} at {part['backbone']['layer']}"
+        return f"{part['head']['kind']} head, fine-tuned" if "head" in part else part["name"]
+
+    features = " + ".join(map(named, [member.features, *member.join.values()]))
+    stages = [features, *(named(part) for part in (member.reduce, member.classifier) if part)]
+    return {"stages": " → ".join(stages), "preprocess": str(member.preprocess)}
