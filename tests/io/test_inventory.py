@@ -24,10 +24,14 @@ def burst(rate=100.0):
     return 300 + np.random.default_rng(0).normal(size=len(t)) * (1 + 1e4 * np.exp(-(((t - 60) / 8) ** 2)))
 
 
-def error_against_obspy(reading, trace, inventory):
+def assert_matches_obspy(reading, trace, inventory):
+    """A filter of finite length rounds the low corner a little; from twice that corner up the two agree."""
     band = corners(0.2, trace.stats.sampling_rate, reading.sampling_rate)
     meant = trace.copy().remove_response(inventory, "VEL", water_level=None, pre_filt=band).data
-    return np.linalg.norm(reading.samples[0, 0] - meant) / np.linalg.norm(meant)
+    error, size = np.fft.rfft([reading.samples[0, 0] - meant, meant])
+    above = np.fft.rfftfreq(len(meant), trace.stats.delta) > 0.4
+    assert np.linalg.norm(error) < 0.02 * np.linalg.norm(size)
+    assert np.linalg.norm(error[above]) < 0.001 * np.linalg.norm(size[above])
 
 
 @pytest.mark.parametrize("format", ["STATIONXML", "SACPZ"])
@@ -37,7 +41,7 @@ def test_velocity_matches_obspy(geophone, trace, tmp_path, format):
     reader = pickle.loads(pickle.dumps(EventReader(inventory=[tmp_path / "meta"])))
     reading = reader.read_stream(trace(data=burst()))
     assert reading.unit == "m/s"
-    assert error_against_obspy(reading, trace(data=burst()), inventory) < 0.005
+    assert_matches_obspy(reading, trace(data=burst()), inventory)
 
 
 @pytest.mark.parametrize("name", ["dataless.seed.BW_FURT", "RESP.BW.FURT..EHZ"])
@@ -45,7 +49,7 @@ def test_dataless_seed_and_resp_match_obspy(trace, name):
     path = get_example_file(name)
     recorded = trace("BW.FURT..EHZ", burst(200), 200, "2010-01-01")
     reading = EventReader(inventory=[path]).read_stream(recorded)
-    assert error_against_obspy(reading, recorded, obspy.read_inventory(path)) < 0.005
+    assert_matches_obspy(reading, recorded, obspy.read_inventory(path))
 
 
 def amplitude(reading, part=slice(3000, -3000), station=0):

@@ -296,3 +296,9 @@ def test_limits_refuse_before_allocating(save, trace, t0, monkeypatch):
     monkeypatch.setattr(limits, "CHANNELS", 1)
     with pytest.raises(TremoraError, match="There are 2 channels"):
         read([trace("XX.A..HHZ"), trace("XX.B..HHZ")])
+
+
+def test_a_flat_line_with_a_glitch_is_dead(trace):
+    data = np.full(2000, -1)
+    data[900:903] = -1793, 5, 80
+    assert read([trace(), trace("XX.B..HHZ", data)]).notes == ("dead: XX.B..HHZ",)

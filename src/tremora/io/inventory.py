@@ -76,7 +76,8 @@ class Inventory:
             listed = self._station(channel)
             if code == channel.code and not any(e.channel.code == code for e in listed):
                 code = _modern(code)
-                if code != channel.code and any(e.channel.code == code for e in listed):
+                told = any(epochs and c.sensor == channel.sensor for c, epochs in self._epochs.items())
+                if not told and any(e.channel.code == code for e in listed):
                     log.warning(
                         f"Channels coded {channel.sensor}? take the inventory's responses for {code[:-1]}?. "
                         "If those are other sensors, set recordings.codes."

@@ -15,6 +15,7 @@ NS = 10**9
 _IN_STEP = 0.1  # of a sample: headers round their times
 _ZEROS = 16
 _FLAT = 20
+_GLITCH = 8  # fewer samples than this on a flat line are no signal
 
 
 class Finding(NamedTuple):
@@ -152,6 +153,9 @@ def _held(run: Piece, flat_s: float) -> np.ndarray | None:
     held = np.zeros(len(data), bool)
     for a, b in zip(first[gap].tolist(), last[gap].tolist(), strict=True):
         held[a : b + 1] = True
+    islands = stretches(~held)
+    for a, b in islands[islands[:, 1] - islands[:, 0] < _GLITCH].tolist():
+        held[a:b] = True
     return held
 
 
