@@ -1,6 +1,6 @@
 """An epoch of `finetune` is at least 8× as fast as the usual way at 224², and faster at equal image size.
 
-Loading and rendering take under 15% of it. Both sides use every core. studies/finetuning.py compares accuracy.
+Loading and rendering take under 15% of it. Both sides use every core. For accuracy, see studies/
 """
 
 import copy

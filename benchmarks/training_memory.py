@@ -1,8 +1,8 @@
 """An epoch over 100,000 simulated events peaks within 1.3× the memory of one over 10,000.
 
-Each run is a process of its own. It holds a catalogue's records, as `train` does, and streams 30 s traces from
-a packed store (1.2 GB for 100,000) through a small network. The store is written directly, from a few hundred
-simulated traces, which leaves out the decoding of files: that is done one event at a time.
+Each run is a process of its own. It holds a catalogue's records, as `train` does, and streams 30 s traces
+from a packed store (1.2 GB for 100,000) through a small network. The store is written directly, from a few
+hundred simulated traces, which leaves out the decoding of files: that is done one event at a time.
 """
 
 import resource

@@ -17,4 +17,9 @@ seed: 0
 catalog: {}
 recordings: {}
 cut: {}
+background: {}
+detector: {}
 embed: {}
+report: {}
+map: {}
+review: {}

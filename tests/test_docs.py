@@ -1,4 +1,4 @@
-"""Runs what the manual shows: `sh` and `python` blocks and the notebooks. `console` blocks are only parsed."""
+"""Runs the manual's `sh` and `python` blocks and the notebooks. `console` blocks are only parsed."""
 
 import re
 import shlex

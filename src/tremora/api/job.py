@@ -211,21 +211,9 @@ class Job:
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:
         """Return the config with every default written out, and with `recipe`, if given, as adapted."""
-        from tremora.model.recipe import MAIN
-
-        recipe = recipe or self.recipe
-        described = settings_of(recipe)
-        members = described.pop("members")
-        main = members.pop(MAIN, None) or {key: self.config[key] for key in ("features", "classifier")} | {
-            "weight": 0
-        }
-        shared: dict[str, Any] = {section: {} for section in SHARED_SECTIONS}
-        for section in SHARED_SECTIONS:  # back at the top, where overrides reach them
-            for part in (main["features"], main["classifier"]):
-                shared[section] = part.pop(section, shared[section])
+        config = (recipe or self.recipe).to_config()
         sections = {key: settings_of(self.settings(key)) for key in _SECTIONS if key in self.config}
-        top = {"config_version": _CONFIG_VERSION, "recipe": described.pop("name"), "seed": self.seed}
-        return {**top, **main, **shared, "members": members, **described, **sections}
+        return {"config_version": _CONFIG_VERSION, "seed": self.seed, **config, **sections}
 
     def config_text(self, recipe: Recipe | None = None) -> str:
         """Return the resolved config as YAML; given back as `config`, that file repeats the run."""

@@ -22,6 +22,7 @@ from tremora.model.recipe import Recipe
 from tremora.model.settings import as_list
 from tremora.model.storage import check_free, model_digest, write_model
 from tremora.model.training import adapted_recipe, check_classes, fit_model
+from tremora.monitor.training import attachments, training_events
 from tremora.nn.devices import launcher_rank
 
 
@@ -50,6 +51,7 @@ def train(
     events = inputs.event_set
     work = output and work_folder(output, job, adapted, events, parent and model_digest(parent))
     model = fit(job, adapted, events, work, parent)
+    model.attachments = attachments(events, model.card, job.settings("detector"), job.seed)
     if output is not None and work is not None and not launcher_rank():
         with atomic_folder(output) as folder:
             write_model(model, folder)
@@ -64,6 +66,12 @@ def open_training(job: Job, catalog: Paths) -> tuple[Inputs, Recipe]:
     """Read and decode the catalogues, and adapt the job's recipe to them."""
     recipe, _ = job.recipe, job.run().device  # mistakes in the settings show before the data are read
     events, source = job.read_catalog(catalog), ", ".join(as_list(catalog))
+    background = job.settings("background")
+    if (background.complete or background.spans) and not job.settings("catalog").is_background(
+        background.label
+    ):
+        raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
+    events = training_events(events, job.reader, background, job.seed)
     if len({event.label for event in events} - {None}) < 2:
         check_classes([event.label for event in events], source)
     if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):

@@ -88,7 +88,7 @@ def parse(overrides: Sequence[str]) -> list[Override]:
 
 
 def sweep(overrides: Sequence[str]) -> dict[str, list[str]]:
-    """Expand sweeps such as `recipe=a,b` into each run's overrides, by a name made of the values that vary."""
+    """Expand sweeps such as `recipe=a,b` into each run's overrides, named by the values that vary."""
     runs: list[tuple[list[str], list[str]]] = [([], [])]
     for override in parse(overrides):
         if not override.is_sweep_override():

@@ -19,6 +19,7 @@ from tremora.model.decision import UNKNOWN, Decision
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member
 from tremora.model.recipe import Recipe
+from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
 from tremora.model.settings import as_list, build
 from tremora.nn.devices import choose_device
@@ -185,8 +186,9 @@ class Model:
                 {r.unit for r in some.records} if isinstance(some, EventSet) else {e.unit for e in some}
             ):
                 self.check_unit(unit)
+            shared = SharedWork(some)
             for m, member in enumerate(self.members.values()):
-                raw[m, part], novelty[m, part] = member.infer(some, self.device)
+                raw[m, part], novelty[m, part] = member.infer(shared, self.device)
         alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
         return Scores(
             self.reweighted(self.fusion.predict_proba(raw)),

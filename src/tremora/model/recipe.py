@@ -13,7 +13,7 @@ from tremora.errors import TremoraError
 from tremora.model.config import SHARED_SECTIONS, merged
 from tremora.model.decision import Decision
 from tremora.model.parts import Kind, build_part, part_class, part_config
-from tremora.model.settings import build, parameters, section
+from tremora.model.settings import build, parameters, section, settings_of
 from tremora.nn.devices import choose_device
 from tremora.nn.settings import TrainerSettings
 from tremora.signal.preprocess import Preprocess
@@ -137,6 +137,22 @@ class Recipe:
             build(Decision, config.get("decision"), "decision"),
             build(SelfTraining, config.get("self_training"), "self_training"),
         )
+
+    def to_config(self) -> dict[str, Any]:
+        """Return the config from which `from_config` makes this recipe again, with nothing left to a default."""
+        config = settings_of(self)
+        members = config.pop("members")
+        main = members.pop(MAIN, None) or settings_of(next(iter(self.members.values()))) | {"weight": 0}
+        # What parts have in common goes back to the top level, where overrides reach all of them.
+        shared: dict[str, Any] = {}
+        for member in (main, *members.values()):
+            for part in (member["features"], member["classifier"], *member["join"].values()):
+                for key in [key for key in SHARED_SECTIONS if key in part]:
+                    own = part.pop(key)
+                    top = shared.setdefault(key, own)
+                    if differing := {k: value for k, value in own.items() if value != top[k]}:
+                        part[key] = differing
+        return {"recipe": config.pop("name"), **main, **shared, "members": members, **config}
 
 
 @dataclass(frozen=True)

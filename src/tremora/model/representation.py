@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 
@@ -37,6 +37,33 @@ def adapted_member(recipe: MemberRecipe, data: DataSummary) -> MemberRecipe:
 
     join = {key: adapted(config) for key, config in recipe.join.items()}
     return replace(recipe, preprocess=preprocess, features=adapted(recipe.features), join=join)
+
+
+@dataclass
+class _Work:
+    """What has been computed for one event. `content` keys its rows on disk, if it has a place there."""
+
+    content: str | None
+    conditioned: dict[Preprocess, Waveforms] = field(default_factory=dict)
+    rows: dict[str, Rows] = field(default_factory=dict)
+
+    @classmethod
+    def on(cls, events: Sequence[Waveforms], index: int) -> _Work:
+        return cls(events.records[index].content if isinstance(events, EventSet) else None)
+
+
+class SharedWork(Sequence[Waveforms]):
+    """A few events that keep what is computed of them, so that members with a stage in common run it once."""
+
+    def __init__(self, events: Sequence[Waveforms]) -> None:
+        self.events = events
+        self.work = [_Work.on(events, i) for i in range(len(events))]
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.events[index]
 
 
 class Representation:
@@ -77,42 +104,41 @@ class Representation:
     def each(self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False) -> Iterator[Rows]:
         """Yield the rows of one event after another. Those of an `EventSet` are cached."""
         cache = Cache(cache_folder() / "features")
-        waiting: list[tuple[dict[str, Rows], dict[str, str], Waveforms | None]] = []
+        waiting: list[_Work] = []
         samples = 0
         for i in track(range(len(events)), "Computing features"):
-            found, keys = {}, {}
-            if isinstance(events, EventSet):
-                keys = {name: digest(events.records[i].content, key) for name, key in self._keys.items()}
-                found = {name: _rows(entry) for name, key in keys.items() if (entry := cache.get(key))}
-            event = None
-            if len(found) < len(self.sets):
-                event = self.preprocess(events[i].to(device))
-                samples += event.samples.numel()
-            waiting.append((found, keys, event))
+            work = events.work[i] if isinstance(events, SharedWork) else _Work.on(events, i)
+            for key in self._keys.values():
+                if key not in work.rows and work.content and (entry := cache.get(digest(work.content, key))):
+                    work.rows[key] = _rows(entry)
+            if any(key not in work.rows for key in self._keys.values()):
+                if self.preprocess not in work.conditioned:
+                    work.conditioned[self.preprocess] = self.preprocess(events[i].to(device))
+                samples += work.conditioned[self.preprocess].samples.numel()
+            waiting.append(work)
             if samples >= _SAMPLES_PER_BATCH or len(waiting) == _EVENTS_PER_BATCH or i == len(events) - 1:
                 self._describe(waiting, cache)
-                for found, _, _ in waiting:
-                    rows = self._joined([found[name] for name in self.sets])
+                for work in waiting:
+                    rows = self._joined([work.rows[key] for key in self._keys.values()])
                     yield _pooled(rows) if pooled else rows
                 waiting, samples = [], 0
 
-    def _describe(
-        self, waiting: list[tuple[dict[str, Rows], dict[str, str], Waveforms | None]], cache: Cache
-    ) -> None:
-        for name, features in self.sets.items():
-            missing = [(found, keys, event) for found, keys, event in waiting if event and name not in found]
+    def _describe(self, waiting: list[_Work], cache: Cache) -> None:
+        for name, key in self._keys.items():
+            missing = [work for work in waiting if key not in work.rows]
             if not missing:
                 continue
             with torch.no_grad(), memory_advice():
-                rows = features.describe(Waveforms.concat([event for _, _, event in missing]))
+                batch = Waveforms.concat([work.conditioned[self.preprocess] for work in missing])
+                rows = self.sets[name].describe(batch)
             counts = torch.bincount(rows.event.cpu(), minlength=len(missing)).tolist()
             weight = torch.ones(len(rows.event)) if rows.weight is None else rows.weight.cpu().float()
             parts = zip(missing, rows.values.cpu().float().split(counts), weight.split(counts), strict=True)
-            for (found, keys, _), values, weights in parts:
+            for work, values, weights in parts:
                 entry = {"values": values.numpy(), "weight": weights.numpy()}
-                found[name] = _rows(entry)
-                if keys:
-                    cache.put(keys[name], entry)
+                work.rows[key] = _rows(entry)
+                if work.content:
+                    cache.put(digest(work.content, key), entry)
 
     def _joined(self, parts: list[Rows]) -> Rows:
         """Join one event's rows: row by row if every set has as many, else after pooling each set."""
