@@ -29,7 +29,7 @@ class TriggerSettings:
 
     on: float = 6.0
     off: float = 2.5
-    again: float = 4.0
+    again: float = 3.5
     stations: int | None = None
     lta_s: float | None = None
     coincidence_s: float | None = None

@@ -1,0 +1,71 @@
+"""tremora scan"""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from typing import Any
+
+from tremora.cli.arguments import add_recording_arguments, options
+from tremora.cli.output import print_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a trained model's folder")
+    parser.add_argument(
+        "recordings",
+        nargs="*",
+        metavar="RECORDINGS",
+        help="files, folders, globs, an SDS archive, an FDSN service, or seedlink://HOST:PORT",
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="a new scan, or one to carry on")
+    parser.add_argument("--start", metavar="T", help="a UTC time, or seconds for sound without a clock")
+    parser.add_argument("--end", metavar="T", help="likewise; a later one extends a finished scan")
+    parser.add_argument("--reference", action="append", metavar="CATALOG", help="score the scan against it")
+    parser.add_argument("--follow", action="store_true", help="go on as data arrive, printing JSON lines")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help='a Dask scheduler, or "local" to start one')
+    add_recording_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tremora.api.scanning import scan
+
+    given = {
+        name: getattr(args, name) for name in ("output", "start", "end", "reference", "follow", "scheduler")
+    }
+    shared = options(args)
+    with _stopping_gently() if args.follow else nullcontext():
+        events = scan(args.model, [*args.recordings, *shared.pop("waveforms", ())], **given, **shared)
+    with redirect_stdout(sys.stderr if args.follow else sys.stdout):  # a feed's output is JSON alone
+        if len(events):
+            print_table(("class", "events"), events["predicted"].value_counts().items())
+        if figures := events.attrs.get("reference"):
+            _print_reference(figures)
+        print(f"{len(events)} events in {events.attrs['hours']:.3g} h of data: {args.output}")
+
+
+def _print_reference(figures: dict[str, Any]) -> None:
+    shown = {
+        "recall": "{:.1%}",
+        "precision": "{:.1%}",
+        "onset_error_s": "{:.2f}",
+        "false_alarms_per_hour": "{:.2f}",
+    }
+    cells = ["–" if figures[name] is None else text.format(figures[name]) for name, text in shown.items()]
+    header = ("listed", "found", "recall", "precision", "onset error (s)", "false alarms an hour")
+    print_table(header, [(figures["n_listed"], figures["n_matched"], *cells)], "Against the reference")
+
+
+@contextmanager
+def _stopping_gently() -> Iterator[None]:
+    """Take a service manager's request to stop as Ctrl-C, so that the bulletin is written first."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

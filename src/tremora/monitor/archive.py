@@ -1,0 +1,128 @@
+"""Scanning recordings that are already there: which chunks are still to do, and doing them."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+from tremora.errors import TremoraError, log
+from tremora.io.live import Span, joined
+from tremora.io.sources import Site, Source
+from tremora.io.times import format_time
+from tremora.monitor.scanner import Scanner
+from tremora.monitor.settings import ScanSettings
+from tremora.monitor.store import Store
+from tremora.progress import track
+
+_SERVICE_CHUNK_S = 3600.0
+_SERVICE_TRACES = 12
+
+
+@dataclass(frozen=True)
+class Chunk:
+    site: Site
+    first: int
+    last: int
+
+
+def scan_archive(
+    store: Store,
+    scanner: Scanner,
+    settings: ScanSettings,
+    start: float | None = None,
+    end: float | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Score all that the store lacks between two times, and all whose recordings have changed."""
+    _drop_renamed(store, scanner)
+    spans = {site: span for site in scanner.source.sites() if (span := _span(scanner, site, start, end))}
+    if not spans:
+        held = [(site, span) for site in scanner.source.sites() for span in scanner.source.intervals(site)]
+        first, last = min(span[0] for _, span in held), max(span[1] for _, span in held)
+        text = format_time if held[0][0].clock else "{:g} s".format
+        raise TremoraError(
+            f"The recordings run from {text(first)} to {text(last)}, and none lies between --start and --end."
+        )
+    chunks = [chunk for site, span in spans.items() for chunk in _to_do(store, scanner, settings, site, span)]
+    if store.sites:
+        hours = sum(chunk.last - chunk.first for chunk in chunks) * scanner.plan.block_s / 3600
+        log.info(
+            f"Carrying on in {store.folder}: {hours:.3g} h to scan." if chunks else "Using the kept scores."
+        )
+    for site in spans:
+        store.enter(site)
+    store.save()
+    if scheduler and chunks:
+        from tremora.monitor.cluster import on_cluster
+
+        results = on_cluster(scheduler, settings.workers, scanner, chunks)
+    else:
+        results = ((c, scanner.segment(c.site, c.first, c.last)) for c in chunks)
+    with closing(results):
+        for chunk, segment in track(results, "Scanning", len(chunks)):
+            store.put(chunk.site.name, segment)
+    for site, span in spans.items():
+        store.finished(site, *span)
+    store.save()
+
+
+def _from_service(scanner: Scanner, site: Site) -> bool:
+    return isinstance(scanner.source, Source) and bool(scanner.source.services) and not site.sound
+
+
+def _span(scanner: Scanner, site: Site, start: float | None, end: float | None) -> Span | None:
+    """Return the stretch that is asked for, or None if the site has nothing in it."""
+    if _from_service(scanner, site):
+        if start is None or end is None:
+            raise TremoraError("A service has no beginning and no end. Give --start and --end, or --follow.")
+        return start, end
+    held = scanner.source.intervals(site)
+    if not held:
+        return None
+    start, end = held[0][0] if start is None else start, held[-1][1] if end is None else end
+    return (start, end) if any(a < end and b > start for a, b in held) else None
+
+
+def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, span: Span) -> Iterator[Chunk]:
+    plan, service = scanner.plan, _from_service(scanner, site)
+    first, last = plan.blocks(*span)
+    back, ahead = plan.margins
+    done = []
+    for a, b, stamps in store.held(site.name):
+        done.append((a, b))
+        # A file that has gone is no reason to scan again: an archive may keep only its latest days.
+        if a < last + back and b > first - ahead and not set(scanner.stamps(site, a, b)) <= set(stamps):
+            yield Chunk(site, a, b)
+    traces = _SERVICE_TRACES if service else 1 if site.sound else 3 * max(len(site.stations), 1)
+    size = plan.chunk(settings.chunk_s, traces)
+    if service and not settings.chunk_s:
+        size = min(size, round(_SERVICE_CHUNK_S / plan.block_s))
+    held = [span] if service else scanner.source.intervals(site)
+    for a, b in joined((plan.blocks(*interval) for interval in held), back + ahead):
+        for at, stop in _without((max(int(a), first), min(int(b), last)), done):
+            while at < stop:
+                until = min((at // size + 1) * size, stop)
+                yield Chunk(site, at, until)
+                at = until
+
+
+def _without(blocks: tuple[int, int], done: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    at, last = blocks
+    for i in range(bisect_right(done, at, key=lambda span: span[1]), len(done)):
+        if done[i][0] >= last:
+            break
+        yield at, done[i][0]
+        at = done[i][1]
+    yield at, last
+
+
+def _drop_renamed(store: Store, scanner: Scanner) -> None:
+    """Forget a recorder whose files now go by another name, as happens when a namesake appears."""
+    if not isinstance(scanner.source, Source):
+        return
+    files = set(map(str, scanner.source.files))
+    for name in store.sites.keys() - {site.name for site in scanner.source.sites()}:
+        if any(stamp.rpartition("|")[0] in files for *_, stamps in store.held(name) for stamp in stamps):
+            store.drop(name)

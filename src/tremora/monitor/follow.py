@@ -1,0 +1,155 @@
+"""Scanning a live feed: the same segments as of an archive, each as soon as its data are complete."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tremora.errors import log
+from tremora.io.fdsn import Unavailable
+from tremora.io.live import Feed, Span, joined
+from tremora.io.sources import Site, Source
+from tremora.model.model import Model
+from tremora.monitor.bulletin import Compiler, replay
+from tremora.monitor.scanner import Scanner
+from tremora.monitor.segment import Segment
+from tremora.monitor.settings import ScanSettings
+from tremora.monitor.store import Store
+
+_BLOCKS_PER_FILE = 360
+_WRITE_EVERY_S = 60.0
+
+
+@dataclass
+class _Followed:
+    """A site, the time at which following it began, its next block, and the segment that is growing."""
+
+    compiler: Compiler
+    since: float | None
+    cursor: int | None
+    growing: Segment | None = None
+
+
+class Follower:
+    """Follows a feed into a store.
+
+    Args:
+        announce: gets the rows of events as they are settled.
+        write: gets the compilers, about once a minute while there is news.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        model: Model,
+        scanner: Scanner,
+        settings: ScanSettings,
+        announce: Callable[[pd.DataFrame], None],
+        write: Callable[[list[Compiler]], None],
+    ) -> None:
+        self.store, self.model, self.scanner, self.settings = store, model, scanner, settings
+        self.plan, self.announce, self.write = scanner.plan, announce, write
+        self._sites: dict[str, _Followed] = {}
+
+    def run(self, feed: Feed, start: float | None, end: float | None) -> None:
+        """Follow until `end`, or until the feed ends or idles. Ctrl-C leaves the rest for a later run."""
+        live, until = self.settings.live, math.inf if end is None else end
+        for name in self.store.sites:
+            self._resume(name, start, until)
+        heard = written = time.monotonic()
+        news = False
+        while True:
+            heard = time.monotonic() if feed.poll() else heard
+            idle_s, sites = time.monotonic() - heard, feed.source.sites()
+            # The margin after `end` is waited for, unless it should have come long ago.
+            patience = live.late_s if time.time() < until + live.late_s else min(live.late_s, 3 * live.poll_s)
+            there = bool(sites) and all(feed.complete(site) >= until - self.plan.block_s for site in sites)
+            closing = feed.ended or idle_s >= (live.idle_s or math.inf) or (there and idle_s >= patience)
+            try:
+                news |= any([self._advance(feed, site, start, until, closing) for site in sites])  # noqa: C419
+            except Unavailable as error:
+                log.warning(f"{error} Trying again.")
+                continue
+            cursors = [self._sites[site.name].cursor for site in sites]
+            if closing or (there and all(c is not None and self.plan.time(c) >= until for c in cursors)):
+                break
+            if sites and None not in cursors:
+                feed.release(self.plan.time(min(map(int, cursors)) - self.plan.margins[0]) - self._margin_s)  # type: ignore[arg-type]
+            if news and time.monotonic() - written >= _WRITE_EVERY_S:
+                self.write([followed.compiler for followed in self._sites.values()])
+                written, news = time.monotonic(), False
+        for followed in self._sites.values():
+            self._announce(followed, followed.compiler.finish(), until)
+
+    @property
+    def _margin_s(self) -> float:
+        return self.scanner.source.assembler.margin_s(self.plan.rate, self.plan.sound)
+
+    def _resume(self, name: str, start: float | None, until: float) -> None:
+        """Bring a site to where an earlier run left it, and announce what that run had no time to."""
+        scanned = self.store.sites[name]
+        told = math.inf if scanned.reported is None else scanned.reported
+        compiler, untold, last = replay(self.store, name, self.model, self.scanner, self.settings, told)
+        followed = self._sites[name] = _Followed(compiler, start, None)
+        if last and (start is None or self.plan.time(last.last) >= start):
+            followed.cursor = last.last
+            followed.since = scanned.spans[-1][0] if scanned.spans else start or self.plan.time(last.first)
+        for rows in untold:
+            self._announce(followed, rows, until)
+
+    def _advance(self, feed: Feed, site: Site, start: float | None, until: float, closing: bool) -> bool:
+        """Scan the blocks that have become complete, and say whether there were any."""
+        plan, source = self.plan, feed.source
+        scanned = self.store.enter(site)
+        if site.name not in self._sites:
+            self._sites[site.name] = _Followed(
+                Compiler(self.model, self.scanner, self.settings, site), start, None
+            )
+        followed, complete = self._sites[site.name], feed.complete(site)
+        service = isinstance(source, Source) and bool(source.services) and not site.sound
+        held = (
+            [(complete if followed.since is None else followed.since, complete)]
+            if service
+            else source.intervals(site)
+        )
+        if not held or (complete == -math.inf and not closing):
+            return False
+        since = followed.since = held[0][0] if followed.since is None else followed.since
+        cursor = followed.cursor = (
+            plan.blocks(since, since)[0] if followed.cursor is None else followed.cursor
+        )
+        until = min(until, held[-1][1])
+        last = plan.blocks(since, until)[1]
+        if not closing:
+            last = min(last, math.floor((complete - self._margin_s) / plan.block_s) - plan.margins[1])
+        size = plan.chunk(self.settings.chunk_s, 3 * max(len(site.stations), 4))
+        for first, stop in joined((plan.blocks(*span) for span in held), sum(plan.margins)):
+            for at in range(max(int(first), cursor), min(int(stop), last), size):
+                segment = self.scanner.segment(site, at, min(at + size, int(stop), last))
+                scanned.reported = at if scanned.reported is None else scanned.reported
+                settled = followed.compiler.feed(segment)
+                self._keep(followed, segment)
+                self._announce(followed, settled, until)
+                scanned.reported = followed.cursor = segment.last
+                self.store.finished(site, since, max(min(plan.time(segment.last), until), since))
+                self.store.save()
+        return followed.cursor != cursor
+
+    def _keep(self, followed: _Followed, segment: Segment) -> None:
+        """Add a segment to the one before, so that a day does not become thousands of files."""
+        growing = followed.growing
+        if growing and growing.last == segment.first and growing.last - growing.first < _BLOCKS_PER_FILE:
+            segment = growing.followed_by(segment)
+        followed.growing = replace(segment, stamps=[])  # any later scan of an archive replaces it
+        self.store.put(followed.compiler.site.name, followed.growing)
+
+    def _announce(self, followed: _Followed, rows: np.ndarray, until: float) -> None:
+        spans: list[Span] = [(-math.inf if followed.since is None else followed.since, until)]
+        table = followed.compiler.table(rows, spans) if len(rows) else None
+        if table is not None and len(table := table[table["predicted"] != self.plan.background]):
+            self.announce(table)

@@ -1,0 +1,250 @@
+"""A scan's settings, resolved for one model and laid on a grid that is anchored to time zero.
+
+Sample k is at k / rate seconds. Frames, blocks and windows are numbered from sample 0, and whatever is
+computed for one of them looks a bounded distance back and ahead. So any stretch of blocks, read with those
+margins, gives the same result.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from tremora.errors import TremoraError, log, suggest
+from tremora.model.model import Model
+from tremora.monitor.settings import ScanSettings
+from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
+
+SHORT = 5
+"""Frames in the short window."""
+BLOCK = 50
+"""Frames in a block, the unit in which a scan advances."""
+ONSET_SEARCH = 12 * SHORT
+"""How many frames before its trigger an onset can lie."""
+
+Bands = tuple[tuple[float, float], ...]
+
+_SEISMIC_BANDS = ((0.8, 2.5), (2.5, 5.0), (5.0, 10.0), (10.0, 20.0))
+_MOST_BANDS = 8
+_CHUNK_SAMPLES = 1 << 23
+_LONGEST_CHUNK_S = 6 * 3600
+_WINDOWS_PER_CHUNK = 2000
+_MARGIN_SAMPLES = 1 << 26
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that the kept scores depend on, besides the model and the recordings.
+
+    Attributes:
+        frame, before, after, hop, tree_window: in samples. A cut runs from `before` an onset to `after` it.
+        lta, coincidence, separation, longest: in frames.
+        bands: in which power is measured.
+        tracks: the bands in which sliding windows are scored, or (None,) for the whole signal.
+        centred: the model learned from clips with the event in the middle, not from onsets.
+    """
+
+    detector: str
+    background: str | None
+    rate: float
+    sound: bool
+    frame: int
+    bands: Bands
+    on: float
+    off: float
+    again: float
+    stations: int | None
+    lta: int
+    coincidence: int
+    separation: int
+    longest: int
+    before: int
+    after: int
+    centred: bool
+    hop: int
+    tracks: tuple[tuple[float, float] | None, ...]
+    tree_window: int
+
+    @classmethod
+    def of(cls, model: Model, settings: ScanSettings) -> Plan:
+        rate, trigger = model.sampling_rate, settings.trigger
+        sound = rate > FASTEST_SEISMIC_HZ
+        sta_s = settings.sta_s or (sum(model.card.cut_s) / 20 if sound else 1.0)
+        frame = max(round(sta_s * rate / SHORT), 1)
+        preprocess = [member.recipe.preprocess for member in model.members.values()]
+        centred = all(p.align == "center" for p in preprocess)
+        detector = _detector(model, settings, sound or centred)
+        before = round(model.card.cut_s[0] * rate)
+        window = max(round(sum(model.card.cut_s) * rate), 1)
+        if settings.bands_hz and (top := max(high for _, high in settings.bands_hz)) >= rate / 2:
+            raise TremoraError(
+                f"scan.bands_hz reaches {top:g} Hz, but the model's Nyquist frequency is {rate / 2:.4g} Hz. "
+                "Give lower bands."
+            )
+        tracks = None
+        if detector == "windows" and any(p.event_band for p in preprocess):
+            learned = model.attachments.get("scan", {}).get("bands_hz", ())
+            tracks = settings.bands_hz or tuple((float(low), float(high)) for low, high in learned)
+        elif detector == "windows" and settings.bands_hz:
+            raise TremoraError(
+                "Windows in several bands need a model that filters each event to its own band. Train with "
+                "preprocess.event_band=true on a catalogue with low_hz and high_hz, or drop scan.bands_hz."
+            )
+
+        def frames(seconds: float | None, shorts: int) -> int:
+            return max(round(seconds * rate / frame), 1) if seconds else shorts * SHORT
+
+        plan = cls(
+            detector=detector,
+            background=background_class(model, settings),
+            rate=rate,
+            sound=sound,
+            frame=frame,
+            bands=settings.bands_hz or _bands(rate, sound, SHORT * frame / rate),
+            on=trigger.on,
+            off=trigger.off,
+            again=trigger.again,
+            stations=trigger.stations,
+            lta=frames(trigger.lta_s, 60),
+            coincidence=frames(trigger.coincidence_s, 3),
+            separation=frames(trigger.separation_s, 4),
+            longest=frames(trigger.longest_s, 120),
+            before=before,
+            after=window - before,
+            centred=centred,
+            hop=max(round(settings.hop_s * rate) if settings.hop_s else window // 4, 1),
+            tracks=tracks or (None,),
+            tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
+        )
+        if sum(plan.margins) * plan.block > _MARGIN_SAMPLES:
+            raise TremoraError(
+                f"These settings look {sum(plan.margins) * plan.block_s:,.0f} s around every chunk, which "
+                "is too much to hold. Lower scan.sta_s, scan.trigger.lta_s or scan.trigger.longest_s."
+            )
+        return plan
+
+    @property
+    def window(self) -> int:
+        return self.before + self.after
+
+    @property
+    def block(self) -> int:
+        """Samples in a block."""
+        return BLOCK * self.frame
+
+    @property
+    def block_s(self) -> float:
+        return self.block / self.rate
+
+    @property
+    def sta_s(self) -> float:
+        return SHORT * self.frame / self.rate
+
+    @property
+    def settling(self) -> int:
+        """The frames after a gap in which the filters still ring."""
+        return math.ceil(1.5 * self._slowest)
+
+    @property
+    def _slowest(self) -> float:
+        """The frames in one period of the lowest corner, or of the narrowest band's width."""
+        return self.rate / self.frame / min(min(low, high - low) for low, high in self.bands)
+
+    @property
+    def margins(self) -> tuple[int, int]:
+        """The blocks that are read before and after a stretch."""
+        window, tree = self.window / self.frame, self.tree_window / self.frame
+        forgotten = 15 * self._slowest  # by then a filter's start is below rounding error
+        near = ONSET_SEARCH + self.coincidence + self.separation + 4 * self._slowest
+        if self.detector == "windows":
+            reach = 2 * window + self.hop / self.frame + SHORT
+            back, ahead = forgotten + self.lta + BLOCK + near + reach, reach
+        else:
+            back = forgotten + 2 * (self.lta + BLOCK + near) + max(self.longest, window) + 4 * tree
+            ahead = max(self.longest, window) + near + SHORT * 4 + (window / 2 + 4 * tree if tree else 0)
+        return math.ceil(back / BLOCK), math.ceil(ahead / BLOCK)
+
+    def needed(self, live: np.ndarray) -> np.ndarray:
+        """Return how many of `live` stations must agree."""
+        wanted = self.stations or np.where(live >= 6, 3, 2)
+        return np.minimum(wanted, live).clip(1)
+
+    def blocks(self, start: float, end: float) -> tuple[int, int]:
+        """Return the first block of a stretch of time, and the one after its last."""
+        return math.floor(start / self.block_s + 1e-6), math.ceil(end / self.block_s - 1e-6)
+
+    def time(self, block: int) -> float:
+        return block * self.block / self.rate
+
+    def chunk(self, chunk_s: float | None, traces: int) -> int:
+        """Return the blocks to read at a time from a site with about this many traces."""
+        if chunk_s:
+            return max(round(chunk_s / self.block_s), 1)
+        samples = min(_CHUNK_SAMPLES / traces, _LONGEST_CHUNK_S * self.rate)
+        if self.detector == "windows":
+            samples = min(samples, _WINDOWS_PER_CHUNK * self.hop)
+        return max(int(samples / self.block), sum(self.margins))
+
+    def identity(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        if self.detector == "windows":
+            bands = "".join(f", {band[0]:g}–{band[1]:g} Hz" for band in self.tracks if band)
+            return f"windows of {self.window / self.rate:.3g} s every {self.hop / self.rate:.3g} s{bands}"
+        if self.detector == "tree":
+            return f"a decision tree on windows of {self.tree_window / self.rate:.3g} s"
+        return (
+            f"STA/LTA of {self.sta_s:.2g} s over {self.lta * self.frame / self.rate:.2g} s, in "
+            f"{len(self.bands)} bands from {self.bands[0][0]:.3g} to {self.bands[-1][1]:.4g} Hz"
+        )
+
+
+def background_class(model: Model, settings: ScanSettings) -> str | None:
+    """Return the class that means "no event": as set, as trained, or one named like NoWhale beside Whale."""
+    if settings.background is not None:
+        if settings.background not in model.classes:
+            raise TremoraError(
+                f'scan.background: the model has no class "{settings.background}". '
+                f"{suggest(settings.background, model.classes)}"
+            )
+        return settings.background
+    if model.card.background is not None:
+        return model.card.background
+    for name in model.classes:
+        denied = re.fullmatch(r"(?:no[nt]?[ _-]+|no)(.{3,})", name.casefold())
+        if denied and any(denied[1] in other.casefold() for other in model.classes if other != name):
+            log.info(f'Taking the class "{name}" for the background. Set scan.background to choose another.')
+            return name
+    return None
+
+
+def _detector(model: Model, settings: ScanSettings, clips: bool) -> str:
+    knows_noise = background_class(model, settings) is not None
+    if settings.detector == "windows" and not knows_noise:
+        raise TremoraError(
+            "Sliding windows need a background class, and this model has none. Name one with "
+            "scan.background=CLASS, train with background.complete=true, or use scan=sta_lta."
+        )
+    if settings.detector == "tree" and "detector" not in model.attachments:
+        raise TremoraError(
+            "This model has no tree detector: its training records held too little noise, or it was trained "
+            "with detector.enabled=false. Train it with background examples, or use scan=sta_lta."
+        )
+    if settings.detector == "auto":
+        return "windows" if knows_noise and clips else "sta_lta"
+    return settings.detector
+
+
+def _bands(rate: float, sound: bool, sta_s: float) -> Bands:
+    top = HIGHEST_CORNER * rate
+    if not sound and top > 4:
+        return tuple((low, min(high, top)) for low, high in _SEISMIC_BANDS if 1.25 * low < top)
+    bottom = min(max(4 / sta_s, rate / 200), top / 4)
+    edges = np.geomspace(bottom, top, min(round(math.log2(top / bottom)), _MOST_BANDS) + 1)
+    return tuple((float(f"{low:.3g}"), float(f"{high:.3g}")) for low, high in pairwise(edges))

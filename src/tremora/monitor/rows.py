@@ -1,0 +1,59 @@
+"""The record that a scan keeps of each stretch that it scored. An event is a record of the same kind."""
+
+import numpy as np
+
+SUSTAINED = -1
+"""The track of the windows that are taken from a sustained signal."""
+
+MEASURES = ("stations", "amplitude", "snr", "peak_hz", "frequency_index", "low_hz", "high_hz")
+
+
+def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.ndarray:
+    """Return `n` blank records, with room for text of these lengths. Times are sample numbers.
+
+    Fields:
+        start, end: the event, or a sliding window's share of the time.
+        cut: the first sample that the model saw, and the one after the last.
+        track, index: a sliding window's band and its number in time.
+        p, novelty: the model's scores, under the class shares of training.
+        stations: those that saw it, the clearest first. The measures are taken at that one.
+        path, offset_s: for sound, the file that holds `start`, and the seconds into it.
+    """
+    floats = ("novelty", "offset_s", *MEASURES[1:])
+    rows = np.zeros(
+        n,
+        [
+            *((name, np.int64) for name in ("start", "end", "track", "index")),
+            ("cut", np.int64, (2,)),
+            ("p", np.float64, (n_classes,)),
+            *((name, np.float64) for name in floats),
+            *((name, bool) for name in ("unended", "distinct", "short")),
+            ("stations", f"U{max(stations, 1)}"),
+            ("path", f"U{max(path, 1)}"),
+        ],
+    )
+    for name in ("p", *floats):
+        rows[name] = np.nan
+    return rows
+
+
+def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    """Return one record that starts as the first of `rows` does, and ends with the last.
+
+    Its scores are those of `scored`, averaged, and its measures those of the clearest of them.
+    """
+    event = rows[:1].copy()
+    event["end"] = rows["end"].max()
+    scored = scored[~np.isnan(scored["p"]).any(1)]
+    if len(scored):
+        event["p"], event["novelty"] = scored["p"].mean(0), np.median(scored["novelty"])
+        event["cut"], event["short"] = (scored["cut"].min(), scored["cut"].max()), scored["short"].all()
+        clearest = scored[np.nan_to_num(scored["snr"]).argmax()]
+        for name in MEASURES:
+            event[name] = clearest[name]
+    return event
+
+
+def move_start(event: np.ndarray, start: int, rate: float) -> None:
+    event["offset_s"] += (start - event["start"]) / rate
+    event["start"] = start

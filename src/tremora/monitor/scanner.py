@@ -1,0 +1,271 @@
+"""Reads a stretch of one site, finds what to classify in it, and scores that."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from tremora.io import fdsn
+from tremora.io.assemble import Reading
+from tremora.io.live import Buffer
+from tremora.io.paths import stamp
+from tremora.io.pieces import stretches
+from tremora.io.sources import Site, Source
+from tremora.model.model import Model
+from tremora.monitor import sta_lta, tree
+from tremora.monitor.levels import Levels, band_power, decibels, quantile, station_mean
+from tremora.monitor.measures import measure
+from tremora.monitor.plan import BLOCK, SHORT, Plan
+from tremora.monitor.rows import SUSTAINED, new_rows
+from tremora.monitor.segment import Segment, on_stations
+from tremora.signal.filters import detrend
+from tremora.signal.onset import event_span
+from tremora.waveforms import Waveforms
+
+Recordings = Source | Buffer
+
+_PROBLEMS = ("skipped", "damaged", "no response", "low rate")
+_CUTS_AT_ONCE = 128
+_SAMPLES_AT_ONCE = 1 << 24
+_SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """A model, a plan and the recordings: all that a worker needs.
+
+    The model's priors must be those of training, so that the kept scores suit any later decision.
+    """
+
+    model: Model
+    plan: Plan
+    source: Recordings
+
+    def segment(self, site: Site, first: int, last: int) -> Segment:
+        """Scan the blocks from `first` up to `last`."""
+        stamps = self.stamps(site, first, last)  # before the reading, in case a file grows meanwhile
+        reading, levels, detections = self.detect(site, first, last)
+        plan, back = self.plan, self.plan.margins[0]
+        own = slice(back * plan.block, (back + last - first) * plan.block)
+        zero = (first - back) * plan.block
+        if plan.detector == "windows":
+            rows = self._windows(site, reading, levels, zero, own)
+        else:
+            rows = self._detections(site, reading, levels, zero, detections)
+        return replace(_summary(reading, levels, plan, first, last, rows), stamps=stamps)
+
+    def detect(self, site: Site, first: int, last: int) -> tuple[Reading, Levels, list[sta_lta.Detection]]:
+        """Read blocks with their margins, and find the events that start in them."""
+        plan, (back, ahead) = self.plan, self.plan.margins
+        reading = self.source.read(plan.time(first - back), plan.time(last + ahead), plan.rate, site)
+        levels = Levels.of(reading.samples, reading.real, plan)
+        own = back * BLOCK, (back + last - first) * BLOCK
+        if not reading.stations or plan.detector == "windows":
+            return reading, levels, []
+        self.model.check_unit(reading.unit)
+        if plan.detector == "tree":
+            detector = tree.TreeDetector.restore(self.model.attachments["detector"])
+            return (
+                reading,
+                levels,
+                tree.detect(detector, reading, levels, plan, (first - back) * plan.block, *own),
+            )
+        return reading, levels, sta_lta.detect(levels, plan, *own)
+
+    def stamps(self, site: Site, first: int, last: int) -> list[str]:
+        """Describe the recordings that these blocks depend on. A stamp that is new calls for a new scan."""
+        back, ahead = self.plan.margins
+        start, end = self.plan.time(first - back - 1), self.plan.time(last + ahead + 1)
+        if isinstance(self.source, Buffer):
+            return [self.source.fingerprint(start, end)]
+        unsettled = time.time() if time.time() < end + fdsn.SETTLED_S else ""
+        files = [f"{path}|{stamp(path)[:2]}" for path in self.source.paths(start, end, site)]
+        return files + [f"{url}|{unsettled}" for url in self.source.services if not site.sound]
+
+    def sustained(self, site: Site, stop: int, stations: list[str], background: np.ndarray) -> np.ndarray:
+        """Score a sustained signal's window that ends at sample `stop`. `background` is (station, band)."""
+        plan, start = self.plan, stop - self.plan.window
+        if site.name not in {known.name for known in self.source.sites()}:  # its recordings have gone
+            return new_rows(1, len(self.model.classes))
+        reading = self.source.read(start / plan.rate, stop / plan.rate, plan.rate, site)
+        found = {"start": 0, "end": plan.window, "cut": (0, plan.window), "track": SUSTAINED, "index": stop}
+        if reading.stations:
+            power = band_power(
+                reading.samples, reading.real, plan.bands, plan.rate, plan.frame, plan.settling
+            )
+            own = on_stations(background, stations, list(reading.stations))
+            found |= measure(reading, plan, (0, plan.window), quantile(power, 0.5), own)
+        return self._placed(site, start, [found], self._score(site, reading, start, [found]))
+
+    def _detections(
+        self, site: Site, reading: Reading, levels: Levels, zero: int, detections: list[sta_lta.Detection]
+    ) -> np.ndarray:
+        found = []
+        for d in detections:
+            span = d.onset * self.plan.frame, d.end * self.plan.frame
+            row = {
+                "start": span[0],
+                "end": span[1],
+                "cut": d.cut,
+                "unended": d.unended,
+                "distinct": d.distinct,
+            }
+            found.append(row | self._measure(reading, levels, span, None))
+        return self._placed(site, zero, found, self._score(site, reading, zero, found))
+
+    def _windows(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
+        plan = self.plan
+        found = [
+            {
+                "start": cell,
+                "end": cell + plan.hop,
+                "cut": cut,
+                "track": track,
+                "index": (zero + cell) // plan.hop,
+            }
+            for cell, cut in _sliding(
+                reading.real.any((0, 1)), plan, own.start + -(zero + own.start) % plan.hop, own.stop
+            )
+            for track in range(len(plan.tracks))
+        ]
+        scores = self._score(site, reading, zero, found)
+        assert plan.background is not None
+        for i in np.flatnonzero(scores[0][:, self.model.classes.index(plan.background)] < _SURE_BACKGROUND):
+            row, span = found[i], found[i]["cut"]
+            row |= self._measure(reading, levels, span, plan.tracks[row["track"]])
+            if not plan.centred and (event := _cut(reading, *span, None, None)):
+                # Such a model finds its event anywhere in the window, so the window's place says little.
+                onset, end = event_span(detrend(event.samples, event.real), event.real, plan.rate)
+                row["start"], row["end"] = span[0] + int(onset), span[0] + max(int(end), int(onset) + 1)
+        return self._placed(site, zero, found, scores)
+
+    def _measure(
+        self, reading: Reading, levels: Levels, span: tuple[int, int], band: tuple[float, float] | None
+    ) -> dict[str, Any]:
+        first, last = (sample // self.plan.frame for sample in span)
+        peak = np.fmax.reduce(levels.short[..., first : last + SHORT], -1)
+        return measure(reading, self.plan, span, peak, levels.background[..., first // BLOCK], band)
+
+    def _score(
+        self, site: Site, reading: Reading, zero: int, found: Sequence[dict[str, Any]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the probabilities and the novelty of each cut. Cuts shrink to the samples that are real."""
+        plan = self.plan
+        p, novelty = np.full((len(found), len(self.model.classes)), np.nan), np.full(len(found), np.nan)
+        size = plan.window * reading.samples.shape[0] * reading.samples.shape[1]
+        step = min(max(_SAMPLES_AT_ONCE // size, 1), _CUTS_AT_ONCE)
+        for first in range(0, len(found), step):
+            events = {}
+            for i, row in enumerate(found[first : first + step], first):
+                start, stop = row["cut"]
+                real = reading.real[..., start:stop].any((0, 1))
+                if real.any():
+                    start, stop = row["cut"] = start + int(real.argmax()), stop - int(real[::-1].argmax())
+                    row["short"] = np.count_nonzero(real) < 0.99 * len(real)
+                    band = plan.tracks[max(row.get("track", 0), 0)]
+                    events[i] = _cut(
+                        reading, start, stop, (zero + start) / plan.rate if site.clock else None, band
+                    )
+            if events := {i: event for i, event in events.items() if event}:
+                scores = self.model.score(list(events.values()))
+                p[list(events)], novelty[list(events)] = scores.probabilities, scores.novelty
+        return p, novelty
+
+    def _placed(
+        self, site: Site, zero: int, found: list[dict[str, Any]], scores: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """Return records whose samples count from time zero."""
+        if site.sound and isinstance(self.source, Source):
+            for row in found:
+                at = zero + max(row["start"], row["cut"][0])
+                if place := self.source.locate((at + 0.5) / self.plan.rate, site):
+                    shift = (zero + row["start"] - at - 0.5) / self.plan.rate
+                    row["path"], row["offset_s"] = str(place[0]), round(place[1] + shift, 6)
+        widths = (max((len(row.get(name, "")) for row in found), default=1) for name in ("stations", "path"))
+        rows = new_rows(len(found), len(self.model.classes), *widths)
+        for record, row in zip(rows, found, strict=True):
+            for name, value in row.items():
+                record[name] = value
+        for name in ("start", "end", "cut"):
+            rows[name] += zero
+        rows["p"], rows["novelty"] = scores
+        return rows
+
+
+def _cut(
+    reading: Reading, first: int, last: int, start: float | None, band: tuple[float, float] | None
+) -> Waveforms | None:
+    """Return a stretch as the reader of events would: its live stations only, and without their offsets."""
+    real = reading.real[..., first:last]
+    count = np.count_nonzero(real, -1)
+    stations = np.flatnonzero(count.any(1))
+    if not len(stations):
+        return None
+    keep = stations, slice(np.flatnonzero(count.any(0))[-1] + 1)
+    samples, real = reading.samples[..., first:last][keep], real[keep]
+    offset = samples.sum(-1, np.float64, keepdims=True) / count[keep].clip(1)[..., None]
+    samples = ((samples - offset) * real).astype(np.float32)
+    names = tuple(reading.stations[s] for s in stations)
+    return Waveforms(
+        torch.from_numpy(samples)[None],
+        torch.from_numpy(real)[None],
+        reading.sampling_rate,
+        (names,),
+        (start,),
+        (band,),
+        reading.unit,
+    )
+
+
+def _sliding(real: np.ndarray, plan: Plan, first: int, last: int) -> list[tuple[int, tuple[int, int]]]:
+    """Return each hop that holds data, by its first sample, with the window around it.
+
+    At the edge of the data a window moves inwards to stay whole. It spans gaps under a tenth as long.
+    """
+    runs = stretches(real)
+    if not len(runs):
+        return []
+    apart = runs[1:, 0] - runs[:-1, 1] > plan.window // 10
+    begins, ends = runs[np.r_[True, apart], 0], runs[np.r_[apart, True], 1]
+    windows = []
+    for cell in range(first, last, plan.hop):
+        k = int(np.searchsorted(ends, cell, "right"))
+        if k < len(ends) and begins[k] < cell + plan.hop:
+            start = int(max(min(cell + (plan.hop - plan.window) // 2, ends[k] - plan.window), begins[k]))
+            windows.append((cell, (start, start + plan.window)))
+    return windows
+
+
+def _summary(
+    reading: Reading, levels: Levels, plan: Plan, first: int, last: int, rows: np.ndarray
+) -> Segment:
+    back, blocks, n = plan.margins[0], last - first, len(reading.stations)
+    frames = slice(back * BLOCK, (back + blocks) * BLOCK)
+    amplitude = np.sqrt(levels.power[:n, :, frames].sum(1))
+    change = levels.change[frames].reshape(blocks, BLOCK).T
+    covered = []
+    for s, real in enumerate(reading.real[:n, :, back * plan.block : (back + blocks) * plan.block]):
+        runs = [(0, real.shape[-1])] if real[0].all() else stretches(real.any(0)).tolist()
+        covered += [(s, first * plan.block + a, first * plan.block + b) for a, b in runs]
+    each = levels.short[:n, :, frames][..., SHORT - 1 :: SHORT]
+    shorts = blocks * BLOCK // SHORT
+    return Segment(
+        first,
+        last,
+        list(reading.stations),
+        rows,
+        quantile(each.reshape(n, len(plan.bands), blocks, BLOCK // SHORT), 0.5, 3),
+        station_mean(np.where(np.isnan(change), change, change < 0)),
+        station_mean(np.moveaxis(amplitude.reshape(n, blocks, BLOCK), -1, 0)),
+        (2 * decibels(np.fmax.reduce(np.moveaxis(amplitude.reshape(n, shorts, SHORT), -1, 0)))).astype(
+            np.float16
+        ),
+        np.array(covered, np.int64).reshape(-1, 3),
+        sorted({(f.kind, f.subject, f.detail) for f in reading.findings if f.kind in _PROBLEMS}),
+        {reading.stations[s]: list(own[0]) for (s, _), own in sorted(reading.channels.items(), reverse=True)},
+    )
