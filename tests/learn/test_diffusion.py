@@ -100,7 +100,7 @@ def test_anomalies_stand_out_in_diffusion_coordinates():
     assert scores[:3].min() > 4
 
 
-@pytest.mark.parametrize(("n", "neighbors", "steps"), [(120, None, 1), (600, None, 3), (600, 10, 1)])
+@pytest.mark.parametrize(("n", "neighbors", "steps"), [(120, None, 1), (600, None, 3), (600, 10, 0.5)])
 def test_diffusion_coordinates_match_scipy(n, neighbors, steps):
     X = cloud(n)
     fitted = DiffusionMap(5, neighbors, steps=steps)

@@ -14,6 +14,7 @@ from typing import Any
 from tremora.errors import TremoraError, log
 
 FORMAT, VERSION = "tremora-review", 1
+_HEADER = {"format": FORMAT, "version": VERSION}
 ACTIONS = ("label", "skip", "class", "undo")
 
 
@@ -45,7 +46,8 @@ class DecisionFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._offset = self._line = 0
+        self._read = bytearray()
+        self._line = 0
         self._versioned = False
 
     def append(self, decision: Decision) -> None:
@@ -54,12 +56,13 @@ class DecisionFile:
             with self.path.open("a+b", buffering=0) as file:
                 size = file.seek(0, os.SEEK_END)
                 file.seek(max(size - 1, 0))
-                text = (
-                    "" if file.read(1) in (b"", b"\n") else "\n"
-                )  # a crash may have cut the last line short
-                if not size:
-                    text, self._offset = json.dumps({"format": FORMAT, "version": VERSION}) + "\n", 0
-                data = (text + json.dumps({k: v for k, v in asdict(decision).items() if v}) + "\n").encode()
+                last, data = file.read(1), b""
+                if not size:  # new, or removed while in use: then what it held is put back
+                    data = bytes(self._read) or json.dumps(_HEADER).encode()
+                    last = data[-1:]
+                if last != b"\n":  # as when a crash cut the last line short
+                    data += b"\n"
+                data += json.dumps({k: v for k, v in asdict(decision).items() if v}).encode() + b"\n"
                 while data:
                     data = data[file.write(data) :]
                 os.fsync(file.fileno())
@@ -75,7 +78,10 @@ class DecisionFile:
         """Return the whole lines added since the last call."""
         try:
             with self.path.open("rb") as file:
-                file.seek(self._offset)
+                tail = self._read[-200:]
+                file.seek(len(self._read) - len(tail))
+                if file.read(len(tail)) != tail:  # edited meanwhile; reading a decision twice does no harm
+                    self._read, self._line = bytearray(), file.seek(0)
                 data = file.read()
         except FileNotFoundError:
             return []
@@ -94,7 +100,7 @@ class DecisionFile:
                 decisions.append(decision)
             else:
                 log.warning(f"{self.path}, line {self._line}: not a whole decision. It is passed over.")
-        self._offset += len(data) - len(unfinished)
+        self._read += data[: len(data) - len(unfinished)]
         return decisions
 
     def _check_header(self, record: dict[str, Any]) -> None:

@@ -30,7 +30,7 @@ class Labels:
         self.current = [event.label for event in events]
         self.classes: list[str] = []
         for name in (*filter(None, dict.fromkeys(self.current)), *offered):
-            self._offer(name)
+            self.offer(name)
         self.classes.sort(key=str.casefold)
         self._standing: dict[str, tuple[Decision, int]] = {}
         self._by_event: dict[int, list[Decision]] = {}
@@ -44,7 +44,7 @@ class Labels:
         strays = 0
         for decision in self.file.read_new():
             if decision.label:
-                self._offer(decision.label)
+                self.offer(decision.label)
             if decision.action == "undo" and decision.undoes in self._standing:
                 undone, position = self._standing.pop(decision.undoes)
                 self._by_event[position].remove(undone)
@@ -137,9 +137,10 @@ class Labels:
 
     def _settle(self, position: int) -> None:
         verdict = self.verdict(position)
-        self.current[position] = self._offer(verdict.label) if verdict else self.events[position].label
+        self.current[position] = self.offer(verdict.label) if verdict else self.events[position].label
 
-    def _offer(self, name: str) -> str | None:
+    def offer(self, name: str) -> str | None:
+        """Put a class on the list for this run, and return its spelling there."""
         key = self.settings.label_key
         if not name or key(name) in map(key, self.settings.unlabelled):
             return None

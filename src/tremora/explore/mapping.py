@@ -187,6 +187,8 @@ def _follows(coordinates: np.ndarray, values: np.ndarray) -> tuple[float, int, f
     basis = basis[:, strength > 1e-8]
     leverage = 1 / len(y) + np.square(basis).sum(1)
     left_out = (y - basis @ (basis.T @ y)) / (1 - leverage).clip(1e-12)
+    # A prediction stays within the column's range, or one odd event with an axis to itself would decide all.
+    left_out = y - (y - left_out).clip(y.min(), y.max())
     axis = int(np.abs(r).argmax())
     return float(r[axis]), axis + 1, max(1 - float(left_out @ left_out), 0.0)
 

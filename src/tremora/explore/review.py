@@ -35,6 +35,8 @@ class Review:
     ) -> None:
         self.labels, self.positions = labels, np.asarray(positions)
         self.index = {position: i for i, position in enumerate(positions)}
+        for name in model_scores or ():
+            labels.offer(name)
         self.model_scores = {n: p for name, p in (model_scores or {}).items() if (n := labels.spelling(name))}
         self.learner, self.anomaly = Learner(points), anomaly_scores(points)
         self._odd = self.anomaly >= min(ANOMALY_THRESHOLD, np.quantile(self.anomaly, 1 - _ODDEST_SHARE))

@@ -58,7 +58,7 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     n_neighbors: int | Literal["auto"] | None
     sigma: float | None
     scale_factor: float
-    steps: int
+    steps: float
     device: str
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -103,6 +103,11 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         device = torch.device(self.device)
         return torch.device("cpu") if device.type == "mps" else device  # which has no float64
 
+    def _targets(self, values: Tensor, vectors: Tensor) -> Tensor:
+        """Return λᵗ⁻¹ψ and a column of ones. One step of the walk onto them supplies the last λ."""
+        size = values.abs()
+        return with_ones(vectors * (size ** (self.steps - 1)).where(size > 1e-12, 0))
+
     def _neighbors(self, n_rows: int) -> int:
         if self.n_neighbors == "auto":
             return 0 if n_rows <= DENSE_ROWS else _AUTO_NEIGHBORS
@@ -117,13 +122,13 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return min(self.n_components, n_rows - 1)
 
     def _check_settings(self) -> None:
-        counts = {"n_components": self.n_components, "steps": self.steps}
+        counts: dict[str, Any] = {"n_components": self.n_components}
         if self.n_neighbors not in ("auto", None):
             counts["n_neighbors"] = self.n_neighbors
         for name, count in counts.items():
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
-        for name, size in ("sigma", self.sigma), ("scale_factor", self.scale_factor):
+        for name, size in ("sigma", self.sigma), ("scale_factor", self.scale_factor), ("steps", self.steps):
             if size is not None and not 0 < size < np.inf:
                 raise ValueError(f"{name} must be a positive number, not {size!r}.")
 
@@ -137,7 +142,7 @@ class DiffusionMap(SpectralMap):
             number. None joins all pairs, and "auto" does so for up to 4,000 rows.
         sigma: the width of the Gaussian kernel. None takes σ² as `scale_factor` times the largest squared
             distance from a row to its nearest neighbour, as Lindenbaum et al. (2018) do.
-        steps: the diffusion time t.
+        steps: the diffusion time t. A shorter one gives the later coordinates more say.
 
     Attributes:
         eigenvalues_: λ₁, λ₂, …
@@ -150,7 +155,7 @@ class DiffusionMap(SpectralMap):
         n_neighbors: int | Literal["auto"] | None = "auto",
         sigma: float | None = None,
         scale_factor: float = 2.0,
-        steps: int = 1,
+        steps: float = 1.0,
         device: str = "cpu",
     ) -> None:
         self.n_components = n_components
@@ -188,7 +193,7 @@ class DiffusionMap(SpectralMap):
         kernel = affinities.matrix()
         degree = kernel @ affinities.log.new_ones(len(rows))
         values, vectors = walk_eigenpairs(kernel.matmul, degree, self._dimensions(len(rows)))
-        targets = with_ones(vectors * values ** (self.steps - 1))  # the step onto them supplies the last λ
+        targets = self._targets(values, vectors)
         self.eigenvalues_, self.targets_ = values.cpu().numpy(), targets.contiguous().cpu().numpy()
         return averaged(kernel @ targets)
 

@@ -87,7 +87,7 @@ class MultiViewMap(SpectralMap):
         n_neighbors: int | Literal["auto"] | None = "auto",
         sigma: float | None = None,
         scale_factor: float = 2.0,
-        steps: int = 1,
+        steps: float = 1.0,
         ridge: float = 0.01,
         device: str = "cpu",
     ) -> None:
@@ -199,14 +199,14 @@ class MultiViewMap(SpectralMap):
         ones = torch.ones(sum(len(view.rows) for view in views), 1, dtype=torch.float64, device=count.device)
         degree = cross_view_product(views, ones, alone)[:, 0]
         values, vectors = walk_eigenpairs(lambda v: cross_view_product(views, v, alone), degree, k)
-        return values, from_other_views(views, with_ones(vectors * values ** (self.steps - 1)), alone)
+        return values, from_other_views(views, self._targets(values, vectors), alone)
 
     def _summed_walk(self, views: list[View], count: Tensor, k: int) -> tuple[Tensor, list[Tensor]]:
         def product(v: Tensor) -> Tensor:
             return gathered(views, [view.kernel @ v[view.rows] for view in views], len(count))
 
         values, vectors = walk_eigenpairs(product, product(torch.ones_like(count)[:, None].double())[:, 0], k)
-        targets = with_ones(vectors * values ** (self.steps - 1))
+        targets = self._targets(values, vectors)
         return values, [targets[view.rows] for view in views]
 
     def _canonical(self, views: list[View], count: Tensor, k: int) -> tuple[Tensor, list[Tensor]]:
