@@ -131,11 +131,15 @@ class Study:
         """Return each trial's scores and, if the report is to examine one, the first trial's model."""
         _check_class_names(recipe, data.classes)
         if self.folder is not None:
-            self.work = work_folder(self.folder / "folds", self.job, recipe, data.events, tremora.__version__)
+            job = copy.copy(self.job)  # finished folds outlast a change to the rest of the report
+            job.config = {**job.config, "report": {"half_stations": self.report.half_stations}}
+            self.work = work_folder(self.folder / "folds", job, recipe, data.events, tremora.__version__)
         store = self.work and Cache(self.work)
         keys = [f"{trial.repeat:02}-{trial.fold}" for trial in trials]
         # Read before any is written, so that the processes of a distributed run skip the same folds.
         kept = {key: result for key in keys if store and (result := store.get(key))}
+        if self.report.page and self.work and not (self.work / "example").exists():
+            kept.pop(keys[0], None)
         if kept:
             log.info(f"{self.name}: {len(kept)} of {len(trials)} folds were finished by an earlier run.")
         model, taught, example = None, None, self._kept_example()

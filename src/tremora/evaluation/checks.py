@@ -21,7 +21,7 @@ _SHORTCUT_GAIN = 0.15
 """A shortcut is named when it gets this share of the way from chance to a perfect score."""
 
 SHORTCUTS = {
-    "duration": ("The record's duration alone", "Cut the events of all classes by one rule"),
+    "duration": ("The record's duration alone", "If they were cut by class, a scan will score lower"),
     "date": ("The date alone", "The model may be telling periods apart: check it with split=forward"),
     "stations": ("The list of stations alone", "The model may be telling sites apart: try split=stations"),
 }
@@ -117,21 +117,21 @@ def leak_warnings(leaks: Figures, shortcuts: Figures) -> Iterator[tuple[str, str
     if crossing := [pair for pair in leaks["duplicates"] if pair["across_folds"]]:
         yield (
             "duplicates",
-            f"{counted(len(crossing), 'pair')} of near-duplicate events, such as "
+            f"{counted(len(crossing), 'pair')} of near-duplicate events, such as ids "
             f"{' and '.join(crossing[0]['ids'])}, had one in training and the other held out, which flatters "
             "the figures. Remove the copies, or give each pair one `group`.",
         )
     elif pairs := leaks["duplicates"]:
         yield (
             "repeated",
-            f"The catalogue has {counted(len(pairs), 'pair')} of near-duplicate events, such as "
+            f"The catalogue has {counted(len(pairs), 'pair')} of near-duplicate events, such as ids "
             f"{' and '.join(pairs[0]['ids'])}. None spans folds, but each counts twice.",
         )
     if len(days := leaks["days_across_folds"]):
         yield (
             "days",
             f"On {counted(len(days), 'day')}, such as {days[0]}, some events were in training and others "
-            "held out. Events of one day share their noise and often their source, so new days may score lower.",
+            "held out. A day's events share their noise and often their source, so new days may score lower.",
         )
     if n := leaks["groups_across_folds"]:
         yield (

@@ -33,8 +33,8 @@ def paired_difference(first: HeldOut, second: HeldOut, resamples: int) -> Figure
     for key in a:
         change = a[key] - b[key]
         spread = st.interval(change[1:]) if len(np.unique(groups)) > 1 else None
-        clear = spread is not None and (spread[0] > 0 or spread[1] < 0)
-        figures[key] = {"difference": change[0], "interval": spread, "clear": clear}
+        significant = spread is not None and (spread[0] > 0 or spread[1] < 0)
+        figures[key] = {"difference": change[0], "interval": spread, "significant": significant}
     return figures
 
 

@@ -37,7 +37,7 @@ def write_comparison(path: Path, comparison: Comparison) -> None:
         ),
         differences=interval_chart(
             {best: (0, None, False)}
-            | {name: (d["difference"], d["interval"], d["clear"]) for name, d in against.items()},
+            | {name: (d["difference"], d["interval"], d["significant"]) for name, d in against.items()},
             "Points behind the first",
             zero=True,
         ),

@@ -25,9 +25,10 @@ def write_report(
     """
     reliance = metrics.get("reliance", {}).get("members", {})
     fold = "Period" if metrics["split"]["kind"] == "forward" else "Fold"
-    breakdowns = {"month": "Month", "stations": "Stations that recorded the event", "fold": fold}
-    if metrics["split"]["kind"] == "leave_one_out":
-        del breakdowns["fold"]
+    axes = {"month": "Month", "stations": "Stations that recorded the event", "fold": fold}
+    breakdowns = [key for key in axes if len(metrics[f"by_{key}"]) > 1]
+    if "fold" in breakdowns and fold != "Period" and (len(breakdowns) % 2 or len(metrics["by_fold"]) > 20):
+        breakdowns.remove("fold")  # it says least, so it is there only to fill a row
     write_page(
         path,
         "evaluation.html",
@@ -38,9 +39,8 @@ def write_report(
         calibration=charts.calibration_chart(metrics["calibration"]["bins"]),
         coverage=charts.coverage_chart({"": metrics["coverage"]}),
         breakdowns={
-            key: charts.breakdown_chart(metrics[f"by_{key}"], key, label, metrics["accuracy"])
-            for key, label in breakdowns.items()
-            if len(metrics[f"by_{key}"]) > 1
+            key: charts.breakdown_chart(metrics[f"by_{key}"], key, axes[key], metrics["accuracy"])
+            for key in breakdowns
         },
         members={name: _described(member) for name, member in recipe.members.items()},
         reliance={name: found for name, found in reliance.items() if found},
@@ -64,7 +64,8 @@ def catalog_names(metrics: Mapping[str, Any]) -> str:
 def _described(member: MemberRecipe) -> dict[str, str]:
     def named(part: Mapping[str, Any]) -> str:
         if "backbone" in part:
-            return f"{part['backbone']['name']} at {part['backbone']['layer']}"
+            name, layer = part["backbone"]["name"], part["backbone"]["layer"]
+            return f"{name} up to {'stage ' * isinstance(layer, int)}{layer}"
         return f"{part['head']['kind']} head, fine-tuned" if "head" in part else part["name"]
 
     features = " + ".join(map(named, [member.features, *member.join.values()]))

@@ -11,7 +11,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, MultipleLocator, PercentFormatter
 from scipy import ndimage
 
 from tremora.pages.render import FIGURE_STYLE, GREY, PALETTE, color, figure_png, figure_svg
@@ -86,7 +86,10 @@ def breakdown_chart(rows: Sequence[Row], key: str, x_label: str, overall: float)
             sizes = [4 + 30 * row["n_events"] / most for row in rows]
             axes.scatter(x, [row["accuracy"] for row in rows], sizes, _BLUE, alpha=0.6, lw=0, clip_on=False)
         axes.xaxis.set_major_locator(MaxNLocator(6 if key == "month" else 12, integer=True))
-        if key == "month":
+        if key == "month" and np.ptp(x) >= 30:
+            axes.xaxis.set_major_locator(MultipleLocator(12 * (1 + np.ptp(x) // 100)))
+            axes.xaxis.set_major_formatter(lambda month, _: str(1970 + round(month) // 12))
+        elif key == "month":
             axes.xaxis.set_major_formatter(lambda month, _: str(np.datetime64(round(month), "M")))
         return figure_svg(figure, f"Accuracy by {key}")
 
@@ -94,7 +97,8 @@ def breakdown_chart(rows: Sequence[Row], key: str, x_label: str, overall: float)
 def saliency_chart(saliency: Row) -> Markup:
     """Draw each class's mean spectrogram above the evidence that its parts give for the class."""
     classes, hz, length = saliency["classes"], saliency["frequencies_hz"], saliency["window_s"] or 100
-    limit = max(np.abs(found["evidence"]).max() for found in classes.values()) or 1
+    # The mean of the peaks, or one very distinct class would wash out the others.
+    limit = np.mean([np.abs(found["evidence"]).max() for found in classes.values()]) or 1
     columns = min(len(classes), _PANELS)
     bands = -(-len(classes) // columns)
     with matplotlib.rc_context(FIGURE_STYLE):
@@ -125,7 +129,7 @@ def saliency_chart(saliency: Row) -> Markup:
             axes.set_yticks(np.interp(ticks, hz, range(len(hz))), [f"{tick:g}" for tick in ticks])
             axes.set_ylabel("Frequency (Hz)")
         figure.colorbar(level, ax=grid[0], pad=0.01, label="Level").set_ticks([0, 1], labels=["low", "high"])
-        figure.colorbar(evidence, ax=grid[1], pad=0.01, label="Evidence (log odds)")
+        figure.colorbar(evidence, ax=grid[1], pad=0.01, label="Evidence (log odds)", extend="both")
         return figure_png(figure, "Saliency over the spectrogram, by class", dpi=130)
 
 
