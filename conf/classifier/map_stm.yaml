@@ -2,6 +2,6 @@
 name: stm
 decomposition: tucker
 rank: [12, 6, 3]
-C: 0.0005  # about 2 / the number of values in a map, which `scale: global` gives unit variance
+C: 0.0004  # about 1.5 / the number of values in a map, which `scale: global` gives unit variance
 tol: 0.01
 class_weight: balanced

@@ -8,13 +8,15 @@ defaults:
   - override /classifier: map_stm
 fusion: features
 scale: global
+spectrogram:
+  db_range: 90
 
 members:
   mel:  # the same backbone on a mel scale, which resolves the upper octaves
     preprocess: ${preprocess}
     features: {name: deep}
     spectrogram: {scale: mel}
-    classifier: {name: kernel_ridge, alpha: 0.2, gamma: 0.3, class_weight: balanced}
+    classifier: {name: kernel_ridge, alpha: 0.4, gamma: 0.3, class_weight: balanced}
     fusion: features
     scale: global
   traces:  # band features, each trace classed by itself
@@ -22,6 +24,7 @@ members:
     features: {name: bands}
     classifier: {name: kernel_ridge, alpha: 0.7, gamma: 0.5, class_weight: balanced}
     fusion: scores
+    weight: 2
   pooled:  # band features, averaged over the stations first
     preprocess: ${preprocess}
     features: {name: bands}

@@ -118,7 +118,9 @@ class BandFeatures(FeatureSet):
 
     def _resolved(self, rate: float, n_samples: int) -> Self:
         known = get_args(Measure)
-        for name in self.measures or [""]:
+        if not self.measures:
+            raise TremoraError(f"The band features need at least one of the measures {', '.join(known)}.")
+        for name in self.measures:
             if name not in known:
                 raise TremoraError(f'The band features have no measure "{name}". {suggest(name, known)}')
         stretch = stretch_for(n_samples)

@@ -22,6 +22,7 @@ Scale = Literal["linear", "log", "mel"]
 Channel = Literal["peak", "noise", "frame"]
 
 _AUTO_WINDOW = 256  # samples
+_MAX_SIDE = 4096
 _NOISE_QUANTILE = 0.2
 _FLOOR = 1e-12  # of power, once a trace's largest sample is 1
 
@@ -109,6 +110,11 @@ class Spectrogram(FeatureSet):
         high = 0.4 * rate if self.high_hz == "auto" else self.high_hz
         low, high = frequency_range(low, high, rate, self.scale, "spectrogram")
         window_s = window / rate if self.window_s == "auto" else self.window_s
+        if window_s * rate > max(n_samples, _AUTO_WINDOW):
+            raise TremoraError(
+                f"The spectrogram's window_s, {window_s:g} s, is longer than the {n_samples / rate:.4g} s of "
+                "an event. Shorten it, or lengthen preprocess.window_s."
+            )
         return replace(self, sampling_rate=rate, window_s=window_s, low_hz=low, high_hz=high)
 
     def _check(self) -> None:
@@ -124,8 +130,8 @@ class Spectrogram(FeatureSet):
             ),
             "overlap": (0 <= self.overlap < 1, "at least 0 and below 1"),
             "db_range": (self.db_range > 0, "a positive number of dB"),
-            "height": (self.height >= 2, "at least 2"),
-            "width": (self.width >= 1, "at least 1"),
+            "height": (2 <= self.height <= _MAX_SIDE, f"between 2 and {_MAX_SIDE}"),
+            "width": (1 <= self.width <= _MAX_SIDE, f"between 1 and {_MAX_SIDE}"),
             "channels": (len(self.channels) > 0, "a list of peak, noise or frame"),
         }
         for name, (holds, expected) in rules.items():
@@ -190,6 +196,7 @@ class SpectrogramRenderer(nn.Module):
         self.padding = (before, (frames - 1) * self.hop + window - n_samples - before)
         self.tail = frames * self.hop - n_samples
         self.stft = torchaudio.transforms.Spectrogram(window, hop_length=self.hop, power=None, center=False)
+        self.stft.register_buffer("window", self.stft.window, persistent=False)
         edges, starts = np.linspace(0, n_samples / self.hop, width + 1), np.arange(frames)[:, None]
         shared = np.maximum(np.minimum(starts + 1, edges[1:]) - np.maximum(starts, edges[:-1]), 0)
         for name, matrix in (("bank", bank / window), ("columns", shared / shared.sum(0))):

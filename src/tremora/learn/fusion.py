@@ -11,13 +11,18 @@ from tremora.state import State
 
 _IMPOSSIBLE = -30.0
 """The log probability of a class that a member was never shown."""
+_TRUST = 12.0
+"""How firmly learned weights are held to the given ones. It counts with 100 events, and hardly with 2,000."""
 
 
-def fit_softmax(scores: np.ndarray, y: np.ndarray, bias: bool) -> tuple[np.ndarray, np.ndarray]:
+def fit_softmax(
+    scores: np.ndarray, y: np.ndarray, bias: bool, shares: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the gains g ≥ 0 and bias b that make softmax(Σₘ gₘ·scoresₘ + b) most likely.
 
     `scores` is (member, event, class). As in Platt's method the targets are softened by one event's worth,
-    so that a few perfectly separated events do not give certainty.
+    so that a few perfectly separated events do not give certainty. `shares` sum to 1, and are the mode of a
+    Dirichlet prior on g / Σg.
     """
     members, n, classes = scores.shape
     target = np.full((n, classes), 1 / (n + classes))
@@ -30,7 +35,12 @@ def fit_softmax(scores: np.ndarray, y: np.ndarray, bias: bool) -> tuple[np.ndarr
         log_p = log_softmax(np.tensordot(gain, unit, 1) + offset, axis=-1)
         error = np.exp(log_p) - target
         gradient = np.concatenate([(unit * error).sum((1, 2)), error.sum(0) + offset])
-        return -(target * log_p).sum() + offset @ offset / 2, gradient
+        value = -(target * log_p).sum() + offset @ offset / 2
+        if shares is not None:
+            g = gain / spread
+            value -= _TRUST * shares @ np.log(g / g.sum())
+            gradient[:members] -= _TRUST * (shares / g - 1 / g.sum()) / spread
+        return value, gradient
 
     bounds = [(1e-3, None)] * members + [(None, None) if bias else (0, 0)] * classes
     start = np.concatenate([np.ones(members) / members, np.zeros(classes)])
@@ -47,7 +57,7 @@ class Fusion:
     Args:
         weights: each member's say.
         rule: "mean" averages probabilities and "log" their logarithms; "learned" is "log" with weights
-            fitted to the held-out scores.
+            fitted to the held-out scores, which stay near `weights` where those scores say little.
         bias: fit an offset per class as well as a temperature. Without it, a model of one member always
             picks the class that its classifier picks.
     """
@@ -69,7 +79,8 @@ class Fusion:
             everywhere = usable.all(0)
             if self.rule == "learned" and everywhere.any():
                 log_p = self.member_log_proba(scores[:, everywhere])
-                self.weights_ = fit_softmax(log_p, y[everywhere], self.bias)[0]
+                gains = fit_softmax(log_p, y[everywhere], self.bias, self.weights_ / self.weights_.sum())[0]
+                self.weights_ = gains / gains.sum()
             anywhere = usable.any(0)
             self._calibrate(members, self._combined(scores[:, anywhere]), y[anywhere])
         return self

@@ -8,6 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import check_random_state, gen_batches
 from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
@@ -22,7 +23,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
     The kernel is 1 + exp(−gamma·d² / v), with v the mean squared distance of a row from the centre.
 
     Args:
-        class_weight: "balanced" gives every class the same total weight.
+        class_weight: "balanced" gives every class the same total weight; or give a weight per label.
         max_centres: with more rows than this, f is built on a weighted random choice of them (the Nyström
             method). Every row still counts in the loss, and memory stays bounded.
     """
@@ -30,7 +31,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "alpha": [Interval(Real, 0, None, closed="neither")],
         "gamma": [Interval(Real, 0, None, closed="neither")],
-        "class_weight": [StrOptions({"balanced"}), None],
+        "class_weight": [StrOptions({"balanced"}), dict, None],
         "max_centres": [Interval(Integral, 1, None, closed="left")],
         "random_state": ["random_state"],
     }
@@ -40,7 +41,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         alpha: float = 1.0,
         gamma: float = 0.5,
         *,
-        class_weight: Literal["balanced"] | None = None,
+        class_weight: Literal["balanced"] | dict[int | str, float] | None = None,
         max_centres: int = 4000,
         random_state: int | None = None,
     ) -> None:
@@ -59,6 +60,8 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
             raise ValueError("At least two classes with positive weight are needed, but there is one class.")
         if self.class_weight == "balanced":
             weight = weight * weight.sum() / (classes * np.bincount(label, weight)[label])
+        elif self.class_weight is not None:
+            weight = weight * compute_sample_weight(self.class_weight, y)
         targets = np.eye(classes)[label] - 1 / classes
         targets = 2 * targets[:, 1:] if classes == 2 else targets
         self.mean_ = np.average(X, axis=0, weights=weight)

@@ -22,7 +22,7 @@ _EDGE = 0.2  # the share of its height above which the stack belongs to the even
 def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     """Return each trace's peak power over its noise power in dB, shaped as `samples` without time.
 
-    Pure noise gives about 6 dB, and a dead trace 0. A trace's gain makes no difference.
+    Pure noise gives about 4 dB, and a dead trace 0. A trace's gain makes no difference.
     """
     ratio, valid = _over_noise(samples, real, _hop(sampling_rate))
     return 10 * moving_mean(ratio, valid, _LONG).amax(-1).clamp_min(1).log10()
@@ -95,12 +95,13 @@ def noise_level(power: Tensor, valid: Tensor) -> Tensor:
 
 def moving_mean(x: Tensor, valid: Tensor, n: int) -> Tensor:
     """Average the valid frames among the `n` (odd) around each valid frame. Other frames give 0."""
+
+    def total(v: Tensor) -> Tensor:
+        padded = F.pad(v, (n // 2, n // 2))
+        return sum((padded[..., k : k + v.shape[-1]] for k in range(1, n)), padded[..., : v.shape[-1]])
+
     weight = valid.to(x.dtype)
-    total, count = (
-        sum(padded[..., k : k + x.shape[-1]] for k in range(n))
-        for padded in (F.pad(x * weight, (n // 2, n // 2)), F.pad(weight, (n // 2, n // 2)))
-    )
-    return total * (weight / torch.clamp_min(count, 1))
+    return total(x * weight) * (weight / total(weight).clamp_min(1))
 
 
 def masked_quantile(x: Tensor, valid: Tensor, q: float) -> Tensor:
