@@ -1,4 +1,6 @@
+# The paper tunes nu by cross-validation, on classes of equal size.
 name: svm
 kernel: linear
-nu: 0.5
+nu: auto
+class_weight: balanced
 multiclass: ovo

@@ -2,3 +2,4 @@
 # microseism would be one of the strongest modes on a broadband station.
 prefer: {sampling_rate: 50.0}
 high_hz: null
+window_s: null

@@ -3,3 +3,4 @@ prefer: {low_hz: 1.0}
 high_hz: null
 event_band: true
 normalize: energy
+window_s: null

@@ -5,3 +5,4 @@ defaults:
   - override /features: psd
   - override /classifier: tree
 scale: none  # so that the rules are in decibels
+fusion: features

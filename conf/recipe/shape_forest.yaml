@@ -2,6 +2,6 @@
 # Malfante (2018): shape descriptors and a random forest. See docs/methods/shape-descriptors.md.
 defaults:
   - override /preprocess: malfante
-  - override /features: shape
+  - override /features: shape_stations
   - override /classifier: malfante_forest
 max_per_class: 800

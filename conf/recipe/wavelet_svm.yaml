@@ -5,3 +5,4 @@ defaults:
   - override /features: wavelet
   - override /reduce: rfe
   - override /classifier: nu_svm
+fusion: features

@@ -182,7 +182,7 @@ def test_the_80_parameters_equal_their_definitions(x):
         "time": {
             **plain_common(x, T),
             "peak_s": T[abs(x).argmax()],
-            "zero_crossings": np.sum(x[1:] * x[:-1] < 0),
+            "zero_crossings": np.sum(x[1:] * x[:-1] < 0) / T[-1],
         },
         "spectrum": {
             **plain_common(spectrum, hz),

@@ -70,7 +70,8 @@ def test_each_domain_alone_gives_its_columns_of_the_whole_set(kind):
 @pytest.mark.parametrize("kind", SETS)
 def test_an_event_does_not_depend_on_its_batch(kind):
     small, large = (Waveforms.from_array(x, RATE) for x in (events(1, 1, 2, n=701), events(1, 3, 3, seed=1)))
-    alone, together = rows_of(kind(), small), rows_of(kind(), Waveforms.concat([large, small]))
+    batches = small, Waveforms.concat([large, small])
+    alone, together = (rows_of(kind(span="event"), batch) for batch in batches)
     assert together.event.tolist() == [0] * 9 + [1] * 2
     torch.testing.assert_close(together.values[9:], alone.values, rtol=1e-5, atol=1e-6)
     torch.testing.assert_close(together.weight[9:], alone.weight)
@@ -87,12 +88,13 @@ def test_padding_and_gaps_are_left_out(kind):
 
 @pytest.mark.parametrize("kind", SETS)
 @pytest.mark.filterwarnings("error")
-def test_odd_traces_are_finite_and_unusable_ones_are_masked(kind):
+@pytest.mark.parametrize("span", ["record", "event"])
+def test_odd_traces_are_finite_and_unusable_ones_are_masked(kind, span):
     x = np.full((9, 600), np.nan)
     x[0], x[1], x[2, :3] = 0, 7, [1, 2, 0]
     x[3, :8], x[4], x[5] = [1, 3, 0, 2, 2, 5, 1, 0], np.arange(600), np.arange(600) == 300
     x[6], x[7], x[8] = np.arange(600) % 2, events(n=600) * 1e-20, events(n=600) * 2**31
-    rows = rows_of(kind(), x)
+    rows = rows_of(kind(span=span), x)
     assert rows.event.tolist() == [3, 4, 5, 6, 7, 8]
     assert rows.values.isfinite().all()
     assert (rows.weight > 0).all()
@@ -161,6 +163,17 @@ def test_duration_comes_from_the_signal_and_not_from_the_record():
     x[:, 1000:2000] *= 30
     x[1, 3000:] = np.nan
     np.testing.assert_allclose(rows_of(EMDFeatures(), x).values[:, -1], 20, atol=4)
+
+
+@pytest.mark.parametrize("kind", [ShapeFeatures, EMDFeatures])
+def test_records_cut_to_different_lengths_are_described_by_their_event_alone(kind):
+    x = np.tile(np.random.default_rng(0).normal(size=160), (2, 40))
+    x[:, 1600:2400] *= np.linspace(60, 20, 800)
+    x[1, :640], x[1, 4000:] = np.nan, np.nan
+    first, second = rows_of(kind(), x).values
+    torch.testing.assert_close(first, second)
+    first, second = rows_of(kind(span="record"), x).values
+    assert not torch.allclose(first, second, rtol=0.1)
 
 
 @pytest.mark.parametrize("kind", SETS)

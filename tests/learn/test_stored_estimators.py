@@ -159,6 +159,14 @@ def test_nu_too_large_for_a_rare_class_is_lowered():
         np.testing.assert_array_equal(SVM("linear", nu=0.5).fit(X, y).predict(X), y)
 
 
+def test_auto_nu_stays_above_the_overlap_of_the_classes():
+    y = np.arange(600) % 2
+    X = np.random.default_rng(0).normal(size=(600, 3)) + 0.6 * y[:, None]  # at best, 70% are right
+    machine = SVM("linear", nu="auto").fit(X[:300], y[:300])
+    assert machine.nu_ > 0.6
+    assert machine.score(X[300:], y[300:]) > 0.65
+
+
 @pytest.mark.parametrize("n_components", [3, 0.8])
 @pytest.mark.parametrize("whiten", [False, True])
 def test_reloaded_pca_matches_scikit_learn(n_components, whiten):

@@ -141,6 +141,7 @@ class EMDFeatures(TraceFeatures):
     trials: int = 20
     noise: float = 0.2
     seed: int = 0
+    span: Literal["auto", "record", "event"] = "auto"
 
     _block_samples: ClassVar[int] = 2**15
 

@@ -20,6 +20,8 @@ MIN_SAMPLES = 8
 """A trace with fewer real samples is masked."""
 
 _MIN_PRESENCE = 0.25  # the share of events in which a station must be live to get a place by default
+_BEFORE, _AFTER = 0.25, 0.75  # the margins of an event's span, as shares of its duration
+_SHORTEST_EVENT = 256  # samples
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -34,13 +36,15 @@ class TraceFeatures(FeatureSet):
         stations: the station axis of "event" rows. None takes those live in a quarter of the events.
         components: the labels of the component axis. None takes them from the data.
         weighting: when an event's rows are pooled, "signal" gives little say to a trace of mere noise.
+        span: "event" describes only the stretch in which the event stands above the noise, with a margin, so
+            that the way its file was cut does not show. "auto" does so unless all records have one length.
     """
 
     per: Literal["trace", "station", "event"] = "trace"
     stations: Sequence[str] | None = None
     components: Sequence[str] | None = None
     weighting: Literal["equal", "signal"] = "signal"
-    span: Literal["record", "event"] = "record"
+    span: Literal["auto", "record", "event"] = "record"
 
     _block_samples: ClassVar[int] = 2**17  # how much one thread takes at a time
 
@@ -66,7 +70,8 @@ class TraceFeatures(FeatureSet):
         if components is None and self.per != "trace":
             seismic = data.unit != "full scale" and data.components <= len(COMPONENTS)
             components = [COMPONENTS[k] if seismic else str(k + 1) for k in range(data.components)]
-        adapted = replace(super().adapted(data), stations=stations, components=components)
+        span = ("record" if data.equal_lengths else "event") if self.span == "auto" else self.span
+        adapted = replace(super().adapted(data), stations=stations, components=components, span=span)
         adapted.axes()  # so that a wrong setting fails before any recording is described
         return adapted
 
@@ -140,10 +145,7 @@ def _real_traces(waveforms: Waveforms, span: str) -> tuple[list[np.ndarray], np.
     """Return the real samples of each usable trace, and its place: (event, station, component) × trace."""
     samples, real = waveforms.samples.detach().float().cpu().numpy(), waveforms.real.cpu().numpy()
     if span == "event":
-        on, end = (v.numpy() for v in event_span(waveforms.samples, waveforms.real, waveforms.sampling_rate))
-        d = np.maximum(end - on, 256)
-        t = np.arange(real.shape[-1])
-        real = real & ((t >= (on - d // 8)[:, None]) & (t < (on + d + d // 4)[:, None]))[:, None, None]
+        real = real & _during_event(waveforms)[:, None, None]
     counts = np.count_nonzero(real, axis=-1)
     traces, places = [], []
     for place in zip(*np.nonzero(counts >= MIN_SAMPLES), strict=True):
@@ -152,3 +154,12 @@ def _real_traces(waveforms: Waveforms, span: str) -> tuple[list[np.ndarray], np.
             traces.append(trace)
             places.append(place)
     return traces, np.array(places, dtype=np.int64).reshape(-1, 3).T
+
+
+def _during_event(waveforms: Waveforms) -> np.ndarray:
+    """Return (event, time): true from a little before each event's onset until well into its coda."""
+    span = event_span(waveforms.samples, waveforms.real, waveforms.sampling_rate)
+    onset, end = (samples.cpu().numpy()[:, None] for samples in span)
+    duration = np.maximum(end - onset, _SHORTEST_EVENT)
+    elapsed = np.arange(waveforms.samples.shape[-1]) - onset
+    return (elapsed >= -_BEFORE * duration) & (elapsed < (1 + _AFTER) * duration)

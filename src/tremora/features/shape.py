@@ -36,6 +36,7 @@ class ShapeFeatures(TraceFeatures):
 
     descriptors: Literal["volcano", "fish", "all"] = "volcano"
     domains: Sequence[Domain] = DOMAINS
+    span: Literal["auto", "record", "event"] = "auto"
 
     def axes(self) -> dict[str, list[str]]:
         if self.descriptors not in _TABLES:

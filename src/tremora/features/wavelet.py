@@ -59,7 +59,7 @@ def _temporal(z: np.ndarray, peak: np.ndarray, sampling_rate: float) -> dict[str
     return {
         **_common(z, peak, 1 / sampling_rate),
         "peak_s": np.abs(z).argmax(1) / sampling_rate,
-        "zero_crossings": (z[:, 1:] * z[:, :-1] < 0).sum(1),
+        "zero_crossings": (z[:, 1:] * z[:, :-1] < 0).mean(1) * sampling_rate,
     }
 
 

@@ -5,16 +5,19 @@ from itertools import combinations
 from typing import Any, Literal, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
-from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
+from tremora.learn.arrays import inner_folds, new_rows, stored_array, stored_classes, training_data
 from tremora.signal.threads import in_blocks
 from tremora.state import State
 
 _MAX_GRAM_ROWS = 8000  # a Gram matrix of 512 MB; beyond it libsvm computes the entries that it needs
+_NUS = np.array(
+    [0.9, 0.75, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05]
+)  # as shares of the largest that the classes allow
 
 
 class SVM(ClassifierMixin, BaseEstimator):
@@ -28,7 +31,7 @@ class SVM(ClassifierMixin, BaseEstimator):
         C: the cost of a margin error. Unused if `nu` is set.
         gamma: a number, "auto" for 1 / features, or "scale" for 1 / (features × variance of X).
         nu: fit a ν-SVM, in which at most this share of rows are margin errors. A value that the class sizes
-            do not allow is lowered, with a warning.
+            do not allow is lowered, with a warning. "auto" chooses it in three folds of the training data.
         class_weight: "balanced" gives each class the same total weight.
         multiclass: "ovr" fits each class against all others; "ovo" fits each pair, as scikit-learn's SVC.
     """
@@ -38,7 +41,7 @@ class SVM(ClassifierMixin, BaseEstimator):
         kernel: Literal["linear", "rbf", "poly"] = "rbf",
         C: float = 1.0,
         gamma: float | Literal["scale", "auto"] = "scale",
-        nu: float | None = None,
+        nu: float | Literal["auto"] | None = None,
         class_weight: Literal["balanced"] | None = None,
         multiclass: Literal["ovr", "ovo"] = "ovr",
         degree: int = 3,
@@ -55,15 +58,17 @@ class SVM(ClassifierMixin, BaseEstimator):
         self.coef0 = coef0
         self.tol = tol
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         self._check_settings()
         X, y, weight = training_data(self, X, y, sample_weight)
         if not weight.all():  # libsvm drops such rows itself, and then numbers its support vectors wrongly
+            groups = None if groups is None else np.asarray(groups)[weight > 0]
             X, y, weight = X[weight > 0], y[weight > 0], weight[weight > 0]
         self.classes_, y = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("An SVM needs at least two classes, but got one class.")
         weight = weight * compute_sample_weight(self.class_weight, y)
+        self.nu_ = self._choose_nu(X, y, weight, groups) if self.nu == "auto" else self.nu
         rows = X.astype(np.float64, copy=False)
         if isinstance(self.gamma, str):
             self.gamma_ = 1 / (X.shape[1] * (float(rows.var()) or 1 if self.gamma == "scale" else 1))
@@ -143,8 +148,25 @@ class SVM(ClassifierMixin, BaseEstimator):
             raise ValueError(f'multiclass must be "ovr" or "ovo", not {self.multiclass!r}.')
         if not (self.gamma in ("scale", "auto") if isinstance(self.gamma, str) else self.gamma > 0):
             raise ValueError(f'gamma must be "scale", "auto" or a positive number, not {self.gamma!r}.')
-        if self.nu is not None and not 0 < self.nu <= 1:
-            raise ValueError(f"nu must be above 0 and at most 1, not {self.nu}.")
+        if not (self.nu == "auto" if isinstance(self.nu, str) else self.nu is None or 0 < self.nu <= 1):
+            raise ValueError(f'nu must be "auto", or above 0 and at most 1, not {self.nu!r}.')
+
+    def _choose_nu(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, groups: Any) -> float:
+        """Go down from a large ν until accuracy drops: below the classes' overlap, a ν-SVM has no margin."""
+        folds = [fold for fold in inner_folds(y, groups, 3) if len(np.unique(y[fold[0]])) > 1]
+        sizes = np.bincount(y, weight)
+        limit = _nu_limit(sizes) if self.multiclass == "ovo" else 2 * sizes.min() / sizes.sum()
+        accuracy: dict[float, float] = {}
+        for nu in limit * _NUS:
+            machine, right = clone(self).set_params(nu=nu, class_weight=None), 0.0
+            for train, test in folds:
+                with warnings.catch_warnings(action="ignore"):  # a fold's classes may allow less
+                    machine.fit(X[train], y[train], weight[train])
+                right += weight[test] @ (machine.predict(X[test]) == y[test])
+            accuracy[float(nu)] = right / weight.sum()
+            if accuracy[nu] < max(accuracy.values()) - 0.02:
+                break
+        return max(accuracy, key=accuracy.__getitem__)
 
     def _gram(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
         if self.kernel == "rbf":  # centred, so that a large offset does not cancel the distances away
@@ -179,8 +201,8 @@ class SVM(ClassifierMixin, BaseEstimator):
         targets = [(y == k).astype(int) for k in range(n_classes)] if one_each else [y]
         machines = [
             SVC(C=self.C, **settings)
-            if self.nu is None
-            else NuSVC(nu=_feasible_nu(self.nu, np.bincount(target, weight)), **settings)
+            if self.nu_ is None
+            else NuSVC(nu=_feasible_nu(float(self.nu_), np.bincount(target, weight)), **settings)
             for target in targets
         ]
         in_blocks(lambda k: machines[k.start].fit(data, targets[k.start], weight), len(machines), 1)
@@ -207,9 +229,13 @@ def _dual(machine: SVC | NuSVC, y: np.ndarray) -> np.ndarray:
     return dual
 
 
-def _feasible_nu(nu: float, sizes: np.ndarray) -> float:
+def _nu_limit(sizes: np.ndarray) -> float:
     """Half of the share ν must come from each side, so the smallest class bounds it."""
-    limit = 2 * sizes.min() / (sizes.min() + sizes.max())
+    return 2 * sizes.min() / (sizes.min() + sizes.max())
+
+
+def _feasible_nu(nu: float, sizes: np.ndarray) -> float:
+    limit = _nu_limit(sizes)
     if nu < limit:
         return nu
     lowered = 0.9 * limit  # at the limit itself the intercept is unbounded
