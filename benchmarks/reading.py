@@ -97,7 +97,7 @@ def compare(
             f"Difference from ObsPy's result, worst trace ({name})",
             100 * max(errors),
             "%",
-            at_most=1,
+            at_most=0.1,
             detail=f"median {100 * np.median(errors):.2g}% over {len(errors)} traces",
         ),
     ]

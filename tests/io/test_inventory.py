@@ -118,3 +118,9 @@ def test_bad_metadata_is_refused_at_once(save, tmp_path):
         EventReader(inventory=[tmp_path / "none.xml"])
     with pytest.raises(TremoraError, match="not readable station metadata"):
         EventReader(inventory=[save("i.xml", "<html/>")])
+
+
+def test_an_impossible_gain_is_no_response(save, trace):
+    path = save("SAC_PZs_XX_A_HHZ_", "ZEROS 1\nPOLES 0\nCONSTANT 1e-300\n")
+    with pytest.raises(TremoraError, match="its gain is 1e-300"):
+        EventReader(inventory=[path]).read_stream(trace())

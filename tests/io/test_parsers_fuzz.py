@@ -89,9 +89,10 @@ def test_catalogues(save, tmp_path, monkeypatch, name):
         assert len({event.id for event in events}) == len(events), seed
         assert all(event.end is None or event.start <= event.end for event in events), seed
         write_catalog(tmp_path / "out.csv", events)
-        with suppress(TremoraError):
-            EventReader().fingerprint(events[0])
-            EventReader().read(events[0])
+        if all(file.is_relative_to(tmp_path) for file in events[0].paths):  # a damaged path may be "/"
+            with suppress(TremoraError):
+                EventReader().fingerprint(events[0])
+                EventReader().read(events[0])
         if name in ("nordic", "quakeml"):
             write_rows(tmp_path / "p.csv", ["id", "predicted"], [[event.id, "LP"] for event in events])
             with suppress(TremoraError):

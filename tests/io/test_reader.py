@@ -302,3 +302,12 @@ def test_a_flat_line_with_a_glitch_is_dead(trace):
     data = np.full(2000, -1)
     data[900:903] = -1793, 5, 80
     assert read([trace(), trace("XX.B..HHZ", data)]).notes == ("dead: XX.B..HHZ",)
+
+
+def test_a_path_may_be_a_glob_or_a_folder_with_a_broken_link(save, trace, tmp_path):
+    for name in ("A", "B", "deeper/C"):
+        save(f"event/{name}.mseed", [trace(f"XX.{name[-1]}..HHZ")])
+    (tmp_path / "event/loop").symlink_to("loop")
+    by_folder, by_glob = (EventReader().read(Event("1", (tmp_path / p,))) for p in ("event", "event/*.mseed"))
+    assert by_folder.stations == by_glob.stations == ("A", "B")
+    assert [(f.kind, f.subject) for f in by_folder.findings] == [("skipped", str(tmp_path / "event/loop"))]

@@ -2,10 +2,11 @@
 
 from collections import Counter
 
+import numpy as np
 import obspy
 import pytest
 
-from tremora.io.catalog import read_catalog, write_catalog
+from tremora.io.catalog import Event, read_catalog, write_catalog
 from tremora.io.reader import EventReader
 from tremora.io.tables import format_time
 
@@ -59,3 +60,11 @@ def test_montserrat_in_metres_per_second(real_data):
         assert 1e-8 < reading.samples[reading.real].std() < 1e-3
         assert format_time(reading.start)[:10] == event.group
         assert not {channel.code for channel, _ in reading.channels.values()} & {"AN", "PRS", "AP"}
+
+
+def test_seisan_files_are_found_by_time(real_data):
+    events = [e for e in read_catalog(real_data / "montserrat/catalog.csv") if e.group == "2001-03-06"]
+    whole = EventReader().read(events[0])
+    reader = EventReader(waveforms=[event.paths[0] for event in events])
+    found = reader.read(Event("1", start=whole.start, utc=True), None, (0, whole.samples.shape[-1] / 75.19))
+    np.testing.assert_array_equal(found.samples, whole.samples)

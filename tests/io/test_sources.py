@@ -78,7 +78,9 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     assert open_source([tmp_path / "w"]).span() == (t0, t0 + 120)
 
 
-def test_sds_across_midnight_without_reading_headers(save, trace, tmp_path, monkeypatch):
+@pytest.mark.parametrize("small_bytes", [100, 2**20])
+def test_sds_across_midnight_without_reading_headers(save, trace, tmp_path, monkeypatch, small_bytes):
+    monkeypatch.setattr(files, "SMALL_BYTES", small_bytes)
     monkeypatch.setattr(index, "read_headers", None)
     midnight = obspy.UTCDateTime("2021-01-01").timestamp
     data = np.random.default_rng(0).integers(-999, 999, 6000, np.int32)
@@ -90,6 +92,8 @@ def test_sds_across_midnight_without_reading_headers(save, trace, tmp_path, monk
     np.testing.assert_array_equal(
         source.read(midnight + 9, midnight + 11, 100).samples[0, 0], data[3900:4100]
     )
+    later = source.read(midnight + 900, midnight + 901, 100)
+    assert (later.stations, later.findings) == ((), ())
 
 
 def sound(path, comment=None, seconds=2):

@@ -1,14 +1,17 @@
 """Catalogues in and out. The formats' own rules are in `tremora.io.formats`."""
 
+import gc
 import importlib
 import math
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
@@ -33,12 +36,14 @@ def read_catalog(paths: Paths, settings: CatalogSettings = _DEFAULT) -> list[Eve
 
     A folder is a SeisBench data set, a set of annotation files, or one subfolder per class.
     """
-    return _read(paths, settings, recordings=False)
+    with _collector_paused():
+        return _read(paths, settings, recordings=False)
 
 
 def read_inputs(paths: Paths, settings: CatalogSettings = _DEFAULT) -> list[Event]:
     """Like `read_catalog`, but recordings and folders of them are taken too: each file is one event."""
-    return _read(paths, settings, recordings=True)
+    with _collector_paused():
+        return _read(paths, settings, recordings=True)
 
 
 def format_of(path: Path, settings: CatalogSettings = _DEFAULT) -> str:
@@ -57,6 +62,18 @@ def catalog_files(folder: Path) -> dict[Path, str]:
     """Return the files under a folder that are in a catalogue format other than a plain table."""
     texts = (file for file in walk(folder) if _CATALOG_SUFFIX.fullmatch(file.suffix) and file.is_file())
     return {file: name for file in texts if (name := format_of(file)) != "table"}
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows form no cycles, and Python's search for some would take a third of the time on a long table."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _format(name: str) -> ModuleType:
@@ -134,6 +151,10 @@ def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> d
         raise TremoraError(
             f"{folder} has no subfolders with recordings. Give a catalogue, or one subfolder per class."
         )
+    if not recordings and tables:
+        log.warning(
+            "%s: its subfolders are taken as classes. To use %s instead, name it.", folder, tables[0].name
+        )
     # Among things to predict, folders may as well be days or stations.
     by_class = not recordings or (
         len(classes) > 1
@@ -164,7 +185,7 @@ def _join(rows: list[Event], settings: CatalogSettings) -> Event:
             "correct the row, or set catalog.id_column=none."
         )
 
-    shared = {}
+    shared: dict[str, Any] = {}
     for name in ("label", "group", "split"):
         given = [(row, getattr(row, name)) for row in rows if getattr(row, name)]
         for row, value in given:

@@ -221,7 +221,7 @@ def _velocity_response(response: Any) -> Response | str:
     if motion is None:
         return f"it measures {unit}, not ground motion"
     if not stages:
-        return partial(_rational, [], [], overall.value, motion)
+        return partial(_rational, [], [], response.instrument_sensitivity.value, motion)
     # ObsPy scales some spellings of a unit and not others, so it is handed SI and the scale is applied here.
     stages[0].input_units = ("M", "M/S", "M/S**2")[motion[1]]
     return lambda hz: (

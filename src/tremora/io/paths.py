@@ -29,7 +29,7 @@ def is_document(name: str) -> bool:
     )
 
 
-def walk(folder: Path, _seen: set[str] | None = None) -> Iterator[Path]:
+def walk(folder: Path, deep: bool = True, _seen: set[str] | None = None) -> Iterator[Path]:
     """Yield the files under a folder in order of name, but no hidden ones. Links are followed once."""
     seen = set() if _seen is None else _seen
     if (real := os.path.realpath(folder)) in seen:
@@ -46,9 +46,13 @@ def walk(folder: Path, _seen: set[str] | None = None) -> Iterator[Path]:
     for entry in entries:
         if entry.name.startswith(".") or entry.name == "__MACOSX":
             continue
-        if entry.is_dir():
-            yield from walk(folder / entry.name, seen)
-        elif entry.is_file() or entry.is_symlink():
+        try:
+            is_folder, is_file = entry.is_dir(), entry.is_file() or entry.is_symlink()
+        except OSError:  # a link that may not be followed, or that leads to itself
+            is_folder, is_file = False, True
+        if is_folder and deep:
+            yield from walk(folder / entry.name, deep, seen)
+        elif is_file and not is_folder:
             yield folder / entry.name
 
 
@@ -65,13 +69,13 @@ def matches(spec: str | Path) -> list[Path]:
     return []
 
 
-def recordings_at(spec: str | Path) -> list[Path]:
+def recordings_at(spec: str | Path, deep: bool = True) -> list[Path]:
     """Return the possible recordings that a file name, a folder or a glob stands for."""
     found = matches(spec)
     files: dict[Path, None] = {}
     for path in found:
         if path.is_dir():
-            files.update((file, None) for file in walk(path) if not is_document(file.name))
+            files.update((file, None) for file in walk(path, deep) if not is_document(file.name))
         elif len(found) == 1 or not is_document(path.name):
             files[path] = None
     return list(files)

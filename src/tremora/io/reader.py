@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tremora.errors import TremoraError, log
-from tremora.io import limits
+from tremora.io import fdsn, limits
 from tremora.io.assemble import NOTES, Assembler, Reading, as_stations, describe
 from tremora.io.channels import Channel, RecordingSettings
 from tremora.io.events import Event, Part
@@ -89,6 +90,8 @@ class EventReader:
         if not parts and self.source and event.start is not None:
             start, end = event.start - _AROUND_AT_MOST_S, (event.end or event.start) + _AROUND_AT_MOST_S
             state += [self.source.fingerprint(start, end, site) for site in self.source.sites() if site.clock]
+            if self.source.services and time.time() < end + fdsn.SETTLED_S:
+                state.append(time.time() // 60)  # more of it may yet arrive
         inventory = self.assembler.inventory
         state += [event.start, event.end, event.utc, event.band, self._listed(event), self.settings]
         state += inventory.fingerprint() if inventory else []
@@ -104,7 +107,10 @@ class EventReader:
         """Return the files to read. A path may be a folder or a glob, or name a file under `waveforms`."""
         parts, missing = [], []
         for part in event.file_parts():
-            files = recordings_at(part.path)
+            files = recordings_at(part.path, deep=False)
+            limits.check(
+                len(files), limits.CHANNELS, f"{part.path} stands for {{}} files", "Name the event's own."
+            )
             if not files and self.source:
                 files = self.source.named(re.split(r"[\\/]", str(part.path))[-1])
                 files = (
@@ -204,7 +210,7 @@ class EventReader:
         )
         if not block.stations:
             raise _nothing_left(findings)
-        covered = block.real.any(axis=(0, 1))
+        covered = np.asarray(block.real.any(axis=(0, 1)))
         first, last = int(covered.argmax()), grid.size - int(covered[::-1].argmax())
         if (last - first + 2) / rate < 0.99 * asked_s:
             findings.append(Finding("short", "", f"{(last - first) / rate:.4g} s of {asked_s:.4g} s"))

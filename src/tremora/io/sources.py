@@ -185,8 +185,10 @@ class Source:
     def locate(self, time: float, site: Site | str | None = None) -> tuple[Path, float] | None:
         """Return the file that holds a time, and the seconds into it."""
         found = self._timelines[self._one(site).name].between(time, time)
-        path, header = ([e for e in found if time < e[1].end_ns / NS] or found or [(None, None)])[0]
-        return (path, (to_ns(time) - header.start_ns) / NS) if path and header else None
+        if not found:
+            return None
+        path, header = next((entry for entry in found if time < entry[1].end_ns / NS), found[0])
+        return path, (to_ns(time) - header.start_ns) / NS
 
     def paths(self, start: float, end: float, site: Site | str | None = None) -> list[Path]:
         """Return the files that touch a stretch of time."""

@@ -36,8 +36,8 @@ class InverseFilter:
         inside = gain > 0
         forward = np.asarray(response(hz[inside]))
         size = np.abs(forward)
-        if not (np.isfinite(size).all() and size.max() > 0):
-            raise ValueError("the response is zero or not finite")
+        if not 1e-6 < size.max() < 1e24:  # far beyond any instrument's, and near the ends of float32
+            raise ValueError(f"its gain is {size.max():.3g}")
         floor = size.max() * 10 ** (-WATER_LEVEL_DB / 20)
         inverse = np.zeros(len(hz), complex)
         inverse[inside] = gain[inside] * np.exp(-1j * np.angle(forward)) / np.maximum(size, floor)

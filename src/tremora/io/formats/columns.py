@@ -38,7 +38,7 @@ USUAL = {role: names.split() for role, names in _USUAL.items()}
 
 SECONDS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "mn": 60, "minutes": 60}
 SECONDS |= {"h": 3600, "hours": 3600, "d": 86_400}
-HERTZ = {"hz": 1, "khz": 1000}
+HERTZ: dict[str, float] = {"hz": 1, "khz": 1000}
 _SUFFIXES = {*SECONDS, *HERTZ, "utc", "gmt", "local"}
 ROLES = {name: role for role, names in USUAL.items() for name in names}
 

@@ -84,8 +84,8 @@ def _event(lines: list[str], folder: Path, origin: str, seen: Counter[str]) -> E
     if hour > 48 or minute > 60 or abs(parse_number(seconds.strip() or "0", ".")) > 1000:
         raise TremoraError(f'"{lines[0][:20].strip()}" is not a time. Correct it.')
     distance, code = header[7], header[8]
-    label = _PRESUMED.get(distance, "earthquake") if code == " " else _EVENT_IDS.get(code, code)
-    label = None if code == "V" else label
+    kind = _PRESUMED.get(distance, "earthquake") if code == " " else _EVENT_IDS.get(code, code)
+    label = None if code == "V" else kind
     name = f"{year}{month:02}{day:02}{hour:02}{minute:02}{int(start % 60):02}"
     files: list[str] = []
     for line in lines:

@@ -253,6 +253,7 @@ def _settle_roles(table: Table, columns: dict[str, Column]) -> dict[str, Column]
     start = first("start")
     clock_only = bool(start) and not times.has_clock(start) and ":" in start
     calendar = all(role in columns for role in _CALENDAR[:3]) and "date" not in columns
+    unused: tuple[str, ...]
     if calendar and clock_only:
         unused = _CALENDAR[3:]
     elif calendar and not start and "hour" in columns and "minute" in columns:
