@@ -134,7 +134,8 @@ def test_predictions_in_a_copy_of_nordic(save, tmp_path):
     predictions = save(
         "p.csv", "id,predicted,confidence\n20210315082950,LP,0.9\n20210316120000,earthquake,0.6"
     )
-    assert annotate(source, predictions, copy := tmp_path / "copy.out", CatalogSettings()) == 2
+    copy = tmp_path / "copy.out"
+    assert annotate(source, predictions, copy, CatalogSettings()) == 2
     assert [(e.id, e.label) for e in read_catalog(copy)] == [
         ("20210315082950", "LP"),
         ("20210316120000", "earthquake"),

@@ -90,7 +90,8 @@ def test_a_trace_without_a_response_is_left_out_and_named(reader, trace, t0):
     reading = known.read_stream([trace(f"XX.{name}..HHZ") for name in "ABC"])
     assert reading.stations == ("A",)
     assert reading.notes == (
-        "no response, left out: XX.B..HHZ (no epoch on 2021-03-15), XX.C..HHZ (the station is not in the inventory)",
+        "no response, left out: XX.B..HHZ (no epoch on 2021-03-15), "
+        "XX.C..HHZ (the station is not in the inventory)",
     )
     with pytest.raises(TremoraError, match=r"the inventory has HHZ.*recordings\.codes"):
         known.read_stream(trace("XX.A..EHZ"))

@@ -46,17 +46,21 @@ NORDIC = [
     ("", " "),
 ]
 SAMPLES = {
-    "table": "id,path,start,end,label,low_hz,high_hz,offset_s\n1,a,2021-03-15T08:30:05Z,2021-03-15T08:31:05Z,x,1,9,2\n"
+    "table": "id,path,start,end,label,low_hz,high_hz,offset_s\n"
+    "1,a,2021-03-15T08:30:05Z,2021-03-15T08:31:05Z,x,1,9,2\n"
     "1,b,1.5,0:09,x,,,\n",
-    "dates": "Date;Time (UTC+1);End;Duration (ms);Class\n15/03/2021;8:30:05,5 PM;21:00;;x\n16 Mar 21;09h30;;1,5;y\n",
+    "dates": "Date;Time (UTC+1);End;Duration (ms);Class\n"
+    "15/03/2021;8:30:05,5 PM;21:00;;x\n16 Mar 21;09h30;;1,5;y\n",
     "aaa": "LP\t2021\t3\t15\t8\t30\t5.25\t20\ta.sac\t0.8\tNone\nVT\t2021\t3\t15\t8\t31\t5\t4\tNone\n",
     "audacity": "1.5\t2.5\twren\n\\\t200\t4000\n3\t3\t\n",
-    "raven": "Selection\tView\tBegin Time (s)\tEnd Time (s)\tBegin File\tFile Offset (s)\tSong\n1\tWaveform\t9\t11\ta\t2\tA\n"
+    "raven": "Selection\tView\tBegin Time (s)\tEnd Time (s)\tBegin File\tFile Offset (s)\tSong\n"
+    "1\tWaveform\t9\t11\ta\t2\tA\n"
     "1\tSpectrogram\t9\t11\ta\t2\tA\n",
     "swarm": "2021-03-15 08:13:25,B EHZ XX --,VT\n2021-03-15 08:13:26,A EHZ XX,LP\n",
     "mc3": "1|2021-03-15|08:30:05.25|VT|500|12.5|s|0|1\n2|2021-03-15|08:31:05.25|AUTO|500|2|mn\n",
     "nordic": "".join(f"{text:79}{kind}\n" for text, kind in NORDIC * 2),
-    "quakeml": '<quakeml xmlns="q"><event publicID="1"><type>x</type><origin><time><value>2021-03-15T08:30:05Z</value>'
+    "quakeml": '<quakeml xmlns="q"><event publicID="1"><type>x</type>'
+    "<origin><time><value>2021-03-15T08:30:05Z</value>"
     "</time></origin></event></quakeml>",
     "seisbench": 'trace_name,source_id,trace_dt_s,trace_start_time\n"b$0,:3",e,0.01,2021-03-15T08:30:05Z\n',
 }
