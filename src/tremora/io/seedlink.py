@@ -27,6 +27,7 @@ _PACKET = SLPacket.SLHEADSIZE + SLPacket.SLRECSIZE
 _SILENCE_S = 120.0
 _ANSWER_S = 30.0
 _AHEAD_S = 600.0  # a packet dated further ahead than this has a wrong clock
+_READ_BYTES = 1 << 16
 _PACKETS_AT_ONCE = 5000
 _MOST_UNNAMED = 30
 _FAILURES = (SeedLinkException, OSError, UnicodeError)
@@ -105,7 +106,7 @@ class SeedLinkFeed:
         connection.send_info_request("STATIONS", 1)
         while True:
             while len(self._bytes) < _PACKET:
-                self._bytes += connection.receive_data(1 << 16, "")
+                self._bytes += connection.receive_data(_READ_BYTES, "")
                 if self._bytes.startswith(b"ERROR") or len(text) > 1 << 26:
                     raise SeedLinkException("it does not list its stations: name each as NET.STA")
             packet, self._bytes = self._bytes[:_PACKET], self._bytes[_PACKET:]
@@ -168,7 +169,7 @@ class SeedLinkFeed:
                 if time.monotonic() - self._heard > _SILENCE_S:
                     raise TimeoutError(f"silent for {_SILENCE_S:g} s")
                 return
-            data, at = self._bytes + self._connection.receive_data(1 << 16, ""), 0
+            data, at = self._bytes + self._connection.receive_data(_READ_BYTES, ""), 0
             self._heard = time.monotonic()
             while len(data) - at >= _PACKET and data.startswith(b"SL", at):
                 self._decode(data[at : at + _PACKET], traces)

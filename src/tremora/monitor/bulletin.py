@@ -16,6 +16,7 @@ from tremora.io.assemble import NOTES
 from tremora.io.live import Span, joined
 from tremora.io.sources import Site
 from tremora.io.times import format_time
+from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.plan import Plan
 from tremora.monitor.rows import SUSTAINED, new_rows
@@ -27,6 +28,7 @@ from tremora.monitor.store import Store
 from tremora.monitor.sustained import Episodes
 
 _DECIMALS = 4
+_LONG_WINDOWS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +184,8 @@ def compile_bulletin(store: Store, compilers: list[Compiler], corrupt: dict[Any,
 def event_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:
     p = model.reweighted(rows["p"])
     predicted, reasons = model.decide(p, rows["novelty"])
+    for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
+        predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
     start = rows["start"] / plan.rate
     columns: dict[str, Any] = {
         "id": _ids(start, rows["track"], plan, site),
@@ -206,6 +210,15 @@ def event_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.Da
         )
     ]
     return pd.DataFrame({**columns, "site": site.name, "clock": site.clock})
+
+
+def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
+    """Mark sustained signals whose nearest class is a brief one: an hour of tremor is no earthquake."""
+    learned = model.attachments.get("scan", {}).get("durations_s")
+    if not learned or plan.detector == "windows":
+        return np.zeros(len(rows), bool)
+    brief = (np.array(learned) * plan.rate < plan.window / 2) & (np.array(model.classes) != plan.background)
+    return brief[np.nan_to_num(p).argmax(1)] & (rows["end"] - rows["start"] > _LONG_WINDOWS * plan.window)
 
 
 def window_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:

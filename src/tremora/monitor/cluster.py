@@ -36,7 +36,7 @@ def on_cluster(
             # A task, and not scattered data: the scheduler can then give it again to any new worker.
             packed = client.submit(bytes, pickle.dumps(scanner), pure=False)
         waiting, running = iter(chunks), {}
-        finished = distributed.as_completed()
+        finished = distributed.as_completed(loop=client.loop)
 
         def fill() -> None:
             room = _WAITING_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)

@@ -61,7 +61,8 @@ class Follower:
         live, until = self.settings.live, math.inf if end is None else end
         for name in self.store.sites:
             self._resume(name, start, until)
-        heard = written = time.monotonic()
+        heard = time.monotonic()
+        due = heard + _WRITE_EVERY_S
         news = False
         while True:
             heard = time.monotonic() if feed.poll() else heard
@@ -76,13 +77,13 @@ class Follower:
                 log.warning(f"{error} Trying again.")
                 continue
             cursors = [self._sites[site.name].cursor for site in sites]
-            if closing or (there and all(c is not None and self.plan.time(c) >= until for c in cursors)):
+            done = min((-math.inf if c is None else self.plan.time(c) for c in cursors), default=-math.inf)
+            if closing or done >= until:
                 break
-            if sites and None not in cursors:
-                feed.release(self.plan.time(min(map(int, cursors)) - self.plan.margins[0]) - self._margin_s)  # type: ignore[arg-type]
-            if news and time.monotonic() - written >= _WRITE_EVERY_S:
+            feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s)
+            if news and (began := time.monotonic()) >= due:
                 self.write([followed.compiler for followed in self._sites.values()])
-                written, news = time.monotonic(), False
+                due, news = began + max(_WRITE_EVERY_S, 10 * (time.monotonic() - began)), False
         for followed in self._sites.values():
             self._announce(followed, followed.compiler.finish(), until)
 

@@ -15,6 +15,8 @@ from tremora.io.pieces import stretches
 from tremora.monitor.plan import BLOCK, SHORT, Bands, Plan
 
 _BACKGROUND_QUANTILE = 0.35
+_TINY = np.finfo(np.float32).tiny
+_DECIBEL = np.float32(10 / math.log(10))
 _FEWEST_SHORTS = 5
 _DEGREES = 4  # the product of bandwidth and time at which a band's short average is steady enough
 
@@ -49,7 +51,7 @@ class Levels:
         background = trailing_quantile(
             each, plan.lta // SHORT + step, step, _BACKGROUND_QUANTILE, _FEWEST_SHORTS
         )
-        return cls(power, short, np.maximum(background, np.finfo(np.float32).tiny))
+        return cls(power, short, np.maximum(background, _TINY))
 
     @cached_property
     def ratio(self) -> np.ndarray:
@@ -71,7 +73,7 @@ class Levels:
 
     def envelope(self, first: int, last: int) -> np.ndarray:
         """Return the network's level between two frames, in dB over the background at the first."""
-        return station_mean(decibels(self.over(first, last, first).mean(1)))
+        return station_mean(decibels(self.over(first, last, first).sum(1) / self.short.shape[1]))
 
 
 def band_power(
@@ -139,10 +141,11 @@ def _add_power(
     d1 = d2 = a1 = a2 = b1 = b2 = u1 = u2 = v1 = v2 = 0.0
     for f in range(len(x) // frame):
         p_sum = q_sum = 0.0
-        for value in x[f * frame : (f + 1) * frame]:
+        for i in range(np.uint64(f * frame), np.uint64((f + 1) * frame)):  # unsigned: no test for wrapping
+            value = np.float64(x[i])
             d = value - x2
             e = d - d2
-            x1, x2, d1, d2 = np.float64(value), x1, d, d1
+            x1, x2, d1, d2 = value, x1, d, d1
             a1, a2 = e + p2 * a2 + p1 * a1, a1
             b1, b2 = a1 + p4 * b2 + p3 * b1, b1
             u1, u2 = e + q2 * u2 + q1 * u1, u1
@@ -188,9 +191,10 @@ def delayed(x: np.ndarray, n: int) -> np.ndarray:
 def quantile(x: np.ndarray, q: float, fewest: int = 1) -> np.ndarray:
     """Return the lower quantile of the last axis without its NaN, and NaN if under `fewest` values remain."""
     ordered = np.sort(x, -1)
-    count = np.full(x.shape[:-1], x.shape[-1])
-    if (gaps := np.isnan(ordered[..., -1])).any():
-        count[gaps] -= np.isnan(ordered[gaps]).sum(-1)
+    if x.shape[-1] >= fewest and not np.isnan(ordered[..., -1]).any():
+        return ordered[..., int(q * (x.shape[-1] - 1))].copy()
+    count, gaps = np.full(x.shape[:-1], x.shape[-1]), np.isnan(ordered[..., -1])
+    count[gaps] -= np.isnan(ordered[gaps]).sum(-1)
     rank = (q * (count - 1)).astype(np.intp).clip(0)
     return np.where(count >= fewest, np.take_along_axis(ordered, rank[..., None], -1)[..., 0], np.nan)
 
@@ -223,4 +227,4 @@ def station_mean(x: np.ndarray) -> np.ndarray:
 
 
 def decibels(power: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(power, np.finfo(np.float32).tiny)) * np.float32(10 / math.log(10))
+    return np.log(np.maximum(power, _TINY)) * _DECIBEL

@@ -31,6 +31,7 @@ Bands = tuple[tuple[float, float], ...]
 
 _SEISMIC_BANDS = ((0.8, 2.5), (2.5, 5.0), (5.0, 10.0), (10.0, 20.0))
 _MOST_BANDS = 8
+_LONGEST_SHORT = 50_000  # samples; it keeps the margins of fast sound small
 _CHUNK_SAMPLES = 1 << 23
 _LONGEST_CHUNK_S = 6 * 3600
 _WINDOWS_PER_CHUNK = 2000
@@ -73,8 +74,8 @@ class Plan:
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
         rate, trigger = model.sampling_rate, settings.trigger
-        sound = rate > FASTEST_SEISMIC_HZ
-        sta_s = settings.sta_s or (sum(model.card.cut_s) / 20 if sound else 1.0)
+        sound = rate > FASTEST_SEISMIC_HZ or model.card.unit == "full scale"
+        sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)
         frame = max(round(sta_s * rate / SHORT), 1)
         preprocess = [member.recipe.preprocess for member in model.members.values()]
         centred = all(p.align == "center" for p in preprocess)

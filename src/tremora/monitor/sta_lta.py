@@ -29,7 +29,7 @@ _FALLEN_DB = 3.0
 _CHANCE_DB = 1.5  # what one station's chance swings add to a step; it shrinks with their number
 _SWARM_STEPS = 3
 _SAWTOOTH = 0.53  # power falls half of the time in noise or tremor, and for longer in a swarm
-_CONTRAST = 4.0
+_CONTRAST = (4.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,11 @@ def _onsets(levels: Levels, plan: Plan) -> list[int]:
     if not (network >= plan.on).any():
         return []
     quiet = moving_mean(agreed(level, plan), _QUIET) < plan.off
-    steps = _steps(levels)
+    steps, own = _steps(levels), np.zeros(len(network), bool)
     onsets = {pick(levels, t) for t in _rises(network, quiet, plan)}
-    onsets |= {t - _STEP + 1 for t in _in_codas(levels, steps, network, plan)}
+    for onset in onsets:  # its own step is no second event
+        own[onset : onset + 2 * _STEP - 1] = True
+    onsets |= {t - _STEP + 1 for t in _in_codas(levels, steps, own, network, plan)}
     return _separated(np.array(sorted(onsets), int), steps, plan)
 
 
@@ -84,12 +86,12 @@ def pick(levels: Levels, trigger: int) -> int:
     This is Akaike's criterion for one change of variance. The search leaves out any earlier event's coda.
     """
     first = max(trigger - ONSET_SEARCH, 0)
-    past = np.nan_to_num(levels.envelope(first, trigger), nan=np.inf)
+    past = np.fmin(levels.envelope(first, trigger), np.inf)  # a gap ends the search as a coda does
     lowest = int(past.argmin())
     other = np.flatnonzero(past[:lowest] > past[lowest] + 6)
     first += int(other[-1]) + 1 if len(other) else 0
-    power = np.concatenate(levels.power[..., first : trigger + _STEP]).astype(np.float64)
-    total = power[(power > 0).all(1)].cumsum(1)
+    power = levels.power[..., first : trigger + _STEP]
+    total = power[power.min(-1) > 0].cumsum(1, np.float64)
     n, k = total.shape[1], np.arange(1, total.shape[1])
     if not total.size or n < 2:
         return trigger
@@ -110,15 +112,23 @@ def _steps(levels: Levels) -> np.ndarray:
     return (rise.max(0) + rise.mean(0)) / 2 - _CHANCE_DB / live
 
 
-def _in_codas(levels: Levels, steps: np.ndarray, network: np.ndarray, plan: Plan) -> list[int]:
+def _in_codas(
+    levels: Levels, steps: np.ndarray, own: np.ndarray, network: np.ndarray, plan: Plan
+) -> list[int]:
     """Return the frames at which a step that starts a new event peaks. In a swarm a small step is enough."""
     again_db, reach = 10 * np.log10(plan.again), plan.separation // 2
     highest = moving_max(steps, 2 * reach + 1)[reach:]
     peaks = np.flatnonzero((steps[: len(highest)] == highest) & (highest >= again_db / 4))
-    firm = peaks[(steps[peaks] >= again_db / 2) & (network[peaks] >= plan.off)]
-    swarming = np.searchsorted(firm, peaks) - np.searchsorted(firm, peaks - plan.lta) >= _SWARM_STEPS
+    firm = peaks[(steps[peaks] >= again_db / 2) & (network[peaks] >= (plan.on * plan.off) ** 0.5)]
+    latest, echoes, oldest = (
+        np.searchsorted(firm, peaks - frames) for frames in (0, 1.5 * plan.separation, plan.lta)
+    )
+    # A small step soon after a firm one is a later phase of the same event.
+    swarming = (latest - oldest >= _SWARM_STEPS) & (latest == echoes)
     large = (steps[peaks] >= again_db) & (network[peaks] >= plan.on)
-    possible = (swarming | large) & (network[peaks] >= 0.5) & (peaks >= max(10 * _STEP, plan.lta))
+    possible = (
+        (swarming | large) & ~own[peaks] & (network[peaks] >= 0.5) & (peaks >= max(10 * _STEP, plan.lta))
+    )
     found = []
     for t, swarm, big in zip(*(x[possible].tolist() for x in (peaks, swarming, large)), strict=True):
         past = slice(t - plan.lta, t)
@@ -185,5 +195,9 @@ def is_distinct(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
     around = levels.short[..., onset - plan.longest : onset + plan.longest : SHORT]
     peak = np.fmax.reduce(levels.short[..., onset : min(end, onset + ONSET_SEARCH) + 1], -1)
     with np.errstate(all="ignore"):
-        contrast = (peak / quantile(around, 0.9)).max(1)
-    return bool(agreed(contrast[:, None], plan)[0] >= _CONTRAST)
+        upper = quantile(around, 0.9)
+        if agreed((peak / upper).max(1)[:, None], plan)[0] >= _CONTRAST[1]:
+            return True
+        # Tremor in a narrow band swings widely by chance, so there the bar is higher.
+        contrast = (peak / upper / (2.5 * upper / quantile(around, 0.5)).clip(*_CONTRAST)).max(1)
+    return bool(agreed(contrast[:, None], plan)[0] >= 1)

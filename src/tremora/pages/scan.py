@@ -25,45 +25,11 @@ from tremora.monitor.plan import Plan
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
 from tremora.pages.render import FIGURE_STYLE, class_colors, color, figure_png, figure_svg, write_page
+from tremora.pages.scan_days import DAY_S, WIDTH, Day, choose_days, day_plot, day_title, round_step
 
-_DAY_S = 86_400
-_WIDTH = 11.4
 _RSAM_BINS = 1000
 _MOST_LINES = 12
 _MOST_ROWS = 200
-_COLUMNS = 1800
-_STEPS_S = (
-    1,
-    2,
-    5,
-    10,
-    30,
-    60,
-    120,
-    300,
-    600,
-    900,
-    1800,
-    3600,
-    10_800,
-    21_600,
-    _DAY_S,
-    7 * _DAY_S,
-    30 * _DAY_S,
-)
-_INK = "#3a4551"
-
-
-@dataclass
-class _Day:
-    """One site's day, or what it has of it: `trace` is the peak level in dB (row, column) of one station."""
-
-    site: str
-    station: str
-    start: float
-    row_s: float
-    clock: bool
-    trace: np.ndarray
 
 
 @dataclass
@@ -95,8 +61,8 @@ def write_report(
     figures: dict[str, Markup] = {}
     drawn = []
     if span:
-        days = _choose_days(bulletin, store, plan, settings.day_plots)
-        amplitudes = _Amplitudes(span[0], max(_step((span[1] - span[0]) / _RSAM_BINS), plan.block_s))
+        days = choose_days(bulletin, store, plan, settings.day_plots)
+        amplitudes = _Amplitudes(span[0], max(round_step((span[1] - span[0]) / _RSAM_BINS), plan.block_s))
         _gather(store, plan, days, amplitudes, list(timed), span[1])
         on_axis = events[events["site"].isin(timed)]
         with matplotlib.rc_context(FIGURE_STYLE):
@@ -112,7 +78,7 @@ def write_report(
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
             drawn = [
-                (_title(day, plan), _day_plot(day, events[events["site"] == day.site], colors))
+                (day_title(day, plan), day_plot(day, events[events["site"] == day.site], colors))
                 for day in days
             ]
     write_page(
@@ -162,54 +128,12 @@ def _typical(events: pd.DataFrame) -> dict[str, float | None]:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next((u for u in ((_DAY_S, "d"), (3600, "h"), (60, "min")) if seconds >= u[0]), (1, "s"))
+    size, unit = next((u for u in ((DAY_S, "d"), (3600, "h"), (60, "min")) if seconds >= u[0]), (1, "s"))
     return f"{seconds / size:.3g} {unit}"
 
 
-def _step(seconds: float) -> float:
-    """Return the shortest round length of time that is at least `seconds`."""
-    return next((step for step in _STEPS_S if step >= seconds), math.ceil(seconds / _DAY_S) * _DAY_S)
-
-
-def _choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> list[_Day]:
-    """Return blank plots for the latest day and the busiest ones, each of its clearest station."""
-    events, recorded = bulletin.events, bulletin.recorded()
-    busy = Counter(zip(events["site"], events["start"] // _DAY_S, strict=True))
-    held: dict[tuple[str, float], tuple[float, float]] = {}
-    for site, spans in recorded.items():
-        for start, end in spans:
-            for day in range(math.floor(start / _DAY_S), math.ceil(end / _DAY_S)):
-                held[site, day] = (
-                    held.get((site, day), (max(start, day * _DAY_S), 0))[0],
-                    min(end, (day + 1) * _DAY_S),
-                )
-    longest = max(end - start for start, end in held.values())
-    held = {key: span for key, span in held.items() if busy[key] or span[1] - span[0] > longest / 100}
-    latest = max(held, key=lambda key: key[1])
-    days = []
-    for site, number in sorted(sorted(held, key=lambda key: (key != latest, -busy[key]))[:most]):
-        start, end = held[site, number]
-        row_s = min(_step(max((end - start) / 24, 100 * plan.sta_s)), 3600)
-        scanned = bulletin.coverage.query("status == 'scanned'")
-        scanned = scanned[scanned["site"] == site]
-        cover = (
-            (scanned["end"].clip(start, end) - scanned["start"].clip(start, end))
-            .groupby(scanned["station"])
-            .sum()
-        )
-        own = events[(events["site"] == site) & (events["start"] // _DAY_S == number)]
-        clearest = Counter(text.partition(" ")[0] for text in own["stations"])
-        station = max(cover.index, key=lambda name: (cover[name] >= 0.9 * cover.max(), clearest[name]))
-        first, last = math.floor(start / row_s + 1e-3), math.ceil(end / row_s - 1e-3)
-        shape = max(last - first, 1), min(max(int(row_s / plan.sta_s), 1), _COLUMNS)
-        days.append(
-            _Day(site, station, first * row_s, row_s, store.sites[site].clock, np.full(shape, np.nan))
-        )
-    return days
-
-
 def _gather(
-    store: Store, plan: Plan, days: list[_Day], amplitudes: _Amplitudes, sites: list[str], end: float
+    store: Store, plan: Plan, days: list[Day], amplitudes: _Amplitudes, sites: list[str], end: float
 ) -> None:
     """Fill the day plots and the amplitudes in one pass over the segments."""
     bins = max(math.ceil((end - amplitudes.start) / amplitudes.bin_s), 1)
@@ -228,11 +152,7 @@ def _gather(
                     ]
             for day in days:
                 if day.site == site and day.station in segment.stations:
-                    trace = segment.trace[segment.stations.index(day.station)]
-                    times = plan.time(segment.first) + (np.arange(len(trace)) + 0.5) * plan.sta_s
-                    cell = np.floor((times - day.start) / day.row_s * day.trace.shape[1]).astype(int)
-                    inside = (cell >= 0) & (cell < day.trace.size)
-                    np.fmax.at(day.trace.reshape(-1), cell[inside], trace[inside].astype(float))
+                    day.fill(segment, plan)
 
 
 def _stack(axes: Axes, edges: np.ndarray, heights: dict[str, np.ndarray], colors: dict[str, str]) -> None:
@@ -256,12 +176,12 @@ def _timeline(
     clock: bool,
     unit: str,
 ) -> Markup:
-    scale, step = 1 / _DAY_S if clock else 1, _step((span[1] - span[0]) / 100)
+    scale, step = 1 / DAY_S if clock else 1, round_step((span[1] - span[0]) / 100)
     scanned = coverage[coverage["status"] == "scanned"]
     names = scanned["station"].where(scanned["station"] != "audio", scanned["site"])
     rows = list(scanned.groupby(names))[: 2 * _MOST_LINES]
     strip = 0.16 * len(rows) + 0.1
-    figure = Figure((_WIDTH, 4.4 + strip))
+    figure = Figure((WIDTH, 4.4 + strip))
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1.8, strip])
     edges = np.arange(math.floor(span[0] / step), math.ceil(span[1] / step) + 1) * step
     heights = {
@@ -316,10 +236,10 @@ def _by_hour(
     spans = np.array([span for own in recorded.values() for span in own])
 
     def seconds_before(t: np.ndarray) -> np.ndarray:
-        return t[:, None] // _DAY_S * 3600 + (t[:, None] % _DAY_S - np.arange(24) * 3600).clip(0, 3600)
+        return t[:, None] // DAY_S * 3600 + (t[:, None] % DAY_S - np.arange(24) * 3600).clip(0, 3600)
 
     hours = (seconds_before(spans[:, 1]) - seconds_before(spans[:, 0])).sum(0) / 3600
-    hour = (events["start"] % _DAY_S // 3600).astype(int)
+    hour = (events["start"] % DAY_S // 3600).astype(int)
     heights = {
         name: np.bincount(hour[events["predicted"] == name], minlength=24)
         / np.maximum(hours, 0.1 * hours.max())
@@ -334,59 +254,3 @@ def _by_hour(
         xlim=(0, 24), xticks=range(0, 25, 3), xlabel="Hour of day (UTC)", ylabel="Events per recorded hour"
     )
     return figure_svg(figure, "Events by hour of day")
-
-
-def _title(day: _Day, plan: Plan) -> str:
-    date = f"{format_time(day.start)[:10]}, " if day.clock else ""
-    where = day.site if day.station == "audio" else day.station
-    return f"{date}{where}, {plan.bands[0][0]:.3g}–{plan.bands[-1][1]:.4g} Hz"
-
-
-def _day_plot(day: _Day, events: pd.DataFrame, colors: dict[str, str]) -> Markup:
-    """Draw the envelope row by row, as a drum would, with each event in its class's colour."""
-    rows, columns = day.trace.shape
-    known = day.trace[~np.isnan(day.trace)]
-    floor, ceiling = np.quantile(known, [0.2, 0.9995]) if len(known) else (0, 0)
-    # Compressed, so that a small event shows beside a large one.
-    height = (0.05 * 12 ** ((day.trace - floor) / max(ceiling - floor, 12))).clip(0.02, 0.7)
-    names = [_INK, *colors]
-    painted = np.zeros(rows * columns, int)
-    cells = ((events[["start", "end"]].to_numpy(float) - day.start) / day.row_s * columns).clip(
-        -1, painted.size
-    )
-    shown = (cells[:, 1] > 0) & (cells[:, 0] < painted.size)
-    cells, labels = cells[shown], events["predicted"].to_numpy()[shown]
-    for k in np.argsort(cells[:, 0] - cells[:, 1]):  # the longest first, so that those inside it show
-        painted[max(int(cells[k, 0]), 0) : int(cells[k, 1]) + 1] = names.index(labels[k])
-    unit_s, unit = (60, "Minutes") if day.row_s >= 300 else (1, "Seconds")
-    width = day.row_s / unit_s
-    figure = Figure((_WIDTH, 0.8 + 0.3 * rows))
-    axes = figure.subplots()
-    x, row = np.broadcast_arrays((np.arange(columns) + 0.5) / columns * width, np.arange(rows)[:, None])
-    painted = painted.reshape(rows, columns)
-    for k in np.unique(painted):
-        own = (painted == k) & ~np.isnan(height)
-        path = np.stack(
-            [
-                x[own].repeat(3),
-                np.c_[row[own] - height[own], row[own] + height[own], row[own] * np.nan].ravel(),
-            ]
-        )
-        thickness = 1.05 * 72 * (_WIDTH - 0.6) / columns
-        axes.plot(*path, lw=thickness, color=colors.get(names[k], _INK), solid_capstyle="butt", snap=False)
-    onsets = cells[cells[:, 0] >= 0, 0]
-    tints = [colors[label] for label in labels[cells[:, 0] >= 0]]
-    axes.scatter(
-        onsets % columns / columns * width,
-        onsets // columns - 0.36,
-        12,
-        tints,
-        marker="v",
-        linewidths=0,
-        zorder=3,
-    )
-    starts = day.start + np.arange(rows, dtype=float) * day.row_s
-    digits = 16 if day.row_s >= 60 else 19
-    axes.set_yticks(range(rows), [format_time(t)[11:digits] if day.clock else f"{t:g} s" for t in starts])
-    axes.set(xlim=(0, width), ylim=(rows - 0.3, -0.8), xlabel=unit)
-    return figure_png(figure, "The day's envelope, with events coloured by class")

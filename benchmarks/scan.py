@@ -1,0 +1,215 @@
+"""A scan keeps pace with ObsPy, adds little to its networks' forward passes, and holds its memory.
+
+The data are a simulated day of three-component 100 Hz miniSEED with 500 events, and the model is the default
+recipe with random backbone weights. Start-up (imports, loading the model, first calls) is given apart.
+Arguments choose among the parts: detect, classify, days, sound.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from harness import Result, best_of, main
+
+RATE, DAY_S, EVENTS = 100, 86_400, 500
+CLASSES = ("LP", "VT", "hybrid", "rockfall")
+PARTS = ("detect", "classify", "days", "sound")
+
+
+def write_days(folder: Path, days: int) -> None:
+    """Write an SDS archive of one station, in which every day has the same samples."""
+    import numpy as np
+    import obspy
+
+    from tremora.data import simulate
+
+    rng = np.random.default_rng(0)
+    motion = np.concatenate([simulate.noise(rng, 3600 * RATE, RATE)[0]] * 24, -1)
+    shapes = [simulate.ground_motion(CLASSES[i % 4], rng, 42 * RATE, RATE)[0] for i in range(40)]
+    for i, origin in enumerate(np.arange(EVENTS) * DAY_S / EVENTS + rng.uniform(20, 110, EVENTS)):
+        shape = shapes[i % len(shapes)]
+        motion[:, int(origin * RATE) :][:, : 42 * RATE] += shape * rng.uniform(20, 200) / np.abs(shape).max()
+    for code, samples in zip("ZNE", np.round(20 * motion).astype(np.int32), strict=True):
+        (place := folder / f"2020/XX/SUMT/HH{code}.D").mkdir(parents=True)
+        for day in range(days):
+            header = {"network": "XX", "station": "SUMT", "channel": f"HH{code}", "sampling_rate": RATE}
+            trace = obspy.Trace(samples, header | {"starttime": obspy.UTCDateTime(2020, 1, 1 + day)})
+            trace.write(str(place / f"{trace.id}.D.2020.{day + 1:03}"), format="MSEED", reclen=4096)
+
+
+def with_obspy(folder: Path) -> None:
+    import obspy
+    from obspy.signal.trigger import classic_sta_lta, trigger_onset
+
+    stream = obspy.read(str(folder / "2020/XX/SUMT/*/*.001"))
+    for trace in stream.filter("bandpass", freqmin=1, freqmax=20):
+        trigger_onset(classic_sta_lta(trace.data, RATE, 60 * RATE), 6, 2.5)
+
+
+def detecting(model: Any, folder: Path) -> Result:
+    from tremora.io.sources import open_source
+    from tremora.monitor.plan import Plan
+    from tremora.monitor.scanner import Scanner
+    from tremora.monitor.settings import ScanSettings
+
+    plan, found = Plan.of(model, ScanSettings()), []
+
+    def ours() -> None:
+        source = open_source([folder])
+        (site,), start = source.sites(), source.intervals()[0][0]
+        first, last = plan.blocks(start, start + DAY_S)
+        size, scanner = plan.chunk(None, 3), Scanner(model, plan, source)
+        found[:] = [
+            d for at in range(first, last, size) for d in scanner.detect(site, at, min(at + size, last))[2]
+        ]
+
+    mine, theirs = best_of(ours, lambda: with_obspy(folder))
+    detail = f"{mine:.2f} s against {theirs:.2f} s; {len(found)} detections of {EVENTS} events"
+    return Result(
+        "Reading and detecting a day, over ObsPy's read, band-pass and STA/LTA",
+        mine / theirs,
+        at_most=1,
+        detail=detail,
+    )
+
+
+def classifying(model: Any, folder: Path) -> Result:
+    """Time the model's work in a scan, and then its networks alone on the images that they were given."""
+    import torch
+
+    import tremora
+    from tremora.model.model import Model
+    from tremora.nn.backbone import Backbone
+
+    passes, spent = [], [0.0]
+    forward, score = Backbone.forward, Model.score
+
+    def kept(self: Backbone, images: torch.Tensor) -> torch.Tensor:
+        passes.append((self, images))
+        return forward(self, images)
+
+    def timed(self: Model, events: Any) -> Any:
+        began = time.perf_counter()
+        scores = score(self, events)
+        spent[0] += time.perf_counter() - began
+        return scores
+
+    tremora.scan(model, folder, end="2020-01-01T00:20Z")
+    Backbone.forward, Model.score = kept, timed  # type: ignore[method-assign]
+    try:
+        tremora.scan(model, folder, end="2020-01-02T00:00Z")
+    finally:
+        Backbone.forward, Model.score = forward, score  # type: ignore[method-assign]
+    with torch.no_grad():
+        (bare,) = best_of(lambda: [network(images).sum() for network, images in passes], repeats=1)
+    detail = f"{spent[0]:.1f} s against {bare:.1f} s for {sum(len(images) for _, images in passes)} images"
+    return Result(
+        "Classifying a day's events, over the bare forward passes",
+        spent[0] / bare,
+        at_most=1.3,
+        detail=detail,
+    )
+
+
+def in_a_new_process(model: Path, recordings: Path, warm_up: str, *ends: str) -> list[list[float]]:
+    """Return the start-up's seconds and peak memory in GB, and then those of a scan up to each of `ends`."""
+    command = [sys.executable, __file__, "--child", str(model), str(recordings), warm_up, *ends]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+
+
+def child(model: str, recordings: str, *ends: str) -> None:
+    began, figures = time.perf_counter(), []
+    import tremora
+
+    loaded = tremora.load(model)
+    for end in ends:
+        with tempfile.TemporaryDirectory() as folder:
+            tremora.scan(loaded, recordings, output=folder, end=end, overrides=["scan.day_plots=1"])
+        figures.append([time.perf_counter() - began, peak_gb()])
+        began = time.perf_counter()
+    print(json.dumps(figures))
+
+
+def peak_gb() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would count the parent's memory too
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def days(model: Path, folder: Path) -> list[Result]:
+    start, one, ten = in_a_new_process(
+        model, folder, "2020-01-01T00:20Z", "2020-01-02T00:00Z", "2020-01-11T00:00Z"
+    )
+    return [
+        Result(
+            "Start-up of a scan", start[0], "s", detail="imports, the model, and 20 minutes with a report"
+        ),
+        Result(
+            "Ten days' time over one day's",
+            ten[0] / one[0],
+            at_most=11,
+            detail=f"{ten[0]:.0f} s against {one[0]:.1f} s",
+        ),
+        Result("Peak memory for ten days", ten[1], "GB", at_most=2, detail=f"{one[1]:.2f} GB for one day"),
+    ]
+
+
+def sound(work: Path) -> Result:
+    import numpy as np
+    import soundfile
+
+    import tremora
+
+    rate, rng = 96_000, np.random.default_rng(0)
+    t = np.arange(rate // 2) / rate
+
+    def second(hz: float) -> np.ndarray:
+        return rng.normal(0, 0.01, rate) + np.pad(
+            0.1 * np.sin(2 * np.pi * hz * t) * np.hanning(len(t)), rate // 4
+        )
+
+    for i in range(24):
+        (work / f"clips/{i % 2}").mkdir(parents=True, exist_ok=True)
+        soundfile.write(
+            work / f"clips/{i % 2}/{i}.wav", second(rng.uniform(1, 1.2) * (9000, 30_000)[i % 2]), rate
+        )
+    tremora.train(work / "clips", output=work / "sound model", overrides=["backbone.weights=random"])
+    minute = np.concatenate([second(10_000 * (i == 30)) for i in range(60)])
+    with soundfile.SoundFile(work / "hour.wav", "w", rate, 1) as file:
+        for _ in range(60):
+            file.write(minute)
+    _, part, whole = in_a_new_process(work / "sound model", work / "hour.wav", "60", "600", "3600")
+    detail = f"{part[1]:.2f} GB for ten minutes; the hour takes {whole[0]:.0f} s"
+    return Result("Peak memory for an hour of 96 kHz sound", whole[1], "GB", at_most=2, detail=detail)
+
+
+def run(parts: Sequence[str] = PARTS) -> list[Result]:
+    import tremora
+    from tremora.data.simulate import simulate_catalog
+
+    results = []
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        if set(parts) - {"sound"}:
+            catalog = simulate_catalog(work / "events", 6, classes=CLASSES, sampling_rate=RATE)
+            model = tremora.train(catalog, output=work / "model", overrides=["backbone.weights=random"])
+            write_days(work / "sds", 10 if "days" in parts else 1)
+        results += [detecting(model, work / "sds")] if "detect" in parts else []
+        results += [classifying(model, work / "sds")] if "classify" in parts else []
+        results += days(work / "model", work / "sds") if "days" in parts else []
+        results += [sound(work)] if "sound" in parts else []
+    return results
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--child"]:
+        child(*sys.argv[2:])
+    else:
+        main(lambda: run(sys.argv[1:] or PARTS))

@@ -1,0 +1,170 @@
+"""Scans of real data with the default recipe, as the table in docs/monitoring.md.
+
+    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [montserrat] [continuous] [whales]
+
+Montserrat: every third day is unseen in training, and each of its events is faded into ten minutes of its own
+stations' noise. Whales: a fifth of the clips are unseen, and are joined in random order. Any key=value word
+is a setting for training.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import obspy
+import pandas as pd
+import soundfile
+from tapered import LEAD_S, in_noise, measured_span
+
+import tremora
+from tremora.api.job import Job
+from tremora.model.model import Model
+
+Row = tuple[str, str]
+
+
+def part(table: pd.DataFrame, folder: Path, path: Path) -> Path:
+    table.assign(path=[folder / name for name in table["path"]]).to_csv(path, index=False)
+    return path
+
+
+def best_class(table: pd.DataFrame, model: Model) -> np.ndarray:
+    return np.array(model.classes)[table[[f"p_{name}" for name in model.classes]].to_numpy().argmax(1)]
+
+
+def montserrat_split(data: Path, work: Path) -> tuple[Path, Path]:
+    table = pd.read_csv(data / "montserrat/catalog.csv")
+    unseen = table["group"].isin(sorted(set(table["group"]))[1::3])
+    halves = ((table[~unseen], "train.csv"), (table[unseen], "test.csv"))
+    train, test = (part(own, data / "montserrat", work / name) for own, name in halves)
+    return train, test
+
+
+def montserrat(model: Model, test: Path) -> list[Row]:
+    job, rng = Job(), np.random.default_rng(1)
+    events = job.open(job.read_catalog(test), model).event_set
+    labels, rate = np.array(events.labels), model.sampling_rate
+    as_files = best_class(tremora.predict(model, test), model) == labels
+    right, errors, outside, further, unknown, hours = [], [], 0, 0, 0, 0.0
+    for i, label in enumerate(labels):
+        event = events[i]
+        onset, end = measured_span(event)
+        stream = obspy.Stream(
+            obspy.Trace(trace, {"station": name, "channel": f"HH{code}", "sampling_rate": rate})
+            for name, station in zip(event.stations[0], in_noise(event, onset, rng), strict=True)
+            for code, trace in zip("ZNE", station, strict=False)
+        )
+        found = tremora.scan(model, stream)
+        hours += found.attrs["hours"]
+        starts, ends = (
+            np.array([obspy.UTCDateTime(t).timestamp - LEAD_S for t in found[k]]) for k in ("start", "end")
+        )
+        in_record = (starts > -1) & (starts < event.samples.shape[-1] / rate)
+        shared = np.where(in_record, np.minimum(ends, end / rate) - np.maximum(starts, onset / rate), 0)
+        hit = bool((shared > 0).any())
+        outside, further = outside + (~in_record).sum(), further + in_record.sum() - hit
+        right.append(hit and best_class(found, model)[shared.argmax()] == label)
+        if hit:
+            errors.append(abs(starts[shared.argmax()] - onset / rate))
+            unknown += found["predicted"][shared.argmax()] == "unknown"
+    return [
+        (
+            "Montserrat in noise: found",
+            f"{len(errors)} of {len(labels)}, median onset difference {np.median(errors):.1f} s",
+        ),
+        ("false alarms in the noise", f"{outside} in {hours:.1f} h: {outside / hours:.2f} an hour"),
+        (
+            "further detections within the records",
+            f"{further}; with them, {(outside + further) / hours:.2f} an hour",
+        ),
+        ("classed right: scanned; as cut files", f"{np.mean(right):.1%}; {as_files.mean():.1%}"),
+        ("listed as unknown", str(unknown)),
+    ]
+
+
+def continuous(model: Model, data: Path, work: Path) -> list[Row]:
+    rows = []
+    for name, folder in (("St Helens", "st_helens_2004_continuous"), ("Redoubt", "redoubt_2009_continuous")):
+        reference = data / folder / "catalog.csv"
+        figures = tremora.scan(model, data / folder, output=work / folder, reference=reference).attrs[
+            "reference"
+        ]
+        text = "{n_matched} of {n_listed}, median {onset_error_s:.1f} s from the origin time; "
+        text += "{n_detected} detections in {hours:.1f} h"
+        rows.append((f"{name}: listed events with an onset of their own", text.format(**figures)))
+    return rows
+
+
+def joined_clips(table: pd.DataFrame, path: Path) -> None:
+    """Write two-second clips end to end. Neighbours cross-fade over 20 ms."""
+    clips = [soundfile.read(name) for name in table["path"]]
+    rate, n = clips[0][1], len(clips[0][0])
+    half = rate // 100
+    fade = np.sin(np.linspace(0, np.pi / 2, 2 * half))
+    sound = np.zeros(len(clips) * n + 2 * half)
+    for i, (clip, _) in enumerate(clips):
+        padded = np.pad(clip - clip.mean(), half, "reflect")
+        padded[: 2 * half] *= fade
+        padded[-2 * half :] *= fade[::-1]
+        sound[i * n : (i + 1) * n + 2 * half] += padded
+    soundfile.write(path, sound[half:-half], rate, "FLOAT")
+
+
+def called(found: pd.DataFrame, clips: int) -> np.ndarray:
+    """Say which clips a detected call covers the middle of, or has its own middle in."""
+    calls = found[found["p_RightWhale"] > found["p_NoWhale"]]
+    start, end = (calls[name].astype(float).to_numpy()[:, None] for name in ("start", "end"))
+    middle = 2.0 * np.arange(clips) + 1
+    return (((start <= middle) & (middle < end)) | ((start + end) // 4 == np.arange(clips))).any(0)
+
+
+def whale_split(data: Path, work: Path) -> list[Path]:
+    """Return the catalogues for training, for choosing settings, and for the test."""
+    table = pd.read_csv(data / "right_whale_upcalls/catalog.csv").sample(frac=1, random_state=0)
+    share = pd.factorize(table["group"])[0] % 10
+    parts = {"train": share >= 3, "dev": share == 2, "test": share < 2}
+    return [
+        part(table[own], data / "right_whale_upcalls", work / f"whales-{name}.csv")
+        for name, own in parts.items()
+    ]
+
+
+def whales(model: Model, test: Path, work: Path) -> list[Row]:
+    table = pd.read_csv(test)
+    as_clips = best_class(tremora.predict(model, test), model) == table["label"]
+    joined_clips(table, work / "joined.wav")
+    found = tremora.scan(model, work / "joined.wav", output=work / "whale scan")
+    said, truth = called(found, len(table)), (table["label"] == "RightWhale").to_numpy()
+    return [
+        (
+            f"Whales, {len(table)} clips right: scanned; as clips",
+            f"{np.mean(said == truth):.1%}; {as_clips.mean():.1%}",
+        ),
+        (
+            "calls found; noise clips with a false call",
+            f"{said[truth].mean():.1%}; {said[~truth].mean():.1%}",
+        ),
+    ]
+
+
+def main(words: list[str]) -> None:
+    data, overrides = Path(os.environ["TREMORA_TEST_DATA"]).resolve(), [word for word in words if "=" in word]
+    studies = [word for word in words if "=" not in word] or ["montserrat", "continuous", "whales"]
+    rows: list[Row] = []
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        if {"montserrat", "continuous"} & set(studies):
+            train, test = montserrat_split(data, work)
+            model = tremora.train(train, overrides=overrides)
+            rows += continuous(model, data, work) if "continuous" in studies else []
+            rows += montserrat(model, test) if "montserrat" in studies else []
+        if "whales" in studies:
+            train, _, test = whale_split(data, work)
+            rows += whales(tremora.train(train, overrides=overrides), test, work)
+    print("| Measure | Result |\n|---|---|", *(f"| {name} | {value} |" for name, value in rows), sep="\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
