@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +61,8 @@ def compose(
         quoted = str(folders[-1]).replace("'", "\\'")
         arguments.append(f"hydra.searchpath=['file://{quoted}']")
     try:
-        with _own_hydra():
-            composed: Any = OmegaConf.to_container(hydra.compose("config", arguments), resolve=False)
+        # A user's files may change between calls; Tremora's own do not.
+        composed = copy.deepcopy((_groups if config_dir else _own_groups)(tuple(arguments)))
         composed["recipe"] = str(chosen["recipe"].value()) if "recipe" in chosen else "default"
         config = composed if base is None else _over_base(base, composed, list(chosen))
         for override in parsed:
@@ -72,6 +73,14 @@ def compose(
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise TremoraError(f"The config cannot be composed. {' '.join(str(error).split()[:60])}") from error
     return config
+
+
+def _groups(arguments: tuple[str, ...]) -> Any:
+    with _own_hydra():
+        return OmegaConf.to_container(hydra.compose("config", list(arguments)), resolve=False)
+
+
+_own_groups = lru_cache(maxsize=64)(_groups)
 
 
 def parse(overrides: Sequence[str]) -> list[Override]:

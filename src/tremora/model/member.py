@@ -61,10 +61,19 @@ class Member:
         return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(embedding(rows)))
 
     def rules(self, classes: Sequence[str]) -> str | None:
+        """Return what can be read of the member as text: the features that it kept, and a tree's rules."""
         table = getattr(self, "table", None)
-        if table is None or table.reducer is not None or not hasattr(table.classifier, "rules"):
+        if table is None or not (table.reducer is None or hasattr(table.reducer, "ranking_")):
             return None
-        return table.classifier.rules(self.representation.names(), classes)
+        names, lines = self.representation.names(), []
+        if table.reducer is not None:
+            best = table.reducer.ranking_[: table.reducer.n_features_]
+            lines.append(f"Features kept, best first: {', '.join(names[i] for i in best)}.")
+            names = [names[i] for i in table.reducer.get_support(indices=True)]
+        if hasattr(table.classifier, "rules"):
+            unit = "" if self.recipe.scale == "none" else " (standardised)"
+            lines.append(table.classifier.rules([name + unit for name in names], classes))
+        return "\n".join(lines)
 
     def export_state(self) -> State:
         return {

@@ -155,7 +155,7 @@ class Model:
         save_model(self, Path(path))
 
     def rules(self) -> dict[str, str]:
-        """Return, by member, the rules of each classifier that can be read as text, such as a tree."""
+        """Return, by member, a decision tree's rules and the features that a ranking kept, as text."""
         return {name: text for name, member in self.members.items() if (text := member.rules(self.classes))}
 
     def deciding(self, **settings: Any) -> Model:

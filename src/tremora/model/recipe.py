@@ -139,7 +139,7 @@ class Recipe:
         )
 
     def to_config(self) -> dict[str, Any]:
-        """Return the config from which `from_config` makes this recipe again, with nothing left to a default."""
+        """Return the config from which `from_config` makes this recipe again, defaults and all."""
         config = settings_of(self)
         members = config.pop("members")
         main = members.pop(MAIN, None) or settings_of(next(iter(self.members.values()))) | {"weight": 0}
