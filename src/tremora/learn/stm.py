@@ -228,7 +228,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
             raise ValueError('"C" and "gain" should be positive numbers.')
         self.C_, self._gain, self.n_features_in_ = state["C"], gain, math.prod(self.shape_)
         machines = 1 if len(self.classes_) == 2 else len(self.classes_)
-        if not self.shape_ or machines * self.n_features_in_ > 1 << 31:
+        if not self.shape_ or machines * self.n_features_in_ > 1 << 28:
             raise ValueError(f'"shape" cannot be {self.shape_}.')
         if allowed_rank(self._kind, self.shape_, self.rank_) != self.rank_:
             raise ValueError(f'"rank" {self.rank_} does not suit shape {self.shape_}.')
