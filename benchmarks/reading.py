@@ -2,7 +2,7 @@
 
 Both read the files, remove the response, detrend, taper and band-pass, on one thread and with no disk cache.
 Ours also reads the inventory and designs its filters inside the timed part. The simulated events carry the
-responses of ObsPy's example stations. The difference is the norm of (ours - ObsPy's) over the norm of ObsPy's,
+responses of ObsPy's example stations. The difference is the norm of (ours - ObsPy's) over that of ObsPy's,
 at the worst trace, without a twentieth (at least 400 samples) at each end, where the tapers differ.
 
 Also: a block of continuous data costs about what ObsPy's bare read does, and long sound needs little memory.

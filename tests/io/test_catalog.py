@@ -150,6 +150,7 @@ def test_joined_catalogues_keep_unique_ids(save):
         ('path,start\na,"1,234"', {}, "could be 1.234 or 1234"),
         ("start,label\n30:05.2,x", {}, "needs both a date and a time of day"),
         ("start,label\n2021-03-15,x", {}, "needs both a date and a time of day"),
+        ("start,label\n44270.3542,x", {}, "a spreadsheet's day number or seconds"),
         ("Time (local),label\n2021-03-15 10:00,x", {}, "catalog.timezone"),
         ("id,path,label\n1,a,x\n1,b,y", {}, 'row 3: event "1" has the label "y" here and "x"'),
         ("id,start\n1,2021-03-15 10:00\n1,2021-04-15 10:00", {}, "catalog.id_column=none"),

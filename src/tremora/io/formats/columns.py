@@ -1,6 +1,7 @@
 """Which column of a table means what."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -55,7 +56,7 @@ class Column:
 @lru_cache(maxsize=4096)
 def split_name(name: str) -> tuple[str, str]:
     """Return a column's bare name and its unit."""
-    text, unit = name.strip().casefold(), ""
+    text, unit = unicodedata.normalize("NFKC", name).strip().casefold(), ""
     if match := re.fullmatch(r"([^(\[]+)[(\[]([^(\[]*)[)\]]", text):
         text, unit = match[1], match[2].strip()
     elif (match := re.fullmatch(r"(.+)[_ .-](\w+)", text[:200])) and match[2] in _SUFFIXES:

@@ -40,14 +40,13 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
     if "label" not in columns and len(added) == 1 and settings.label_column is None:
         columns["label"] = Column(*added[0], "")
     offset = columns.pop("offset", None)
-    listed = "path" in columns
-    if listed and not offset and len({row[columns["path"].index] for _, row in table.rows}) > 1:
+    rows, listed = Rows(table, columns, settings), "path" in columns
+    if listed and not offset and len({row[columns["path"].index] for _, row in rows.table.rows}) > 1:
         raise TremoraError(
             f"{path} covers several sound files, and Begin Time (s) counts through all of them. "
             "In Raven, add the measurement File Offset (s) and save the table again."
         )
     sound, found = annotated_sound(path)
-    rows = Rows(table, columns, settings)
     # The same rows once more, for each selection's place in its own file.
     offsets = Rows(rows.table, {"start": offset}, settings) if offset else rows
     selections: dict[tuple[str, str, float | None], Event] = {}

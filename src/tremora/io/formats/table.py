@@ -284,6 +284,14 @@ def _settle_roles(table: Table, columns: dict[str, Column]) -> dict[str, Column]
             f"{table.path} has no path or start column (it has: {', '.join(table.header[:20])[:300]}). "
             "Name one with catalog.path_column=NAME or catalog.start_column=NAME."
         )
+    column = None if columns.keys() & {"path", "date", "year"} else columns["start"]
+    if column and not column.unit and start:
+        numbers = (re.fullmatch(r"[2-5]\d{4}([.,]\d*)?", row[column.index].strip()) for _, row in table.rows)
+        if all(numbers):
+            raise TremoraError(
+                f'{table.path}: {column.name} "{start}" could be a spreadsheet\'s day number or seconds. '
+                'Format the column as a date and time, or name it "start_s".'
+            )
     if (label := columns.get("label")) and label.name.lower() != "label":
         log.info('%s: the classes are in the column "%s".', table.path, label.name)
     return columns
