@@ -11,7 +11,7 @@ import tremora
 from tremora.api import study
 from tremora.cli import main
 
-QUICK = ["recipe=psd_tree", "classifier=logistic", "calibration.folds=0", "split.folds=3"]
+QUICK = ["recipe=psd_tree", "features.window=64", "classifier=lda", "calibration.folds=0", "split.folds=3"]
 BARE = [*QUICK, "report.page=false"]
 
 
@@ -220,3 +220,9 @@ def test_a_model_a_scan_or_the_catalogue_is_not_overwritten(rows, tmp_path, name
     rows.to_csv(tmp_path / name, index=False)
     with pytest.raises(tremora.TremoraError, match="would overwrite"):
         tremora.evaluate(tmp_path / name, output=tmp_path, overrides=BARE)
+
+
+def test_a_single_event_gets_a_report_with_no_interval(model, rows, saved, tmp_path):
+    found = tremora.evaluate(saved(rows[:1]), model=model, output=tmp_path / "out").metrics
+    assert found["n_events"] == 1 and found["intervals"]["accuracy"] is None
+    assert "no interval" in (tmp_path / "out/report.html").read_text()

@@ -20,9 +20,17 @@ def compared(catalog, tmp_path_factory):
     )
     table.loc[0, "label"] = NAMES["VT" if table["label"][0] != NAMES["VT"] else "LP"]
     pd.concat([table, table[5:6].assign(id="<i>again</i>")]).to_csv(folder / "<u>.csv", index=False)
+    (folder / "conf/recipe").mkdir(parents=True)
+    (folder / "conf/recipe/factored.yaml").write_text(
+        "# @package _global_\ndefaults: [stum, _self_]\nclassifier: {rank: 1, C: 0.1}\n"
+    )
     overrides = ["split.folds=2", "calibration.folds=0", "report.half_stations=true"]
     return folder, tremora.evaluate(
-        folder / "<u>.csv", ["psd_tree", "stum"], output=folder, overrides=overrides
+        folder / "<u>.csv",
+        ["psd_tree", "factored"],
+        output=folder,
+        config_dir=folder / "conf",
+        overrides=overrides,
     )
 
 
@@ -57,6 +65,6 @@ def test_the_comparison_gives_paired_differences_and_leads_to_each_report(compar
     significant = sum(pair[key]["significant"] for key in ("accuracy", "balanced_accuracy"))
     assert page.locator("#pairs b").count() == significant
     assert not foreign_elements(page)
-    page.click("#runs >> text=stum")
-    assert page.inner_text("h1") == "Evaluation of stum"
+    page.click("#runs >> text=factored")
+    assert page.inner_text("h1") == "Evaluation of factored"
     assert page.locator(".factors img").evaluate("image => image.naturalWidth") > 500

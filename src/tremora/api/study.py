@@ -210,9 +210,8 @@ class Study:
         held_out = len(trial.test) >= 2 * len(model.classes)  # not so when one event is left out
         events = trial.test_events(data.events) if held_out else trial.training_events(data.events)
         events = events if len(events) else data.events
-        per_class = int(
-            np.clip(len(data.y) // (10 * len(model.classes)), 1, 8)
-        )  # in step with training's cost
+        # Saliency costs 50 images an event, so this keeps it a small part of training.
+        per_class = int(np.clip(len(data.y) // (20 * len(model.classes)), 1, 8))
         members = explain(model, events, per_class)
         for name, factors in factor_figures(model).items():
             members[name]["factors"] = factors

@@ -61,7 +61,7 @@ def find_shortcuts(data: Labelled, grouped: bool, resamples: int) -> Figures:
     """Cross-validate a small tree on each property of the records that ought not to tell the class."""
     known = np.flatnonzero(data.y >= 0)
     known = np.sort(np.random.default_rng(0).permutation(known)[:_SHORTCUT_EVENTS])
-    records, y = [data.events.records[i] for i in known], data.y[known]
+    records, y = data.events.subset(known).records, data.y[known]
     groups = data.groups[known] if grouped else known
     folds, k, chance = grouped_folds(y, groups, 5, 0), len(data.classes), 1 / len(np.unique(y))
     stations = Counter(name for record in records for name in record.stations).most_common(_SHORTCUT_STATIONS)

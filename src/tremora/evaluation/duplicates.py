@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from scipy import fft, ndimage, signal
 
+from tremora.data.cache import Cache, code_digest, digest
 from tremora.data.events import EventSet
+from tremora.io.cache_folder import cache_folder
 from tremora.learn.neighbors import nearest
 from tremora.progress import track
 from tremora.waveforms import Waveforms
 
 _BANDS = 256
 _NEIGHBOURS = 3
-_LEAST_LIKENESS = 0.4
+_LEAST_LIKENESS = 0.45
 _STATIONS_COMPARED = 3
 _DRIFT = signal.butter(2, 0.02, "highpass", output="sos")
 
@@ -39,6 +41,14 @@ def near_duplicates(events: EventSet, least_correlation: float) -> list[Pair]:
 
     Only likely pairs are correlated: those with like ripples in their spectra, or that overlap in time.
     """
+    cache, contents = Cache(cache_folder() / "duplicates"), [(r.content, r.start) for r in events.records]
+    key = digest(contents, least_correlation, code_digest(__name__))
+    if (entry := cache.get(key)) is None:  # every run of a sweep asks
+        cache.put(key, entry := {"pairs": _search(events, least_correlation)})
+    return [Pair(*pair) for pair in entry["pairs"]]
+
+
+def _search(events: EventSet, least_correlation: float) -> list[Pair]:
     pairs = {pair[:2]: pair for pair in exact_copies(events)}
     for i, j in track(sorted((_alike(events) | _overlapping(events)) - pairs.keys()), "Comparing events"):
         if (correlation := waveform_correlation(events[i], events[j])) >= least_correlation:
@@ -51,22 +61,24 @@ def waveform_correlation(a: Waveforms, b: Waveforms) -> float:
 
     Events with no station's name in common are compared station by station in order: a copy may be renamed.
     """
-    ours, theirs = _traces(a), _traces(b)
+    ours, theirs = _live_stations(a), _live_stations(b)
     shared = [(ours[name], theirs[name]) for name in ours if name in theirs]
     shared = shared or list(zip(ours.values(), theirs.values(), strict=False))
-    return float(np.median([_best_correlation(x, y) for x, y in shared[:_STATIONS_COMPARED]] or [0]))
+    first, second = np.transpose(shared[:_STATIONS_COMPARED])
+    return float(np.median([*map(_best_correlation, _traces(a, first), _traces(b, second))]))
 
 
-def _traces(event: Waveforms) -> dict[str, np.ndarray]:
-    """Return each station's first live trace, without drift and with unit energy."""
-    live = event.live[0].numpy()
-    station = np.flatnonzero(live.any(1))
-    index = station, live.argmax(1)[station]
+def _live_stations(event: Waveforms) -> dict[str, int]:
+    return {event.stations[0][s]: s for s in np.flatnonzero(event.live[0].numpy().any(1)).tolist()}
+
+
+def _traces(event: Waveforms, stations: np.ndarray) -> np.ndarray:
+    """Return each of these stations' first live trace, without drift and with unit energy."""
+    index = stations, event.live[0].numpy().argmax(1)[stations]
     x, real = event.samples[0].numpy()[index].astype(np.float64), event.real[0].numpy()[index]
     x = (x - x.sum(1, keepdims=True) / real.sum(1, keepdims=True)) * real
     x = signal.sosfilt(_DRIFT, x * signal.windows.tukey(x.shape[1], 0.04)) * real
-    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), np.finfo(float).tiny)
-    return {event.stations[0][s]: trace for s, trace in zip(station, x, strict=True)}
+    return _unit(x)
 
 
 def _best_correlation(x: np.ndarray, y: np.ndarray) -> float:
@@ -82,7 +94,7 @@ def _best_correlation(x: np.ndarray, y: np.ndarray) -> float:
 
 def _ripples(event: Waveforms) -> np.ndarray:
     """The spectra's fine structure: it outlasts a shift in time, and differs between events of a class."""
-    traces = np.array(list(_traces(event).values()))
+    traces = _traces(event, np.array(list(_live_stations(event).values())))
     per_band = fft.next_fast_len(-(-traces.shape[1] // _BANDS))
     power = np.abs(fft.rfft(traces, 2 * per_band * _BANDS)[:, :-1]) ** 2
     level = power.reshape(len(traces), _BANDS, per_band).sum(2) ** 0.25

@@ -18,8 +18,8 @@ def measure(held: HeldOut, resamples: int) -> Figures:
     confusion, draws = _confusion(held, held.best), _resampled(held, held.best, resamples)
     several = len(np.unique(held.groups)) > 1  # one group, drawn again and again, would look certain
 
-    def intervals(scores: dict[str, np.ndarray], *index: int) -> Figures:
-        return {key: st.interval(v[(..., *index)]) if several else None for key, v in scores.items()}
+    def intervals(scores: dict[str, np.ndarray], index: Any = ...) -> Figures:
+        return {key: st.interval(v.T[index]) if several else None for key, v in scores.items()}
 
     per_class, per_class_draws = st.class_scores(confusion), st.class_scores(draws)
     events = np.unique(held.event)

@@ -19,9 +19,9 @@ from tremora.model.model import Model
 from tremora.nn.deep_features import DeepFeatures
 from tremora.signal.onset import signal_level
 
-_TIMED_EVENTS = 16
-_SHUFFLED_EVENTS = 64
-_RANKED = 20
+_TIMED_EVENTS = 12
+_SHUFFLED_EVENTS = 48
+_RANKED = 15
 _MOST_FEATURES = 800
 _MOST_LABELS = 64
 _VALUES_AT_ONCE = 1 << 23
@@ -40,16 +40,17 @@ def time_per_event(model: Model, events: EventSet) -> Figures:
 
 
 def explain(model: Model, events: EventSet, per_class: int) -> dict[str, Figures]:
-    """Return, by member, its ranked features, its rules and its saliency, whichever it has."""
+    """Return, by member, its weight and whichever it has of ranked features, rules and saliency."""
     rules, members = model.rules(), {}
-    for (name, member), gain in zip(model.members.items(), model.fusion.gain_, strict=False):
-        probe = _Probe(member, float(gain), model.device)
+    for m, (name, member) in enumerate(model.members.items()):
+        probe = _Probe(member, float(model.fusion.gain_[m]), model.device)
         found = {
             "features": probe.ranked_features(events),
             "rules": rules.get(name),
             "saliency": probe.saliency(events, model.classes, per_class),
         }
-        members[name] = {key: value for key, value in found.items() if value}
+        weight = model.fusion.weights_[m] / model.fusion.weights_.sum()
+        members[name] = {"weight": weight, **{key: value for key, value in found.items() if value}}
     return members
 
 

@@ -71,7 +71,7 @@ class Trial:
 def plan_trials(data: Labelled, split: SplitSettings, seed: int) -> list[Trial]:
     """Return the trials of every repeat, or say why the events cannot be split that way."""
     known = np.flatnonzero(data.y >= 0)
-    records = [data.events.records[i] for i in known]
+    records = data.events.subset(known).records
     groups = data.groups if split.grouped else np.arange(len(data.y))
     trials = []
     for repeat in range(split.repeats):

@@ -43,7 +43,8 @@ def write_report(
             for key in breakdowns
         },
         members={name: _described(member) for name, member in recipe.members.items()},
-        reliance={name: found for name, found in reliance.items() if found},
+        reliance=reliance,
+        other_priors=recipe.decision.priors != "training",
         saliency={
             name: charts.saliency_chart(r["saliency"]) for name, r in reliance.items() if "saliency" in r
         },

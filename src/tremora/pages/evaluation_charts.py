@@ -99,6 +99,7 @@ def saliency_chart(saliency: Row) -> Markup:
     classes, hz, length = saliency["classes"], saliency["frequencies_hz"], saliency["window_s"] or 100
     # The mean of the peaks, or one very distinct class would wash out the others.
     limit = np.mean([np.abs(found["evidence"]).max() for found in classes.values()]) or 1
+    levels = np.array([found["spectrogram"] for found in classes.values()])
     columns = min(len(classes), _PANELS)
     bands = -(-len(classes) // columns)
     with matplotlib.rc_context(FIGURE_STYLE):
@@ -111,15 +112,15 @@ def saliency_chart(saliency: Row) -> Markup:
             "extent": (0, length, -0.5, len(hz) - 0.5),
         }
         for (top, bottom), (name, found) in zip(pairs, classes.items(), strict=False):
-            level = top.imshow(found["spectrogram"], "magma", vmin=0, vmax=1, **place)
+            level = top.imshow(found["spectrogram"], "magma", vmin=levels.min(), vmax=levels.max(), **place)
             top.set_title(f"{name} ({found['n_events']})", fontsize=10)
             evidence = bottom.imshow(
                 found["evidence"], "RdBu_r", vmin=-limit, vmax=limit, interpolation="bicubic", **place
             )
             smooth = ndimage.gaussian_filter(np.array(found["spectrogram"], float), 1.5)
             if min(smooth.shape) > 1 and np.ptp(smooth) > 0.01:
-                levels = smooth.min() + np.ptp(smooth) * np.array([0.55, 0.8])
-                bottom.contour(smooth, levels, colors="#1c2530", linewidths=0.5, extent=place["extent"])
+                outlines = smooth.min() + np.ptp(smooth) * np.array([0.55, 0.8])
+                bottom.contour(smooth, outlines, colors="#1c2530", linewidths=0.5, extent=place["extent"])
             bottom.set_xlabel("Time (s)" if saliency["window_s"] else "Share of the record (%)")
         for unused in pairs[len(classes) :]:
             for axes in unused:
@@ -128,14 +129,17 @@ def saliency_chart(saliency: Row) -> Markup:
         for axes in grid[:, 0]:
             axes.set_yticks(np.interp(ticks, hz, range(len(hz))), [f"{tick:g}" for tick in ticks])
             axes.set_ylabel("Frequency (Hz)")
-        figure.colorbar(level, ax=grid[0], pad=0.01, label="Level").set_ticks([0, 1], labels=["low", "high"])
+        figure.colorbar(level, ax=grid[0], pad=0.01, label="Level").set_ticks(
+            level.get_clim(), labels=["low", "high"]
+        )
         figure.colorbar(evidence, ax=grid[1], pad=0.01, label="Evidence (log odds)", extend="both")
         return figure_png(figure, "Saliency over the spectrogram, by class", dpi=130)
 
 
 def _frequency_ticks(hz: Sequence[float]) -> list[float]:
     """Return round frequencies that lie well apart on the image, whatever its scale."""
-    ticks, last = [], -np.inf
+    ticks: list[float] = []
+    last = -np.inf
     for tick in (step * 10.0**power for power in range(-3, 7) for step in (1, 2, 5)):
         row = np.interp(tick, hz, range(len(hz)))
         if hz[0] <= tick <= hz[-1] and row - last >= len(hz) / 9:
