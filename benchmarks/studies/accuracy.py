@@ -1,0 +1,146 @@
+"""The tables of docs/accuracy.md and docs/methods/default-recipe.md, on the three labelled sets.
+
+Name the tables to print, or none for all: default, recipes, backbones, heads, choices, self_training.
+Figures are balanced accuracy in percent, from five folds that keep groups together.
+"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import tremora
+
+DATA = Path(os.environ["TREMORA_TEST_DATA"]).resolve()
+SETS = {
+    "Montserrat": DATA / "montserrat/catalog.csv",
+    "Pacific Northwest": DATA / "pnw_quake_blast/catalog.csv",
+    "Right whale": DATA / "right_whale_upcalls/catalog.csv",
+}
+MONTSERRAT, _, WHALES = SETS.values()
+PAPERS = ["shape_svm", "shape_forest", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"]
+
+# One member with a temperature alone picks the same class uncalibrated, at a fifth of the cost.
+UNCALIBRATED = "calibration.folds=0"
+RAW = f"{UNCALIBRATED} decision.priors=training"
+MAIN = f"members.mel=null members.traces=null members.pooled=null {RAW}"
+BANDS = (
+    f"{MAIN} features=bands classifier=kernel_ridge classifier.alpha=0.4 classifier.gamma=0.3 scale=standard"
+)
+
+
+def measured(catalog: Path, overrides: str, seeds: int = 3) -> dict[str, Any]:
+    words = [*overrides.split(), f"split.repeats={seeds}", "report.page=false", "report.resamples=1000"]
+    return tremora.evaluate(catalog, overrides=words).metrics
+
+
+def percent(figures: dict[str, Any], key: str = "balanced_accuracy") -> str:
+    return f"{100 * figures[key]:.1f}"
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*cells: object) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
+
+
+def default() -> None:
+    runs = [measured(path, f"report.half_stations={path != WHALES}") for path in SETS.values()]
+
+    def span(low: float, high: float) -> str:
+        return f"{100 * low:.1f}–{100 * high:.1f}"
+
+    header("", *SETS)
+    row("Balanced accuracy", *map(percent, runs))
+    row("Its 95% interval", *(span(*m["intervals"]["balanced_accuracy"]) for m in runs))
+    row("By seed", *(", ".join(map(percent, m["by_repeat"])) for m in runs))
+    row("Accuracy", *(percent(m, "accuracy") for m in runs))
+    row("With half of the stations", *(percent(m["half_stations"], "accuracy") for m in runs[:2]), "")
+    row("Calibration error", *(f"{m['calibration_error']:.3f}" for m in runs))
+    perfect = ("{perfect_mean:.3f}, {perfect_95:.3f}".format(**m["calibration"]) for m in runs)
+    row("If perfectly calibrated: mean, 95th percentile", *perfect)
+    for name in runs[0]["members"]:
+        row(f"Member `{name}` alone", *(percent(m["members"][name]) for m in runs))
+
+
+def recipes(names: Iterable[str] = ("deep_svm", *PAPERS)) -> None:
+    header("Recipe", *SETS)
+    for name in names:
+        overrides = f"recipe={name} {UNCALIBRATED if name in PAPERS else ''}"
+        row(f"`{name}`", *(percent(measured(path, overrides, seeds=1)) for path in SETS.values()))
+
+
+def backbones() -> None:
+    """The thesis's study, on Montserrat."""
+    variants = {
+        "8 × 4 bins": "",
+        "PCA to 95%": "reduce=pca",
+        "PCA to 20": "reduce=pca reduce.n_components=20",
+        "Forest": "classifier=forest reduce=pca",
+    }
+    header("Backbone", "Layer", *variants)
+    for name in "resnet18", "resnet50":
+        for layer in range(1, 5):
+            base = f"recipe=deep_svm backbone={name} backbone.layer=layer{layer} {RAW}"
+            scores = (percent(measured(MONTSERRAT, f"{base} {words}", 1)) for words in variants.values())
+            row(name, f"layer{layer}", *scores)
+
+
+def heads() -> None:
+    """The four forms of weight tensor, on the frozen maps of the default's first member."""
+    forms = {
+        "Tucker (12, 6, 3)": "",
+        "CP, rank 8": "classifier.decomposition=cp classifier.rank=8",
+        "Tensor train (12, 3)": "classifier.decomposition=tt classifier.rank=[12,3]",
+        "Linear": "classifier=linear_svm classifier.C=0.0004 classifier.class_weight=balanced",
+    }
+    header("Head", *SETS)
+    for name, words in forms.items():
+        row(name, *(percent(measured(p, f"{MAIN} {words}", 1 if p == WHALES else 3)) for p in SETS.values()))
+
+
+def choices() -> None:
+    """Band features, pooled over the stations, with one choice changed at a time."""
+    measures = ["spectrum", "timing", "sharpness", "onset", "peak", "duration"]
+    changes = [
+        "",
+        f"features.measures=[{','.join([*measures, 'level'])}]",
+        f"features.measures=[{','.join(measures[:-1])}]",
+        "preprocess.align=start",
+        "preprocess.max_stations=1",
+    ]
+    header("Change", *list(SETS)[:2])
+    for words in changes:
+        row(
+            words and f"`{words}`",
+            *(percent(measured(p, f"{BANDS} {words}")) for p in list(SETS.values())[:2]),
+        )
+
+
+def self_training() -> None:
+    """Only some groups keep their labels. Those are cross-validated, with the others there unlabelled."""
+    header("Set", "Labelled events", "Without", "With `self_training.rounds=1`")
+    for name, share in ("Montserrat", 0.4), ("Right whale", 0.1):
+        table = pd.read_csv(SETS[name])
+        table["path"] = [SETS[name].parent / path for path in table["path"]]
+        groups = np.random.default_rng(0).permutation(sorted(set(table["group"])))
+        table["label"] = table["label"].where(table["group"].isin(groups[: round(share * len(groups))]))
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_csv(catalog := Path(folder) / "catalog.csv", index=False)
+            scores = [percent(measured(catalog, f"self_training.rounds={n}", 2)) for n in (0, 1)]
+        row(name, f"{table['label'].count()} of {len(table)}", *scores)
+
+
+if __name__ == "__main__":
+    tables = {f.__name__: f for f in (default, recipes, backbones, heads, choices, self_training)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

@@ -1,0 +1,44 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import tremora
+from tremora.api.job import Job
+from tremora.api.training import open_training
+
+
+@pytest.fixture(scope="module")
+def default(catalog, small_network):
+    return tremora.train(catalog, overrides=small_network)
+
+
+@pytest.fixture(scope="module")
+def events(catalog):
+    return list(open_training(Job(), catalog)[0].event_set)[:6]
+
+
+def test_preprocessing_and_image_settings_reach_every_member():
+    members = Job(overrides=["preprocess.window_s=45", "spectrogram.height=48"]).recipe.members
+    assert {member.preprocess.window_s for member in members.values()} == {45}
+    images = [members[name].features["spectrogram"] for name in ("main", "mel")]
+    assert [(image["scale"], image["height"]) for image in images] == [("log", 48), ("mel", 48)]
+
+
+def test_held_out_events_are_classed_far_above_chance(default):
+    assert (default.held_out.argmax(1) == default.held_out_y).mean() > 0.75
+
+
+def test_scores_ignore_gain_date_and_the_names_and_order_of_stations(default, events):
+    disguised = [
+        replace(
+            event,
+            samples=event.samples.flip(1) * 2.0**-30,
+            real=event.real.flip(1),
+            stations=(tuple(f"X{i}" for i in range(event.samples.shape[1])),),
+            start=(0.0,),
+        )
+        for event in events
+    ]
+    expected = default.score(events).probabilities
+    np.testing.assert_allclose(default.score(disguised).probabilities, expected, atol=1e-4)
