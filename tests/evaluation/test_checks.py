@@ -61,6 +61,14 @@ def test_repeats_average_and_do_not_narrow_the_interval(listed):
     )
 
 
+def test_no_errors_do_not_mean_certainty(listed):
+    data = listed()
+    figures = measure(held_out(data, np.ones(120, bool)), 100)
+    recall = figures["per_class"]["c"]["intervals"]["recall"]
+    for found, n in [(figures["intervals"]["accuracy"], 120), (recall, int((data.y == 2).sum()))]:
+        assert found == pytest.approx(stats.binomtest(n, n).proportion_ci(method="wilson"))
+
+
 def test_months_are_those_of_the_calendar(listed):
     new_year = 1577836800
     data = listed(start=lambda i: new_year - 1 if i < 20 else new_year + i * 100 if i < 110 else None)

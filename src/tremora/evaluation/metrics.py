@@ -17,29 +17,40 @@ def measure(held: HeldOut, resamples: int) -> Figures:
     classes = held.data.classes
     confusion, draws = _confusion(held, held.best), _resampled(held, held.best, resamples)
     several = len(np.unique(held.groups)) > 1  # one group, drawn again and again, would look certain
-
-    def intervals(scores: dict[str, np.ndarray], index: Any = ...) -> Figures:
-        return {key: st.interval(v.T[index]) if several else None for key, v in scores.items()}
-
-    per_class, per_class_draws = st.class_scores(confusion), st.class_scores(draws)
     events = np.unique(held.event)
+    overall, overall_draws = st.overall_scores(confusion), st.overall_scores(draws)
+    per_class, per_class_draws = st.class_scores(confusion), st.class_scores(draws)
+    true, named = (confusion.sum(axis) * len(events) / len(held.event) for axis in (1, 0))
+    counted = {
+        "precision": named,
+        "recall": true,
+        "specificity": len(events) - true,
+        "f1": (true + named) / 2,
+    }
+
+    def interval(score: np.ndarray, resampled: np.ndarray, n: float) -> list[float] | None:
+        return st.share_interval(float(score), resampled, n) if several else None
+
     calibration = _calibration(held, resamples)
     dated = ~np.isnan(held.data.times[held.event])
     months = np.nan_to_num(held.data.times[held.event]).astype("datetime64[s]").astype("datetime64[M]")
     figures = {
-        **st.overall_scores(confusion),
+        **overall,
         "calibration_error": calibration["error"],
         "n_events": len(events),
         "n_predictions": len(held.event),
         "n_groups": len(np.unique(held.groups)),
         "classes": classes,
         "confusion": confusion,
-        "intervals": intervals(st.overall_scores(draws)),
+        "intervals": {key: interval(overall[key], overall_draws[key], len(events)) for key in overall},
         "per_class": {
             name: {
                 "n_events": (held.data.y[events] == k).sum(),
                 **{key: values[k] for key, values in per_class.items()},
-                "intervals": intervals(per_class_draws, k),
+                "intervals": {
+                    key: interval(per_class[key][k], per_class_draws[key][:, k], counted[key][k])
+                    for key in per_class
+                },
             }
             for k, name in enumerate(classes)
         },
@@ -57,7 +68,7 @@ def measure(held: HeldOut, resamples: int) -> Figures:
     }
     if held.halved is not None:
         change = st.overall_scores(_resampled(held, _choice(held, held.halved), resamples))["accuracy"]
-        change -= st.overall_scores(draws)["accuracy"]
+        change -= overall_draws["accuracy"]
         halved = _alone(held, held.halved)
         figures["half_stations"] = {
             **halved,

@@ -70,6 +70,14 @@ def interval(draws: np.ndarray) -> list[float] | None:
     return np.quantile(draws, [0.025, 0.975]).tolist() if len(draws) else None
 
 
+def share_interval(share: float, draws: np.ndarray, n: float) -> list[float] | None:
+    """Return the draws' interval, widened to Wilson's: resampling events with no error never makes one."""
+    if np.isnan(share):
+        return None
+    ends = [*(interval(draws) or ()), *wilson_interval(share, n)]
+    return [min(ends), max(ends)]
+
+
 def wilson_interval(share: float, n: float) -> list[float]:
     """Return Wilson's 95% interval for a share of `n` independent events."""
     z = stats.norm.ppf(0.975)
