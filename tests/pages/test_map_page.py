@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+from tremora.api.exploring import Survey
 from tremora.api.mapping import map_events
 from tremora.cli import main
 from tremora.io.tables import read_table, write_csv
@@ -18,9 +19,7 @@ def mapped(catalog, tmp_path_factory):
     table["label"] = table.label.replace("LP", MARKUP)
     table.loc[2, "path"] = "lost.mseed"
     write_csv(folder / "catalog.csv", table)
-    assert (
-        main(["map", str(folder / "catalog.csv"), "-o", str(folder), "features=psd", "map.neighbors=6"]) == 0
-    )
+    assert main(["map", str(folder / "catalog.csv"), "-o", str(folder), "map.neighbors=6"]) == 0
     return folder
 
 
@@ -47,6 +46,19 @@ def test_a_models_features_are_those_that_embed_gives(catalog, model):
     features = model.embed(catalog)
     first = np.linalg.svd(features - features.mean(0), full_matrices=False)[0][:, 0]
     assert abs(np.corrcoef(table.pca_1, first)[0, 1]) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("overrides", "chosen"),
+    [
+        ([], ("bands", "standard")),
+        (["features=sonogram"], ("sonogram", "global")),
+        (["features=psd", "scale=none"], ("psd", "none")),
+    ],
+)
+def test_features_are_scaled_to_suit_their_kind(catalog, overrides, chosen):
+    member = Survey.open(sorted((catalog.parent / "events").iterdir())[:2], None, overrides=overrides).member
+    assert (member.features["name"], member.scale) == chosen
 
 
 def test_a_map_never_overwrites_its_input(mapped, capsys):

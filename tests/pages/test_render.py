@@ -58,6 +58,11 @@ def test_the_picture_shows_the_clearest_trace_at_its_time_and_frequency(scale):
     assert 40 * (columns.mean() + 0.5) / image.width == pytest.approx(25, abs=0.5)
 
 
+def test_a_name_that_is_not_unicode_can_be_shown():
+    event = replace(tone_among_noise(), stations=(("a", "caf\udce9"),))
+    assert b"caf?" in event_picture(event).encode()
+
+
 def test_a_gap_breaks_the_trace():
     x = np.random.default_rng(0).normal(size=3000)
     x[1000:1500] = np.nan

@@ -10,12 +10,15 @@ from typing import Unpack
 import numpy as np
 
 from tremora.api.embedding import Embedder
-from tremora.api.job import Options, Paths
+from tremora.api.job import Job, Options, Paths
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
+from tremora.model.config import SHARED_SECTIONS
 from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
 from tremora.model.settings import as_list
+
+_IMAGES = ("deep", "sonogram", "spectrogram")  # all their values are in one unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Survey:
 
     @classmethod
     def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Survey:
-        embedder = Embedder.open(inputs, model, **options)
+        embedder = Embedder.open(inputs, model, **(options if model else _with_defaults(options)))
         readable = embedder.inputs.event_set
         index = {record.position: i for i, record in enumerate(readable.records)}
         features = np.empty((len(readable), len(embedder.representation.names())), np.float32)
@@ -60,3 +63,13 @@ class Survey:
         source = f"{first.parent.name}/{first.name}" + f" and {len(others)} more" * bool(others)
         events = replace(readable.subset(usable), failures=failures)
         return cls(embedder, events, features[: len(usable)], member, source)
+
+
+def _with_defaults(options: Options) -> Options:
+    """Unless the user chose others, take band features: they need no download, and group events best."""
+    if options.get("config") or Job(**options).overridden & {"recipe", "embed", *SHARED_SECTIONS}:
+        return options
+    given = as_list(options.get("overrides"))
+    name = next((word.removeprefix("features=") for word in given if word.startswith("features=")), None)
+    defaults = [*([] if name else ["features=bands"]), f"scale={'global' if name in _IMAGES else 'standard'}"]
+    return {**options, "overrides": [*defaults, *given]}

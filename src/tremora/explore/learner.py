@@ -9,6 +9,7 @@ from scipy.special import log_softmax, softmax
 
 _RIDGE = 0.5
 _SHARPNESS = 6.0  # the factor from scores to logits, until there are labels to fit it to
+_CAUTION = 3.6  # how fast a candidate's worth falls with its margin, counted in posterior deviations
 _UPDATES_BEFORE_REFIT = 16
 _COMPARED = 1000  # candidates weighed for one choice, and events over which their worth is summed
 
@@ -60,21 +61,21 @@ class Learner:
         return self._x @ self._x[event] - 1
 
     def most_informative(self, candidates: np.ndarray) -> int:
-        """Return the candidate that is itself uncertain, and whose label would most settle others that are.
+        """Return the candidate whose class is uncertain, and whose label would tell most about the others.
 
         The least margin alone favours odd events, which teach little about the rest. Without labels this
         picks the most representative event that is unlike those picked before.
         """
-        unsure = np.ones(len(self.y))
+        shuffled = np.random.default_rng(0).permutation(candidates)  # ties do not favour the first days
+        unsure = np.ones(len(shuffled))
         if self.scores.shape[1] > 1:
-            top = np.sort(softmax(_SHARPNESS * self.scores, axis=1), axis=1)
-            unsure = 1 - top[:, -1] + top[:, -2]
-        spread_out = np.random.default_rng(0).permutation(candidates)  # ties do not favour the first days
-        candidates = spread_out[np.argsort(-unsure[spread_out], kind="stable")[:_COMPARED]]
-        others = spread_out[:_COMPARED]
-        covariance = self._x[candidates] @ self._inverse @ self._x[others].T
-        settled = np.square(covariance) @ unsure[others] / (1 + self._leverage[candidates])
-        return int(candidates[(unsure[candidates] * settled).argmax()])
+            top = np.sort(self.scores[shuffled], axis=1)
+            deviations = (top[:, -1] - top[:, -2]) / np.sqrt(_RIDGE * self._leverage[shuffled])
+            unsure = np.exp(-_CAUTION * (deviations - deviations.min()))
+        best = np.argsort(-unsure, kind="stable")[:_COMPARED]
+        covariance = self._x[shuffled[best]] @ self._inverse @ self._x[shuffled[:_COMPARED]].T
+        variance_removed = np.square(covariance).sum(1) / (1 + self._leverage[shuffled[best]])
+        return int(shuffled[best[(unsure[best] * variance_removed).argmax()]])
 
     def _refit(self, known: np.ndarray) -> None:
         x = self._x[known]

@@ -70,7 +70,8 @@ def color(index: int) -> str:
 
 
 def render(template: str, /, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
+    page = _environment().get_template(template).render(context)
+    return page.encode(errors="replace").decode()  # a file's name need not be valid Unicode
 
 
 def write_page(path: str | Path, template: str, /, **context: Any) -> None:

@@ -16,7 +16,7 @@ from pydantic import BaseModel, Field
 
 from tremora.errors import TremoraError
 from tremora.explore.review import Queue
-from tremora.pages.render import render
+from tremora.pages.render import embed_json, render
 from tremora.pages.review import ReviewPage
 
 _HOST = "127.0.0.1"
@@ -79,7 +79,7 @@ def review_app(page: ReviewPage, source: str, output: Path) -> FastAPI:
     @app.post("/step")
     def step(step: Step) -> Response:
         with lock:
-            return JSONResponse(_take(page, step, output))
+            return Response(embed_json(_take(page, step, output)), media_type="application/json")
 
     return app
 
