@@ -24,6 +24,8 @@ from tremora.model.model import Model
 
 Row = tuple[str, str]
 
+FIRST_DAY = obspy.UTCDateTime(2020, 1, 1)
+
 
 def part(table: pd.DataFrame, folder: Path, path: Path) -> Path:
     table.assign(path=[folder / name for name in table["path"]]).to_csv(path, index=False)
@@ -47,24 +49,29 @@ def montserrat(model: Model, test: Path) -> list[Row]:
     events = job.open(job.read_catalog(test), model).event_set
     labels, rate = np.array(events.labels), model.sampling_rate
     as_files = best_class(tremora.predict(model, test), model) == labels
-    right, errors, outside, further, unknown, hours = [], [], 0, 0, 0, 0.0
-    for i, label in enumerate(labels):
+    stream, spans = obspy.Stream(), []
+    for i in range(len(events)):  # each on a day of its own
         event = events[i]
-        onset, end = measured_span(event)
-        stream = obspy.Stream(
-            obspy.Trace(trace, {"station": name, "channel": f"HH{code}", "sampling_rate": rate})
-            for name, station in zip(event.stations[0], in_noise(event, onset, rng), strict=True)
-            for code, trace in zip("ZNE", station, strict=False)
+        spans.append((*measured_span(event), event.samples.shape[-1]))
+        header = {"sampling_rate": rate, "starttime": FIRST_DAY + 86_400 * i}
+        stream.extend(
+            [
+                obspy.Trace(trace.astype(np.float32), header | {"station": name, "channel": f"HH{code}"})
+                for name, station in zip(event.stations[0], in_noise(event, spans[i][0], rng), strict=True)
+                for code, trace in zip("ZNE", station, strict=False)
+                if np.isfinite(trace[0])
+            ]
         )
-        found = tremora.scan(model, stream)
-        hours += found.attrs["hours"]
-        starts, ends = (
-            np.array([obspy.UTCDateTime(t).timestamp - LEAD_S for t in found[k]]) for k in ("start", "end")
-        )
-        in_record = (starts > -1) & (starts < event.samples.shape[-1] / rate)
+    found = tremora.scan(model, stream)
+    times = np.array([[obspy.UTCDateTime(t) - FIRST_DAY for t in found[k]] for k in ("start", "end")])
+    right, errors, further, unknown, hours = [], [], 0, 0, found.attrs["hours"]
+    outside = len(found)
+    for i, (label, (onset, end, length)) in enumerate(zip(labels, spans, strict=True)):
+        starts, ends = times - 86_400 * i - LEAD_S
+        in_record = (starts > -1) & (starts < length / rate)
         shared = np.where(in_record, np.minimum(ends, end / rate) - np.maximum(starts, onset / rate), 0)
         hit = bool((shared > 0).any())
-        outside, further = outside + (~in_record).sum(), further + in_record.sum() - hit
+        outside, further = outside - in_record.sum(), further + in_record.sum() - hit
         right.append(hit and best_class(found, model)[shared.argmax()] == label)
         if hit:
             errors.append(abs(starts[shared.argmax()] - onset / rate))

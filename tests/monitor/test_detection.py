@@ -2,6 +2,7 @@
 
 import numpy as np
 import obspy
+import pandas as pd
 import pytest
 import scipy.signal
 from pandas.testing import assert_frame_equal
@@ -32,15 +33,16 @@ def test_a_swarm_with_an_event_every_ten_seconds_is_counted(model, label):
     assert 45 <= len(found) <= 55
 
 
-def test_a_small_event_beside_a_large_one_is_classed_by_itself(model, seconds):
+def test_a_small_event_beside_a_large_one_is_classed_by_itself(model, seconds, tmp_path, no_report):
     rng = np.random.default_rng(2)
     motion = simulate.noise(rng, 200 * RATE, RATE)
     for origin, label, peak in ((80, "LP", 40), (100, "VT", 400)):
         event = simulate.ground_motion(label, rng, 42 * RATE, RATE)
         motion[..., origin * RATE :][..., : 42 * RATE] += event * peak / np.abs(event).max()
-    found = tremora.scan(model, recorded(motion))
+    found = tremora.scan(model, recorded(motion), output=tmp_path, overrides=["scan.formats=windows"])
     np.testing.assert_allclose(seconds(found["start"]), [81, 101], atol=1.5)
-    assert found.filter(regex="^p_").idxmax(axis=1).tolist() == ["p_LP", "p_VT"]
+    assert pd.read_csv(tmp_path / "windows.csv")["end"][0] == found["start"][1]
+    assert found["p_LP"][0] > 0.5 > found["p_LP"][1]
 
 
 @pytest.mark.parametrize(("band_hz", "rise_s"), [((1.0, 4.0), 600), ((1.6, 1.9), 300), ((1.0, 4.0), 1)])

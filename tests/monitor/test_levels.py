@@ -54,7 +54,7 @@ def test_a_quantile_of_too_few_values_is_unknown():
 def test_posteriors_match_a_sum_over_all_paths_within_the_lag():
     rng = np.random.default_rng(0)
     likelihood, prior = rng.uniform(0.01, 1, (9, 3)), np.array([0.2, 0.7, 0.1])
-    matrix, index = transitions(np.array([3.0, 20.0, 5.0]), 1), np.array([0, 1, 2, 3, 4, 5, 6, 9, 10])
+    matrix, index = transitions(np.array([3.0, 0, 5.0]), prior, 1, 20), np.array([0, 1, 2, 3, 4, 5, 6, 9, 10])
     np.testing.assert_allclose(1 / (1 - matrix.diagonal()), [3, 20, 5])
     found = posteriors(likelihood, index, matrix, prior, 2)
     for i, steps in {0: [0, 1, 2], 3: [1, 2, 3, 4, 5], 6: [4, 5, 6], 7: [7, 8]}.items():
@@ -63,3 +63,9 @@ def test_posteriors_match_a_sum_over_all_paths_within_the_lag():
             chance = prior[path[0]] * matrix[path[:-1], path[1:]].prod() * likelihood[steps, path].prod()
             total[path[steps.index(i)]] += chance
         np.testing.assert_allclose(found[i], total / total.sum())
+
+
+def test_the_chain_fills_the_time_as_the_classes_fill_the_training_set():
+    shares = np.array([0.1, 0.6, 0.3])
+    matrix = transitions(np.array([4.0, 0, 40.0]), shares, 1)
+    np.testing.assert_allclose(np.linalg.matrix_power(matrix, 4096)[0], shares, atol=0.01)

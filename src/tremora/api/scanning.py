@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import obspy
@@ -26,7 +26,7 @@ from tremora.io.atomic import write_text
 from tremora.io.grid import check_rate
 from tremora.io.live import Buffer, Feed, FileFeed, array_pieces
 from tremora.io.pieces import from_traces
-from tremora.io.sources import NETWORK, Source
+from tremora.io.sources import NETWORK, Site, Source
 from tremora.io.times import parse_time
 from tremora.model.model import Model
 from tremora.model.settings import as_list, settings_of
@@ -41,7 +41,7 @@ from tremora.monitor.scanner import Recordings, Scanner
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store, exclusive
 
-Time = str | float | datetime | obspy.UTCDateTime
+Time: TypeAlias = str | float | datetime | obspy.UTCDateTime
 
 _POSIX_FROM = 1e8
 
@@ -300,7 +300,6 @@ def _connect(
 ) -> Feed:
     """Ask the server for all that is needed to go on from `start`, or from where the folder ends."""
     from tremora.io.seedlink import SeedLinkFeed
-    from tremora.io.sources import Site
 
     model.check_unit("m/s" if assembler.inventory else "counts")
     check_formats(settings.formats, [Site(NETWORK)], False)

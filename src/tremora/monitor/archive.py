@@ -100,8 +100,8 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
     if service and not settings.chunk_s:
         size = min(size, round(_SERVICE_CHUNK_S / plan.block_s))
     held = [span] if service else scanner.source.intervals(site)
-    for a, b in joined((plan.blocks(*interval) for interval in held), back + ahead):
-        for at, stop in _without((max(int(a), first), min(int(b), last)), done):
+    for low, high in joined((plan.blocks(*interval) for interval in held), back + ahead):
+        for at, stop in _without((max(int(low), first), min(int(high), last)), done):
             while at < stop:
                 until = min((at // size + 1) * size, stop)
                 yield Chunk(site, at, until)

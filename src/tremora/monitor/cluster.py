@@ -6,12 +6,14 @@ import itertools
 import logging
 import os
 import pickle
+import threading
 import warnings
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from tremora.errors import TremoraError, import_extra, log
+from tremora.io.sources import Source
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 
@@ -22,6 +24,7 @@ _CONNECT_S = 20
 _WAITING_PER_THREAD = 3
 
 _unpacked: dict[str, Scanner] = {}
+_unpacking = threading.Lock()
 
 
 def on_cluster(
@@ -35,7 +38,8 @@ def on_cluster(
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, and not scattered data: the scheduler can then give it again to any new worker.
             packed = client.submit(bytes, pickle.dumps(scanner), pure=False)
-        waiting, running = iter(chunks), {}
+        waiting = iter(chunks)
+        running: dict[Any, Chunk] = {}
         finished = distributed.as_completed(loop=client.loop)
 
         def fill() -> None:
@@ -81,11 +85,13 @@ def _client(distributed: Any, address: str, workers: int | None, chunks: int, st
 
 def _work(packed: bytes, key: str, chunk: Chunk) -> Segment:
     """Scan a chunk on a worker. `packed` comes from this scan's own client, never from a file."""
-    if (scanner := _unpacked.get(key)) is None:
-        _unpacked.clear()
-        scanner = _unpacked[key] = pickle.loads(packed)
+    with _unpacking:  # rebuilding a network traces it, which two threads cannot do at once
+        if (scanner := _unpacked.get(key)) is None:
+            _unpacked.clear()
+            scanner = _unpacked[key] = pickle.loads(packed)
     plan, source = scanner.plan, scanner.source
-    paths = getattr(source, "paths", lambda *_: [])(plan.time(chunk.first), plan.time(chunk.last), chunk.site)
+    times = plan.time(chunk.first), plan.time(chunk.last)
+    paths = source.paths(*times, chunk.site) if isinstance(source, Source) else []
     if paths and not any(map(os.path.exists, paths)):
         raise TremoraError(
             f"A worker cannot see {paths[0]}. Workers need the recordings under the same paths."

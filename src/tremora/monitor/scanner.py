@@ -120,7 +120,7 @@ class Scanner:
 
     def _windows(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
         plan = self.plan
-        found = [
+        found: list[dict[str, Any]] = [
             {
                 "start": cell,
                 "end": cell + plan.hop,
@@ -129,7 +129,7 @@ class Scanner:
                 "index": (zero + cell) // plan.hop,
             }
             for cell, cut in _sliding(
-                reading.real.any((0, 1)), plan, own.start + -(zero + own.start) % plan.hop, own.stop
+                _any_real(reading.real), plan, own.start + -(zero + own.start) % plan.hop, own.stop
             )
             for track in range(len(plan.tracks))
         ]
@@ -138,7 +138,7 @@ class Scanner:
         for i in np.flatnonzero(scores[0][:, self.model.classes.index(plan.background)] < _SURE_BACKGROUND):
             row, span = found[i], found[i]["cut"]
             row |= self._measure(reading, levels, span, plan.tracks[row["track"]])
-            if not plan.centred and (event := _cut(reading, *span, None, None)):
+            if not plan.centred and (event := _cut(reading, span[0], span[1], None, None)):
                 # Such a model finds its event anywhere in the window, so the window's place says little.
                 onset, end = event_span(detrend(event.samples, event.real), event.real, plan.rate)
                 row["start"], row["end"] = span[0] + int(onset), span[0] + max(int(end), int(onset) + 1)
@@ -163,7 +163,7 @@ class Scanner:
             events = {}
             for i, row in enumerate(found[first : first + step], first):
                 start, stop = row["cut"]
-                real = reading.real[..., start:stop].any((0, 1))
+                real = _any_real(reading.real[..., start:stop])
                 if real.any():
                     start, stop = row["cut"] = start + int(real.argmax()), stop - int(real[::-1].argmax())
                     row["short"] = np.count_nonzero(real) < 0.99 * len(real)
@@ -195,6 +195,11 @@ class Scanner:
             rows[name] += zero
         rows["p"], rows["novelty"] = scores
         return rows
+
+
+def _any_real(real: np.ndarray) -> np.ndarray:
+    """Return at which times any trace is real."""
+    return np.asarray(real.any((0, 1)))
 
 
 def _cut(

@@ -70,12 +70,13 @@ class SmoothingSettings:
 
     Attributes:
         on, off: for hysteresis, the probability of any event at which one starts, and below which it ends.
-        quiet_s: for the hidden Markov model, the usual time between events; five windows.
+        quiet_s: for the hidden Markov model, the usual time between events. None takes events to be as
+            common as in training.
     """
 
     method: Literal["hmm", "hysteresis"] = "hmm"
-    on: float = 0.8
-    off: float = 0.5
+    on: float = 0.6
+    off: float = 0.4
     quiet_s: float | None = None
 
     def __post_init__(self) -> None:

@@ -16,17 +16,26 @@ from tremora.monitor.settings import SmoothingSettings
 _LONGEST_LAG = 64
 _FLOOR = 1e-3  # no single window is believed beyond this
 _DIRECT = 0.05  # the share of a class's exits that lead straight into another class
+_BUSIEST = 0.9
 _LONGEST_RUN = 1 << 18
 
 
-def transitions(stay: np.ndarray, background: int) -> np.ndarray:
-    """Return the matrix (from, to) of a chain that keeps to each state for `stay` steps on average."""
-    n = len(stay)
-    others = np.full((n, n), _DIRECT / max(n - 2, 1))
-    others[:, background], others[background] = 1 - _DIRECT, 1.0
-    np.fill_diagonal(others, 0)
-    leave = 1 / np.maximum(stay, 1.5)
-    return np.diag(1 - leave) + leave[:, None] * others / others.sum(1, keepdims=True)
+def transitions(
+    stay: np.ndarray, shares: np.ndarray, background: int, quiet: float | None = None
+) -> np.ndarray:
+    """Return the matrix (from, to) of a chain that keeps to each class for `stay` steps on average.
+
+    Classes are entered so often that they fill their `shares` of the time. The chain then adds persistence,
+    and leaves the classifier's own balance of misses and false alarms alone. `quiet` sets the steps spent
+    in the background instead.
+    """
+    leave = 1 / np.maximum(stay, 1 / (1 - shares))  # no class lasts less than by pure chance
+    flow = np.where(np.arange(len(stay)) == background, 0, shares * leave)
+    leave[background] = min(1 / quiet if quiet else flow.sum() / shares[background], _BUSIEST)
+    onward = np.tile(_DIRECT * flow / flow.sum(), (len(stay), 1))
+    onward[:, background] = 1 - _DIRECT
+    np.fill_diagonal(onward, 0)
+    return np.diag(1 - leave) + leave[:, None] * onward / onward.sum(1, keepdims=True)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -69,9 +78,11 @@ class Track:
         self.lag = min(math.ceil(2 * plan.window / plan.hop), _LONGEST_LAG) if settings.method == "hmm" else 0
         window_s = plan.window / plan.rate
         learned = model.attachments.get("scan", {}).get("durations_s") or [window_s / 2] * len(model.classes)
-        seconds = np.array(learned, float) + window_s / 2  # a window shows an event until half has left it
-        seconds[self.background] = settings.quiet_s or 5 * window_s
-        self.matrix = transitions(seconds * plan.rate / plan.hop, self.background)
+        # A model that looks for the onset sees an event anywhere in its window, and so for longer.
+        seconds = np.array(learned, float) + (0 if plan.centred else window_s / 2)
+        self.shares, steps = np.array(model.card.counts) / sum(model.card.counts), plan.rate / plan.hop
+        quiet = settings.quiet_s and settings.quiet_s * steps
+        self.matrix = transitions(seconds * steps, self.shares, self.background, quiet)
         self.prior = np.linalg.matrix_power(self.matrix, 1 << 20)[0]
         self._rows: np.ndarray | None = None
         self._decided = 0
@@ -110,10 +121,7 @@ class Track:
         p = self.model.reweighted(rows["p"])
         if self.settings.method == "hysteresis":
             return np.where(1 - p[:, self.background] >= self.settings.off, -1, self.background)
-        # Windows that overlap repeat each other's evidence.
-        share = min(2 * self.plan.hop / self.plan.window, 1.0)
-        likelihood = (np.maximum(p, _FLOOR) / np.array(self.model.card.counts)) ** share
-        smooth = posteriors(likelihood, index, self.matrix, self.prior, self.lag)
+        smooth = posteriors(np.maximum(p, _FLOOR) / self.shares, index, self.matrix, self.prior, self.lag)
         quiet = smooth[:, self.background] >= 0.5
         smooth[:, self.background] = 0
         return np.where(quiet, self.background, smooth.argmax(1))

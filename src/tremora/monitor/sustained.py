@@ -103,7 +103,7 @@ class Episodes:
     def _forget(self) -> None:
         drop = max(len(self._falling) - self.memory, 0) // _SMOOTH * _SMOOTH
         self._first, self._falling = self._first + drop, self._falling[drop:]
-        live = ~np.isnan(self._level[..., drop:]).all((1, 2))
+        live = np.array([not np.isnan(own[:, drop:]).all() for own in self._level], bool)
         self._level = self._level[live][..., drop:]
         self._stations = [name for name, alive in zip(self._stations, live, strict=True) if alive]
         oldest = min(self._first, self._open.start if self._open else self._first)

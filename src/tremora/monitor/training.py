@@ -130,7 +130,7 @@ def _background(
             f"The fully catalogued spans have no {slot:.3g} s without an event, so there is no background to "
             "draw. Check background.spans, or declare longer ones."
         )
-    drawn = []
+    drawn: list[Event] = []
     for n in np.sort(rng.choice(bounds[-1], min(wanted, bounds[-1]), replace=False)):
         k = int(np.searchsorted(bounds, n, "right")) - 1
         like, model = free[k][0], models[rng.integers(len(models))]

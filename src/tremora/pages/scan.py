@@ -248,7 +248,7 @@ def _by_hour(
     figure = Figure((5.5, 2.3))
     axes = figure.subplots()
     _stack(axes, np.arange(25.0), heights, colors)
-    for empty in np.flatnonzero(hours < 1e-4):
+    for empty in np.flatnonzero(hours < 1e-4).tolist():
         axes.axvspan(empty, empty + 1, color="#f0f2f5", lw=0)
     axes.set(
         xlim=(0, 24), xticks=range(0, 25, 3), xlabel="Hour of day (UTC)", ylabel="Events per recorded hour"
