@@ -5,10 +5,12 @@ several factors. With the corner rounded there are no such points.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 
 from tremora.learn.stm_problem import Problem
 from tremora.learn.stm_weights import canonical_parts
@@ -68,4 +70,10 @@ def _descend(problem: Problem, layer: WeightLayer, width: float, tol: float) -> 
     start = (torch.cat([p.detach().flatten() for p in parameters]) / unit).cpu().numpy()
     steps = min(math.ceil(1.5 / math.sqrt(tol or 1e-12)), _MOST_STEPS)  # the error falls as 1 / steps²
     options = {"maxiter": steps, "ftol": tol / 100, "gtol": 0}
-    place(minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options).x)
+    with _scipy_blas().limit(limits=1):  # its idle threads spin, and would take the cores from torch's
+        place(minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options).x)
+
+
+@cache
+def _scipy_blas() -> ThreadpoolController:
+    return ThreadpoolController().select(prefix="libscipy_openblas")
