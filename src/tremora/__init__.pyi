@@ -4,8 +4,10 @@ from . import learn as learn
 from . import nn as nn
 from . import pages as pages
 from . import signal as signal
+from .api.conversion import convert as convert
 from .api.embedding import embed as embed
 from .api.evaluation import evaluate as evaluate
+from .api.inspection import inspect as inspect
 from .api.prediction import load as load
 from .api.prediction import predict as predict
 from .api.reading import read_events as read_events

@@ -107,7 +107,7 @@ def test_a_seed_repeats_a_run(network, catalog, small_network, unseen):
     "overrides",
     [
         ["head=cp", "loss.kind=crammer_singer", "backbone.freeze=all"],
-        ["head=tt", "loss.squared=true", "backbone.freeze=bn1"],
+        ["head=tt", "loss.squared=false", "backbone.freeze=bn1"],
         ["head=linear", "classifier.calibrate_on=refit", "calibration.folds=2", "classifier.probe_events=20"],
     ],
 )

@@ -38,12 +38,12 @@ def task(config: DictConfig) -> float | None:
     settings["recipe"] = runtime.choices["recipe"]
     folder = Path(runtime.output_dir)
     catalogs = [Path(runtime.cwd, catalog) for catalog in run.catalog]
-    options = {"config": settings, "waveforms": run.waveforms, "inventory": run.inventory}
+    options: Any = {"config": settings, "waveforms": run.waveforms, "inventory": run.inventory}
     with messages_to_stderr():
         if run.command == "train":
-            tremora.train(catalogs, output=folder / "model", **options)  # type: ignore[arg-type]
+            tremora.train(catalogs, output=folder / "model", **options)
             return None
-        return float(tremora.evaluate(catalogs, output=folder, **options).metrics["balanced_accuracy"])  # type: ignore[arg-type]
+        return float(tremora.evaluate(catalogs, output=folder, **options).metrics["balanced_accuracy"])
 
 
 def _forced(word: str, before: str) -> str:

@@ -17,10 +17,10 @@ class Augment:
         drop_station: the chance that a station is left out of an event.
     """
 
-    shift: float = 0.04
-    noise: float = 0.1
-    time_mask: float = 0.1
-    frequency_mask: float = 0.1
+    shift: float = 0.03
+    noise: float = 0.02
+    time_mask: float = 0.05
+    frequency_mask: float = 0.05
     drop_station: float = 0.2
 
     def __post_init__(self) -> None:

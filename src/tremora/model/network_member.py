@@ -83,8 +83,8 @@ class NetworkMember(Member):
             shown = np.unique(lesson.y[probe[inside]])
             if len(shown) < 2 or not outside.any():
                 continue
-            head = self._probe(maps[inside], lesson.y[probe[inside]], run)
-            seen = maps[outside]
+            head = self._probe(maps[torch.from_numpy(inside)], lesson.y[probe[inside]], run)
+            seen = maps[torch.from_numpy(outside)]
             if self.settings.calibrate_on == "refit":
                 among = np.intersect1d(train, usable)
                 tuned = self._tuned(head, store.subset(among), lesson.y[among], run.inside(f"calibration{k}"))

@@ -80,7 +80,7 @@ def build_part(kind: Kind, config: Mapping[str, Any], where: str | None = None, 
     """Build the part that `config` names. `context` fills the arguments that it has and leaves unset."""
     cls = part_class(kind, config.get("name"))
     values = {key: value for key, value in config.items() if key != "name"}
-    part = build(cls, values, where or kind)
+    part: Any = build(cls, values, where or kind)
     for key, value in context.items():
         if key in parameters(cls) and values.get(key) is None:
             setattr(part, key, value)

@@ -25,7 +25,7 @@ def build(cls: type[T], values: Any, where: str) -> T:
     `where` is the dotted key under which the user knows these settings.
     """
     values = section(values, where)
-    hints = parameters(cls)
+    hints = parameters(typing.cast(type, cls))
     arguments = {}
     for key, value in values.items():
         path = f"{where}.{key}".lstrip(".")

@@ -157,7 +157,8 @@ def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Model:
     for name in stored["member_order"]:
         if earlier := stored["inherited"].get(name):
             source = make_member(
-                build(MemberRecipe, earlier["recipe"], name), min(earlier["n_classes"], _LIMITS["classes"])
+                build(MemberRecipe, earlier["recipe"], name),
+                int(min(earlier["n_classes"], _LIMITS["classes"])),
             )
             members[name] = InheritedMember(source, len(card.classes))
         else:

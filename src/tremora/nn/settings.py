@@ -16,7 +16,7 @@ class LossSettings:
     """
 
     kind: Literal["one_against_all", "crammer_singer"] = "one_against_all"
-    squared: bool = False
+    squared: bool = True
     C: float = 3.0
     class_weight: Literal["balanced"] | None = "balanced"
 
@@ -52,10 +52,10 @@ class TrainerSettings:
     devices: int | Literal["auto"] = 1
     num_nodes: int = 1
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
-    max_epochs: int = 12
+    max_epochs: int = 10
     batch_size: int = 16
-    traces_per_event: int | None = 4
-    learning_rate: float = 2e-3
+    traces_per_event: int | None = 3
+    learning_rate: float = 1e-3
     average_epochs: int = 0
     workers: int | Literal["auto"] = "auto"
     compile: bool = False
