@@ -34,7 +34,7 @@ class Learner:
     def teach(self, y: np.ndarray, prior: np.ndarray) -> None:
         """Take over the labels `y`. They correct `prior` (event, class): a model's scores, or zeros."""
         known = y >= 0
-        changed = np.flatnonzero(known != (self.y >= 0))
+        changed = np.flatnonzero(known != (self.y >= 0)).tolist()
         if len(changed) > _UPDATES_BEFORE_REFIT:
             self._refit(known)
         else:
