@@ -29,7 +29,6 @@ from tremora.model.table import TableClassifier, rows_of
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 SEEDS = 3
 COLUMNS = [(layout, reduce) for layout in ("pool", "fixed") for reduce in ("none", "mpca")]
-STUM = "classifier.rank=[2,3,5]"
 METHODS = {
     "Linear SVM": "classifier=linear_svm",
     "Logistic regression": "classifier=logistic",
@@ -38,10 +37,7 @@ METHODS = {
     "SPM, rank 3": "classifier=spm classifier.rank=3",
     "SPM, rank 5": "classifier=spm classifier.rank=5",
     "STuM, rank 2": "classifier.rank=2",
-    "STuM, rank (2, 3, 5)": STUM,
-    "STuM, rank 8": "classifier.rank=8",
-    "STuM (2, 3, 5), C = 100": f"{STUM} classifier.C=100",
-    "STuM (2, 3, 5), linear amplitudes": f"{STUM} features.amplitude=linear",
+    "STuM, rank (2, 3, 5)": "classifier.rank=[2,3,5]",
 }
 
 

@@ -160,7 +160,7 @@ class MPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if isinstance(asked, RealNotInt):
             ratios = self.mode_variance_ratio_
             return tuple(min(int((ratio.cumsum() < asked).sum()) + 1, len(ratio)) for ratio in ratios)
-        wanted = (asked,) * len(self.shape_) if isinstance(asked, Real) else tuple(asked)
+        wanted: tuple[Any, ...] = (asked,) * len(self.shape_) if isinstance(asked, Real) else tuple(asked)
         if len(wanted) != len(self.shape_) or not all(isinstance(n, Integral) and int(n) > 0 for n in wanted):
             raise ValueError(
                 f"n_components must give a size from 1 up for each mode of {self.shape_}: {asked}."

@@ -71,6 +71,8 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
     """
 
     accepts_tensors = True
+    core_: np.ndarray | None
+    _input_shape: tuple[int, ...] | None
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "decomposition": [StrOptions({"tucker", "cp", "rank1", "tt"})],

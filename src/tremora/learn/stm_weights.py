@@ -38,7 +38,7 @@ def start_from(layer: WeightLayer, source: WeightLayer) -> None:
 def rescale(layer: WeightLayer, gain: float, offset: np.ndarray) -> None:
     """Make the layer score x as it used to score gain · x + offset. `offset` is flat."""
     shift = torch.tensor(offset, dtype=layer.bias.dtype, device=layer.bias.device)
-    layer.bias += layer.full_weight().flatten(1) @ shift
+    layer.bias.add_(layer.full_weight().flatten(1) @ shift)
     layer.parts()[-1].mul_(gain)
 
 
