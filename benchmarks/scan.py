@@ -1,7 +1,8 @@
 """A scan keeps pace with ObsPy, adds little to its networks' forward passes, and holds its memory.
 
 The data are a simulated day of three-component 100 Hz miniSEED with 500 events, and the model is the default
-recipe with random backbone weights. Start-up (imports, loading the model, first calls) is given apart.
+recipe with random backbone weights. The filter bank uses two threads where it has them, and ObsPy one.
+Start-up (imports, loading the model, first calls) is given apart.
 Arguments choose among the parts: detect, classify, days, sound.
 """
 
@@ -69,7 +70,7 @@ def detecting(model: Any, folder: Path) -> Result:
             d for at in range(first, last, size) for d in scanner.detect(site, at, min(at + size, last))[2]
         ]
 
-    mine, theirs = best_of(ours, lambda: with_obspy(folder))
+    mine, theirs = best_of(ours, lambda: with_obspy(folder), repeats=5)
     detail = f"{mine:.2f} s against {theirs:.2f} s; {len(found)} detections of {EVENTS} events"
     return Result(
         "Reading and detecting a day, over ObsPy's read, band-pass and STA/LTA",

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tremora.io.pieces import stretches
 from tremora.monitor.plan import BLOCK, SHORT, Bands, Plan
+from tremora.signal.threads import in_blocks
 
 _BACKGROUND_QUANTILE = 0.35
 _TINY = np.finfo(np.float32).tiny
@@ -89,18 +90,23 @@ def band_power(
     frames = n // frame
     sections = _sections(bands, rate)
     power = np.zeros((stations, len(sections), frames), np.float32)
-    for s in range(stations):
-        heard = np.zeros(frames, np.int64)
-        for c in range(components):
-            x, runs = samples[s, c], np.array([[0, n]])
-            if not real[s, c].all():
-                x, runs = _bridged(x, real[s, c], frame // 2)
-            for first, last in ((runs + np.array([frame - 1, 0])) // frame).tolist():
-                for b in range(0, len(sections) if last > first else 0, 2):
-                    run, out = x[first * frame : last * frame], power[s, b : b + 2]
-                    _add_power(run, sections[b : b + 2], frame, settling, out, first)
-                heard[first + settling : last] += 1
-        power[s][:, (heard == 0) | (np.diff(heard, prepend=heard[0]) != 0)] = np.nan
+    heard, whole = np.zeros((stations, frames), np.int16), []
+    for s, c in np.ndindex(stations, components):
+        x, runs = samples[s, c], np.array([[0, n]])
+        if not real[s, c].all():
+            x, runs = _bridged(x, real[s, c], frame // 2)
+        for first, last in ((runs + np.array([frame - 1, 0])) // frame).tolist():
+            if last > first + settling:
+                whole.append((s, first, x[first * frame : last * frame]))
+                heard[s, first + settling : last] += 1
+
+    def add(pair: slice) -> None:
+        for s, first, run in whole:
+            _add_power(run, sections[pair], frame, settling, power[s, pair], first)
+
+    in_blocks(add, len(sections), 2)
+    unknown = (heard == 0) | (np.diff(heard, prepend=heard[:, :1]) != 0)
+    np.copyto(power, np.nan, where=unknown[:, None])
     return power[:, : len(bands)]
 
 
