@@ -72,7 +72,9 @@ def test_no_errors_do_not_mean_certainty(listed):
 def test_months_are_those_of_the_calendar(listed):
     new_year = 1577836800
     data = listed(start=lambda i: new_year - 1 if i < 20 else new_year + i * 100 if i < 110 else None)
-    months = measure(held_out(data, np.arange(120) >= 10), 100)["by_month"]
+    figures = measure(held_out(data, np.arange(120) >= 10), 100)
+    months = figures["by_month"]
+    assert figures["by_fold"][0]["first_day"] == "2019-12-31"
     assert [(m["month"], m["n_events"], m["accuracy"]) for m in months] == [
         ("2019-12", 20, 0.5),
         ("2020-01", 90, 1),

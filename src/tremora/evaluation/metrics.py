@@ -66,6 +66,9 @@ def measure(held: HeldOut, resamples: int) -> Figures:
         "by_month": _by(held, "month", months.astype(str), dated),
         "by_stations": _by(held, "stations", held.stations),
     }
+    for row in figures["by_fold"]:
+        times = held.data.times[held.event[dated & (held.fold == row["fold"])]]
+        row["first_day"] = str(np.datetime64(int(times.min()), "s"))[:10] if len(times) else None
     if held.halved is not None:
         change = st.overall_scores(_resampled(held, _choice(held, held.halved), resamples))["accuracy"]
         change -= overall_draws["accuracy"]

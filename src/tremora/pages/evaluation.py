@@ -24,10 +24,11 @@ def write_report(
     `model` is the one that its `reliance` describes, and `doubtful` holds the events that it lists as such.
     """
     reliance = metrics.get("reliance", {}).get("members", {})
-    fold = "Period" if metrics["split"]["kind"] == "forward" else "Fold"
-    axes = {"month": "Month", "stations": "Stations that recorded the event", "fold": fold}
+    forward = metrics["split"]["kind"] == "forward"
+    axes = {"month": "Month", "stations": "Stations that recorded the event", "fold": "Fold"}
+    axes |= {"fold": charts.PERIOD} if forward else {}
     breakdowns = [key for key in axes if len(metrics[f"by_{key}"]) > 1]
-    if "fold" in breakdowns and fold != "Period" and (len(breakdowns) % 2 or len(metrics["by_fold"]) > 20):
+    if "fold" in breakdowns and not forward and (len(breakdowns) % 2 or len(metrics["by_fold"]) > 20):
         breakdowns.remove("fold")  # it says least, so it is there only to fill a row
     write_page(
         path,
@@ -35,7 +36,7 @@ def write_report(
         m=metrics,
         catalogs=catalog_names(metrics),
         colors=class_colors(metrics["classes"]),
-        fold_name=fold.lower(),
+        fold_name="period" if forward else "fold",
         calibration=charts.calibration_chart(metrics["calibration"]["bins"]),
         coverage=charts.coverage_chart({"": metrics["coverage"]}),
         breakdowns={

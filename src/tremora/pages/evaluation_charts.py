@@ -17,6 +17,7 @@ from scipy import ndimage
 from tremora.pages.render import FIGURE_STYLE, GREY, PALETTE, color, figure_png, figure_svg
 
 Row = Mapping[str, Any]
+PERIOD = "First day of the period"
 _BLUE = PALETTE[0]
 _PANELS = 6
 
@@ -50,7 +51,7 @@ def calibration_chart(bins: Sequence[Row]) -> Markup:
 
 
 def coverage_chart(curves: Mapping[str, Sequence[Row]]) -> Markup:
-    """Draw a curve for each run. A single one has thresholds written along it."""
+    """Draw a curve for each run. A single one has its thresholds along the top."""
     with _chart("Share of events classified, most confident first") as (figure, axes):
         lines = []
         for i, curve in enumerate(curves.values()):
@@ -58,10 +59,10 @@ def coverage_chart(curves: Mapping[str, Sequence[Row]]) -> Markup:
             lines += axes.plot(x, y, color=color(i), marker="o", markersize=2.5, clip_on=False)
         if len(curves) > 1:
             axes.legend(lines, list(curves), loc="lower left", fontsize=8)
-        for point in curve[4:-1:4] if len(curves) == 1 else ():
-            place = (point["coverage"], point["accuracy"])
-            text = f"p ≥ {point['threshold']:.2f}"
-            axes.annotate(text, place, (-3, -12), textcoords="offset points", ha="right", fontsize=8)
+        else:
+            marked, top = curve[:: -max(len(curve) // 5, 1)], axes.secondary_xaxis("top")
+            top.set_xticks([p["coverage"] for p in marked], [f"{p['threshold']:.2f}" for p in marked])
+            top.set_xlabel("Threshold")
         lowest = min(point["accuracy"] for curve in curves.values() for point in curve)
         axes.set(xlim=(0, 1), ylim=(max(min(lowest - 0.05, 0.9), 0), 1.005))
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -91,6 +92,9 @@ def breakdown_chart(rows: Sequence[Row], key: str, x_label: str, overall: float)
             axes.xaxis.set_major_formatter(lambda month, _: str(1970 + round(month) // 12))
         elif key == "month":
             axes.xaxis.set_major_formatter(lambda month, _: str(np.datetime64(round(month), "M")))
+        elif x_label == PERIOD:
+            every = -(-len(rows) // 5)
+            axes.set_xticks(x[::every], [row["first_day"] for row in rows[::every]])
         return figure_svg(figure, f"Accuracy by {key}")
 
 
@@ -103,7 +107,7 @@ def saliency_chart(saliency: Row) -> Markup:
     columns = min(len(classes), _PANELS)
     bands = -(-len(classes) // columns)
     with matplotlib.rc_context(FIGURE_STYLE):
-        figure = Figure(figsize=(min(1.5 + 2.6 * columns, 11.5), 0.3 + 3.7 * bands))
+        figure = Figure(figsize=(min(1.5 + 3.4 * columns, 11.5), 0.3 + 3.7 * bands))
         grid = figure.subplots(2 * bands, columns, sharex=True, sharey=True, squeeze=False)
         pairs = [grid[2 * band : 2 * band + 2, column] for band in range(bands) for column in range(columns)]
         place: dict[str, Any] = {
@@ -121,6 +125,7 @@ def saliency_chart(saliency: Row) -> Markup:
             if min(smooth.shape) > 1 and np.ptp(smooth) > 0.01:
                 outlines = smooth.min() + np.ptp(smooth) * np.array([0.55, 0.8])
                 bottom.contour(smooth, outlines, colors="#1c2530", linewidths=0.5, extent=place["extent"])
+            bottom.tick_params(labelbottom=True)
             bottom.set_xlabel("Time (s)" if saliency["window_s"] else "Share of the record (%)")
         for unused in pairs[len(classes) :]:
             for axes in unused:
