@@ -8,7 +8,7 @@ from harness import Result, best_of, main
 from scipy import fft
 
 from tremora.features.shape import ShapeFeatures
-from tremora.signal.shape import fft_length, shape_descriptors
+from tremora.signal.shape import DESCRIPTORS, fft_length, shape_descriptors
 from tremora.waveforms import Waveforms
 
 RATE = 100.0
@@ -92,13 +92,13 @@ def run() -> list[Result]:
     shape_descriptors(x[:2], RATE)
 
     def transforms() -> None:
-        for block in np.split(x, 50):
+        for block in np.split(x, n // 16):
             fft.dct(fft.rfft(block).real, 1)
 
     plain, ours, single, ffts, whole = best_of(
         lambda: [plain_trace(trace, RATE) for trace in x[:few]],
-        lambda: shape_descriptors(x, RATE),
-        on_threads(1, lambda: shape_descriptors(x, RATE)),
+        lambda: shape_descriptors(x, RATE, names=DESCRIPTORS[:34]),
+        on_threads(1, lambda: shape_descriptors(x, RATE, names=DESCRIPTORS[:34])),
         transforms,
         lambda: features.describe(waveforms),
         repeats=7,

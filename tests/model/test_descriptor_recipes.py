@@ -24,7 +24,7 @@ def unseen(tmp_path_factory):
         "shape_svm",
         "shape_svm reduce=ranking reduce.n_estimators=10 classifier=lda",
         "shape_svm features=mfcc classifier=logistic",
-        "shape_svm classifier=stum",
+        "shape_svm classifier=stum classifier.rank=2 classifier.C=0.1",
         "emd_svm",
         "emd_svm classifier=mlp +features@join.shape=shape_stations",
         "psd_tree",

@@ -143,7 +143,7 @@ class EMDFeatures(TraceFeatures):
     seed: int = 0
     span: Literal["auto", "record", "event"] = "auto"
 
-    _block_samples: ClassVar[int] = 2**15
+    _series_per_trace: ClassVar[int] = 4
 
     def axes(self) -> dict[str, list[str]]:
         if self.n_modes < 1:

@@ -13,6 +13,7 @@ import torch
 from tremora.errors import TremoraError, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import event_span, trace_weight
+from tremora.signal.shape import traces_per_block
 from tremora.signal.threads import in_blocks
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
 
@@ -46,7 +47,7 @@ class TraceFeatures(FeatureSet):
     weighting: Literal["equal", "signal"] = "signal"
     span: Literal["auto", "record", "event"] = "record"
 
-    _block_samples: ClassVar[int] = 2**17  # how much one thread takes at a time
+    _series_per_trace: ClassVar[int] = 1  # the more there are, the fewer traces a thread takes at a time
 
     def measure(self, x: np.ndarray, sampling_rate: float) -> np.ndarray:
         """Return (trace, *axes) for float32 traces (trace, time)."""
@@ -119,7 +120,7 @@ class TraceFeatures(FeatureSet):
         lengths = np.array([len(trace) for trace in traces])
         blocks: list[np.ndarray] = []
         for length in np.unique(lengths):
-            alike, size = np.flatnonzero(lengths == length), max(self._block_samples // length, 1)
+            alike, size = np.flatnonzero(lengths == length), traces_per_block(length * self._series_per_trace)
             blocks += [alike[start : start + size] for start in range(0, len(alike), size)]
 
         def measure(part: slice) -> None:

@@ -48,5 +48,4 @@ class ShapeFeatures(TraceFeatures):
 
     def measure(self, x: np.ndarray, sampling_rate: float) -> np.ndarray:
         axes: dict[str, Any] = self.axes()
-        columns = [DESCRIPTORS.index(name) for name in axes["descriptor"]]
-        return shape_descriptors(x, sampling_rate, axes["domain"])[..., columns]
+        return shape_descriptors(x, sampling_rate, axes["domain"], axes["descriptor"])

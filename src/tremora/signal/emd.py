@@ -171,7 +171,7 @@ def _extrema(h: np.ndarray, out: np.ndarray) -> int:
             out[k] = i
             k += u(now != rising)
             rising = now
-        return np.int64(k)
+        return int(np.int64(k))
     count, direction, level_since = 0, 0, 0
     for i in range(len(before)):
         if after[i] != before[i]:
@@ -257,11 +257,11 @@ def _fit_splines(knots: np.ndarray) -> None:
         diagonal, lower, side = _end_row(knots, j - 2, j - 4, j // 2 + 1)
         knots[j, _B] = (side - lower * knots[j - 2, _B]) / (diagonal - lower * knots[j - 2, _UPPER])
     for back in range(n - 2):
-        j = u(n - 3 - back)
-        following, chord, inverse = knots[j + u(2), _B], knots[j, _CHORD], knots[j, _INVERSE]
-        slope = knots[j, _B] - knots[j, _UPPER] * following
+        k = u(n - 3 - back)
+        following, chord, inverse = knots[k + u(2), _B], knots[k, _CHORD], knots[k, _INVERSE]
+        slope = knots[k, _B] - knots[k, _UPPER] * following
         bend = (slope + following - 2 * chord) * inverse
-        knots[j, _B], knots[j, _C], knots[j, _D] = slope, (chord - slope) * inverse - bend, bend * inverse
+        knots[k, _B], knots[k, _C], knots[k, _D] = slope, (chord - slope) * inverse - bend, bend * inverse
 
 
 @_kernel

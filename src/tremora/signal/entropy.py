@@ -20,7 +20,7 @@ def multiscale_entropy(x: np.ndarray, scales: int = 5, tolerance: float = 0.15) 
         n = z.shape[1] // scale
         if n < 4:
             break
-        coarse = sum(z[:, k : n * scale : scale] for k in range(scale)) / np.float32(scale)
+        coarse = np.mean([z[:, k : n * scale : scale] for k in range(scale)], axis=0)
         stride = -(-(n - 2) // MAX_TEMPLATES)
         order = np.argsort(coarse[:, : n - 2 : stride], axis=1) * stride
         total += _sample_entropy(np.ascontiguousarray(coarse), order, np.float32(tolerance))
@@ -43,6 +43,6 @@ def _sample_entropy(z: np.ndarray, order: np.ndarray, radius: np.float32) -> np.
                 near = abs(second[j] - second[i]) <= radius
                 b = np.int32(b + near)
                 a = np.int32(a + (near & (abs(third[j] - third[i]) <= radius)))
-            twos, threes = twos + b, threes + a
+            twos, threes = twos + int(b), threes + int(a)
         out[row] = np.log(max(twos, 1) / max(threes, 1))
     return out

@@ -40,8 +40,10 @@ _kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 f32 = np.float32
 
 
-def shape_descriptors(x: Any, sampling_rate: float, domains: Sequence[Domain] = DOMAINS) -> np.ndarray:
-    """Return (trace, domain, descriptor) for finite traces (trace, time). `DESCRIPTORS` names the last axis.
+def shape_descriptors(
+    x: Any, sampling_rate: float, domains: Sequence[Domain] = DOMAINS, names: Sequence[str] = DESCRIPTORS
+) -> np.ndarray:
+    """Return (trace, domain, descriptor) for finite traces (trace, time).
 
     The spectrum is the modulus of the Fourier transform, at `fft_length` points, and the cepstrum the modulus
     of the transform of that. Both are symmetric, so their first halves are described. Positions are in
@@ -51,7 +53,8 @@ def shape_descriptors(x: Any, sampling_rate: float, domains: Sequence[Domain] = 
     n_traces, n = x.shape
     n_fft = fft_length(n)
     out = np.empty((len(domains), n_traces, len(DESCRIPTORS)))
-    gain = np.empty(n_traces)
+    gain, columns = np.empty(n_traces), [DESCRIPTORS.index(name) for name in names]
+    thresholds = max(max(columns) // 2 - 15, 0)  # each costs a pass, so only those asked for are counted
 
     def describe(rows: slice) -> None:
         padded = np.empty((len(x[rows]), n_fft), f32)
@@ -63,12 +66,12 @@ def shape_descriptors(x: Any, sampling_rate: float, domains: Sequence[Domain] = 
             cepstrum = fft.dct(series["spectrum"], 1)
             series["cepstrum"] = np.abs(cepstrum, out=cepstrum)
         for domain, target in zip(domains, out, strict=True):
-            _describe(series[domain], target[rows])
+            _describe(series[domain], thresholds, target[rows])
 
     in_blocks(describe, n_traces, traces_per_block(n))
     for domain, values in zip(domains, out, strict=True):
         _to_units(values, gain * scale, sampling_rate / n_fft if domain == "spectrum" else 1 / sampling_rate)
-    return out.swapaxes(0, 1)
+    return out.swapaxes(0, 1)[..., columns]
 
 
 def describe_series(z: Any, step: float = 1.0) -> dict[str, np.ndarray]:
@@ -83,7 +86,8 @@ def fft_length(n: int) -> int:
 
 def traces_per_block(n: int) -> int:
     """Return how many traces of n samples, with their transforms, make one thread's share of the cache."""
-    return max(2**18 // n // 8 * 8, 1)
+    count = max(2**17 // n, 1)
+    return count // 8 * 8 or count  # the FFT takes up to eight traces at once
 
 
 def unit_peak(x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +142,7 @@ def _modulus(pairs: np.ndarray) -> np.ndarray:
 
 
 @_kernel
-def _describe(series: np.ndarray, out: np.ndarray) -> None:
+def _describe(series: np.ndarray, thresholds: int, out: np.ndarray) -> None:
     """Fill `out` (series, descriptor), with positions in points."""
     scratch, bins = np.empty(series.shape[1], f32), np.empty(_CHUNK, np.uint32)
     counts = np.empty((4, _BINS + 4), np.int32)
@@ -150,7 +154,7 @@ def _describe(series: np.ndarray, out: np.ndarray) -> None:
         if low == 0 and high == 0:
             continue
         _moments(z, low, high, values)
-        _steps(z, low, high, scratch, values)
+        _steps(z, low, high, thresholds, scratch, values)
         if high > low:
             _entropies(z, low, high, bins, counts, values)
 
@@ -171,7 +175,8 @@ def _moments(z: np.ndarray, low: f32, high: f32, out: np.ndarray) -> None:
             b += abs(v)
             c += v * v
             d += v * v * f32(np.int32(i))
-        total, size, energy, moment = total + a, size + b, energy + c, moment + d + start * np.float64(c)
+        total, size, energy = total + np.float64(a), size + np.float64(b), energy + np.float64(c)
+        moment += np.float64(d) + start * np.float64(c)
     mean, mean_energy, centroid = f32(total / n), f32(energy / n), moment / energy
 
     sums = np.zeros(9)
@@ -212,7 +217,7 @@ def _standardised(m2: float, m3: float, m4: float, n: int, unit: float) -> tuple
 
 
 @_kernel
-def _steps(z: np.ndarray, low: f32, high: f32, scratch: np.ndarray, out: np.ndarray) -> None:
+def _steps(z: np.ndarray, low: f32, high: f32, thresholds: int, scratch: np.ndarray, out: np.ndarray) -> None:
     """The steepest steps, the places of the extremes, and the counts at each threshold."""
     n = len(z)
     before, after = z[:-1], z[1:]
@@ -222,7 +227,7 @@ def _steps(z: np.ndarray, low: f32, high: f32, scratch: np.ndarray, out: np.ndar
         fall, rise = _range(scratch[: n - 1])
         out[18], out[19] = rise / n, fall / n
     out[30], out[31] = _first(z, low), _first(z, high)
-    for k in range(4):
+    for k in range(thresholds):
         # Just below the threshold, so that a value exactly on it stays on its side when the gain changes.
         threshold = f32(high * (0.2 * (k + 1)) - abs(high) * _FLAT * 0.2)
         crossings, silent = np.int32(0), np.int32(z[0] < threshold)
@@ -250,9 +255,10 @@ def _entropies(
     z: np.ndarray, low: f32, high: f32, bins: np.ndarray, counts: np.ndarray, out: np.ndarray
 ) -> None:
     n = len(z)
-    counts[:] = 0
     # Four histograms in turn: neighbours often share a bin, and one counter would make them wait in line.
     c0, c1, c2, c3 = counts[0], counts[1], counts[2], counts[3]
+    for i in range(_BINS):
+        c0[i] = c1[i] = c2[i] = c3[i] = 0
     per_unit = f32(_BINS / (high - low))
     for start in range(0, n, _CHUNK):
         part = z[start : start + _CHUNK]
@@ -271,12 +277,16 @@ def _entropies(
     for i in range(500):
         c1[i] = c0[3 * i] + c0[3 * i + 1] + c0[3 * i + 2]
     for i in range(30):
-        c2[i] = c0[50 * i : 50 * i + 50].sum()
+        count = 0
+        for j in range(50):
+            count += c0[50 * i + j]
+        c2[i] = count
     for i in range(5):
         c3[i] = c2[6 * i : 6 * i + 6].sum()
     for k, histogram in enumerate((c3[:5], c2[:30], c1[:500])):
         c_log_c, squares, largest = 0.0, 0, 0
-        for c in histogram:
+        for i in range(len(histogram)):
+            c = histogram[i]
             c_log_c += _C_LOG_C[np.uint32(c)] if c < len(_C_LOG_C) else c * np.log2(np.float64(c))
             squares += np.int64(c) * c
             largest = max(largest, c)
