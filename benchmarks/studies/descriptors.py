@@ -6,12 +6,20 @@ folds that keep groups together, with seed 0. Calibration is off: it changes no 
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import torch
 
 import tremora
+from tremora.api.job import Job
+from tremora.api.training import open_training
+from tremora.data.splits import event_groups, grouped_folds
 from tremora.learn.selection import ForestRanking
+from tremora.model.representation import Representation
+from tremora.model.table import TableClassifier, rows_of
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 MONTSERRAT = DATA / "montserrat/catalog.csv"
@@ -31,11 +39,12 @@ ABLATIONS = {
         "emd_svm",
         "emd_svm features.method=none",
         f"emd_svm {ONE_CHANNEL}",
-        *(f"emd_svm {ONE_CHANNEL} features.method={method}" for method in ("eemd", "ceemd")),
+        *(
+            f"emd_svm {ONE_CHANNEL} features.method={method} features.trials=10"
+            for method in ("eemd", "ceemd")
+        ),
         *(f"emd_svm features.domains=[{domain}]" for domain in ("time", "spectrum", "cepstrum")),
-        "emd_svm classifier=lda",
-        "emd_svm classifier=mlp",
-        "emd_svm classifier=forest",
+        *(f"emd_svm fusion=features classifier={name}" for name in ("lara_svm", "lda", "mlp", "forest")),
         "emd_svm -i",
     ],
     "cotopaxi": [
@@ -55,19 +64,37 @@ ABLATIONS = {
 }
 
 
-def accuracy(catalog: Path, line: str) -> str:
+def evaluated(catalog: Path, recipe: str) -> str:
+    outcome = tremora.evaluate(catalog, recipe, overrides=["calibration.folds=0", "report.page=false"])
+    return f"{100 * outcome.metrics['accuracy']:.1f}"
+
+
+def ablated(line: str) -> str:
+    """Cross-validate as `evaluated` does, but cut a domain's columns out of the whole set's cached rows."""
     recipe, *words = line.split()
-    overrides = [*(word for word in words if word != "-i"), "calibration.folds=0", "report.page=false"]
-    inventory = catalog.with_name("stations.xml") if "-i" in words else None
-    metrics = tremora.evaluate(catalog, recipe, overrides=overrides, inventory=inventory).metrics
-    return f"{100 * metrics['accuracy']:.1f}"
+    inventory = MONTSERRAT.with_name("stations.xml") if "-i" in words else None
+    job = Job(recipe, overrides=[word for word in words if word != "-i"], inventory=inventory)
+    inputs, adapted = open_training(job, MONTSERRAT)
+    events, (member,) = inputs.event_set, adapted.members.values()
+    part = whole = Representation.of(member)
+    if "features.domains" in line:
+        whole = part.with_features(replace(part.features, domains=type(part.features).domains))
+    rows = whole.rows(events, torch.device("cpu"), pooled=member.fusion == "features")
+    rows = replace(rows, values=rows.values.flatten(1)[:, np.isin(whole.names(), part.names())])
+    classes, y = np.unique(np.array(events.labels), return_inverse=True)
+    groups, right = event_groups(events.records)[0], 0
+    for train, test in grouped_folds(y, groups, 5, seed=0):
+        table = TableClassifier(member, len(classes), job.run()).fit(rows, y, groups, among=train)
+        scores = np.nan_to_num(table.scores(rows_of(rows, test)), nan=-np.inf)
+        right += np.sum((scores.argmax(1) == y[test]) & np.isfinite(scores).any(1))
+    return f"{100 * right / len(y):.1f}" + (f" ({len(y)} events)" if len(y) < len(inputs.events) else "")
 
 
 def recipes() -> None:
     print("\n| Recipe | Montserrat | Right whale |\n|---|---|---|")
     for recipe in "shape_forest", "shape_svm", "emd_svm", "psd_tree", "wavelet_svm":
         scores = (
-            accuracy(catalog, recipe) for catalog in (MONTSERRAT, DATA / "right_whale_upcalls/catalog.csv")
+            evaluated(catalog, recipe) for catalog in (MONTSERRAT, DATA / "right_whale_upcalls/catalog.csv")
         )
         print(f"| `{recipe}` |", " | ".join(scores), "|", flush=True)
 
@@ -87,7 +114,7 @@ def ablations(name: str) -> None:
     print("\n| Recipe | Overrides | Accuracy |\n|---|---|---|")
     for line in ABLATIONS[name]:
         recipe, _, overrides = line.partition(" ")
-        print(f"| `{recipe}` | {overrides and f'`{overrides}`'} | {accuracy(MONTSERRAT, line)} |", flush=True)
+        print(f"| `{recipe}` | {overrides and f'`{overrides}`'} | {ablated(line)} |", flush=True)
 
 
 if __name__ == "__main__":
