@@ -1,6 +1,6 @@
-"""The tables of docs/accuracy.md and docs/methods/default-recipe.md, on the three labelled sets.
+"""The tables of docs/accuracy.md, on the three labelled sets.
 
-Name the tables to print, or none for all: default, recipes, backbones, heads, choices, self_training.
+Name the tables to print, or none for all: default, recipes, backbones, heads, self_training.
 Figures are balanced accuracy in percent, from five folds that keep groups together.
 """
 
@@ -29,9 +29,6 @@ PAPERS = ["shape_svm", "shape_forest", "emd_svm", "wavelet_svm", "psd_tree", "di
 UNCALIBRATED = "calibration.folds=0"
 RAW = f"{UNCALIBRATED} decision.priors=training"
 MAIN = f"members.mel=null members.traces=null members.pooled=null {RAW}"
-BANDS = (
-    f"{MAIN} features=bands classifier=kernel_ridge classifier.alpha=0.4 classifier.gamma=0.3 scale=standard"
-)
 
 
 def measured(catalog: Path, overrides: str, seeds: int = 3) -> dict[str, Any]:
@@ -82,14 +79,13 @@ def recipes(names: Iterable[str] = ("deep_svm", *PAPERS)) -> None:
 def backbones() -> None:
     """The thesis's study, on Montserrat."""
     variants = {
-        "8 × 4 bins": "",
-        "PCA to 95%": "reduce=pca",
-        "PCA to 20": "reduce=pca reduce.n_components=20",
-        "Forest": "classifier=forest reduce=pca",
+        "No PCA": "",
+        "95% of variance": "reduce=pca",
+        "20 components": "reduce=pca reduce.n_components=20",
     }
     header("Backbone", "Layer", *variants)
-    for name in "resnet18", "resnet50":
-        for layer in range(1, 5):
+    for name, layers in ("resnet18", (1, 2, 3, 4)), ("resnet50", (2, 4)):
+        for layer in layers:
             base = f"recipe=deep_svm backbone={name} backbone.layer=layer{layer} {RAW}"
             scores = (percent(measured(MONTSERRAT, f"{base} {words}", 1)) for words in variants.values())
             row(name, f"layer{layer}", *scores)
@@ -103,44 +99,25 @@ def heads() -> None:
         "Tensor train (12, 3)": "classifier.decomposition=tt classifier.rank=[12,3]",
         "Linear": "classifier=linear_svm classifier.C=0.0004 classifier.class_weight=balanced",
     }
-    header("Head", *SETS)
+    header("Head", *list(SETS)[:2])
     for name, words in forms.items():
-        row(name, *(percent(measured(p, f"{MAIN} {words}", 1 if p == WHALES else 3)) for p in SETS.values()))
-
-
-def choices() -> None:
-    """Band features, pooled over the stations, with one choice changed at a time."""
-    measures = ["spectrum", "timing", "sharpness", "onset", "peak", "duration"]
-    changes = [
-        "",
-        f"features.measures=[{','.join([*measures, 'level'])}]",
-        f"features.measures=[{','.join(measures[:-1])}]",
-        "preprocess.align=start",
-        "preprocess.max_stations=1",
-    ]
-    header("Change", *list(SETS)[:2])
-    for words in changes:
-        row(
-            words and f"`{words}`",
-            *(percent(measured(p, f"{BANDS} {words}")) for p in list(SETS.values())[:2]),
-        )
+        row(name, *(percent(measured(path, f"{MAIN} {words}", 1)) for path in list(SETS.values())[:2]))
 
 
 def self_training() -> None:
-    """Only some groups keep their labels. Those are cross-validated, with the others there unlabelled."""
-    header("Set", "Labelled events", "Without", "With `self_training.rounds=1`")
-    for name, share in ("Montserrat", 0.4), ("Right whale", 0.1):
-        table = pd.read_csv(SETS[name])
-        table["path"] = [SETS[name].parent / path for path in table["path"]]
-        groups = np.random.default_rng(0).permutation(sorted(set(table["group"])))
-        table["label"] = table["label"].where(table["group"].isin(groups[: round(share * len(groups))]))
-        with tempfile.TemporaryDirectory() as folder:
-            table.to_csv(catalog := Path(folder) / "catalog.csv", index=False)
-            scores = [percent(measured(catalog, f"self_training.rounds={n}", 2)) for n in (0, 1)]
-        row(name, f"{table['label'].count()} of {len(table)}", *scores)
+    """Two fifths of Montserrat's days keep their labels and are cross-validated; the rest are unlabelled."""
+    table = pd.read_csv(MONTSERRAT)
+    table["path"] = [MONTSERRAT.parent / path for path in table["path"]]
+    days = np.random.default_rng(0).permutation(sorted(set(table["group"])))
+    table["label"] = table["label"].where(table["group"].isin(days[: round(0.4 * len(days))]))
+    header("Labelled events", "Without", "With `self_training.rounds=1`")
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(catalog := Path(folder) / "catalog.csv", index=False)
+        scores = [percent(measured(catalog, f"self_training.rounds={n}", 1)) for n in (0, 1)]
+    row(f"{table['label'].count()} of {len(table)}", *scores)
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (default, recipes, backbones, heads, choices, self_training)}
+    tables = {f.__name__: f for f in (default, recipes, backbones, heads, self_training)}
     for name in sys.argv[1:] or tables:
         tables[name]()
