@@ -1,6 +1,6 @@
 """An epoch of `finetune` is at least 8× as fast as the usual way at 224², and faster at equal image size.
 
-Loading and rendering take under 15% of it. Both sides use every core. For accuracy, see studies/
+Loading and rendering take under 15% of it. Both sides use every core. Accuracy: studies/image_size.py.
 """
 
 import copy

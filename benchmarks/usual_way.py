@@ -58,9 +58,8 @@ class Maps(nn.Module):
         self.body = timm.create_model(
             backbone.name, pretrained, features_only=True, out_indices=[backbone.layer]
         )
-        names = [name for name, _ in self.body.named_children()]
-        for name in names[: names.index(backbone.freeze) + 1] if backbone.freeze in names else ():
-            self.body[name].requires_grad_(False)
+        for module in list(self.body.children())[:-1]:  # as backbone.freeze=auto: the last stage learns
+            module.requires_grad_(False)
         self.eval()
 
     def forward(self, images: Tensor, counts: list[int]) -> Tensor:

@@ -1,2 +1,3 @@
 name: resnet18.a1_in1k
 layer: 2
+learning_rate: 7.0e-4

@@ -4,8 +4,6 @@ defaults:
   - override /preprocess: images
   - override /features: deep
   - override /classifier: network
-spectrogram:
-  db_range: 90
 calibration:
   bias: true
 decision:

@@ -8,6 +8,7 @@ from .api.conversion import convert as convert
 from .api.embedding import embed as embed
 from .api.evaluation import evaluate as evaluate
 from .api.inspection import inspect as inspect
+from .api.mapping import map_events as map_events
 from .api.prediction import load as load
 from .api.prediction import predict as predict
 from .api.reading import read_events as read_events

@@ -126,7 +126,10 @@ def test_a_model_is_adapted_to_other_classes_and_rates_with_no_download(network,
     adapted = tremora.train(other, from_model=network, overrides=frozen, output=tmp_path / "m")
     assert adapted.classes == ["LP", "VT", "explosion", "tremor"]
     assert list(adapted.members) == ["main", "earlier main"]
-    ours, theirs = (m.members["main"].features.network.body.conv1.weight for m in (adapted, network))
+    ours, theirs = (
+        m.members["main"].features.network.state_dict()["body.layer1.0.conv1.weight"]
+        for m in (adapted, network)
+    )
     assert torch.equal(ours, theirs)
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(other)), p(adapted.predict(other)))
 

@@ -31,7 +31,7 @@ def random(name="resnet18", size=(64, 64), **settings):
     ],
 )
 def test_any_family_is_cut_at_any_layer_and_every_kept_weight_learns(name, layer, shape):
-    backbone = random(name, layer=layer).train()
+    backbone = random(name, layer=layer, freeze="none").train()
     maps = backbone(torch.randn(2, 1, 64, 64))
     maps.sum().backward()
     assert maps.shape[1:] == backbone.shape == shape
@@ -51,7 +51,12 @@ def test_a_local_file_gives_the_whole_networks_own_activations(tmp_path):
 
 @pytest.mark.parametrize(
     ("freeze", "learning"),
-    [("none", {"conv1", "bn1", "layer1", "layer2"}), ("layer1", {"layer2"}), ("all", set())],
+    [
+        ("none", {"conv1", "bn1", "layer1", "layer2"}),
+        ("bn1", {"layer1", "layer2"}),
+        ("auto", {"layer2"}),
+        ("all", set()),
+    ],
 )
 def test_freezing_fixes_everything_up_to_the_named_module(freeze, learning):
     parameters = random(freeze=freeze).body.named_parameters()
@@ -60,7 +65,7 @@ def test_freezing_fixes_everything_up_to_the_named_module(freeze, learning):
 
 @pytest.mark.parametrize("frozen", [True, False])
 def test_batch_statistics_move_only_when_allowed(frozen):
-    backbone = random(layer=1, freeze_norm=frozen).train()
+    backbone = random(layer=1, freeze="none", freeze_norm=frozen).train()
     backbone(torch.randn(4, 3, 64, 64))
     assert bool(backbone.body.bn1.running_mean.any()) != frozen
 

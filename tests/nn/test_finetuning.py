@@ -33,7 +33,8 @@ def make(tmp_path):
 
     def make(head="tucker", augment=None, **trainer):
         features = DeepFeatures(
-            spectrogram=Spectrogram(height=16, width=16), backbone=BackboneSettings(weights="random", layer=1)
+            spectrogram=Spectrogram(height=16, width=16),
+            backbone=BackboneSettings(weights="random", layer=1, freeze="none"),
         ).adapted(DataSummary(50.0, "counts", 8.0, {}, 1, 1))
         torch.manual_seed(0)
         layer = HeadSettings(head, 2).layer(features.shape, 3)

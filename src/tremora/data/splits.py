@@ -12,7 +12,7 @@ Fold = tuple[np.ndarray, np.ndarray]
 """Indices of the training events and of the held-out events."""
 
 _DAY_S = 86400
-_FEWEST_GROUPS = 10
+_FEWEST_GROUPS = 5
 _TIME_BLOCKS = 20
 
 

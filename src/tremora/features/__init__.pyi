@@ -1,6 +1,6 @@
+from .bands import BandFeatures as BandFeatures
 from .base import FeatureSet as FeatureSet
 from .base import Rows as Rows
-from .bands import BandFeatures as BandFeatures
 from .emd import EMDFeatures as EMDFeatures
 from .mfcc import MFCCFeatures as MFCCFeatures
 from .psd import PSDFeatures as PSDFeatures

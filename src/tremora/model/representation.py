@@ -105,6 +105,7 @@ class Representation:
         """Yield the rows of one event after another. Those of an `EventSet` are cached."""
         cache = Cache(cache_folder() / "features")
         waiting: list[_Work] = []
+        raw: list[tuple[_Work, Waveforms]] = []
         samples = 0
         for i in track(range(len(events)), "Computing features"):
             work = events.work[i] if isinstance(events, SharedWork) else _Work.on(events, i)
@@ -113,15 +114,20 @@ class Representation:
                     work.rows[key] = _rows(entry)
             if any(key not in work.rows for key in self._keys.values()):
                 if self.preprocess not in work.conditioned:
-                    work.conditioned[self.preprocess] = self.preprocess(events[i].to(device))
-                samples += work.conditioned[self.preprocess].samples.numel()
+                    raw.append((work, events[i][0].to(device)))
+                event = (
+                    work.conditioned[self.preprocess] if self.preprocess in work.conditioned else raw[-1][1]
+                )
+                samples += event.samples.numel()
             waiting.append(work)
             if samples >= _SAMPLES_PER_BATCH or len(waiting) == _EVENTS_PER_BATCH or i == len(events) - 1:
+                for (work, _), event in zip(raw, self.preprocess.each([e for _, e in raw]), strict=True):
+                    work.conditioned[self.preprocess] = event
                 self._describe(waiting, cache)
                 for work in waiting:
                     rows = self._joined([work.rows[key] for key in self._keys.values()])
                     yield _pooled(rows) if pooled else rows
-                waiting, samples = [], 0
+                waiting, raw, samples = [], [], 0
 
     def _describe(self, waiting: list[_Work], cache: Cache) -> None:
         for name, key in self._keys.items():

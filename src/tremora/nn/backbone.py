@@ -28,7 +28,8 @@ class BackboneSettings:
         layer: the module whose output is the feature map, such as "layer2" or "blocks.5"; or the number
             of one of the network's stages, counted as a Python list is.
         weights: "pretrained" (from the Hugging Face hub), "random", or the path of a .safetensors file.
-        freeze: in fine-tuning, the last module that stays fixed; or "none", or "all".
+        freeze: in fine-tuning, the last module that stays fixed; or "none", or "all". "auto" fixes
+            every stage that ends before the cut, so that only the last one learns.
         learning_rate: the backbone's own, in fine-tuning.
         freeze_norm: keep the batch statistics that came with the weights while fine-tuning.
     """
@@ -36,7 +37,7 @@ class BackboneSettings:
     name: str = "resnet18.a1_in1k"
     layer: str | int = 2
     weights: str = "pretrained"
-    freeze: str = "none"
+    freeze: str = "auto"
     learning_rate: float = 1e-4
     freeze_norm: bool = True
 
@@ -55,7 +56,9 @@ class Backbone(nn.Module):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # so that "random" names one network
             whole = _create(settings, image_size).eval()
-        self.layer = _layer_name(whole, settings)
+        info: Any = getattr(whole, "feature_info", [])
+        stages = [stage["module"] for stage in getattr(info, "info", info)]
+        self.layer = _layer_name(whole, stages, settings)
         self.channels_last_output = str(getattr(whole, "output_fmt", "")).endswith("NHWC")
         self.grid = getattr(getattr(whole, "patch_embed", None), "grid_size", None)
         self.body = _cut(whole, self.layer, settings.name)
@@ -68,8 +71,8 @@ class Backbone(nn.Module):
                 f"{settings.name} cannot take {image_size[0]} × {image_size[1]} images to {self.layer}. "
                 "Raise spectrogram.height and spectrogram.width, or choose an earlier backbone.layer."
             ) from error
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._freeze()
+        self.to(memory_format=torch.channels_last)
+        self._freeze(stages)
 
     def forward(self, images: Tensor) -> Tensor:
         images = images.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
@@ -89,22 +92,22 @@ class Backbone(nn.Module):
                 module.eval()
         return self
 
-    def _freeze(self) -> None:
+    def _freeze(self, stages: list[str]) -> None:
+        used = [f"{n.target}." for n in self.body.graph.nodes if n.op in ("call_module", "get_attr")]
+
+        def end(module: str) -> int:
+            return max((i + 1 for i, name in enumerate(used) if name.startswith(f"{module}.")), default=0)
+
         last = self.settings.freeze
-        if last == "all":
-            self.requires_grad_(False)
-        elif last != "none":
-            used = [n.target for n in self.body.graph.nodes if n.op in ("call_module", "get_attr")]
-            inside = [i for i, name in enumerate(used) if f"{name}.".startswith(f"{last}.")]
-            if not inside:
-                known = {"none", "all", *(name.partition(".")[0] for name in used)}
-                raise TremoraError(
-                    f'backbone.freeze: {self.settings.name} has no "{last}" up to {self.layer}. '
-                    + suggest(last, known)
-                )
-            fixed = tuple(f"{name}." for name in used[: inside[-1] + 1])
-            for name, parameter in self.body.named_parameters():
-                parameter.requires_grad_(not f"{name}.".startswith(fixed))
+        before_cut = max((end(stage) for stage in stages if end(stage) < len(used)), default=0)
+        n_fixed = {"none": 0, "all": len(used), "auto": before_cut}.get(last, end(last) or None)
+        if n_fixed is None:
+            known = {"auto", "none", "all", *(name.partition(".")[0] for name in used)}
+            raise TremoraError(
+                f'backbone.freeze: {self.settings.name} has no "{last}" up to {self.layer}. {suggest(last, known)}'
+            )
+        for name, parameter in self.body.named_parameters():
+            parameter.requires_grad_(not f"{name}.".startswith(tuple(used[:n_fixed])))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A traced graph does not survive being copied or sent to a worker process; its recipe does.
@@ -181,9 +184,7 @@ def _hub_file(name: str, card: Any) -> str:
     )
 
 
-def _layer_name(whole: nn.Module, settings: BackboneSettings) -> str:
-    info: Any = getattr(whole, "feature_info", [])
-    stages = [stage["module"] for stage in getattr(info, "info", info)]
+def _layer_name(whole: nn.Module, stages: list[str], settings: BackboneSettings) -> str:
     layer = settings.layer
     if isinstance(layer, int) and -len(stages) <= layer < len(stages):
         return stages[layer]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -46,7 +47,10 @@ class Pooling:
 
     def __call__(self, maps: Tensor) -> Tensor:
         size = self.shape(maps.shape[1:])[1:]
-        pools = {"mean": F.adaptive_avg_pool2d, "max": F.adaptive_max_pool2d}
+        pools: dict[str, Callable[..., Tensor]] = {
+            "mean": F.adaptive_avg_pool2d,
+            "max": F.adaptive_max_pool2d,
+        }
         return torch.cat([pools[name](maps, size) for name in self.statistic.split("_")], 1)
 
 

@@ -89,12 +89,13 @@ class FineTuning(lightning.LightningModule):
         )
         optimizer = self.optimizer()
         schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: _warm_cosine((step + 0.5) / steps)
+            optimizer, lambda step: warm_cosine((step + 0.5) / steps)
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def _warm_cosine(done: float) -> float:
+def warm_cosine(done: float) -> float:
+    """Return the share of the learning rate once `done` of the steps are taken."""
     return min(done / 0.1, 1) * (1 + math.cos(math.pi * min(done, 1))) / 2
 
 

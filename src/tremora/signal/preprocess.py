@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tremora.errors import TremoraError, log
@@ -164,35 +167,45 @@ class Preprocess:
         return f"{self.rate:.6g} Hz, {band}, {window}"
 
     def __call__(self, waveforms: Waveforms) -> Waveforms:
-        """Condition each event on its own, so that none depends on its batch."""
+        """Condition a batch. No event depends on the others."""
+        return Waveforms.concat(self.each(list(waveforms)))
+
+    def each(self, events: Sequence[Waveforms]) -> list[Waveforms]:
+        """Condition single events. Only those of one shape share a batch, so padding changes nothing."""
         if "auto" in (self.sampling_rate, self.low_hz, self.high_hz, self.window_s, self.align):
             raise TremoraError(
                 'Some settings are still "auto". Choose them first: preprocess.adapted(events).'
             )
-        return Waveforms.concat([self._event(event) for event in waveforms])
+        events = [self._chosen_components(event) for event in events]
+        alike = defaultdict(list)
+        for i, event in enumerate(events):
+            alike[
+                event.samples.shape, event.sampling_rate, event.unit, self.event_band and event.band
+            ].append(i)
+        done: dict[int, Waveforms] = {}
+        for indices in alike.values():
+            batch = self._strongest(self._conditioned(Waveforms.concat([events[i] for i in indices])))
+            done.update(zip(indices, self._windows(batch), strict=True))
+        return [self._normalized(done[i]) for i in range(len(events))]
 
-    def _event(self, event: Waveforms) -> Waveforms:
-        event = self._chosen_components(event)
-        live = event.live
+    def _conditioned(self, batch: Waveforms) -> Waveforms:
+        live = batch.live
         if not live.any():
-            return self._window(replace(event, sampling_rate=self.rate))
-        traces, real = self.condition(
-            event.samples[live], event.real[live], event.sampling_rate, event.band[0]
-        )
+            return replace(batch, sampling_rate=self.rate)
+        index = live.nonzero(as_tuple=True)
+        traces = self.condition(batch.samples[index], batch.real[index], batch.sampling_rate, batch.band[0])
+        samples, real = (x.new_zeros(*live.shape, x.shape[-1]).index_put_(index, x) for x in traces)
+        return replace(batch, samples=samples, real=real, sampling_rate=self.rate)
 
-        def unpacked(x: Tensor) -> Tensor:
-            return x.new_zeros(*live.shape, x.shape[-1]).index_put_((live,), x)
-
-        event = replace(event, samples=unpacked(traces), real=unpacked(real), sampling_rate=self.rate)
-        event = self._window(self._strongest(event))
-        if self.normalize != "none":
-            event = replace(event, samples=filters.normalize(event.samples, event.real, self.normalize))
-        return event
+    def _normalized(self, event: Waveforms) -> Waveforms:
+        if self.normalize == "none":
+            return event
+        return replace(event, samples=filters.normalize(event.samples, event.real, self.normalize))
 
     def _chosen_components(self, event: Waveforms) -> Waveforms:
         if self.components is None:
             return event
-        if self.components == "one":
+        if self.components == "one" and not event.live[..., 0].all():
             first = event.live.to(torch.uint8).argmax(2, keepdim=True)[..., None]
             return replace(
                 event,
@@ -201,6 +214,8 @@ class Preprocess:
             )
         slots = slice(self._component_slots)
         event = replace(event, samples=event.samples[:, :, slots], real=event.real[:, :, slots])
+        if self.components == "one":
+            return event
         wanted = [c in self.components for c in COMPONENTS[: event.samples.shape[2]]]
         return event.keeping(torch.tensor(wanted, device=event.samples.device))
 
@@ -231,30 +246,34 @@ class Preprocess:
             x = filters.butterworth(x, self.rate, low, high, self.order or 4)
         return x * real, real
 
-    def _strongest(self, event: Waveforms) -> Waveforms:
-        if self.max_stations is None or event.samples.shape[1] <= self.max_stations:
-            return event
-        level = signal_level(event.samples, event.real, self.rate).where(event.live, -torch.inf)
-        keep = level[0].amax(-1).topk(self.max_stations).indices.sort().values
-        names = tuple(event.stations[0][i] for i in keep.tolist())
-        return replace(event, samples=event.samples[:, keep], real=event.real[:, keep], stations=(names,))
-
-    def _window(self, event: Waveforms) -> Waveforms:
-        n, length = self.n_samples, event.samples.shape[-1]
-        if n is None:
-            return event
-        if self.align == "onset":
-            first = int(event_onset(event.samples, event.real, self.rate)) - round(self.lead * n)
-        elif self.align == "peak":
-            power = filters.normalize(event.samples, event.real, "energy").square().sum((0, 1, 2))
-            first = int(power.argmax()) - round(self.lead * n)
-        else:
-            first = (length - n) // 2 if self.align == "center" else 0
-        pad = (-first, first + n - length)
-        start = event.start[0]
-        return replace(
-            event,
-            samples=torch.nn.functional.pad(event.samples, pad),
-            real=torch.nn.functional.pad(event.real, pad),
-            start=(None if start is None else start + first / self.rate,),
+    def _strongest(self, batch: Waveforms) -> Waveforms:
+        if self.max_stations is None or batch.samples.shape[1] <= self.max_stations:
+            return batch
+        level = signal_level(batch.samples, batch.real, self.rate).where(batch.live, -torch.inf)
+        keep = level.amax(-1).topk(self.max_stations).indices.sort().values
+        names = tuple(
+            tuple(own[i] for i in kept) for own, kept in zip(batch.stations, keep.tolist(), strict=True)
         )
+        event = torch.arange(len(batch), device=keep.device)[:, None]
+        return replace(
+            batch, samples=batch.samples[event, keep], real=batch.real[event, keep], stations=names
+        )
+
+    def _windows(self, batch: Waveforms) -> Iterator[Waveforms]:
+        length = batch.samples.shape[-1]
+        n = self.n_samples or length
+        if self.n_samples and self.align == "onset":
+            firsts = (event_onset(batch.samples, batch.real, self.rate) - round(self.lead * n)).tolist()
+        elif self.n_samples and self.align == "peak":
+            power = filters.normalize(batch.samples, batch.real, "energy").square().sum((1, 2))
+            firsts = (power.argmax(1) - round(self.lead * n)).tolist()
+        else:
+            firsts = [(length - n) // 2 if self.align == "center" else 0] * len(batch)
+        for i, (first, start) in enumerate(zip(firsts, batch.start, strict=True)):
+            samples, real = (
+                F.pad(x[i : i + 1], (-first, first + n - length)) for x in (batch.samples, batch.real)
+            )
+            start = None if start is None else start + first / self.rate
+            yield Waveforms(
+                samples, real, self.rate, (batch.stations[i],), (start,), (batch.band[i],), batch.unit
+            )

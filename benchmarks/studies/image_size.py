@@ -1,0 +1,70 @@
+"""Does `finetune` lose accuracy against the usual 224² SciPy spectrograms? Montserrat, the same five folds.
+
+Usage: image_size.py [EPOCHS]. Both sides start from the same kind of head, fitted on their frozen feature
+maps, and train for EPOCHS; 0 compares those heads. An epoch of five folds at 224² takes minutes on a CPU.
+"""
+
+import copy
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import tremora
+from tremora.api.job import Job
+from tremora.api.training import open_training
+from tremora.data.splits import event_groups, grouped_folds
+from tremora.model.network_member import NetworkMember
+from tremora.nn import HingeLoss
+from tremora.nn.finetuning import warm_cosine
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import usual_way
+from harness import real_data
+
+
+def usual(catalog: Path, overrides: list[str]) -> float:
+    job = Job("finetune", overrides=overrides)
+    inputs, recipe = open_training(job, catalog)
+    events, run = inputs.event_set, job.run()
+    classes, y = np.unique(events.labels, return_inverse=True)
+    member = NetworkMember(recipe.members["main"], len(classes))
+    store, loss, trainer = member._store(events), member.settings.loss, run.trainer
+
+    @torch.no_grad()
+    def maps_of(maps: usual_way.Maps, chosen: np.ndarray) -> torch.Tensor:
+        loader = usual_way.Images(store.subset(chosen), y[chosen], 224, None).loader(1, False)
+        return torch.cat([maps(images, counts) for images, counts, _ in loader])
+
+    pretrained = usual_way.Maps(member.features.backbone, member.features.pooling)
+    frozen, right = maps_of(pretrained, np.arange(len(y))), 0
+    for train, test in grouped_folds(y, event_groups(events.records)[0], 5, job.seed):
+        head, seen = member._probe(frozen[train], y[train], run), frozen[test]
+        if trainer.max_epochs:
+            maps = copy.deepcopy(pretrained)
+            images = usual_way.Images(store.subset(train), y[train], 224, trainer.traces_per_event)
+            loader = images.loader(trainer.batch_size, True)
+            learning = {"params": maps.parameters(), "lr": member.features.backbone.learning_rate}
+            optimizer = torch.optim.Adam([{"params": head.parameters()}, learning], trainer.learning_rate)
+            steps = len(loader) * trainer.max_epochs
+            schedule = torch.optim.lr_scheduler.LambdaLR(
+                optimizer, lambda i, n=steps: warm_cosine((i + 0.5) / n)
+            )
+            hinge = HingeLoss(
+                loss.kind, loss.squared, torch.tensor(loss.class_weights(y[train], len(classes))).float()
+            )
+            for _ in range(trainer.max_epochs):
+                usual_way.epoch(maps, head, loader, hinge, optimizer, 1 / (2 * loss.C * len(train)), schedule)
+            seen = maps_of(maps, test)
+        right += int((head(seen).argmax(1).numpy() == y[test]).sum())
+    return right / len(y)
+
+
+if __name__ == "__main__":
+    data = real_data() or sys.exit("Set TREMORA_TEST_DATA to the folder of real data.")
+    catalog, epochs = data / "montserrat/catalog.csv", sys.argv[1] if sys.argv[1:] else "10"
+    plain = [f"trainer.max_epochs={epochs}", "calibration.folds=0", "report.page=false"]
+    ours = tremora.evaluate(catalog, "finetune", overrides=plain).metrics["accuracy"]
+    print("| Epochs | Ours at 64² | The usual way at 224² |\n|---|---|---|")
+    print(f"| {epochs} | {100 * ours:.1f} | {100 * usual(catalog, plain):.1f} |")

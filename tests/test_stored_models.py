@@ -1,0 +1,28 @@
+"""Models that earlier releases wrote must load and score alike. Never regenerate them to pass this."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tremora
+from tremora.model.config import CONF
+
+FOLDER = Path(__file__).parent / "fixtures" / "models"
+MODELS = sorted(FOLDER.glob("format-*/*"))
+
+
+@pytest.mark.parametrize("folder", MODELS, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
+def test_a_stored_model_loads_and_scores_alike(folder):
+    table, expected = (
+        tremora.load(folder).predict(FOLDER / "catalog.csv"),
+        pd.read_csv(folder / "expected.csv"),
+    )
+    assert table["predicted"].tolist() == expected["predicted"].tolist()
+    np.testing.assert_allclose(table.filter(regex="^p_"), expected.filter(regex="^p_"), atol=2e-3)
+
+
+def test_every_recipe_has_a_stored_model():
+    stored = {folder.name.partition("-")[0] for folder in MODELS}
+    assert {file.stem for file in (CONF / "recipe").glob("*.yaml")} <= stored
