@@ -104,7 +104,8 @@ class Backbone(nn.Module):
         if n_fixed is None:
             known = {"auto", "none", "all", *(name.partition(".")[0] for name in used)}
             raise TremoraError(
-                f'backbone.freeze: {self.settings.name} has no "{last}" up to {self.layer}. {suggest(last, known)}'
+                f'backbone.freeze: {self.settings.name} has no "{last}" up to {self.layer}. '
+                + suggest(last, known)
             )
         for name, parameter in self.body.named_parameters():
             parameter.requires_grad_(not f"{name}.".startswith(tuple(used[:n_fixed])))

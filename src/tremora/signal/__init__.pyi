@@ -1,1 +1,2 @@
+from .emd import EMD as EMD
 from .preprocess import Preprocess as Preprocess
