@@ -1,5 +1,6 @@
 """Run every benchmark, each in a process of its own, and print the table of docs/benchmarks.md."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +9,8 @@ from harness import HEADER
 
 
 def main() -> int:
-    scripts = [
-        p
-        for p in sorted(Path(__file__).parent.glob("*.py"))
-        if "def run() -> list[Result]:\n" in p.read_text()
-    ]
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    scripts = [file for file in files if re.search(r"^def run\(", file.read_text(), re.MULTILINE)]
     print(HEADER)
     failed = 0
     for script in scripts:

@@ -75,6 +75,17 @@ def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
     ).read_bytes()
 
 
+def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, small_network, tmp_path):
+    words = ["recipe=finetune", "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", *small_network]
+    assert run("train", catalog, "-o", tmp_path / "m", *words) == 0
+    assert run("predict", tmp_path / "m", catalog, "-o", tmp_path / "p.csv", "trainer=ddp") == 0
+    table = pd.read_csv(tmp_path / "p.csv")
+    assert table["id"].tolist() == list(range(1, 37))
+    assert (table["predicted"] == table["label"]).mean() > 0.8
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m", "p.csv"]
+    assert len(list(tmp_path.rglob("metrics.csv"))) == 1
+
+
 def test_any_lightning_logger_can_be_set(catalog, small_network, tmp_path):
     logger = f"trainer.logger={{_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'{tmp_path}',name:own}}"
     assert run("train", catalog, "recipe=finetune", "-o", tmp_path / "m", logger, *small_network) == 0

@@ -83,7 +83,7 @@ class EMD:
     def strongest(self, trace: Any, n: int) -> np.ndarray:
         """Return the n modes (n, time) with the most variance, fastest first. Those lacking are zeros."""
         modes = self.modes(trace)
-        chosen = modes[np.sort(np.argsort(-modes.var(1), kind="stable")[:n])]
+        chosen = modes[np.sort(np.argsort(-modes.var(1), kind="stable")[:n])] if modes.size else modes
         return np.concatenate([chosen, np.zeros((n - len(chosen), modes.shape[1]))])
 
     def _plain(self, x: np.ndarray, limit: int | None = None) -> np.ndarray:
