@@ -28,9 +28,13 @@ _FEW = 5
 def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
     """Choose every "auto" setting for `data`, and say what was chosen. No label plays a part."""
     members = {name: adapted_member(member, data) for name, member in recipe.members.items()}
-    for name, member in members.items():
-        if member != recipe.members[name]:
-            log.info(f"{recipe.name}{f' ({name})' if len(members) > 1 else ''}: {member.preprocess}.")
+    chosen = {
+        name: str(member.preprocess) for name, member in members.items() if member != recipe.members[name]
+    }
+    for text in dict.fromkeys(chosen.values()):
+        names = [name for name in chosen if chosen[name] == text]
+        which = f" ({', '.join(names)})" if len(names) < len(members) else ""
+        log.info(f"{recipe.name}{which}: {text}.")
     return replace(recipe, members=members)
 
 
