@@ -9,8 +9,7 @@ import pandas as pd
 
 from tremora.api.job import Job, Options, Paths, check_output
 from tremora.io.tables import write_csv
-from tremora.model.model import Model
-from tremora.model.storage import load_model
+from tremora.model.model import Model, load_model
 from tremora.nn.devices import launcher_rank
 
 

@@ -28,10 +28,9 @@ from tremora.evaluation.splits import Labelled, Trial, describe_split, given_fol
 from tremora.io.atomic import write_text
 from tremora.io.tables import write_csv
 from tremora.model.inputs import Inputs
-from tremora.model.model import Model
+from tremora.model.model import Model, load_model
 from tremora.model.recipe import Recipe
 from tremora.model.settings import as_list, settings_of
-from tremora.model.storage import load_model
 from tremora.nn.devices import launcher_rank
 from tremora.progress import track
 from tremora.state import State

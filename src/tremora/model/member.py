@@ -138,14 +138,6 @@ class InheritedMember(Member):
         return self
 
 
-def make_member(recipe: MemberRecipe, n_classes: int) -> Member:
-    if recipe.classifier["name"] != "network":
-        return Member(recipe, n_classes)
-    from tremora.model.network_member import NetworkMember
-
-    return NetworkMember(recipe, n_classes)
-
-
 def fit_table(
     recipe: MemberRecipe, n_classes: int, rows: Rows, lesson: Lesson, run: Run
 ) -> tuple[TableClassifier, np.ndarray]:

@@ -14,17 +14,15 @@ import torch
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
 from tremora.io.reader import EventReader, RecordingSettings
-from tremora.learn.fusion import Fusion
 from tremora.model.decision import UNKNOWN, Decision
 from tremora.model.inputs import Inputs, open_inputs
-from tremora.model.member import Member
-from tremora.model.recipe import Recipe
 from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
 from tremora.model.settings import as_list, build
+from tremora.model.storage import read_model, save_model
+from tremora.model.trained import Trained
 from tremora.nn.devices import choose_device
 from tremora.progress import track
-from tremora.state import State
 from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
@@ -33,49 +31,10 @@ if TYPE_CHECKING:
 _EVENTS_AT_ONCE = 128
 
 
-@dataclass(frozen=True)
-class Card:
-    """What a model was trained on, and what it therefore expects.
-
-    Attributes:
-        counts: training events of each class.
-        background: the class that means "no event", if there is one.
-        cut_s: the seconds before and after a measured onset that make a record like those of training.
-        around_s: the seconds before and after a catalogue's `start` that are cut when it gives no end.
-        config: the sections of the training run's config that later runs start from.
-        training: a summary for people; nothing depends on it.
-    """
-
-    classes: list[str]
-    counts: list[int]
-    background: str | None
-    sampling_rate: float
-    unit: str
-    stations: list[str]
-    components: int
-    cut_s: tuple[float, float]
-    around_s: tuple[float, float]
-    config: dict[str, Any] = field(default_factory=dict)
-    training: dict[str, Any] = field(default_factory=dict)
-
-
 @dataclass(eq=False, repr=False)
-class Model:
-    """A trained classifier of events. `tremora.train` and `tremora.load` return one.
+class Model(Trained):
+    """A trained classifier of events. `tremora.train` and `tremora.load` return one."""
 
-    Attributes:
-        held_out, held_out_y: calibrated probabilities and classes of training events that were held out
-            in the inner folds; thresholds for a target precision are set on them.
-        attachments: what other layers store with the model, such as a trained detector.
-    """
-
-    recipe: Recipe
-    card: Card
-    members: dict[str, Member]
-    fusion: Fusion
-    held_out: np.ndarray
-    held_out_y: np.ndarray
-    attachments: dict[str, State] = field(default_factory=dict)
     device: torch.device = field(default_factory=choose_device)
 
     @property
@@ -150,8 +109,6 @@ class Model:
 
     def save(self, path: str | Path) -> None:
         """Write the model as a new folder. An existing model is never overwritten."""
-        from tremora.model.storage import save_model
-
         save_model(self, Path(path))
 
     def rules(self) -> dict[str, str]:
@@ -237,6 +194,10 @@ class Model:
         for unit in {record.unit for record in inputs.records}:
             self.check_unit(unit)
         return inputs
+
+
+def load_model(path: Path) -> Model:
+    return Model(**vars(read_model(path)))
 
 
 def _parts(n: int) -> Iterator[slice]:

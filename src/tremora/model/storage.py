@@ -16,10 +16,10 @@ from tremora import __version__
 from tremora.errors import TremoraError
 from tremora.io.atomic import atomic_folder
 from tremora.learn.fusion import Fusion
-from tremora.model.member import InheritedMember, Member, make_member
-from tremora.model.model import Card, Model
+from tremora.model.member import InheritedMember, Member
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.model.settings import build, parameters, settings_of
+from tremora.model.trained import Card, Trained, make_member
 from tremora.state import join_arrays, split_arrays
 
 FORMAT_VERSION = 1
@@ -38,26 +38,26 @@ def check_free(path: Path) -> None:
         raise TremoraError(f"{path} exists and is not an empty folder. Choose another name for the model.")
 
 
-def save_model(model: Model, path: Path) -> None:
+def save_model(model: Trained, path: Path) -> None:
     check_free(path)
     with atomic_folder(path) as folder:
         write_model(model, folder)
 
 
-def write_model(model: Model, folder: Path) -> None:
+def write_model(model: Trained, folder: Path) -> None:
     weights, card = _serialized(model)
     (folder / WEIGHTS).write_bytes(weights)
     (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def model_digest(model: Model) -> str:
+def model_digest(model: Trained) -> str:
     """Return a digest of all that a model's scores depend on. Its decision settings play no part."""
     card = _serialized(model)[1]
     card["recipe"]["decision"] = model.recipe.decision.priors
     return _checksum({k: v for k, v in card.items() if k not in ("versions", "training", "config")})
 
 
-def _serialized(model: Model) -> tuple[bytes, dict[str, Any]]:
+def _serialized(model: Trained) -> tuple[bytes, dict[str, Any]]:
     inherited = {
         name: {"recipe": settings_of(member.recipe), "n_classes": member.source.n_classes}
         for name, member in model.members.items()
@@ -92,7 +92,7 @@ def _checksum(card: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def load_model(path: Path) -> Model:
+def read_model(path: Path) -> Trained:
     """Read a model folder. Only parts on the known list are built, and no network is used."""
     path = path.parent if path.name in (CARD, WEIGHTS) else path
     card = _read_card(path)
@@ -137,7 +137,7 @@ def _read_card(path: Path) -> dict[str, Any]:
     return card
 
 
-def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Model:
+def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Trained:
     card = build(Card, {key: stored[key] for key in parameters(Card)}, "")
     sizes = {
         "classes": len(card.classes),
@@ -168,7 +168,9 @@ def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Model:
     fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).restore_state(state["fusion"])
     if not fusion.offset_.shape[1] == len(card.counts) == len(card.classes):
         raise ValueError("the number of classes differs between them")
-    return Model(recipe, card, members, fusion, state["held_out"], state["held_out_y"], state["attachments"])
+    return Trained(
+        recipe, card, members, fusion, state["held_out"], state["held_out_y"], state["attachments"]
+    )
 
 
 def _damaged(file: Path, why: str) -> TremoraError:

@@ -13,10 +13,11 @@ from tremora.data.events import EventSet, spread
 from tremora.data.splits import event_groups, grouped_folds
 from tremora.errors import TremoraError, log
 from tremora.learn.fusion import Fusion
-from tremora.model.member import InheritedMember, Lesson, Member, make_member
-from tremora.model.model import Card, Model
+from tremora.model.member import InheritedMember, Lesson, Member
+from tremora.model.model import Model
 from tremora.model.recipe import Recipe, Run
 from tremora.model.representation import adapted_member
+from tremora.model.trained import Card, make_member
 from tremora.signal.onset import event_onset
 from tremora.signal.preprocess import Preprocess
 from tremora.state import Storable

@@ -5,26 +5,18 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
 
 from tremora.errors import TremoraError, log
 from tremora.io.live import Span, joined
 from tremora.io.sources import Site, Source
 from tremora.io.times import format_time
-from tremora.monitor.scanner import Scanner
+from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
 from tremora.progress import track
 
 _SERVICE_CHUNK_S = 3600.0
 _SERVICE_TRACES = 12
-
-
-@dataclass(frozen=True)
-class Chunk:
-    site: Site
-    first: int
-    last: int
 
 
 def scan_archive(

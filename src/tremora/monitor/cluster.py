@@ -10,15 +10,12 @@ import threading
 import warnings
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tremora.errors import TremoraError, import_extra, log
 from tremora.io.sources import Source
-from tremora.monitor.scanner import Scanner
+from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.segment import Segment
-
-if TYPE_CHECKING:
-    from tremora.monitor.archive import Chunk
 
 _CONNECT_S = 20
 _WAITING_PER_THREAD = 3

@@ -35,6 +35,15 @@ _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
 
 
+@dataclass(frozen=True)
+class Chunk:
+    """A run of one site's blocks that is scanned in one go."""
+
+    site: Site
+    first: int
+    last: int
+
+
 @dataclass(frozen=True, eq=False)
 class Scanner:
     """A model, a plan and the recordings: all that a worker needs.

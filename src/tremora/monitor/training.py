@@ -16,7 +16,7 @@ from tremora.io.files import Unreadable, read_headers
 from tremora.io.pieces import NS
 from tremora.io.reader import EventReader
 from tremora.io.times import format_time, parse_time
-from tremora.model.model import Card
+from tremora.model.trained import Card
 from tremora.monitor.settings import BackgroundSettings, DetectorSettings
 from tremora.monitor.tree import TreeDetector
 from tremora.signal.onset import event_span
