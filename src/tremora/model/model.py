@@ -15,6 +15,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
 from tremora.io.reader import EventReader, RecordingSettings
 from tremora.model.decision import UNKNOWN, Decision
+from tremora.model.embedding import embeddings
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
@@ -79,8 +80,6 @@ class Model(Trained):
 
         It takes what `predict` does. An event that cannot be read is a row of NaN.
         """
-        from tremora.model.embedding import embeddings
-
         representation = next(iter(self.members.values())).representation
         inputs = self._open(x, sampling_rate, waveforms, inventory)
         return np.stack(list(embeddings(representation, inputs, self.device)))

@@ -106,10 +106,6 @@ class NetworkMember(Member):
     def scores(self, rows: Rows) -> np.ndarray:
         return self.head(rows.pooled()).double().numpy()
 
-    def network(self) -> Network:
-        """Return the trained network as one module."""
-        return Network(self.features.maps(self.recipe.preprocess.n_samples or 0), self.head)
-
     def _store(self, events: EventSet) -> TraceStore:
         whole, preprocess = events.whole or events, self.recipe.preprocess
         contents = [record.content for record in whole.records]

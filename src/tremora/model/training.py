@@ -91,7 +91,7 @@ def fit_model(
     if not scored.any():
         log.warning("No events could be held out, so the probabilities are not calibrated.")
 
-    cut_s = _cut(labelled, recipe)
+    cut_s = _cut(labelled, data)
     open_ended = [r.event.start is not None and r.event.end is None for r in labelled.records]
     card = Card(
         classes=classes,
@@ -163,13 +163,12 @@ def _self_train(model: Model, lesson: Lesson, unlabelled: EventSet, run: Run, pa
     return len(sure)
 
 
-def _cut(events: EventSet, recipe: Recipe) -> tuple[float, float]:
+def _cut(events: EventSet, data: DataSummary) -> tuple[float, float]:
     """Measure how much record the training events have before their onset and after it."""
-    conditioning = Preprocess(window_s=None).adapted(events.summary())
-    spans = []
-    for event in spread(events, 25):
-        event = conditioning(event)
-        onset = int(event_onset(event.samples, event.real, event.sampling_rate))
-        spans.append(np.array([onset, event.samples.shape[-1] - onset]) / event.sampling_rate)
-    before = float(np.median([span[0] for span in spans]))
-    return round(before, 3), round(events.summary().duration_s - before, 3)
+    conditioning = Preprocess(window_s=None).adapted(data)
+    onsets_s = [
+        int(event_onset(event.samples, event.real, event.sampling_rate)) / event.sampling_rate
+        for event in map(conditioning, spread(events, 25))
+    ]
+    before = float(np.median(onsets_s))
+    return round(before, 3), round(data.duration_s - before, 3)
