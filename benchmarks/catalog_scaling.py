@@ -13,9 +13,9 @@ import numpy as np
 import obspy
 from harness import Result, best_of, main
 
-from tremora.io import files
-from tremora.io.catalog import Event, read_catalog
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.catalog import Event, read_catalog
+from tremora.io.recordings import files
+from tremora.io.recordings.reader import EventReader
 from tremora.io.times import format_time
 
 START = 1_600_000_000

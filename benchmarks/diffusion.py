@@ -16,8 +16,8 @@ import numpy as np
 from harness import Result, best_of, main
 from sklearn.manifold import SpectralEmbedding
 
-from tremora.learn.diffusion import DiffusionMap
-from tremora.learn.multiview import MultiViewMap
+from tremora.learn.manifold.diffusion import DiffusionMap
+from tremora.learn.manifold.multiview import MultiViewMap
 
 
 def simulated(n: int, hidden: int, width: int) -> np.ndarray:

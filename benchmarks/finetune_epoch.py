@@ -13,7 +13,7 @@ import torch
 import usual_way
 from harness import Result, best_of, main
 
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.simulate import simulate_catalog
 from tremora.data.traces import TraceBatches
@@ -21,19 +21,19 @@ from tremora.model.network_member import NetworkMember
 from tremora.nn.devices import choose_precision
 from tremora.nn.finetuning import FineTuning
 from tremora.nn.network import Network
-from tremora.nn.training import fit
+from tremora.nn.trainer import fit
 
 EPOCHS = 4
 
 
 def run() -> list[Result]:
-    job = Job("finetune", overrides=["backbone.weights=random", "trainer=cpu"])
+    call = Invocation("finetune", overrides=["backbone.weights=random", "trainer=cpu"])
     with tempfile.TemporaryDirectory() as folder:
-        inputs, recipe = open_training(job, simulate_catalog(folder, 16, sampling_rate=75.0))
+        inputs, recipe = open_training(call, simulate_catalog(folder, 16, sampling_rate=75.0))
         member = NetworkMember(recipe.members["main"], 6)
         store = member._store(inputs.event_set)
     y = np.unique(inputs.event_set.labels, return_inverse=True)[1]
-    trainer, settings, features = job.run().trainer, member.settings, member.features
+    trainer, settings, features = call.run().trainer, member.settings, member.features
     batches = TraceBatches(store, y, trainer.batch_size, trainer.traces_per_event)
     network = Network(features.maps(store.n_samples), member._blank_head())
     module = FineTuning(

@@ -54,7 +54,7 @@ def with_obspy(folder: Path) -> None:
 
 
 def detecting(model: Any, folder: Path) -> Result:
-    from tremora.io.sources import open_source
+    from tremora.io.recordings.sources import open_source
     from tremora.monitor.plan import Plan
     from tremora.monitor.scanner import Scanner
     from tremora.monitor.settings import ScanSettings

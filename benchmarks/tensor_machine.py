@@ -23,9 +23,9 @@ from sklearn.svm import SVC
 
 from tremora.data import simulate
 from tremora.features.tensor import FeatureTensor
-from tremora.learn.stm import SupportTensorMachine
-from tremora.learn.stm_problem import Problem
-from tremora.learn.stm_steps import steps
+from tremora.learn.tensor.problem import HingeProblem
+from tremora.learn.tensor.steps import steps
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn.layers import TuckerLayer
 from tremora.waveforms import Waveforms
 
@@ -57,7 +57,7 @@ def fit_with_libsvm(X: np.ndarray, y: np.ndarray) -> list[float]:
     for k in range(len(CLASSES)):
         sign, layer = np.where(y == k, 1.0, -1.0), TuckerLayer(SHAPE, 1, RANK).double()
         every, ones = np.arange(len(X)), np.ones(len(X))
-        problem = Problem.of(X.reshape(len(X), -1), every, SHAPE, sign[None], C * ones, x.device)
+        problem = HingeProblem.of(X.reshape(len(X), -1), every, SHAPE, sign[None], C * ones, x.device)
         layer.load_weight(*problem.ridge())
         before, objective = np.inf, float(problem.objective(layer))
         while before - objective > TOL * objective:

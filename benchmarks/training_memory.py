@@ -21,16 +21,16 @@ def epoch(n: int, folder: Path) -> None:
 
     from tremora.data.augment import Augment
     from tremora.data.events import Record
-    from tremora.data.simulate import CLASSES, ground_motion, noise
     from tremora.data.traces import TraceBatches, TraceStore
     from tremora.features.spectrogram import Spectrogram
-    from tremora.io.catalog import Event
+    from tremora.io.catalogs.catalog import Event
     from tremora.nn.backbone import BackboneSettings
     from tremora.nn.deep_features import DeepFeatures
     from tremora.nn.finetuning import FineTuning
     from tremora.nn.network import Head, HeadSettings, Network
     from tremora.nn.settings import LossSettings, TrainerSettings
-    from tremora.nn.training import fit
+    from tremora.nn.trainer import fit
+    from tremora.simulate.volcano import CLASSES, ground_motion, noise
     from tremora.waveforms import DataSummary
 
     rng, y = np.random.default_rng(0), np.arange(n) % 5

@@ -14,10 +14,10 @@ import torch
 from obspy.core.inventory import Channel, Inventory, Network, Response, Station
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.cli import main, parse
+from tremora.config.compose import RECIPE_SECTIONS, sweep
 from tremora.data.simulate import STATIONS, simulate_recording
-from tremora.model.config import RECIPE_SECTIONS, sweep
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -98,8 +98,8 @@ def test_commands_that_need_more_than_the_examples_have_valid_arguments_and_sett
         for words in commands(text):
             args = parse(words)
             for overrides in () if getattr(args, "config_dir", None) else sweep(args.overrides).values():
-                job = Job(overrides=overrides)
-                assert not job.overridden & set(RECIPE_SECTIONS) or job.recipe.members
+                call = Invocation(overrides=overrides)
+                assert not call.overridden & set(RECIPE_SECTIONS) or call.recipe.members
 
 
 @pages()

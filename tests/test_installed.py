@@ -49,7 +49,7 @@ def test_the_wheel_runs_a_hydra_multirun_through_a_launcher_plug_in(site, catalo
     ]
     environment = {**os.environ, "PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "launch.py", *words], cwd=tmp_path, env=environment, check=True)
-    for job, C in enumerate([0.5, 2]):
-        config = yaml.safe_load((tmp_path / f"sweep/{job}/config.yaml").read_text())
+    for call, C in enumerate([0.5, 2]):
+        config = yaml.safe_load((tmp_path / f"sweep/{call}/config.yaml").read_text())
         assert (config["recipe"], config["classifier"]["C"]) == ("stum", C)
-        assert json.loads((tmp_path / f"sweep/{job}/metrics.json").read_text())["accuracy"] > 0.5
+        assert json.loads((tmp_path / f"sweep/{call}/metrics.json").read_text())["accuracy"] > 0.5

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import tremora
-from tremora.model.config import CONF
+from tremora.config.compose import CONF
 
 FOLDER = Path(__file__).parent / "fixtures" / "models"
 MODELS = sorted(FOLDER.glob("format-*/*"))

@@ -14,10 +14,10 @@ import pandas as pd
 import torch
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.splits import event_groups, grouped_folds
-from tremora.learn.selection import ForestRanking
+from tremora.learn.classic.selection import ForestRanking
 from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
 
@@ -73,8 +73,8 @@ def ablated(line: str) -> str:
     """Cross-validate as `evaluated` does, but cut a domain's columns out of the whole set's cached rows."""
     recipe, *words = line.split()
     inventory = MONTSERRAT.with_name("stations.xml") if "-i" in words else None
-    job = Job(recipe, overrides=[word for word in words if word != "-i"], inventory=inventory)
-    inputs, adapted = open_training(job, MONTSERRAT)
+    call = Invocation(recipe, overrides=[word for word in words if word != "-i"], inventory=inventory)
+    inputs, adapted = open_training(call, MONTSERRAT)
     events, (member,) = inputs.event_set, adapted.members.values()
     part = whole = Representation.of(member)
     if "features.domains" in line:
@@ -84,7 +84,7 @@ def ablated(line: str) -> str:
     classes, y = np.unique(np.array(events.labels), return_inverse=True)
     groups, right = event_groups(events.records)[0], 0
     for train, test in grouped_folds(y, groups, 5, seed=0):
-        table = TableClassifier(member, len(classes), job.run()).fit(rows, y, groups, among=train)
+        table = TableClassifier(member, len(classes), call.run()).fit(rows, y, groups, among=train)
         scores = np.nan_to_num(table.scores(rows_of(rows, test)), nan=-np.inf)
         right += np.sum((scores.argmax(1) == y[test]) & np.isfinite(scores).any(1))
     return f"{100 * right / len(y):.1f}" + (f" ({len(y)} events)" if len(y) < len(inputs.events) else "")

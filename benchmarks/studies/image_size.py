@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.splits import event_groups, grouped_folds
 from tremora.model.network_member import NetworkMember
@@ -25,9 +25,9 @@ from harness import real_data
 
 
 def usual(catalog: Path, overrides: list[str]) -> float:
-    job = Job("finetune", overrides=overrides)
-    inputs, recipe = open_training(job, catalog)
-    events, run = inputs.event_set, job.run()
+    call = Invocation("finetune", overrides=overrides)
+    inputs, recipe = open_training(call, catalog)
+    events, run = inputs.event_set, call.run()
     classes, y = np.unique(events.labels, return_inverse=True)
     member = NetworkMember(recipe.members["main"], len(classes))
     store, loss, trainer = member._store(events), member.settings.loss, run.trainer
@@ -39,7 +39,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
 
     pretrained = usual_way.Maps(member.features.backbone, member.features.pooling)
     frozen, right = maps_of(pretrained, np.arange(len(y))), 0
-    for train, test in grouped_folds(y, event_groups(events.records)[0], 5, job.seed):
+    for train, test in grouped_folds(y, event_groups(events.records)[0], 5, call.seed):
         head, seen = member._probe(frozen[train], y[train], run), frozen[test]
         if trainer.max_epochs:
             maps = copy.deepcopy(pretrained)

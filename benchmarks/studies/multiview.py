@@ -15,9 +15,9 @@ from sklearn.pipeline import make_pipeline
 
 import tremora
 from tremora.api.embedding import Embedder
-from tremora.learn.multiview import MultiViewMap
-from tremora.learn.neighbors import KNN
-from tremora.learn.pca import PCA
+from tremora.learn.classic.pca import PCA
+from tremora.learn.manifold.multiview import MultiViewMap
+from tremora.learn.manifold.neighbors import KNN
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 DIMENSIONS, SEEDS, FEWEST_EVENTS = 4, 3, 100

@@ -18,11 +18,11 @@ from sklearn.model_selection import StratifiedGroupKFold
 from sklearn.preprocessing import normalize
 from sklearn.svm import SVC
 
-from tremora.api.exploring import Survey
+from tremora.api.exploring import EmbeddedEvents
 from tremora.explore.labels import Labels
 from tremora.explore.review import Queue, Review
 from tremora.explore.space import principal_points
-from tremora.io.catalog import CatalogSettings, Event
+from tremora.io.catalogs.catalog import CatalogSettings, Event
 from tremora.learn.scaling import Scaler
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
@@ -45,7 +45,7 @@ def replay(
     return shown
 
 
-def informative(survey: Survey) -> None:
+def informative(survey: EmbeddedEvents) -> None:
     events = [replace(record.event, label=None) for record in survey.events.records]
     y, groups = np.array(survey.events.labels), [event.group or event.id for event in events]
     right: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros((len(SEEDS), len(COUNTS))))
@@ -72,7 +72,7 @@ def informative(survey: Survey) -> None:
         print(f"| {judge} | {how} |", " | ".join(cells), "|", flush=True)
 
 
-def doubtful(survey: Survey) -> None:
+def doubtful(survey: EmbeddedEvents) -> None:
     events = [replace(r.event, label=r.event.extra["routine_label"]) for r in survey.events.records]
     truth = np.array(survey.events.labels)
     wrong = truth != [event.label for event in events]
@@ -86,6 +86,6 @@ def doubtful(survey: Survey) -> None:
 
 
 if __name__ == "__main__":
-    montserrat = Survey.open(DATA / "montserrat/catalog.csv", None)
+    montserrat = EmbeddedEvents.open(DATA / "montserrat/catalog.csv", None)
     informative(montserrat)
     doubtful(montserrat)

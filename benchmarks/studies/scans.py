@@ -19,7 +19,7 @@ import soundfile
 from tapered import LEAD_S, in_noise, measured_span
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.model.model import Model
 
 Row = tuple[str, str]
@@ -45,8 +45,8 @@ def montserrat_split(data: Path, work: Path) -> tuple[Path, Path]:
 
 
 def montserrat(model: Model, test: Path) -> list[Row]:
-    job, rng = Job(), np.random.default_rng(1)
-    events = job.open(job.read_catalog(test), model).event_set
+    call, rng = Invocation(), np.random.default_rng(1)
+    events = call.open(call.read_catalog(test), model).event_set
     labels, rate = np.array(events.labels), model.sampling_rate
     as_files = best_class(tremora.predict(model, test), model) == labels
     stream, spans = obspy.Stream(), []

@@ -17,11 +17,11 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.splits import event_groups, grouped_folds
 from tremora.features.base import Rows
-from tremora.learn.stm import SupportTensorMachine
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.recipe import MAIN
 from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
@@ -44,7 +44,7 @@ METHODS = {
 @cache
 def described(*overrides: str) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Return Montserrat's feature tensors, class numbers and days."""
-    inputs, recipe = open_training(Job("stum", overrides=overrides), DATA / "montserrat/catalog.csv")
+    inputs, recipe = open_training(Invocation("stum", overrides=overrides), DATA / "montserrat/catalog.csv")
     events = inputs.event_set
     rows = Representation.of(recipe.members[MAIN]).rows(events, torch.device("cpu"))
     return rows, np.unique(np.array(events.labels), return_inverse=True)[1], event_groups(events.records)[0]
@@ -52,11 +52,11 @@ def described(*overrides: str) -> tuple[Rows, np.ndarray, np.ndarray]:
 
 def accuracy(overrides: list[str]) -> float:
     rows, y, days = described(*(word for word in overrides if word.startswith("features.")))
-    job = Job("stum", overrides=[f"classifier.C={3 / rows.values[0].numel():.6f}", *overrides])
+    call = Invocation("stum", overrides=[f"classifier.C={3 / rows.values[0].numel():.6f}", *overrides])
     right = 0
     for seed in range(SEEDS):
         for train, test in grouped_folds(y, days, 5, seed):
-            table = TableClassifier(job.recipe.members[MAIN], y.max() + 1, job.run()).fit(
+            table = TableClassifier(call.recipe.members[MAIN], y.max() + 1, call.run()).fit(
                 rows, y, days, train
             )
             right += (table.scores(rows_of(rows, test)).argmax(1) == y[test]).sum()

@@ -14,9 +14,9 @@ from .api.prediction import predict as predict
 from .api.reading import read_events as read_events
 from .api.scanning import scan as scan
 from .api.training import train as train
+from .config.registry import register as register
 from .errors import TremoraError as TremoraError
 from .model.model import Model as Model
-from .model.parts import register as register
 from .waveforms import Waveforms as Waveforms
 
 __version__: str

@@ -30,3 +30,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module.partition('.')[0]}, which comes with the {extra} extra. "
             f'Run: pip install ".[{extra}]" in Tremora\'s source folder.'
         ) from error
+
+
+def check_positive(settings: object, *names: str) -> None:
+    for name in names:
+        value = getattr(settings, name)
+        if value not in (None, "auto") and not 0 < value < 1e9:
+            raise ValueError(f"{name} must be a positive number, not {value}")

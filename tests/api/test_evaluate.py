@@ -8,7 +8,7 @@ import pytest
 from sklearn import metrics
 
 import tremora
-from tremora.api import study
+from tremora.api import evaluation_run as study
 from tremora.cli import main
 
 QUICK = ["recipe=psd_tree", "features.window=64", "classifier=lda", "calibration.folds=0", "split.folds=3"]
@@ -38,11 +38,11 @@ def fits(monkeypatch):
     class Fits(list):
         limit = None
 
-    def fit(job, recipe, events, folder):
+    def fit(call, recipe, events, folder):
         if len(seen) == seen.limit:
             raise KeyboardInterrupt
         seen.append({record.event.id for record in events.records})
-        return real(job, recipe, events, folder)
+        return real(call, recipe, events, folder)
 
     seen, real = Fits(), study.fit
     monkeypatch.setattr(study, "fit", fit)

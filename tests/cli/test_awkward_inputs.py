@@ -5,7 +5,7 @@ import obspy
 import pytest
 
 from tremora.cli import main
-from tremora.io.catalog import read_catalog
+from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.tables import read_table, write_rows
 
 

@@ -7,8 +7,8 @@ import soundfile
 from obspy.core import event as quake
 
 from tremora.cli import main
-from tremora.io.catalog import read_catalog
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.catalog import read_catalog
+from tremora.io.recordings.reader import EventReader
 
 
 def run(*words):

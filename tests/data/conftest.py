@@ -1,8 +1,8 @@
 import pytest
 
 from tremora.data.events import EventSet
-from tremora.io.catalog import read_catalog
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.catalog import read_catalog
+from tremora.io.recordings.reader import EventReader
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import obspy
 import pytest
 import torch
 
-from tremora.data.cache import Cache
 from tremora.data.simulate import simulate_catalog
-from tremora.io.reader import EventReader
+from tremora.io.cache import Cache
+from tremora.io.recordings.reader import EventReader
 
 
 def test_an_event_holds_what_obspy_reads(events):

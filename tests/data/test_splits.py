@@ -5,7 +5,7 @@ import pytest
 
 from tremora.data.events import Record
 from tremora.data.splits import event_groups, grouped_folds
-from tremora.io.catalog import Event
+from tremora.io.catalogs.catalog import Event
 
 
 def record(start=None, **event):

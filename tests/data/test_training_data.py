@@ -6,10 +6,10 @@ import torch
 from torch.utils.data import DataLoader
 
 from tremora.data.augment import Augment
-from tremora.data.cache import Cache
 from tremora.data.images import SpectrogramDataset
 from tremora.data.traces import EpochSteps, TraceBatches, TraceStore
 from tremora.features.spectrogram import Spectrogram
+from tremora.io.cache import Cache
 from tremora.signal.preprocess import Preprocess
 
 NOTHING = Augment(0, 0, 0, 0, 0)

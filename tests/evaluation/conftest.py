@@ -1,18 +1,18 @@
 import numpy as np
 import pytest
 
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.data.events import EventSet, Record
 from tremora.evaluation.splits import Labelled
-from tremora.io.catalog import Event
+from tremora.io.catalogs.catalog import Event
 
 DAY_S = 86400
 
 
 @pytest.fixture(scope="session")
 def events(catalog):
-    job = Job()
-    return job.open(job.read_catalog(catalog)).event_set
+    call = Invocation()
+    return call.open(call.read_catalog(catalog)).event_set
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from tremora.errors import TremoraError
 from tremora.explore.labels import Labels
 from tremora.explore.learner import Learner
 from tremora.explore.review import Review
-from tremora.io.catalog import CatalogSettings, Event, read_catalog
+from tremora.io.catalogs.catalog import CatalogSettings, Event, read_catalog
 
 
 def events(labels):

@@ -15,7 +15,7 @@ from tremora.features.mfcc import MFCCFeatures
 from tremora.features.psd import PSDFeatures
 from tremora.features.shape import ShapeFeatures
 from tremora.features.wavelet import WaveletFeatures
-from tremora.learn.svm import SVM
+from tremora.learn.classic.svm import SVM
 from tremora.waveforms import Waveforms
 
 RATE = 50.0

@@ -6,7 +6,7 @@ import pytest
 
 from tremora.errors import TremoraError
 from tremora.io import limits
-from tremora.io.catalog import CatalogSettings, read_catalog, read_inputs, write_catalog
+from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, read_inputs, write_catalog
 
 START = 1_615_797_005.25  # 2021-03-15T08:30:05.25Z
 PLAIN = "start,duration,label\n2021-03-15T08:30:05.25Z,12.5,séisme\n2021-03-16T08:30:05.25Z,3,NA\n"

@@ -7,10 +7,10 @@ import obspy
 import pytest
 
 from tremora.errors import TremoraError
-from tremora.io import fdsn
-from tremora.io.catalog import Event
-from tremora.io.reader import EventReader, RecordingSettings
-from tremora.io.sources import open_source
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings import fdsn
+from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.io.recordings.sources import open_source
 
 STATIONS = RecordingSettings(stations=("XX.A",))
 
@@ -62,7 +62,7 @@ def test_a_reply_is_retried_kept_and_fetched_again_if_damaged(service, event, tr
     meant = trace().data[500:800] - trace().data[500:800].mean()
     for requests in (3, 3, 4):
         if requests == 4:
-            (kept,) = (tmp_path / "cache").glob("fdsn*/*/*")
+            (kept,) = (tmp_path / "cache").glob("fdsn/*/*.data")
             kept.write_bytes(kept.read_bytes()[:600])
         np.testing.assert_allclose(reader.read(event).samples[0, 0], meant, atol=1e-3)
         assert service.requests == [("/fdsnws/dataselect/1/query", ["XX", "A", "*", "*"])] * requests

@@ -11,9 +11,9 @@ from contextlib import suppress
 import pytest
 
 from tremora.errors import TremoraError
-from tremora.io.annotation import annotate
-from tremora.io.catalog import CatalogSettings, read_catalog, write_catalog
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.annotation import annotate
+from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, write_catalog
+from tremora.io.recordings.reader import EventReader
 from tremora.io.tables import write_rows
 
 COPIES = int(os.environ.get("TREMORA_FUZZ", "100"))

@@ -6,8 +6,8 @@ import numpy as np
 import obspy
 import pytest
 
-from tremora.io.catalog import Event, read_catalog, write_catalog
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.catalog import Event, read_catalog, write_catalog
+from tremora.io.recordings.reader import EventReader
 from tremora.io.tables import format_time
 
 

@@ -7,11 +7,11 @@ import pytest
 import soundfile
 
 from tremora.errors import TremoraError
-from tremora.io import files, index, sources
-from tremora.io.assemble import Assembler
-from tremora.io.cache_folder import cache_folder
-from tremora.io.channels import RecordingSettings
-from tremora.io.sources import open_source, read_traces
+from tremora.io.cache import cache_folder
+from tremora.io.recordings import files, index, sources
+from tremora.io.recordings.assemble import Assembler
+from tremora.io.recordings.channels import RecordingSettings
+from tremora.io.recordings.sources import open_source, read_traces
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     source.refresh()
     assert (source.intervals(), seen) == ([(t0, t0 + 20), (t0 + 100, t0 + 120)], ["a", "b", "c"])
     assert source.fingerprint(t0, t0 + 200) != before
-    for store in (cache_folder() / "index").iterdir():
+    for store in (cache_folder() / "index").glob("*/*"):
         store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
     assert open_source([tmp_path / "w"]).span() == (t0, t0 + 120)
 

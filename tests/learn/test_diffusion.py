@@ -10,12 +10,12 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors, kneighbors_graph
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tremora.learn import multiview
-from tremora.learn.affinity import Affinities
-from tremora.learn.diffusion import DiffusionMap, averaged, with_ones
-from tremora.learn.eigen import chebyshev_filter, rayleigh_ritz
-from tremora.learn.multiview import MultiViewMap, View, cross_view_product
-from tremora.learn.neighbors import KNN, anomaly_scores, nearest, squared_distances
+from tremora.learn.manifold import multiview
+from tremora.learn.manifold.affinity import Affinities
+from tremora.learn.manifold.diffusion import DiffusionMap, averaged, with_ones
+from tremora.learn.manifold.eigen import chebyshev_filter, rayleigh_ritz
+from tremora.learn.manifold.multiview import MultiViewMap, View, cross_view_product
+from tremora.learn.manifold.neighbors import KNN, anomaly_scores, nearest, squared_distances
 
 METHODS = ["multiview", "sum", "product", "kcca"]
 

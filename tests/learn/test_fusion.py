@@ -15,7 +15,7 @@ def evidence(n, strengths, classes=3, seed=0, priors=None):
 
 def test_gains_and_bias_are_those_of_bayes_rule():
     priors = np.array([0.6, 0.3, 0.1])
-    gain, bias = fit_softmax(*evidence(20000, [1.5, 0.5], priors=priors), bias=True)
+    gain, bias, _ = fit_softmax(*evidence(20000, [1.5, 0.5], priors=priors), bias=True)
     assert gain == pytest.approx([1.5, 0.5], abs=0.05)
     assert softmax(bias) == pytest.approx(priors, abs=0.02)
 

@@ -6,7 +6,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tremora.learn.kernel_ridge import KernelRidge
+from tremora.learn.classic.kernel_ridge import KernelRidge
 
 
 def problem(n=150, classes=3, **settings):

@@ -6,8 +6,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from tensorly.decomposition import partial_tucker
 
-from tremora.learn.mpca import MPCA
-from tremora.learn.stm import SupportTensorMachine
+from tremora.learn.tensor.mpca import MPCA
+from tremora.learn.tensor.stm import SupportTensorMachine
 
 RNG = np.random.default_rng(0)
 MIXING = [RNG.normal(size=(n, n)) * 0.6 ** np.arange(n) for n in (3, 4, 6)]

@@ -6,7 +6,7 @@ from sklearn.feature_selection import RFE
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import SVC
 
-from tremora.learn.selection import SVMRFE, ForestRanking
+from tremora.learn.classic.selection import SVMRFE, ForestRanking
 
 
 def data(n_classes=3):

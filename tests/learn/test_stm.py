@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tremora.learn import stm_search
-from tremora.learn.stm import SupportTensorMachine as STM
+from tremora.data.splits import grouped_folds
+from tremora.learn.tensor.stm import SupportTensorMachine as STM
 from tremora.nn.layers import make_layer
 
 FORMS = ["tucker", "cp", "rank1", "tt"]
@@ -174,7 +174,7 @@ def test_auto_finds_the_planted_rank_and_calibrates(rank, chosen):
 
 def test_inner_folds_keep_groups_together():
     groups = np.arange(90) // 9
-    folds = stm_search.inner_folds(Y, groups, 3, 0)
+    folds = grouped_folds(Y, groups, 3, 0)
     assert len(folds) == 3 and not any(set(groups[a]) & set(groups[b]) for a, b in folds)
     with pytest.warns(UserWarning, match="Too few events or groups"):
         STM(C="auto", tol=0.1).fit(X, Y, groups=np.zeros(90))
@@ -233,7 +233,7 @@ def test_bad_input_is_named():
         ({}, (X, 0 * Y), "1 class"),
         ({"shape": (7, 7)}, (X, Y), "49 values, but X has 120"),
         ({"rank": (2, 2)}, (X, Y), "one per mode"),
-        ({"C": -1}, (X, Y), "'C' parameter"),
+        ({"C": -1}, (X, Y), "C must be a number above 0"),
         ({"class_weight": {0: 0}}, (X, Y), "positive"),
         ({"device": "abacus"}, (X, Y), "abacus"),
         ({}, (X, Y, None, None, make_layer("cp", (4, 5, 6), 2, 1)), "3 outputs"),

@@ -3,11 +3,12 @@ import pytest
 import torch
 from sklearn.svm import SVC
 
-from tremora.learn import stm_exact, stm_qp
-from tremora.learn.stm_gradient import descend
-from tremora.learn.stm_problem import Problem
-from tremora.learn.stm_steps import steps
-from tremora.learn.stm_weights import seeded_layer
+from tremora.learn.tensor import exact as stm_exact
+from tremora.learn.tensor import qp as stm_qp
+from tremora.learn.tensor.gradient import descend
+from tremora.learn.tensor.problem import HingeProblem
+from tremora.learn.tensor.steps import steps
+from tremora.learn.tensor.weights import seeded_layer
 from tremora.nn.layers import make_layer
 
 KINDS = ["tucker", "cp", "tt"]
@@ -78,7 +79,7 @@ def test_each_step_is_whitened(kind, shape, degenerate):
 @pytest.mark.parametrize("kind", KINDS)
 def test_objective_never_rises_from_one_step_to_the_next(kind, monkeypatch):
     X, sign, weight = overlapping(90, 60)
-    problem = Problem.of(X, np.arange(90), (3, 4, 5), sign, weight, torch.device("cpu")).loaded()
+    problem = HingeProblem.of(X, np.arange(90), (3, 4, 5), sign, weight, torch.device("cpu")).loaded()
     layer, Z, seen = seeded_layer(kind, (3, 4, 5), 3, 2), problem.x.flatten(1).numpy(), []
 
     def record():
@@ -99,7 +100,7 @@ def test_objective_never_rises_from_one_step_to_the_next(kind, monkeypatch):
 
 def test_classes_solved_in_several_batches_give_the_same_weights(monkeypatch):
     X, sign, weight = overlapping(60, 20)
-    problem = Problem.of(X, np.arange(60), (4, 5), sign, weight, torch.device("cpu")).loaded()
+    problem = HingeProblem.of(X, np.arange(60), (4, 5), sign, weight, torch.device("cpu")).loaded()
     together, apart = (seeded_layer("cp", (4, 5), 3, 2) for _ in range(2))
     stm_exact.fit_exact(problem, together, 1, 1e-9)
     monkeypatch.setattr(stm_exact, "_BATCH_VALUES", 1)

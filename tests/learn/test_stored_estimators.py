@@ -16,14 +16,14 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tremora.learn import svm
-from tremora.learn.forest import Forest
-from tremora.learn.linear import LDA, Logistic
-from tremora.learn.mlp import MLP
-from tremora.learn.pca import PCA
-from tremora.learn.selection import SVMRFE, ForestRanking
-from tremora.learn.svm import SVM
-from tremora.learn.tree import PrunedTree
+from tremora.learn.classic import svm
+from tremora.learn.classic.forest import Forest
+from tremora.learn.classic.linear import LDA, Logistic
+from tremora.learn.classic.mlp import MLP
+from tremora.learn.classic.pca import PCA
+from tremora.learn.classic.selection import SVMRFE, ForestRanking
+from tremora.learn.classic.svm import SVM
+from tremora.learn.classic.tree import PrunedTree
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

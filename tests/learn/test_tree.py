@@ -3,9 +3,9 @@ import pytest
 from sklearn.datasets import make_classification
 from sklearn.tree import DecisionTreeClassifier
 
+from tremora.data.splits import grouped_folds
 from tremora.features.psd import PSDFeatures
-from tremora.learn.arrays import inner_folds
-from tremora.learn.tree import PrunedTree, pruned_errors
+from tremora.learn.classic.tree import PrunedTree, pruned_errors
 
 
 def noisy(n=600):
@@ -61,7 +61,7 @@ def test_rules_on_a_spectrum_name_the_telling_frequency_in_hertz():
 @pytest.mark.parametrize("n_groups", [2, 7, 90])
 def test_inner_folds_test_each_row_once_and_keep_groups_whole(n_groups):
     y, groups = np.arange(90) // 30, np.arange(90) % n_groups
-    folds = inner_folds(y, groups, 5)
+    folds = grouped_folds(y, groups, 5, None)
     assert len(folds) == min(n_groups, 5)
     assert sorted(np.concatenate([test for _, test in folds])) == list(range(90))
     for train, test in folds:

@@ -4,21 +4,21 @@ import hydra
 import pytest
 import yaml
 
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
+from tremora.config.build import parameters
+from tremora.config.compose import CONF, RECIPE_SECTIONS, SHARED_SECTIONS, compose, sweep
 from tremora.errors import TremoraError
-from tremora.model.config import CONF, RECIPE_SECTIONS, SHARED_SECTIONS, compose, sweep
 from tremora.model.recipe import MemberRecipe, Recipe
-from tremora.model.settings import parameters
 
 OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
 
 
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_config_file_composes_and_its_resolved_form_gives_the_same_recipe(option):
-    job = Job(None if option.startswith("recipe") else "finetune", overrides=[option])
-    kept = yaml.safe_load(job.config_text())
+    call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])
+    kept = yaml.safe_load(call.config_text())
     assert json.loads(json.dumps(kept)) == kept
-    assert Job(config=kept).recipe == job.recipe
+    assert Invocation(config=kept).recipe == call.recipe
 
 
 def test_the_list_of_recipe_sections_covers_the_recipes_settings():
@@ -27,18 +27,20 @@ def test_the_list_of_recipe_sections_covers_the_recipes_settings():
 
 
 def test_overrides_reach_the_parts_that_use_them():
-    job = Job(
+    call = Invocation(
         "finetune", overrides=["head=cp", "head.rank=5", "backbone.layer=layer1", "spectrogram.scale=mel"]
     )
-    member = job.recipe.members["main"]
+    member = call.recipe.members["main"]
     assert member.classifier["head"] == {"kind": "cp", "rank": 5}
     assert member.features["backbone"]["layer"] == "layer1"
     assert member.features["spectrogram"]["scale"] == "mel"
 
 
 def test_overrides_apply_on_top_of_a_kept_config():
-    kept = yaml.safe_load(Job("finetune", overrides=["loss.C=7"]).config_text())
-    classifier = Job(config=kept, overrides=["head=tt", "augment.shift=0"]).recipe.members["main"].classifier
+    kept = yaml.safe_load(Invocation("finetune", overrides=["loss.C=7"]).config_text())
+    classifier = (
+        Invocation(config=kept, overrides=["head=tt", "augment.shift=0"]).recipe.members["main"].classifier
+    )
     assert (classifier["loss"]["C"], classifier["head"]["kind"], classifier["augment"]["shift"]) == (
         7,
         "tt",
@@ -68,11 +70,11 @@ def test_overrides_apply_on_top_of_a_kept_config():
 )
 def test_a_wrong_setting_gets_one_message_with_the_fix(override, message):
     with pytest.raises(TremoraError, match=message):
-        _ = Job("finetune", overrides=[override]).recipe
+        _ = Invocation("finetune", overrides=[override]).recipe
 
 
 def test_a_setting_that_no_part_uses_gets_a_notice(caplog):
-    _ = Job("shape_forest", overrides=["head=cp"]).recipe
+    _ = Invocation("shape_forest", overrides=["head=cp"]).recipe
     assert "head settings have no effect" in caplog.text
 
 
@@ -88,7 +90,7 @@ def test_a_users_own_config_folder_adds_recipes(tmp_path):
     (folder / "recipe").mkdir(parents=True)
     text = "# @package _global_\ndefaults:\n  - finetune\nloss:\n  C: ${seed}\n"
     (folder / "recipe" / "ours.yaml").write_text(text)
-    recipe = Job("ours", config_dir=folder, seed=9).recipe
+    recipe = Invocation("ours", config_dir=folder, seed=9).recipe
     assert (recipe.name, recipe.members["main"].classifier["loss"]["C"]) == ("ours", 9)
 
 

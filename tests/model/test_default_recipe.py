@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tremora
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 
 
@@ -15,11 +15,11 @@ def default(catalog, small_network):
 
 @pytest.fixture(scope="module")
 def events(catalog):
-    return list(open_training(Job(), catalog)[0].event_set)[:6]
+    return list(open_training(Invocation(), catalog)[0].event_set)[:6]
 
 
 def test_preprocessing_and_image_settings_reach_every_member():
-    members = Job(overrides=["preprocess.window_s=45", "spectrogram.height=48"]).recipe.members
+    members = Invocation(overrides=["preprocess.window_s=45", "spectrogram.height=48"]).recipe.members
     assert {member.preprocess.window_s for member in members.values()} == {45}
     images = [members[name].features["spectrogram"] for name in ("main", "mel")]
     assert [(image["scale"], image["height"]) for image in images] == [("log", 48), ("mel", 48)]

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import scipy.signal
 
-from tremora.monitor.levels import band_power, moving_max, moving_mean, quantile, trailing_quantile
-from tremora.monitor.smoothing import posteriors, transitions
+from tremora.monitor.detectors.levels import band_power, moving_max, moving_mean, quantile, trailing_quantile
+from tremora.monitor.detectors.smoothing import posteriors, transitions
 
 BANDS = ((0.8, 2.5), (2.5, 5.0), (10.0, 20.0))
 

@@ -15,8 +15,8 @@ from pandas.testing import assert_frame_equal
 import tremora
 from tremora import TremoraError
 from tremora.cli import webobs
-from tremora.io.live import FileFeed, Watermark
-from tremora.io.seedlink import SeedLinkFeed
+from tremora.io.recordings.live import FileFeed, Watermark
+from tremora.io.recordings.seedlink import SeedLinkFeed
 from tremora.io.tables import read_table
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -28,8 +28,8 @@ QUICK = ["scan.live.poll_s=0.05", "scan.live.idle_s=1"]
 @pytest.fixture
 def trickle(monkeypatch):
     """Take packets a few at a time, as they would come in real time."""
-    monkeypatch.setattr("tremora.io.seedlink._PACKETS_AT_ONCE", 1)
-    monkeypatch.setattr("tremora.io.seedlink._READ_BYTES", 25 * 520)
+    monkeypatch.setattr("tremora.io.recordings.seedlink._PACKETS_AT_ONCE", 1)
+    monkeypatch.setattr("tremora.io.recordings.seedlink._READ_BYTES", 25 * 520)
 
 
 def test_a_replay_with_late_and_repeated_packets_and_lost_connections_gives_the_bulletin(

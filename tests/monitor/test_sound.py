@@ -10,7 +10,7 @@ import soundfile
 from pandas.testing import assert_frame_equal
 
 import tremora
-from tremora.io.catalog import read_catalog
+from tremora.io.catalogs.catalog import read_catalog
 from tremora.monitor.plan import background_class
 from tremora.monitor.settings import ScanSettings
 

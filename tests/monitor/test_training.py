@@ -5,11 +5,10 @@ import obspy
 import pytest
 
 from tremora import TremoraError
-from tremora.io.catalog import Event
-from tremora.io.reader import EventReader
-from tremora.monitor.settings import BackgroundSettings
-from tremora.monitor.training import training_events
-from tremora.monitor.tree import TreeDetector
+from tremora.data.sampling import BackgroundSettings, training_events
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.reader import EventReader
+from tremora.monitor.detectors.tree import TreeDetector
 
 T0 = obspy.UTCDateTime(2020, 1, 1).timestamp
 

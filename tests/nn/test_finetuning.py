@@ -15,7 +15,7 @@ from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.finetuning import FineTuning
 from tremora.nn.network import Head, HeadSettings, Network
 from tremora.nn.settings import LossSettings, TrainerSettings
-from tremora.nn.training import CHECKPOINT, fit
+from tremora.nn.trainer import CHECKPOINT, fit
 from tremora.waveforms import DataSummary
 
 N_SAMPLES = 400

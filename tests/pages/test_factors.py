@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from tremora.errors import TremoraError
-from tremora.learn.mpca import MPCA
-from tremora.learn.stm import SupportTensorMachine
+from tremora.learn.tensor.mpca import MPCA
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn.layers import make_layer
 from tremora.pages.factors import mode_profiles, plot_factors
 from tremora.pages.render import figure_svg

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from tremora.api.exploring import Survey
+from tremora.api.exploring import EmbeddedEvents
 from tremora.api.mapping import map_events
 from tremora.cli import main
 from tremora.io.tables import read_table, write_csv
@@ -57,7 +57,9 @@ def test_a_models_features_are_those_that_embed_gives(catalog, model):
     ],
 )
 def test_features_are_scaled_to_suit_their_kind(catalog, overrides, chosen):
-    member = Survey.open(sorted((catalog.parent / "events").iterdir())[:2], None, overrides=overrides).member
+    member = EmbeddedEvents.open(
+        sorted((catalog.parent / "events").iterdir())[:2], None, overrides=overrides
+    ).member
     assert (member.features["name"], member.scale) == chosen
 
 

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.config.build import as_list
 from tremora.errors import TremoraError, log
-from tremora.io.catalog import Event, write_catalog
-from tremora.model.settings import as_list
+from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.progress import track
 
 if TYPE_CHECKING:
-    from tremora.io.reader import Reading
+    from tremora.io.recordings.reader import Reading
 
 _SEISBENCH_FILES = ("metadata.csv", "waveforms.hdf5")
 
@@ -29,9 +29,9 @@ def convert(
         predictions: the output of `predict` for a QuakeML or Nordic catalogue. `output` is then a copy of
             that file or folder with the predicted classes in it.
     """
-    job = Job(**options)
+    call = Invocation(**options)
     if predictions is not None:
-        from tremora.io.annotation import annotate
+        from tremora.io.catalogs.annotation import annotate
 
         sources = [Path(path) for path in as_list(catalog)]
         if len(sources) != 1:
@@ -39,10 +39,10 @@ def convert(
         output = check_output(output, [*sources, predictions])
         if sources[0].is_dir():
             _check_new_folder(output)
-        return annotate(sources[0], Path(predictions), output, job.settings("catalog"))
+        return annotate(sources[0], Path(predictions), output, call.settings("catalog"))
     output = check_output(output, catalog)
     if output.suffix.lower() == ".csv":
-        events = job.read_catalog(catalog)
+        events = call.read_catalog(catalog)
         write_catalog(output, events)
         return len(events)
     if output.name == _SEISBENCH_FILES[1]:
@@ -52,10 +52,10 @@ def convert(
             f"{output}: give a name ending in .csv, or a folder for a SeisBench data set. "
             "QuakeML and Nordic are written as a copy of your own, with --predictions."
         )
-    from tremora.io.formats import seisbench
+    from tremora.io.catalogs.formats import seisbench
 
     _check_new_folder(output)
-    return seisbench.write(output, _readable(job, job.read_catalog(catalog)))
+    return seisbench.write(output, _readable(call, call.read_catalog(catalog)))
 
 
 def _check_new_folder(path: Path) -> None:
@@ -63,8 +63,8 @@ def _check_new_folder(path: Path) -> None:
         raise TremoraError(f"{path} exists already. Choose a new folder.")
 
 
-def _readable(job: Job, events: list[Event]) -> Iterator[tuple[Event, Reading]]:
-    cut, reader = job.settings("cut"), job.reader
+def _readable(call: Invocation, events: list[Event]) -> Iterator[tuple[Event, Reading]]:
+    cut, reader = call.settings("cut"), call.reader
     for event in track(events, "Writing events"):
         try:
             yield event, reader.read(event, cut.sampling_rate, (cut.before_s, cut.after_s))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from tremora.api.evaluation import evaluate
-from tremora.api.job import Options
+from tremora.api.invocation import Options
 from tremora.api.training import first_free, train
 from tremora.data.simulate import simulate_catalog
 from tremora.errors import log

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from tremora import __version__
-from tremora.data.simulate import CLASSES, ground_motion, noise
 from tremora.features.tensor import FeatureTensor
-from tremora.io.cache_folder import cache_folder
-from tremora.learn.diffusion import DiffusionMap
-from tremora.learn.stm import SupportTensorMachine
+from tremora.io.cache import cache_folder
+from tremora.learn.manifold.diffusion import DiffusionMap
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.storage import LIBRARIES
 from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures
@@ -25,6 +24,7 @@ from tremora.nn.devices import choose_precision
 from tremora.nn.losses import HingeLoss
 from tremora.nn.network import Head, HeadSettings, Network
 from tremora.signal.preprocess import Preprocess
+from tremora.simulate.volcano import CLASSES, ground_motion, noise
 from tremora.waveforms import DataSummary, Waveforms
 
 _EXTRAS = {"dask": "distributed", "review": "fastapi", "onnx": "onnxscript", "parquet": "pyarrow"}

@@ -11,15 +11,15 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
+from tremora.config.build import build
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.feature_files import SUFFIXES, write_features
-from tremora.model.embedding import embeddings
 from tremora.model.inputs import Inputs
+from tremora.model.member import embeddings
 from tremora.model.model import Model
 from tremora.model.representation import Representation, adapted_member
-from tremora.model.settings import build
 from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, Pooling
 
@@ -47,7 +47,7 @@ class EmbedSettings:
 class Embedder:
     """Opened inputs, and the representation that gives their features."""
 
-    job: Job
+    call: Invocation
     inputs: Inputs
     representation: Representation
     model: Model | None
@@ -55,21 +55,21 @@ class Embedder:
     @classmethod
     def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Embedder:
         if model is None:
-            job = Job(**options)
-            recipe = job.recipe.members[_member(job, list(job.recipe.members))]
-            opened = job.open(job.read_inputs(inputs))
+            call = Invocation(**options)
+            recipe = call.recipe.members[_member(call, list(call.recipe.members))]
+            opened = call.open(call.read_inputs(inputs))
             recipe = adapted_member(recipe, opened.event_set.summary())
             log.info(f"{recipe.features['name']} features: {recipe.preprocess}.")
-            return cls(job, opened, Representation.of(recipe), None)
-        job, model = Job.using(load(model), ("backbone", "pooling"), **options)
-        representation = _recut(model.members[_member(job, list(model.members))].representation, job)
-        opened = job.open(job.read_inputs(inputs), model)
+            return cls(call, opened, Representation.of(recipe), None)
+        call, model = Invocation.using(load(model), ("backbone", "pooling"), **options)
+        representation = _recut(model.members[_member(call, list(model.members))].representation, call)
+        opened = call.open(call.read_inputs(inputs), model)
         model.check_unit(opened.event_set.summary().unit)
-        return cls(job, opened, representation, model)
+        return cls(call, opened, representation, model)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield the features of every input event, some events at a time. An unreadable one's are NaN."""
-        rows = embeddings(self.representation, self.inputs, self.job.run().device)
+        rows = embeddings(self.representation, self.inputs, self.call.run().device)
         while block := list(itertools.islice(rows, _BLOCK)):
             yield np.stack(block)
 
@@ -90,7 +90,7 @@ def embed(
         check_output(output, inputs, SUFFIXES)
     embedder = Embedder.open(inputs, model, **options)
     names, blocks = embedder.representation.names(), embedder.blocks()
-    if components := embedder.job.settings("embed").pca:
+    if components := embedder.call.settings("embed").pca:
         names, blocks = _principal_components(embedder, components)
     ids = [event.id for event in embedder.inputs.events]
     labels = [event.label or "" for event in embedder.inputs.events]
@@ -101,16 +101,16 @@ def embed(
     return pd.concat([pd.DataFrame({"id": ids, "label": labels}), features], axis=1)
 
 
-def _member(job: Job, names: list[str]) -> str:
-    name = job.settings("embed").member or names[0]
+def _member(call: Invocation, names: list[str]) -> str:
+    name = call.settings("embed").member or names[0]
     if name not in names:
         raise TremoraError(f'embed.member: there is no member "{name}". {suggest(name, names)}')
     return name
 
 
-def _recut(representation: Representation, job: Job) -> Representation:
+def _recut(representation: Representation, call: Invocation) -> Representation:
     """Apply the overrides that a trained network allows: another layer, and another pooling."""
-    backbone, pooling, features = job.given("backbone"), job.given("pooling"), representation.features
+    backbone, pooling, features = call.given("backbone"), call.given("pooling"), representation.features
     if not (backbone or pooling):
         return representation
     if not isinstance(features, DeepFeatures) or backbone.keys() - {"layer"}:
@@ -136,7 +136,7 @@ def _principal_components(embedder: Embedder, wanted: int) -> tuple[list[str], I
         log.warning(
             f"embed.pca is {wanted}, but {len(sample)} events of {sample.shape[1]} features allow {n}."
         )
-    pca = PCA(n, random_state=embedder.job.seed).fit(filler.transform(sample))
+    pca = PCA(n, random_state=embedder.call.seed).fit(filler.transform(sample))
     blocks = (
         np.where(np.isnan(block).all(1, keepdims=True), np.nan, pca.transform(filler.transform(block)))
         for block in embedder.blocks()

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.evaluation_run import FILES, EvaluationRun, write_json
+from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
-from tremora.api.study import FILES, Study, write_json
 from tremora.api.training import discard
+from tremora.config.build import as_list
+from tremora.config.compose import sweep
 from tremora.errors import TremoraError
 from tremora.evaluation.comparison import differences
 from tremora.evaluation.results import FORMAT_VERSION, Comparison, Evaluation, plain
-from tremora.model.config import sweep
 from tremora.model.model import Model
-from tremora.model.settings import as_list
 from tremora.nn.devices import launcher_rank
 
 _HEADLINE = ("accuracy", "balanced_accuracy", "macro_f1", "calibration_error", "n_events", "intervals")
@@ -46,10 +46,10 @@ def evaluate(
     studies = {}
     for (name, words), place in zip(runs.items(), _folder_names(list(runs)), strict=True):
         given: Options = {**options, "overrides": words}
-        job, used = (Job(**given), None) if trained is None else Job.using(trained, **given)
-        recipe_name = (used or job).recipe.name  # a mistake in any run shows before the first one starts
+        call, used = (Invocation(**given), None) if trained is None else Invocation.using(trained, **given)
+        recipe_name = (used or call).recipe.name  # a mistake in any run shows before the first one starts
         inside = folder and (folder / place if len(runs) > 1 else folder)
-        studies[name] = Study(name if len(runs) > 1 else recipe_name, job, catalog, inside, used)
+        studies[name] = EvaluationRun(name if len(runs) > 1 else recipe_name, call, catalog, inside, used)
     for path in {folder, *(study.folder for study in studies.values())}:
         _check_folder(path, catalog)
 
@@ -62,7 +62,7 @@ def evaluate(
 
 
 def _compare(
-    studies: dict[str, Study], evaluations: dict[str, Evaluation], folder: Path | None
+    studies: dict[str, EvaluationRun], evaluations: dict[str, Evaluation], folder: Path | None
 ) -> Comparison:
     ranked = sorted(studies, key=lambda name: -evaluations[name].metrics["balanced_accuracy"])
     report = studies[ranked[0]].report

@@ -10,19 +10,19 @@ from typing import Unpack
 import numpy as np
 
 from tremora.api.embedding import Embedder
-from tremora.api.job import Job, Options, Paths
+from tremora.api.invocation import Invocation, Options, Paths
+from tremora.config.build import as_list
+from tremora.config.compose import SHARED_SECTIONS
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
-from tremora.model.config import SHARED_SECTIONS
 from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
-from tremora.model.settings import as_list
 
 _IMAGES = ("deep", "sonogram", "spectrogram")  # all their values are in one unit
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class EmbeddedEvents:
     """The same features that `tremora embed` writes, held in memory.
 
     Attributes:
@@ -39,7 +39,9 @@ class Survey:
     source: str
 
     @classmethod
-    def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Survey:
+    def open(
+        cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]
+    ) -> EmbeddedEvents:
         embedder = Embedder.open(inputs, model, **(options if model else _with_defaults(options)))
         readable = embedder.inputs.event_set
         index = {record.position: i for i, record in enumerate(readable.records)}
@@ -57,8 +59,8 @@ class Survey:
             raise TremoraError(
                 "No event has a trace that these features can use. Check preprocess.components."
             )
-        members = (embedder.model or embedder.job).recipe.members
-        member = members[embedder.job.settings("embed").member or next(iter(members))]
+        members = (embedder.model or embedder.call).recipe.members
+        member = members[embedder.call.settings("embed").member or next(iter(members))]
         first, *others = (Path(path).absolute() for path in as_list(inputs))
         source = f"{first.parent.name}/{first.name}" + f" and {len(others)} more" * bool(others)
         events = replace(readable.subset(usable), failures=failures)
@@ -67,7 +69,7 @@ class Survey:
 
 def _with_defaults(options: Options) -> Options:
     """Unless the user chose others, take band features: they need no download, and group events best."""
-    if options.get("config") or Job(**options).overridden & {"recipe", "embed", *SHARED_SECTIONS}:
+    if options.get("config") or Invocation(**options).overridden & {"recipe", "embed", *SHARED_SECTIONS}:
         return options
     given = as_list(options.get("overrides"))
     name = next((word.removeprefix("features=") for word in given if word.startswith("features=")), None)

@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from tremora.api.job import check_output
+from tremora.api.invocation import check_output
 from tremora.api.prediction import load
+from tremora.config.build import settings_of
 from tremora.errors import TremoraError, import_extra, log
 from tremora.features.base import Rows
 from tremora.io.atomic import atomic_path
 from tremora.model.member import Member
 from tremora.model.model import Model
-from tremora.model.settings import settings_of
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.onnx import EventGraph, write_onnx
 

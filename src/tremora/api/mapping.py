@@ -9,8 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from tremora.api.exploring import Survey
-from tremora.api.job import Options, Paths, check_output
+from tremora.api.exploring import EmbeddedEvents
+from tremora.api.invocation import Options, Paths, check_output
 from tremora.errors import TremoraError
 from tremora.explore.columns import catalog_columns
 from tremora.explore.mapping import Correlation, EventMap, correlations, make_map
@@ -42,9 +42,9 @@ def map_events(
             raise TremoraError(f"{folder} is a file. Give a folder to write the map in.")
         for name in _FILES:
             check_output(folder / name, inputs)
-    survey = Survey.open(inputs, model, **options)
-    job, representation = survey.embedder.job, survey.embedder.representation
-    settings: MapSettings = job.settings("map")
+    survey = EmbeddedEvents.open(inputs, model, **options)
+    call, representation = survey.embedder.call, survey.embedder.representation
+    settings: MapSettings = call.settings("map")
     axis, labels = next(iter(representation.modes().items()))
     views = len(labels) if axis == "component" else 1
     event_map = make_map(
@@ -52,8 +52,8 @@ def map_events(
         settings,
         has_views=views > 1,
         scale=survey.member.scale,
-        seed=job.seed,
-        device=str(job.run().device),
+        seed=call.seed,
+        device=str(call.run().device),
     )
     table = _table(survey, event_map, settings)
     if folder is not None:
@@ -78,7 +78,7 @@ def map_events(
     return table
 
 
-def _table(survey: Survey, event_map: EventMap, settings: MapSettings) -> pd.DataFrame:
+def _table(survey: EmbeddedEvents, event_map: EventMap, settings: MapSettings) -> pd.DataFrame:
     """Return a row for every input event, in input order."""
     events, records = survey.embedder.inputs.events, survey.events.records
     starts = ["" if e.start is None else format_time(e.start) if e.utc else str(e.start) for e in events]

@@ -7,15 +7,16 @@ from typing import Unpack
 
 import pandas as pd
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.io.tables import write_csv
-from tremora.model.model import Model, load_model
+from tremora.model.model import Model
+from tremora.model.storage import read_model
 from tremora.nn.devices import launcher_rank
 
 
 def load(path: Model | str | Path) -> Model:
     """Read a model folder. It needs no network and runs no code from the folder."""
-    return path if isinstance(path, Model) else load_model(Path(path))
+    return path if isinstance(path, Model) else Model(**read_model(Path(path)))
 
 
 def predict(
@@ -27,8 +28,8 @@ def predict(
     """
     if output is not None:
         check_output(output, inputs, [".csv"])
-    job, model = Job.using(load(model), **options)
-    table = model.table(job.open(job.read_inputs(inputs), model))
+    call, model = Invocation.using(load(model), **options)
+    table = model.table(call.open(call.read_inputs(inputs), model))
     if output is not None and not launcher_rank():
         write_csv(output, table)
     return table

@@ -5,7 +5,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from tremora.api.job import Job, Options, Paths
+from tremora.api.invocation import Invocation, Options, Paths
 from tremora.data.splits import event_groups
 from tremora.waveforms import Waveforms
 
@@ -16,7 +16,7 @@ def read_events(inputs: Paths, **options: Unpack[Options]) -> tuple[Sequence[Wav
     The events stream from the cache, one `Waveforms` each. `group` numbers those that belong on one side of
     a split. An event that cannot be read is named in a notice and left out of both.
     """
-    job = Job(**options)
-    events = job.open(job.read_inputs(inputs)).event_set
+    call = Invocation(**options)
+    events = call.open(call.read_inputs(inputs)).event_set
     ids = [record.event.id for record in events.records]
     return events, pd.DataFrame({"id": ids, "label": events.labels, "group": event_groups(events.records)[0]})

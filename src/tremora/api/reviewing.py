@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.config.build import as_list
 from tremora.errors import TremoraError, import_extra, log
 from tremora.explore.labels import Labels
-from tremora.model.settings import as_list
 
 if TYPE_CHECKING:
     from tremora.model.model import Model
@@ -64,12 +64,12 @@ def review(
 
 def export_review(catalog: Paths, *, output: str | Path | None = None, **options: Unpack[Options]) -> Path:
     """Write the reviewed catalogue from the decisions so far, without reading any recording."""
-    output, job = _output(catalog, output), Job(**options)
+    output, call = _output(catalog, output), Invocation(**options)
     if not _decisions(output).exists():
         raise TremoraError(
             f"There are no decisions in {_decisions(output)}. Give the -o that the review had."
         )
-    Labels(job.read_inputs(catalog), _decisions(output), job.settings("catalog")).export(output)
+    Labels(call.read_inputs(catalog), _decisions(output), call.settings("catalog")).export(output)
     return output
 
 
@@ -77,22 +77,22 @@ def open_review(
     catalog: Paths, model: Model | str | Path | None, output: Path, **options: Unpack[Options]
 ) -> tuple[ReviewPage, str]:
     """Compute all that the page needs, and return it with the catalogue's name."""
-    from tremora.api.exploring import Survey
+    from tremora.api.exploring import EmbeddedEvents
     from tremora.explore.columns import stated_scores
     from tremora.explore.review import Review
     from tremora.explore.space import principal_points
     from tremora.pages.review import ReviewPage
 
-    survey = Survey.open(catalog, model, **options)
-    job, events, loaded = survey.embedder.job, survey.events, survey.embedder.model
-    settings = job.settings("review")
+    survey = EmbeddedEvents.open(catalog, model, **options)
+    call, events, loaded = survey.embedder.call, survey.events, survey.embedder.model
+    settings = call.settings("review")
     if loaded is None:
         scores = stated_scores(events.records)
     else:
         scores = dict(zip(loaded.classes, loaded.score(events).probabilities.T, strict=True))
     output.parent.mkdir(parents=True, exist_ok=True)
     offered = [*settings.classes, *scores]
-    labels = Labels(survey.embedder.inputs.events, _decisions(output), job.settings("catalog"), offered)
+    labels = Labels(survey.embedder.inputs.events, _decisions(output), call.settings("catalog"), offered)
     if reviewed := len(labels.reviewed()):
         log.info(f"Taking up {labels.file.path}: {reviewed} events are reviewed already.")
     positions = [record.position for record in events.records]

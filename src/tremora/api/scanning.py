@@ -18,24 +18,24 @@ import numpy as np
 import obspy
 import pandas as pd
 
-from tremora.api.job import Job, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
+from tremora.config.build import as_list, settings_of
 from tremora.errors import TremoraError, log
-from tremora.io.assemble import Assembler
 from tremora.io.atomic import write_text
-from tremora.io.grid import check_rate
-from tremora.io.live import Buffer, Feed, FileFeed, array_pieces
-from tremora.io.pieces import from_traces
-from tremora.io.sources import NETWORK, Site, Source
+from tremora.io.recordings.assemble import Assembler
+from tremora.io.recordings.grid import check_rate
+from tremora.io.recordings.live import Buffer, Feed, FileFeed, array_pieces
+from tremora.io.recordings.pieces import from_traces
+from tremora.io.recordings.sources import NETWORK, Site, Source
 from tremora.io.times import parse_time
 from tremora.model.model import Model
-from tremora.model.settings import as_list, settings_of
 from tremora.model.storage import model_digest
-from tremora.monitor import reference as scoring
 from tremora.monitor.archive import scan_archive
-from tremora.monitor.bulletin import Bulletin, Compiler, as_text, compile_bulletin, replay
+from tremora.monitor.bulletin import reference as scoring
+from tremora.monitor.bulletin.events import Bulletin, Compiler, as_text, compile_bulletin, replay
+from tremora.monitor.bulletin.outputs import check_formats, write_outputs
 from tremora.monitor.follow import Follower
-from tremora.monitor.outputs import check_formats, write_outputs
 from tremora.monitor.plan import Plan
 from tremora.monitor.scanner import Recordings, Scanner
 from tremora.monitor.settings import ScanSettings
@@ -74,24 +74,24 @@ def scan(
         on_event: with `follow`, gets each event once it has ended. By default it is printed as a JSON line.
         scheduler: "local", or the address of a Dask scheduler.
     """
-    job, model = Job.using(load(model), **options)
-    settings: ScanSettings = job.settings("scan")
+    call, model = Invocation.using(load(model), **options)
+    settings: ScanSettings = call.settings("scan")
     plan, first, last = Plan.of(model, settings), _seconds(start, "--start"), _seconds(end, "--end")
     if first is not None and last is not None and first >= last:
         raise TremoraError(f"--end, {end}, is not after --start, {start}. Correct one.")
     if follow and scheduler:
         raise TremoraError("A live feed is scanned in one process. Leave out --scheduler or --follow.")
     listed = (
-        [e for e in job.read_catalog(reference) if not _is_background(e.label, job, plan)]
+        [e for e in call.read_catalog(reference) if not _is_background(e.label, call, plan)]
         if reference
         else None
     )
     if output is not None:
         for name in ("", "events.csv", "windows.csv"):
             check_output(Path(output) / name, reference or ())
-    assembler = Assembler(job.settings("recordings"), job.inventory)
+    assembler = Assembler(call.settings("recordings"), call.inventory)
     address = _seedlink(x, follow)
-    source = None if address else _open(x, sampling_rate, job, assembler, model, plan, follow)
+    source = None if address else _open(x, sampling_rate, call, assembler, model, plan, follow)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if output is None else output)
         if source is not None:
@@ -184,8 +184,8 @@ def _identity(model: Model, plan: Plan, assembler: Assembler) -> dict[str, Any]:
     }
 
 
-def _is_background(label: str | None, job: Job, plan: Plan) -> bool:
-    return label is not None and (label == plan.background or job.settings("catalog").is_background(label))
+def _is_background(label: str | None, call: Invocation, plan: Plan) -> bool:
+    return label is not None and (label == plan.background or call.settings("catalog").is_background(label))
 
 
 def _seconds(time: Time | None, flag: str) -> float | None:
@@ -210,7 +210,7 @@ def _seedlink(x: Any, follow: bool) -> str:
     specs = as_list(x) if _are_paths(x) else []
     if not any(re.match(r"s(eed)?link://", spec, re.I) for spec in specs):
         return ""
-    from tremora.io.seedlink import seedlink_address
+    from tremora.io.recordings.seedlink import seedlink_address
 
     if not follow or len(specs) > 1:
         raise TremoraError("A SeedLink server is a live feed. Give it as the only source, with --follow.")
@@ -220,14 +220,14 @@ def _seedlink(x: Any, follow: bool) -> str:
 def _open(
     x: Any,
     sampling_rate: float | None,
-    job: Job,
+    call: Invocation,
     assembler: Assembler,
     model: Model,
     plan: Plan,
     follow: bool,
 ) -> Recordings:
     if _are_paths(x):
-        if not (specs := [*as_list(x), *job.waveforms]):
+        if not (specs := [*as_list(x), *call.waveforms]):
             raise TremoraError(
                 "There is nothing to scan. Give recordings, a folder, an archive or a service."
             )
@@ -299,7 +299,7 @@ def _connect(
     end: float | None,
 ) -> Feed:
     """Ask the server for all that is needed to go on from `start`, or from where the folder ends."""
-    from tremora.io.seedlink import SeedLinkFeed
+    from tremora.io.recordings.seedlink import SeedLinkFeed
 
     model.check_unit("m/s" if assembler.inventory else "counts")
     check_formats(settings.formats, [Site(NETWORK)], False)

@@ -9,20 +9,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
-from tremora.api.job import Job, Options, Paths
+from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
-from tremora.data.cache import digest
+from tremora.config.build import as_list
+from tremora.config.compose import RECIPE_SECTIONS
 from tremora.data.events import EventSet
+from tremora.data.sampling import training_events
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_folder
-from tremora.model.config import RECIPE_SECTIONS
+from tremora.io.cache import digest
+from tremora.model.fitting import adapted_recipe, check_classes, fit_model
 from tremora.model.inputs import Inputs
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe
-from tremora.model.settings import as_list
 from tremora.model.storage import check_free, model_digest, write_model
-from tremora.model.training import adapted_recipe, check_classes, fit_model
-from tremora.monitor.training import attachments, training_events
+from tremora.monitor.attachments import attachments
 from tremora.nn.devices import launcher_rank
 
 
@@ -43,41 +44,41 @@ def train(
         from_model: a model to adapt to these events, stations and classes.
     """
     parent = None if from_model is None else load(from_model)
-    job = Job(recipe, parent.card.config if parent else None, **options)
+    call = Invocation(recipe, parent.card.config if parent else None, **options)
     output = None if output is None else Path(output)
     if output is not None:
         check_free(output)
-    inputs, adapted = open_training(job, catalog)
+    inputs, adapted = open_training(call, catalog)
     events = inputs.event_set
-    work = output and work_folder(output, job, adapted, events, parent and model_digest(parent))
-    model = fit(job, adapted, events, work, parent)
-    model.attachments = attachments(events, model.card, job.settings("detector"), job.seed)
+    work = output and work_folder(output, call, adapted, events, parent and model_digest(parent))
+    model = fit(call, adapted, events, work, parent)
+    model.attachments = attachments(events, model.card, call.settings("detector"), call.seed)
     if output is not None and work is not None and not launcher_rank():
         with atomic_folder(output) as folder:
             write_model(model, folder)
-            (folder / "config.yaml").write_text(job.config_text(adapted), encoding="utf-8")
+            (folder / "config.yaml").write_text(call.config_text(adapted), encoding="utf-8")
             for logs in work.glob("*/logs"):
                 shutil.copytree(logs, folder / "logs" / logs.parent.name)
         discard(work)
     return model
 
 
-def open_training(job: Job, catalog: Paths) -> tuple[Inputs, Recipe]:
-    """Read and decode the catalogues, and adapt the job's recipe to them."""
-    recipe, _ = job.recipe, job.run().device  # mistakes in the settings show before the data are read
-    events, source = job.read_catalog(catalog), ", ".join(as_list(catalog))
-    background = job.settings("background")
-    if (background.complete or background.spans) and not job.settings("catalog").is_background(
+def open_training(call: Invocation, catalog: Paths) -> tuple[Inputs, Recipe]:
+    """Read and decode the catalogues, and adapt the call's recipe to them."""
+    recipe, _ = call.recipe, call.run().device  # mistakes in the settings show before the data are read
+    events, source = call.read_catalog(catalog), ", ".join(as_list(catalog))
+    background = call.settings("background")
+    if (background.complete or background.spans) and not call.settings("catalog").is_background(
         background.label
     ):
         raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
-    events = training_events(events, job.reader, background, job.seed)
+    events = training_events(events, call.reader, background, call.seed)
     if len({event.label for event in events} - {None}) < 2:
         check_classes([event.label for event in events], source)
     if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):
         log.info(f"{unlabelled} events have no label and are not used. self_training.rounds=1 uses them.")
         events = [event for event in events if event.label is not None]
-    inputs = job.open(events)
+    inputs = call.open(events)
     labels = inputs.event_set.labels
     if lost := {event.label for event in events} - {None, *labels}:
         raise TremoraError(
@@ -89,23 +90,27 @@ def open_training(job: Job, catalog: Paths) -> tuple[Inputs, Recipe]:
 
 
 def fit(
-    job: Job, recipe: Recipe, events: EventSet, folder: Path | None = None, parent: Model | None = None
+    call: Invocation,
+    recipe: Recipe,
+    events: EventSet,
+    folder: Path | None = None,
+    parent: Model | None = None,
 ) -> Model:
-    """Train as the job says, with logs and checkpoints in `folder`."""
+    """Train as the call says, with logs and checkpoints in `folder`."""
     background = [
-        label for label in set(events.labels) if label and job.settings("catalog").is_background(label)
+        label for label in set(events.labels) if label and call.settings("catalog").is_background(label)
     ]
-    model = fit_model(recipe, events, job.run(folder), background=background, parent=parent)
+    model = fit_model(recipe, events, call.run(folder), background=background, parent=parent)
     # Not the trainer's section, whose logger may name code to import: a model folder never does.
-    kept = {key: job.config[key] for key in (*RECIPE_SECTIONS, "recordings") if key in job.config}
+    kept = {key: call.config[key] for key in (*RECIPE_SECTIONS, "recordings") if key in call.config}
     return replace(model, card=replace(model.card, config=kept))
 
 
-def work_folder(output: Path, job: Job, recipe: Recipe, events: EventSet, *more: object) -> Path:
+def work_folder(output: Path, call: Invocation, recipe: Recipe, events: EventSet, *more: object) -> Path:
     """Return the folder for unfinished work. Only a run with the same events and settings gets the same."""
     taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in events.records]
     output = output.absolute()
-    return output.with_name(f"{output.name}.partial") / digest(job.resolved(recipe), taught, more)[:12]
+    return output.with_name(f"{output.name}.partial") / digest(call.resolved(recipe), taught, more)[:12]
 
 
 def discard(work: Path) -> None:

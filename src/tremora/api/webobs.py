@@ -8,18 +8,18 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from tremora.api.job import Job
+from tremora.api.invocation import Invocation
 from tremora.api.prediction import load
+from tremora.config.build import as_list
+from tremora.config.compose import read_config
 from tremora.errors import TremoraError, suggest
-from tremora.io.assemble import Assembler
-from tremora.io.fdsn import service_url
-from tremora.io.live import Buffer
-from tremora.io.seedlink import SeedLinkFeed, seedlink_address
-from tremora.io.sources import Source
+from tremora.io.recordings.assemble import Assembler
+from tremora.io.recordings.fdsn import service_url
+from tremora.io.recordings.live import Buffer
+from tremora.io.recordings.seedlink import SeedLinkFeed, seedlink_address
+from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
-from tremora.model.config import read_config
 from tremora.model.model import Model
-from tremora.model.settings import as_list
 
 _KEYS = ("model", "inventory", "recordings", "decision")
 _WAIT_S, _QUIET_S = 20.0, 3.0
@@ -33,12 +33,12 @@ def classify(
     `name` is a model folder, or a YAML or JSON file that names one, in any of `folders`. `datasource` is
     Sefran's: one source, or a recent one, an older one and the hours between them, separated by semicolons.
     """
-    job, model = _configured(folders, name)
-    settings, spec = job.settings("recordings"), _chosen_source(datasource, onset)
+    call, model = _configured(folders, name)
+    settings, spec = call.settings("recordings"), _chosen_source(datasource, onset)
     start, end = onset - model.card.cut_s[0], onset + duration_s
     if service_url(spec) and not settings.stations:
         settings = replace(settings, stations=tuple(model.card.stations))
-    assembler = Assembler(settings, job.inventory)
+    assembler = Assembler(settings, call.inventory)
     address = seedlink_address(spec)
     source = _fetched(address, assembler, model, start, end) if address else Source([spec], assembler)
     reading = source.read(start, end, model.sampling_rate, remove_offset=True)
@@ -50,7 +50,7 @@ def classify(
     return {label: round(p, 4) for label, p in zip(model.classes, probabilities, strict=True)}
 
 
-def _configured(folders: list[Path], name: str) -> tuple[Job, Model]:
+def _configured(folders: list[Path], name: str) -> tuple[Invocation, Model]:
     def find(name: str, places: list[Path]) -> Path:
         if found := next((place / name for place in places if (place / name).exists()), None):
             return found
@@ -58,7 +58,7 @@ def _configured(folders: list[Path], name: str) -> tuple[Job, Model]:
 
     path = find(name, folders)
     if path.is_dir() or path.name == "model.json":
-        return Job.using(load(path))
+        return Invocation.using(load(path))
     config = read_config(path)
     for key in config.keys() - _KEYS:
         raise TremoraError(f'{path}: there is no setting "{key}". {suggest(str(key), _KEYS)}')
@@ -69,7 +69,7 @@ def _configured(folders: list[Path], name: str) -> tuple[Job, Model]:
     inventory = [
         spec if service_url(spec) else find(spec, places) for spec in as_list(config.get("inventory"))
     ]
-    return Job.using(model, config={"recordings": config.get("recordings") or {}}, inventory=inventory)
+    return Invocation.using(model, config={"recordings": config.get("recordings") or {}}, inventory=inventory)
 
 
 def _chosen_source(datasource: str, onset: float) -> str:

@@ -10,6 +10,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tremora.api.job import Job
+    from tremora.api.invocation import Invocation
 
-    print(Job(**options(args)).config_text(), end="")
+    print(Invocation(**options(args)).config_text(), end="")

@@ -11,9 +11,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from tremora.cli.output import messages_to_stderr
+from tremora.config.build import build
+from tremora.config.compose import CONF
 from tremora.errors import TremoraError
-from tremora.model.config import CONF
-from tremora.model.settings import build
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,10 @@ from typing import TypeVar, overload
 import numpy as np
 import torch
 
-from tremora.data.cache import Cache, code_digest, digest
 from tremora.errors import TremoraError, log
-from tremora.io.cache_folder import cache_folder
-from tremora.io.catalog import Event
-from tremora.io.reader import EventReader
+from tremora.io.cache import Cache, cache_folder, code_digest, digest
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms

@@ -1,12 +1,16 @@
 """Groups of events that must stay on one side of a split, and folds that keep them there."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
-from tremora.data.events import Record
+if TYPE_CHECKING:
+    from tremora.data.events import Record
 
 Fold = tuple[np.ndarray, np.ndarray]
 """Indices of the training events and of the held-out events."""
@@ -44,12 +48,15 @@ def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
     return blocks, "block of time"
 
 
-def grouped_folds(y: np.ndarray, groups: np.ndarray, n_folds: int, seed: int) -> list[Fold]:
+def grouped_folds(y: np.ndarray, groups: np.ndarray | None, n_folds: int, seed: int | None) -> list[Fold]:
     """Return up to `n_folds` folds that keep each group together and each class in proportion.
 
     There are fewer where the groups, or the events of the largest class, are fewer; none if only one.
+    With no `seed` nothing is drawn, for estimators that have no random state.
     """
-    n_groups = len(np.unique(groups))
+    n_groups = len(y if groups is None else np.unique(groups))
+    if seed is None:
+        return _dealt(y, np.arange(len(y)) if groups is None or n_groups < 2 else groups, n_folds)
     n_folds = min(n_folds, n_groups, int(np.unique(y, return_counts=True)[1].max()))
     if n_folds < 2:
         return []
@@ -60,3 +67,18 @@ def grouped_folds(y: np.ndarray, groups: np.ndarray, n_folds: int, seed: int) ->
         else:
             folds = StratifiedGroupKFold(n_folds, shuffle=True, random_state=seed).split(y, y, groups)
         return [(train, test) for train, test in folds if len(train) and len(test)]
+
+
+def _dealt(y: np.ndarray, groups: np.ndarray, n: int) -> list[Fold]:
+    """Give the groups, largest first, to the fold that has least of their classes."""
+    if n < 2:
+        raise ValueError(f"folds must be at least 2, not {n}.")
+    group, label = (np.unique(values, return_inverse=True)[1] for values in (groups, y))
+    shares = np.zeros((group.max() + 1, label.max() + 1))
+    np.add.at(shares, (group, label), 1 / np.bincount(label)[label])
+    held, fold = np.zeros((n, shares.shape[1])), np.empty(len(shares), int)
+    for k in np.argsort(-shares.sum(1), kind="stable"):
+        fold[k] = np.argmin(held @ shares[k] + 1e-9 * held.sum(1))
+        held[fold[k]] += shares[k]
+    tests = [fold[group] == k for k in np.unique(fold)]
+    return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in tests if not test.all()]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from tremora.data.events import spread
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet
 from tremora.features.tensor import FeatureTensor
@@ -57,9 +58,8 @@ class FeatureTensorDataset(Dataset[Tensor | tuple[Tensor, Tensor]]):
             raise TremoraError("A dataset needs at least one event.")
         self.labels = None if labels is None else _class_numbers(labels, n)
         if like is None:
-            surveyed = np.linspace(0, n - 1, min(n, _SURVEYED)).round().astype(int).tolist()
-            self.preprocess = preprocess and preprocess.adapted(DataSummary.of(events[i] for i in surveyed))
-            summary = DataSummary.of(self._conditioned(events[i]) for i in surveyed)
+            self.preprocess = preprocess and preprocess.adapted(DataSummary.of(spread(events, _SURVEYED)))
+            summary = DataSummary.of(map(self._conditioned, spread(events, _SURVEYED)))
             self.features = (FeatureTensor() if features is None else features).adapted(summary)
         elif features is None and preprocess is None:
             self.features, self.preprocess = like.features, like.preprocess

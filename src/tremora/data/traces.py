@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,8 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Sampler
 
-from tremora.data.cache import Cache
-from tremora.io.atomic import atomic_path
+from tremora.io.cache import Cache
 from tremora.progress import track
 from tremora.signal.onset import trace_weight
 from tremora.signal.preprocess import Preprocess
@@ -45,24 +43,21 @@ class TraceStore:
         n_samples = preprocess.n_samples
         if n_samples is None:
             raise ValueError("A network needs one fixed window.")
-        path, index = cache.path(key, ".traces"), cache.get(key)
-        if index is None or _checksum(path) != index["checksum"]:
-            stations, weights, checksum = [], [], 0
-            with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
+        path, index = cache.path(key, ".data"), cache.get(key)
+        if index is None or not cache.file(key):
+            stations, weights = [], []
+            with cache.new_file(key) as temporary, temporary.open("wb") as file:
                 for event in track(events, "Preprocessing"):
                     event = preprocess(event)
                     samples, real, _ = event.traces()
                     stations.append(event.live.nonzero()[:, 1].tolist())
                     if len(samples):
                         weights.extend(trace_weight(samples, real, preprocess.rate).tolist())
-                        block = samples.where(real, torch.nan).numpy().tobytes()
-                        checksum = zlib.crc32(block, checksum)
-                        file.write(block)
+                        file.write(samples.where(real, torch.nan).numpy().tobytes())
             index = {
                 "count": np.array([len(s) for s in stations]),
                 "station": np.array([s for event in stations for s in event], np.int32),
                 "weight": np.array(weights, np.float32),
-                "checksum": checksum,
             }
             cache.put(key, index)
         count = index["count"]
@@ -84,17 +79,6 @@ class TraceStore:
         # Mapped anew for each read, so that pages once read do not stay charged to this process.
         mapped = np.memmap(self.path, np.float32, "r").reshape(-1, self.n_samples)
         return torch.from_numpy(np.asarray(mapped[rows]))
-
-
-def _checksum(path: Path) -> int | None:
-    checksum = 0
-    try:
-        with path.open("rb") as file:
-            while block := file.read(1 << 22):
-                checksum = zlib.crc32(block, checksum)
-    except OSError:
-        return None
-    return checksum
 
 
 class TraceBatch(NamedTuple):

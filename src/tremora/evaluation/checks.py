@@ -13,7 +13,7 @@ from tremora.evaluation import statistics as st
 from tremora.evaluation.duplicates import Pair
 from tremora.evaluation.held_out import HeldOut
 from tremora.evaluation.metrics import Figures
-from tremora.evaluation.splits import DAY_S, Labelled, Trial
+from tremora.evaluation.splits import DAY_S, Labelled, Partition
 
 _SHORTCUT_EVENTS = 5000
 _SHORTCUT_STATIONS = 200
@@ -28,17 +28,17 @@ SHORTCUTS = {
 """For each, its name in a sentence, and what to do."""
 
 
-def find_leaks(data: Labelled, trials: Sequence[Trial], duplicates: Sequence[Pair]) -> Figures:
-    """Return the groups, days and duplicates that lie on both sides of any trial."""
+def find_leaks(data: Labelled, partitions: Sequence[Partition], duplicates: Sequence[Pair]) -> Figures:
+    """Return the groups, days and duplicates that lie on both sides of any partition."""
     days = data.times // DAY_S
     first, second = np.array([pair[:2] for pair in duplicates], int).reshape(-1, 2).T
     across = np.zeros(len(duplicates), bool)
     shared_groups, shared_days = set(), set()
-    for trial in trials:
-        shared_groups |= set(np.intersect1d(data.groups[trial.train], data.groups[trial.test]))
-        shared_days |= set(np.intersect1d(days[trial.train], days[trial.test]))
+    for partition in partitions:
+        shared_groups |= set(np.intersect1d(data.groups[partition.train], data.groups[partition.test]))
+        shared_days |= set(np.intersect1d(days[partition.train], days[partition.test]))
         side = np.zeros(len(data.y))
-        side[trial.train], side[trial.test] = 1, -1
+        side[partition.train], side[partition.test] = 1, -1
         across |= side[first] * side[second] < 0
     events = [record.event for record in data.events.records]
     return {
@@ -149,10 +149,12 @@ def leak_warnings(leaks: Figures, shortcuts: Figures) -> Iterator[tuple[str, str
             )
 
 
-def coverage_warnings(held: HeldOut, trials: Sequence[Trial], unreadable: int) -> Iterator[tuple[str, str]]:
+def coverage_warnings(
+    held: HeldOut, partitions: Sequence[Partition], unreadable: int
+) -> Iterator[tuple[str, str]]:
     """Yield the warnings about events and classes that the figures do not do justice to."""
     data = held.data
-    unusable = len(np.setdiff1d(np.concatenate([trial.test for trial in trials]), held.event))
+    unusable = len(np.setdiff1d(np.concatenate([partition.test for partition in partitions]), held.event))
     for kind, n, why in [
         ("unreadable", unreadable, "could not be read"),
         ("unscored", unusable, "had no trace that the model can use"),
@@ -161,9 +163,9 @@ def coverage_warnings(held: HeldOut, trials: Sequence[Trial], unreadable: int) -
             yield kind, f"The figures leave out {counted(n, 'event')} that {why}. predictions.csv lists them."
     lacking = {
         k
-        for trial in trials
-        if len(trial.train)
-        for k in np.setdiff1d(data.y[trial.test], data.y[trial.train])
+        for partition in partitions
+        if len(partition.train)
+        for k in np.setdiff1d(data.y[partition.test], data.y[partition.train])
     }
     if lacking:
         yield (

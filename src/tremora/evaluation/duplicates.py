@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from scipy import fft, ndimage, signal
 
-from tremora.data.cache import Cache, code_digest, digest
 from tremora.data.events import EventSet
-from tremora.io.cache_folder import cache_folder
-from tremora.learn.neighbors import nearest
+from tremora.io.cache import Cache, cache_folder, code_digest, digest
+from tremora.learn.manifold.neighbors import nearest
 from tremora.progress import track
 from tremora.waveforms import Waveforms
 

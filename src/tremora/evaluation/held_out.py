@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from tremora.data.events import EventSet
-from tremora.evaluation.splits import Labelled, Trial
+from tremora.evaluation.splits import Labelled, Partition
 from tremora.evaluation.stations import halving_stations
 from tremora.model.model import Model
 from tremora.state import State
@@ -59,7 +59,7 @@ class HeldOut:
     halved: np.ndarray | None = None
 
     @classmethod
-    def gather(cls, data: Labelled, trials: Sequence[Trial], results: Sequence[State]) -> HeldOut:
+    def gather(cls, data: Labelled, partitions: Sequence[Partition], results: Sequence[State]) -> HeldOut:
         scored = np.concatenate([~np.isnan(result["probabilities"]).any(1) for result in results])
 
         def joined(parts: list) -> np.ndarray:
@@ -67,9 +67,9 @@ class HeldOut:
 
         return cls(
             data,
-            joined([trial.test for trial in trials]),
-            joined([np.full(len(trial.test), trial.repeat) for trial in trials]),
-            joined([np.full(len(trial.test), trial.fold) for trial in trials]),
+            joined([partition.test for partition in partitions]),
+            joined([np.full(len(partition.test), partition.repeat) for partition in partitions]),
+            joined([np.full(len(partition.test), partition.fold) for partition in partitions]),
             joined([result["stations"] for result in results]),
             joined([np.array(result["reasons"]) != "" for result in results]),
             joined([result["probabilities"] for result in results]),

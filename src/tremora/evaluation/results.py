@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tremora.evaluation.splits import Labelled, Trial
-from tremora.io.catalog import Event
+from tremora.evaluation.splits import Labelled, Partition
+from tremora.io.catalogs.catalog import Event
 from tremora.model.inputs import Inputs
 from tremora.model.scores import prediction_table
 from tremora.state import State
@@ -60,22 +60,22 @@ def prediction_tables(
     catalog: Sequence[Event],
     inputs: Inputs,
     data: Labelled,
-    trials: Sequence[Trial],
+    partitions: Sequence[Partition],
     results: Sequence[State],
     window_s: float,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return `Evaluation.predictions` and `.repeats`. `inputs` has `catalog`, or its labelled events."""
     n, k = len(inputs.records), len(data.classes)
     tables = []
-    for repeat in sorted({trial.repeat for trial in trials}):
+    for repeat in sorted({partition.repeat for partition in partitions}):
         probabilities, predicted = np.full((n, k), np.nan), np.full(n, "", object)
         reasons = np.where(data.y < 0, "no label", "not held out by this split").astype(object)
         fold = np.full(len(inputs.events), np.nan)
-        for trial, result in zip(trials, results, strict=True):
-            if trial.repeat == repeat:
-                probabilities[trial.test] = result["probabilities"]
-                predicted[trial.test], reasons[trial.test] = result["predicted"], result["reasons"]
-                fold[[inputs.records[i].position for i in trial.test]] = trial.fold
+        for partition, result in zip(partitions, results, strict=True):
+            if partition.repeat == repeat:
+                probabilities[partition.test] = result["probabilities"]
+                predicted[partition.test], reasons[partition.test] = result["predicted"], result["reasons"]
+                fold[[inputs.records[i].position for i in partition.test]] = partition.fold
         table = prediction_table(
             inputs, data.classes, probabilities, list(predicted), list(reasons), window_s
         )

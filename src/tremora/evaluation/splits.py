@@ -44,7 +44,7 @@ class Labelled:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Partition:
     """One model's training events, and the events that it is scored on.
 
     Attributes:
@@ -68,12 +68,12 @@ class Trial:
         return keeping_stations(events, [self.unseen] * len(events)) if self.unseen else events
 
 
-def plan_trials(data: Labelled, split: SplitSettings, seed: int) -> list[Trial]:
-    """Return the trials of every repeat, or say why the events cannot be split that way."""
+def plan_partitions(data: Labelled, split: SplitSettings, seed: int) -> list[Partition]:
+    """Return the partitions of every repeat, or say why the events cannot be split that way."""
     known = np.flatnonzero(data.y >= 0)
     records = data.events.subset(known).records
     groups = data.groups if split.grouped else np.arange(len(data.y))
-    trials = []
+    partitions = []
     for repeat in range(split.repeats):
         rng = np.random.default_rng(seed + repeat)
         match split.kind:
@@ -87,12 +87,14 @@ def plan_trials(data: Labelled, split: SplitSettings, seed: int) -> list[Trial]:
                 folds = [given_fold(records)]
             case "forward":
                 folds = list(_forward(records, data.times[known], groups[known], split))
-        some = [Trial(repeat, k, known[train], known[test]) for k, (train, test) in enumerate(folds)]
-        some = [_with_unlabelled(trial, data, groups, split) for trial in some]
-        trials += _with_unseen(some, data.events.records, split, rng) if split.kind == "stations" else some
-    for trial in trials:
-        _check(trial, data, split)
-    return trials
+        some = [Partition(repeat, k, known[train], known[test]) for k, (train, test) in enumerate(folds)]
+        some = [_with_unlabelled(partition, data, groups, split) for partition in some]
+        partitions += (
+            _with_unseen(some, data.events.records, split, rng) if split.kind == "stations" else some
+        )
+    for partition in partitions:
+        _check(partition, data, split)
+    return partitions
 
 
 def repeat_seed(seed: int, repeat: int) -> int:
@@ -113,9 +115,9 @@ def given_fold(records: Sequence[Record]) -> Fold:
     )
 
 
-def describe_split(split: SplitSettings, trials: Sequence[Trial], grouping: str) -> str:
+def describe_split(split: SplitSettings, partitions: Sequence[Partition], grouping: str) -> str:
     """Return the split in words."""
-    n = len({trial.fold for trial in trials})
+    n = len({partition.fold for partition in partitions})
     together = f"each {grouping} kept on one side" if split.grouped else "groups not kept together"
     retraining = "retrained before each" if split.retrain else "never retrained"
     words = {
@@ -194,19 +196,21 @@ def _forward(
         yield np.flatnonzero(earlier & ~np.isin(groups, groups[scored])), np.flatnonzero(period == p)
 
 
-def _with_unlabelled(trial: Trial, data: Labelled, groups: np.ndarray, split: SplitSettings) -> Trial:
+def _with_unlabelled(
+    partition: Partition, data: Labelled, groups: np.ndarray, split: SplitSettings
+) -> Partition:
     """Add, for self-training, the unlabelled events that can tell nothing of those held out."""
-    allowed = (data.y < 0) & ~np.isin(groups, groups[trial.test])
+    allowed = (data.y < 0) & ~np.isin(groups, groups[partition.test])
     if split.kind == "forward":
-        allowed &= data.times <= data.times[trial.train].max(initial=-np.inf)
+        allowed &= data.times <= data.times[partition.train].max(initial=-np.inf)
     if split.kind == "given":
         allowed &= np.array([record.event.split != "test" for record in data.events.records])
-    return replace(trial, train=np.union1d(trial.train, np.flatnonzero(allowed)))
+    return replace(partition, train=np.union1d(partition.train, np.flatnonzero(allowed)))
 
 
 def _with_unseen(
-    trials: list[Trial], records: Sequence[Record], split: SplitSettings, rng: np.random.Generator
-) -> list[Trial]:
+    partitions: list[Partition], records: Sequence[Record], split: SplitSettings, rng: np.random.Generator
+) -> list[Partition]:
     """Hold out stations as well as events: the same event at another station would be no test."""
     seen = Counter(name for record in records for name in record.stations)
     if len(seen) < 2:
@@ -214,15 +218,15 @@ def _with_unseen(
     sets = [frozenset(name for wanted in split.stations for name in _matching(wanted, seen))]
     if not split.stations:  # dealt in order of use, so that each set has its share of the recordings
         names = sorted(rng.permutation(sorted(seen)).tolist(), key=lambda name: -seen[name])
-        n = min(split.station_sets, len(names), len(trials))
+        n = min(split.station_sets, len(names), len(partitions))
         sets = [frozenset(names[k::n]) for k in range(n)]
     narrowed = []
-    for trial in trials:
-        unseen = sets[trial.fold % len(sets)]
-        train = np.array([i for i in trial.train if not unseen.issuperset(records[i].stations)], int)
-        test = np.array([i for i in trial.test if not unseen.isdisjoint(records[i].stations)], int)
+    for partition in partitions:
+        unseen = sets[partition.fold % len(sets)]
+        train = np.array([i for i in partition.train if not unseen.issuperset(records[i].stations)], int)
+        test = np.array([i for i in partition.test if not unseen.isdisjoint(records[i].stations)], int)
         if len(test):
-            narrowed.append(replace(trial, train=train, test=test, unseen=unseen))
+            narrowed.append(replace(partition, train=train, test=test, unseen=unseen))
     return narrowed
 
 
@@ -232,8 +236,8 @@ def _matching(wanted: str, stations: Counter[str]) -> list[str]:
     raise TremoraError(f'split.stations: no event has the station "{wanted}". {suggest(wanted, stations)}')
 
 
-def _check(trial: Trial, data: Labelled, split: SplitSettings) -> None:
-    shown = [data.classes[k] for k in np.unique(data.y[trial.train]) if k >= 0]
+def _check(partition: Partition, data: Labelled, split: SplitSettings) -> None:
+    shown = [data.classes[k] for k in np.unique(data.y[partition.train]) if k >= 0]
     if len(shown) >= 2:
         return
     fix = {
@@ -244,4 +248,4 @@ def _check(trial: Trial, data: Labelled, split: SplitSettings) -> None:
         split.kind, f"Each class needs events of more than one {data.grouping}; or set split.grouped=false."
     )
     found = f'only the class "{shown[0]}"' if shown else "no events"
-    raise TremoraError(f"Fold {trial.fold} of split={split.kind} would train on {found}. {fix}")
+    raise TremoraError(f"Fold {partition.fold} of split={split.kind} would train on {found}. {fix}")

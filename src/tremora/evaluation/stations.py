@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tremora.data.cache import digest
 from tremora.data.events import EventSet
-from tremora.io.catalog import Event
+from tremora.io.cache import digest
+from tremora.io.catalogs.catalog import Event
 from tremora.state import State
 
 

@@ -18,7 +18,7 @@ _NO_VALUE = frozenset(["", "nan", "na", "n/a", "none", "null", "-", "inf", "-inf
 
 
 @dataclass(frozen=True)
-class Column:
+class CatalogColumn:
     """`values` are floats with NaN for none (POSIX seconds for a time), or text with "" for none."""
 
     name: str
@@ -26,13 +26,13 @@ class Column:
     values: list[Any]
 
 
-def catalog_columns(records: Sequence[Record]) -> list[Column]:
+def catalog_columns(records: Sequence[Record]) -> list[CatalogColumn]:
     """Return the class, time and length of each event, then the catalogue's other filled columns."""
     events = [record.event for record in records]
     columns = [
-        Column("label", "text", [event.label or "" for event in events]),
-        Column("time", "time", [event_time(record) for record in records]),
-        Column("record length (s)", "number", [record.duration_s for record in records]),
+        CatalogColumn("label", "text", [event.label or "" for event in events]),
+        CatalogColumn("time", "time", [event_time(record) for record in records]),
+        CatalogColumn("record length (s)", "number", [record.duration_s for record in records]),
         _typed("group", [event.group or "" for event in events]),
         _typed("split", [event.split or "" for event in events]),
     ]
@@ -66,18 +66,18 @@ def event_time(record: Record) -> float:
     return time if time is not None and plausible(time) else math.nan
 
 
-def _typed(name: str, cells: list[str]) -> Column:
+def _typed(name: str, cells: list[str]) -> CatalogColumn:
     given = [cell for cell in cells if cell.lower() not in _NO_VALUE]
     try:
         if given and all(map(_NUMBER.fullmatch, given)):
             values = {cell: float(cell.replace(",", ".")) for cell in given}
-            return Column(name, "number", [values.get(cell, math.nan) for cell in cells])
+            return CatalogColumn(name, "number", [values.get(cell, math.nan) for cell in cells])
         if given and all(map(_DATE.match, given)):
             times = {cell: datetime.fromisoformat(cell) for cell in given}
             values = {
                 cell: time.replace(tzinfo=time.tzinfo or UTC).timestamp() for cell, time in times.items()
             }
-            return Column(name, "time", [values.get(cell, math.nan) for cell in cells])
+            return CatalogColumn(name, "time", [values.get(cell, math.nan) for cell in cells])
     except ValueError:
         pass
-    return Column(name, "text", cells)
+    return CatalogColumn(name, "text", cells)

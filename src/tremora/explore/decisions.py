@@ -19,7 +19,7 @@ ACTIONS = ("label", "skip", "class", "undo")
 
 
 @dataclass(frozen=True)
-class Decision:
+class ReviewDecision:
     """One thing that a reviewer did.
 
     Attributes:
@@ -50,7 +50,7 @@ class DecisionFile:
         self._line = 0
         self._versioned = False
 
-    def append(self, decision: Decision) -> None:
+    def append(self, decision: ReviewDecision) -> None:
         """Return only once the decision is on the disk."""
         try:
             with self.path.open("a+b", buffering=0) as file:
@@ -74,7 +74,7 @@ class DecisionFile:
                 "Free some space or restore the folder, then try again."
             ) from error
 
-    def read_new(self) -> list[Decision]:
+    def read_new(self) -> list[ReviewDecision]:
         """Return the whole lines added since the last call."""
         try:
             with self.path.open("rb") as file:
@@ -124,10 +124,10 @@ def _parsed(line: bytes) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def _decision(record: dict[str, Any]) -> Decision | None:
-    known = {f.name: record[f.name] for f in fields(Decision) if f.name in record}
+def _decision(record: dict[str, Any]) -> ReviewDecision | None:
+    known = {f.name: record[f.name] for f in fields(ReviewDecision) if f.name in record}
     whole = {"id", "time"} <= known.keys() and all(isinstance(value, str) for value in known.values())
-    return Decision(**known) if whole and known.get("action") in ACTIONS else None
+    return ReviewDecision(**known) if whole and known.get("action") in ACTIONS else None
 
 
 def _flush_folder(folder: Path) -> None:

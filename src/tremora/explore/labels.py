@@ -7,8 +7,8 @@ from itertools import islice
 from pathlib import Path
 
 from tremora.errors import TremoraError, log
-from tremora.explore.decisions import Decision, DecisionFile
-from tremora.io.catalog import CatalogSettings, Event, write_catalog
+from tremora.explore.decisions import DecisionFile, ReviewDecision
+from tremora.io.catalogs.catalog import CatalogSettings, Event, write_catalog
 
 _LONGEST_NAME = 100
 
@@ -32,8 +32,8 @@ class Labels:
         for name in (*filter(None, dict.fromkeys(self.current)), *offered):
             self.offer(name)
         self.classes.sort(key=str.casefold)
-        self._standing: dict[str, tuple[Decision, int]] = {}
-        self._by_event: dict[int, list[Decision]] = {}
+        self._standing: dict[str, tuple[ReviewDecision, int]] = {}
+        self._by_event: dict[int, list[ReviewDecision]] = {}
         self._by_place: dict[str, dict[str, int]] = defaultdict(dict)
         for position, event in enumerate(events):
             self._by_place[_place(event)][event.id] = position
@@ -67,31 +67,31 @@ class Labels:
     def assign(self, position: int, label: str, tab: str = "") -> None:
         """Label an event. An empty label, or one that means unlabelled, takes its label away."""
         event = self.events[position]
-        self._record(Decision("label", event.id, _place(event), self.spelling(label) or "", tab=tab))
+        self._record(ReviewDecision("label", event.id, _place(event), self.spelling(label) or "", tab=tab))
 
     def skip(self, position: int, tab: str = "") -> None:
         event = self.events[position]
-        self._record(Decision("skip", event.id, _place(event), tab=tab))
+        self._record(ReviewDecision("skip", event.id, _place(event), tab=tab))
 
     def add_class(self, name: str, tab: str = "") -> None:
         if (spelt := self.spelling(name)) is None:
             raise TremoraError(f'"{name}" means unlabelled, so it cannot be a class. Choose another name.')
         if spelt not in self.classes:
-            self._record(Decision("class", label=spelt, tab=tab))
+            self._record(ReviewDecision("class", label=spelt, tab=tab))
 
     def undo(self, tab: str) -> int | None:
         """Take back a tab's last decision, and return its event; None if it has none left."""
         for decision, position in self.recent(1, tab):
-            self._record(Decision("undo", decision.event, undoes=decision.id, tab=tab))
+            self._record(ReviewDecision("undo", decision.event, undoes=decision.id, tab=tab))
             return position
         return None
 
-    def recent(self, count: int, tab: str | None = None) -> list[tuple[Decision, int]]:
+    def recent(self, count: int, tab: str | None = None) -> list[tuple[ReviewDecision, int]]:
         """Return the latest decisions that stand, with their events, newest first."""
         found = (pair for pair in reversed(self._standing.values()) if tab in (None, pair[0].tab))
         return list(islice(found, count))
 
-    def verdict(self, position: int) -> Decision | None:
+    def verdict(self, position: int) -> ReviewDecision | None:
         """Return the decision that gave an event its label, if a reviewer did."""
         return next((d for d in reversed(self._by_event.get(position, [])) if d.action == "label"), None)
 
@@ -131,7 +131,7 @@ class Labels:
                 events[position] = replace(event, label=self.current[position], extra=event.extra | history)
         write_catalog(path, events)
 
-    def _record(self, decision: Decision) -> None:
+    def _record(self, decision: ReviewDecision) -> None:
         self.file.append(decision)
         self.refresh()
 

@@ -14,9 +14,9 @@ from sklearn.metrics import silhouette_score
 from tremora.errors import TremoraError, log
 from tremora.explore.settings import MapSettings
 from tremora.explore.space import principal_points
-from tremora.learn.diffusion import DiffusionMap
-from tremora.learn.multiview import MultiViewMap
-from tremora.learn.neighbors import anomaly_scores, nearest
+from tremora.learn.manifold.diffusion import DiffusionMap
+from tremora.learn.manifold.multiview import MultiViewMap
+from tremora.learn.manifold.neighbors import anomaly_scores, nearest
 
 _FEWEST_EVENTS = 4
 _MOST_CLUSTERS = 12

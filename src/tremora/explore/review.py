@@ -8,7 +8,7 @@ import numpy as np
 
 from tremora.explore.labels import Labels
 from tremora.explore.learner import Learner
-from tremora.learn.neighbors import anomaly_scores
+from tremora.learn.manifold.neighbors import anomaly_scores
 
 Queue = Literal["doubtful", "informative", "anomalies", "similar", "all"]
 

@@ -9,9 +9,9 @@ from itertools import pairwise
 from statistics import median
 
 from tremora.errors import TremoraError
-from tremora.io.assemble import Reading
-from tremora.io.events import Event
-from tremora.io.reader import Around, EventReader
+from tremora.io.catalogs.events import Event
+from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.reader import Around, EventReader
 from tremora.io.times import format_time, plausible
 from tremora.progress import track
 

@@ -1,12 +1,15 @@
-"""The arrays that an estimator is given: its training data, folds of that, and a state read from a file."""
+"""The arrays that an estimator is given: its training data, and a state read from a file."""
 
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
+from tremora.errors import TremoraError
 from tremora.state import State
 
 FLOATS = [np.float64, np.float32]
@@ -18,34 +21,36 @@ def training_data(
     """Validate a classifier's training data, and return X, y and a weight for each row."""
     X, y = validate_data(estimator, X, y, dtype=FLOATS)
     check_classification_targets(y)
-    return X, y, _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
+    if sample_weight is None or isinstance(sample_weight, Real):
+        sample_weight = np.full(len(y), 1 if sample_weight is None else sample_weight)
+    weight = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weight.shape != y.shape or weight.min() < 0 or not weight.any():
+        raise ValueError(f"sample_weight must be {len(y)} weights, none negative and not all zero.")
+    return X, y, weight
+
+
+def check_setting(estimator: BaseEstimator, names: str, *allowed: Any, least: float | None = None) -> None:
+    """Refuse a setting that is none of the `allowed` values and types, or a number below `least`.
+
+    A number must be positive if there is no `least`. `names` are separated by spaces.
+    """
+    types = tuple(option for option in allowed if isinstance(option, type))
+    for name in names.split():
+        value = getattr(estimator, name)
+        fits = isinstance(value, types) or (isinstance(value, str | None) and value in allowed)
+        if fits and isinstance(value, Real) and bool not in types:
+            fits = value < np.inf and (value > 0 if least is None else value >= least)  # type: ignore[operator]
+        if not fits:
+            bound = "above 0" if least is None else f"of at least {least}"
+            words: dict[Any, str] = {Integral: f"a whole number {bound}", Real: f"a number {bound}"}
+            options = " or ".join(words.get(o) or getattr(o, "__name__", repr(o)) for o in allowed)
+            raise TremoraError(f"{type(estimator).__name__}: {name} must be {options}, not {value!r}.")
 
 
 def new_rows(estimator: BaseEstimator, X: Any, dtype: type = np.float64) -> np.ndarray:
     """Validate the rows given to a fitted estimator."""
     check_is_fitted(estimator)
     return validate_data(estimator, X, dtype=dtype, order="C", reset=False)
-
-
-def inner_folds(y: np.ndarray, groups: Any, n: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Split rows into at most n (train, test) pairs that keep groups whole and mix the classes evenly.
-
-    Groups go, largest first, to the fold that has least of their classes. One group alone cannot be split, so
-    its rows are; one row gives no folds.
-    """
-    if n < 2:
-        raise ValueError(f"folds must be at least 2, not {n}.")
-    if groups is None or len(np.unique(groups)) < 2:
-        groups = np.arange(len(y))
-    group, label = (np.unique(values, return_inverse=True)[1] for values in (groups, y))
-    shares = np.zeros((group.max() + 1, label.max() + 1))
-    np.add.at(shares, (group, label), 1 / np.bincount(label)[label])
-    held, fold = np.zeros((n, shares.shape[1])), np.empty(len(shares), int)
-    for k in np.argsort(-shares.sum(1), kind="stable"):
-        fold[k] = np.argmin(held @ shares[k] + 1e-9 * held.sum(1))
-        held[fold[k]] += shares[k]
-    tests = [fold[group] == k for k in np.unique(fold)]
-    return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in tests if not test.all()]
 
 
 def stored_array(state: State, key: str, shape: tuple[int | None, ...], kinds: str = "f") -> np.ndarray:

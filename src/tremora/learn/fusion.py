@@ -16,26 +16,31 @@ _TRUST = 12.0
 
 
 def fit_softmax(
-    scores: np.ndarray, y: np.ndarray, bias: bool, shares: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gains g ≥ 0 and bias b that make softmax(Σₘ gₘ·scoresₘ + b) most likely.
+    scores: np.ndarray,
+    y: np.ndarray,
+    bias: bool,
+    shares: np.ndarray | None = None,
+    weight: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the gains g ≥ 0 and bias b that make softmax(Σₘ gₘ·scoresₘ + b) most likely, and the log loss.
 
     `scores` is (member, event, class). As in Platt's method the targets are softened by one event's worth,
     so that a few perfectly separated events do not give certainty. `shares` sum to 1, and are the mode of a
-    Dirichlet prior on g / Σg.
+    Dirichlet prior on g / Σg. `weight` is each event's.
     """
     members, n, classes = scores.shape
     target = np.full((n, classes), 1 / (n + classes))
     target[np.arange(n), y] += 1 - classes / (n + classes)
     spread = np.maximum((scores - scores.mean(-1, keepdims=True)).std((1, 2)), 1e-12)
+    say = 1 if weight is None else (weight / weight.mean())[:, None]
     unit = scores / spread[:, None, None]
 
     def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
         gain, offset = theta[:members], theta[members:]
         log_p = log_softmax(np.tensordot(gain, unit, 1) + offset, axis=-1)
-        error = np.exp(log_p) - target
+        error = say * (np.exp(log_p) - target)
         gradient = np.concatenate([(unit * error).sum((1, 2)), error.sum(0) + offset])
-        value = -(target * log_p).sum() + offset @ offset / 2
+        value = -(say * target * log_p).sum() + offset @ offset / 2
         if shares is not None:
             g = gain / spread
             value -= _TRUST * shares @ np.log(g / g.sum())
@@ -44,8 +49,8 @@ def fit_softmax(
 
     bounds = [(1e-3, None)] * members + [(None, None) if bias else (0, 0)] * classes
     start = np.concatenate([np.ones(members) / members, np.zeros(classes)])
-    theta = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
-    return theta[:members] / spread, theta[members:]
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    return best.x[:members] / spread, best.x[members:], float(best.fun) / n
 
 
 class Fusion:
@@ -99,7 +104,7 @@ class Fusion:
 
     def _calibrate(self, slot: int, scores: np.ndarray, y: np.ndarray) -> None:
         if len(y):
-            (self.gain_[slot],), self.offset_[slot] = fit_softmax(scores[None], y, self.bias)
+            (self.gain_[slot],), self.offset_[slot], _ = fit_softmax(scores[None], y, self.bias)
 
     def _combined(self, scores: np.ndarray) -> np.ndarray:
         log_p = self.member_log_proba(scores)

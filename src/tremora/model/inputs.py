@@ -9,11 +9,49 @@ from typing import Any
 
 import obspy
 
-from tremora.data.events import EventSet, Record
+from tremora.data.events import EventSet, Record, common_rate
 from tremora.errors import TremoraError, log
-from tremora.io.catalog import CatalogSettings, Event, read_inputs
-from tremora.io.reader import EventReader
+from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
+from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import Waveforms
+
+Cutting = tuple[float, tuple[float, float]]
+"""A sampling rate, and the seconds before and after a start that has no end."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How events are taken from recordings for training. None leaves the choice to the data.
+
+    Attributes:
+        sampling_rate: the one rate that all events are brought to; by default their most common one.
+        before_s, after_s: the span around a `start` that comes with no end.
+    """
+
+    sampling_rate: float | None = None
+    before_s: float | None = None
+    after_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if (
+            any(x is not None and x <= 0 for x in (self.sampling_rate, self.after_s))
+            or (self.before_s or 0) < 0
+        ):
+            raise ValueError("sampling_rate and after_s must be positive, and before_s cannot be negative")
+
+    def chosen(
+        self, events: Sequence[Event], reader: EventReader, window_s: Any, model: Cutting | None
+    ) -> Cutting:
+        """Fill in what is unset: from a `model`'s own cutting, or else from the data and the window."""
+        if model:
+            rate, (before_s, after_s) = model
+        else:
+            rate = self.sampling_rate or common_rate(events, reader)
+            before_s, after_s = USUAL_AROUND_S[rate > FASTEST_SEISMIC_HZ]
+            if isinstance(window_s, int | float):
+                before_s, after_s = window_s / 3, window_s * 7 / 6
+        return rate, (before_s if self.before_s is None else self.before_s, self.after_s or after_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +64,10 @@ class Inputs:
     failures: dict[int, str]
 
     @classmethod
-    def of(cls, events: Sequence[Event], readable: EventSet) -> Inputs:
+    def read(
+        cls, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
+    ) -> Inputs:
+        readable = EventSet.open(events, reader, rate, around_s)
         return cls(events, readable, readable.records, readable.failures)
 
     @property
@@ -49,8 +90,7 @@ def open_inputs(
     items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
     if isinstance(items, list | tuple) and items:
         if all(isinstance(item, str | os.PathLike) for item in items):
-            events = read_inputs(items, CatalogSettings())
-            return Inputs.of(events, EventSet.open(events, reader, sampling_rate, around_s))
+            return Inputs.read(read_inputs(items, CatalogSettings()), reader, sampling_rate, around_s)
         if all(isinstance(item, obspy.Stream) for item in items):
             return _in_memory([_read(reader, stream, sampling_rate) for stream in items])
     if not isinstance(x, Waveforms):

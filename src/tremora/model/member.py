@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,7 +14,8 @@ from tremora.data.events import EventSet
 from tremora.data.splits import Fold
 from tremora.features.base import Rows
 from tremora.learn.novelty import Novelty
-from tremora.model.recipe import MemberRecipe, Run
+from tremora.model.inputs import Inputs
+from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
 from tremora.state import State
@@ -22,7 +23,7 @@ from tremora.waveforms import Waveforms
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingSet:
     """What a member learns from: events, their class and group numbers, and folds for held-out scores."""
 
     events: EventSet
@@ -41,11 +42,11 @@ class Member:
         self.representation = Representation.of(recipe)
         self.novelty = Novelty()
 
-    def fit(self, lesson: Lesson, run: Run) -> np.ndarray:
+    def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
         """Train, and return each event's held-out scores (event, class); NaN where there are none."""
-        rows = self.rows(lesson.events, run.device)
-        self.novelty.fit(embedding(rows), lesson.folds)
-        self.table, held_out = fit_table(self.recipe, self.n_classes, rows, lesson, run)
+        rows = self.rows(examples.events, run.device)
+        self.novelty.fit(embedding(rows), examples.folds)
+        self.table, held_out = fit_table(self.recipe, self.n_classes, rows, examples, run)
         return held_out
 
     def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
@@ -94,7 +95,7 @@ class Member:
         return self.table.export_state()
 
     def _restore_classifier(self, state: State) -> None:
-        self.table = TableClassifier(self.recipe, self.n_classes, Run.on_cpu()).restore_state(state)
+        self.table = TableClassifier(self.recipe, self.n_classes, RunSettings.on_cpu()).restore_state(state)
 
 
 class InheritedMember(Member):
@@ -107,9 +108,9 @@ class InheritedMember(Member):
         self.recipe, self.n_classes = source.recipe, n_classes
         self.representation = source.representation
 
-    def fit(self, lesson: Lesson, run: Run) -> np.ndarray:
-        rows = self._as_rows(self.source.scores(self.rows(lesson.events, run.device)))
-        self.table, held_out = fit_table(self._BRIDGE, self.n_classes, rows, lesson, run)
+    def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
+        rows = self._as_rows(self.source.scores(self.rows(examples.events, run.device)))
+        self.table, held_out = fit_table(self._BRIDGE, self.n_classes, rows, examples, run)
         return held_out
 
     def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
@@ -132,21 +133,32 @@ class InheritedMember(Member):
 
     def restore_state(self, state: State) -> Self:
         self.source.restore_state(state["source"])
-        self.table = TableClassifier(self._BRIDGE, self.n_classes, Run.on_cpu()).restore_state(
+        self.table = TableClassifier(self._BRIDGE, self.n_classes, RunSettings.on_cpu()).restore_state(
             state["bridge"]
         )
         return self
 
 
+def make_member(recipe: MemberRecipe, n_classes: int) -> Member:
+    """Return an untrained member of the kind that `recipe` asks for."""
+    if recipe.classifier["name"] != "network":
+        return Member(recipe, n_classes)
+    from tremora.model.network_member import NetworkMember
+
+    return NetworkMember(recipe, n_classes)
+
+
 def fit_table(
-    recipe: MemberRecipe, n_classes: int, rows: Rows, lesson: Lesson, run: Run
+    recipe: MemberRecipe, n_classes: int, rows: Rows, examples: TrainingSet, run: RunSettings
 ) -> tuple[TableClassifier, np.ndarray]:
     """Fit a classifier to all rows, and one per fold for the held-out scores."""
-    table = TableClassifier(recipe, n_classes, run).fit(rows, lesson.y, lesson.groups)
+    table = TableClassifier(recipe, n_classes, run).fit(rows, examples.y, examples.groups)
     held_out = np.full((rows.n_events, n_classes), np.nan)
-    for train, test in lesson.folds:
-        if len(np.unique(lesson.y[np.intersect1d(train, rows.event)])) > 1:
-            inner = TableClassifier(recipe, n_classes, run).fit(rows, lesson.y, lesson.groups, among=train)
+    for train, test in examples.folds:
+        if len(np.unique(examples.y[np.intersect1d(train, rows.event)])) > 1:
+            inner = TableClassifier(recipe, n_classes, run).fit(
+                rows, examples.y, examples.groups, among=train
+            )
             held_out[test] = inner.scores(rows_of(rows, test))
     return table, held_out
 
@@ -154,3 +166,12 @@ def fit_table(
 def embedding(rows: Rows) -> np.ndarray:
     """Return each event's pooled row, flat."""
     return rows.pooled().flatten(1).numpy()
+
+
+def embeddings(representation: Representation, inputs: Inputs, device: torch.device) -> Iterator[np.ndarray]:
+    """Yield each input event's pooled, flat features, in order. An unreadable event's are NaN."""
+    readable = representation.each(inputs.readable, device)
+    missing = np.full(len(representation.names()), np.nan, np.float32) if inputs.failures else None
+    for position in range(len(inputs.events)):
+        yield missing if missing is not None and position in inputs.failures else embedding(next(readable))[0]
+    next(readable, None)  # lets the generator close its progress bar

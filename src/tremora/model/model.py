@@ -11,19 +11,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from tremora.config.build import Paths, as_list, build
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
-from tremora.io.reader import EventReader, RecordingSettings
+from tremora.io.atomic import atomic_folder
+from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.learn.fusion import Fusion
+from tremora.model.card import Card
 from tremora.model.decision import UNKNOWN, Decision
-from tremora.model.embedding import embeddings
 from tremora.model.inputs import Inputs, open_inputs
+from tremora.model.member import Member, embeddings
+from tremora.model.recipe import Recipe
 from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
-from tremora.model.settings import as_list, build
-from tremora.model.storage import read_model, save_model
-from tremora.model.trained import Trained
+from tremora.model.storage import check_free, write_model
 from tremora.nn.devices import choose_device
 from tremora.progress import track
+from tremora.state import State
 from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
@@ -33,9 +37,22 @@ _EVENTS_AT_ONCE = 128
 
 
 @dataclass(eq=False, repr=False)
-class Model(Trained):
-    """A trained classifier of events. `tremora.train` and `tremora.load` return one."""
+class Model:
+    """A trained classifier of events. `tremora.train` and `tremora.load` return one.
 
+    Attributes:
+        held_out, held_out_y: calibrated probabilities and classes of training events that were held out
+            in the inner folds; thresholds for a target precision are set on them.
+        attachments: what other layers store with the model, such as a trained detector.
+    """
+
+    recipe: Recipe
+    card: Card
+    members: dict[str, Member]
+    fusion: Fusion
+    held_out: np.ndarray
+    held_out_y: np.ndarray
+    attachments: dict[str, State] = field(default_factory=dict)
     device: torch.device = field(default_factory=choose_device)
 
     @property
@@ -50,12 +67,7 @@ class Model(Trained):
         return f"Model(recipe={self.recipe.name!r}, classes={self.classes}, {self.sampling_rate:.6g} Hz)"
 
     def predict(
-        self,
-        x: Any,
-        sampling_rate: float | None = None,
-        *,
-        waveforms: str | Path | Sequence[str | Path] = (),
-        inventory: str | Path | Sequence[str | Path] = (),
+        self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
     ) -> pd.DataFrame:
         """Classify events, and return the columns of predictions.csv with a row for each.
 
@@ -69,12 +81,7 @@ class Model(Trained):
         return self.table(self._open(x, sampling_rate, waveforms, inventory))
 
     def embed(
-        self,
-        x: Any,
-        sampling_rate: float | None = None,
-        *,
-        waveforms: str | Path | Sequence[str | Path] = (),
-        inventory: str | Path | Sequence[str | Path] = (),
+        self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
     ) -> np.ndarray:
         """Return the first member's features (event, dimension), pooled over traces.
 
@@ -85,12 +92,7 @@ class Model(Trained):
         return np.stack(list(embeddings(representation, inputs, self.device)))
 
     def traces(
-        self,
-        x: Any,
-        sampling_rate: float | None = None,
-        *,
-        waveforms: str | Path | Sequence[str | Path] = (),
-        inventory: str | Path | Sequence[str | Path] = (),
+        self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
     ) -> Iterator[np.ndarray]:
         """Yield each event's live traces (trace, time) as the first member sees them, NaN where not real.
 
@@ -108,7 +110,9 @@ class Model(Trained):
 
     def save(self, path: str | Path) -> None:
         """Write the model as a new folder. An existing model is never overwritten."""
-        save_model(self, Path(path))
+        check_free(Path(path))
+        with atomic_folder(path) as folder:
+            write_model(self, folder)
 
     def rules(self) -> dict[str, str]:
         """Return, by member, a decision tree's rules and the features that a ranking kept, as text."""
@@ -193,10 +197,6 @@ class Model(Trained):
         for unit in {record.unit for record in inputs.records}:
             self.check_unit(unit)
         return inputs
-
-
-def load_model(path: Path) -> Model:
-    return Model(**vars(read_model(path)))
 
 
 def _parts(n: int) -> Iterator[slice]:

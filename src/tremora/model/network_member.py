@@ -10,19 +10,18 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from tremora.config.build import settings_of
+from tremora.config.registry import build_part
 from tremora.data.augment import Augment
-from tremora.data.cache import Cache, code_digest, digest
 from tremora.data.events import EventSet
 from tremora.data.splits import grouped_folds
 from tremora.data.traces import TraceBatches, TraceStore
 from tremora.errors import TremoraError
 from tremora.features.base import Rows
-from tremora.io.cache_folder import cache_folder
-from tremora.learn.stm import SupportTensorMachine
-from tremora.model.member import Lesson, Member, embedding
-from tremora.model.parts import build_part
-from tremora.model.recipe import MemberRecipe, Run
-from tremora.model.settings import settings_of
+from tremora.io.cache import Cache, cache_folder, code_digest, digest
+from tremora.learn.tensor.stm import SupportTensorMachine
+from tremora.model.member import Member, TrainingSet, embedding
+from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.nn.deep_features import DeepFeatures, module_state, state_tensors
 from tremora.nn.network import Head, HeadSettings, Network
 from tremora.nn.settings import LossSettings
@@ -72,31 +71,35 @@ class NetworkMember(Member):
         assert isinstance(features, DeepFeatures)
         return features
 
-    def fit(self, lesson: Lesson, run: Run) -> np.ndarray:
-        store = self._store(lesson.events)
+    def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
+        store = self._store(examples.events)
         usable = np.flatnonzero(store.count)
-        probe = np.sort(_by_turns(usable, lesson.y, run.seed)[: self.settings.probe_events])
-        maps = self.rows(lesson.events.subset(probe), run.device).values
+        probe = np.sort(_by_turns(usable, examples.y, run.seed)[: self.settings.probe_events])
+        maps = self.rows(examples.events.subset(probe), run.device).values
         held_out = np.full((len(store), self.n_classes), np.nan)
-        for k, (train, test) in enumerate(lesson.folds):
+        for k, (train, test) in enumerate(examples.folds):
             inside, outside = np.isin(probe, train), np.isin(probe, test)
-            shown = np.unique(lesson.y[probe[inside]])
+            shown = np.unique(examples.y[probe[inside]])
             if len(shown) < 2 or not outside.any():
                 continue
-            head = self._probe(maps[torch.from_numpy(inside)], lesson.y[probe[inside]], run)
+            head = self._probe(maps[torch.from_numpy(inside)], examples.y[probe[inside]], run)
             seen = maps[torch.from_numpy(outside)]
             if self.settings.calibrate_on == "refit":
                 among = np.intersect1d(train, usable)
-                tuned = self._tuned(head, store.subset(among), lesson.y[among], run.inside(f"calibration{k}"))
-                events = lesson.events.subset(probe[outside])
+                tuned = self._tuned(
+                    head, store.subset(among), examples.y[among], run.inside(f"calibration{k}")
+                )
+                events = examples.events.subset(probe[outside])
                 seen = self.representation.with_features(tuned).rows(events, run.device, pooled=True).values
             with torch.no_grad():
                 held_out[np.ix_(probe[outside], shown)] = head(seen).numpy()[:, shown]
-        self.head = self._probe(maps, lesson.y[probe], run)
-        tuned = self._tuned(self.head, store.subset(usable), lesson.y[usable], run)
+        self.head = self._probe(maps, examples.y[probe], run)
+        tuned = self._tuned(self.head, store.subset(usable), examples.y[usable], run)
         self.representation = self.representation.with_features(tuned)
-        rows = self.rows(lesson.events.subset(probe), run.device)
-        self.novelty.fit(embedding(rows), grouped_folds(lesson.y[probe], lesson.groups[probe], 4, run.seed))
+        rows = self.rows(examples.events.subset(probe), run.device)
+        self.novelty.fit(
+            embedding(rows), grouped_folds(examples.y[probe], examples.groups[probe], 4, run.seed)
+        )
         return held_out
 
     def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
@@ -119,7 +122,7 @@ class NetworkMember(Member):
             torch.manual_seed(seed)
             return Head(self.settings.head.layer(self.features.shape, self.n_classes), self.features.shape)
 
-    def _probe(self, maps: torch.Tensor, y: np.ndarray, run: Run) -> Head:
+    def _probe(self, maps: torch.Tensor, y: np.ndarray, run: RunSettings) -> Head:
         """Return a head whose weights are those of a support tensor machine on the frozen `maps`."""
         head, settings = self._blank_head(run.seed), self.settings
         head.adapt(maps)
@@ -145,10 +148,10 @@ class NetworkMember(Member):
             head.layer.load_weight(weight, bias)
         return head
 
-    def _tuned(self, head: Head, store: TraceStore, y: np.ndarray, run: Run) -> DeepFeatures:
+    def _tuned(self, head: Head, store: TraceStore, y: np.ndarray, run: RunSettings) -> DeepFeatures:
         """Train `head` in place, with a copy of the backbone; return the features through that copy."""
         from tremora.nn.finetuning import FineTuning
-        from tremora.nn.training import fit
+        from tremora.nn.trainer import fit
 
         if self.settings.start == "random":
             head.layer = self._blank_head(run.seed).layer
@@ -179,7 +182,7 @@ def _by_turns(events: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     return events[np.argsort(place, kind="stable")]
 
 
-def _logger(run: Run) -> Any:
+def _logger(run: RunSettings) -> Any:
     """Build the logger that the user's own config names. No model folder is ever the source of one."""
     if not isinstance(run.trainer.logger, dict):
         return None

@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 import torch
 
+from tremora.config.build import build, parameters, section, settings_of
+from tremora.config.compose import SHARED_SECTIONS, merged
+from tremora.config.registry import Kind, build_part, part_class, part_config
 from tremora.errors import TremoraError
-from tremora.model.config import SHARED_SECTIONS, merged
 from tremora.model.decision import Decision
-from tremora.model.parts import Kind, build_part, part_class, part_config
-from tremora.model.settings import build, parameters, section, settings_of
 from tremora.nn.devices import choose_device
 from tremora.nn.settings import TrainerSettings
 from tremora.signal.preprocess import Preprocess
@@ -156,7 +156,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSettings:
     """How one training run is carried out, as opposed to what it builds.
 
     Attributes:
@@ -168,12 +168,12 @@ class Run:
     folder: Path | None = None
 
     @classmethod
-    def on_cpu(cls) -> Run:
+    def on_cpu(cls) -> RunSettings:
         return cls(trainer=TrainerSettings(accelerator="cpu"))
 
     @property
     def device(self) -> torch.device:
         return choose_device(self.trainer.accelerator)
 
-    def inside(self, name: str) -> Run:
+    def inside(self, name: str) -> RunSettings:
         return replace(self, folder=self.folder and self.folder / name)

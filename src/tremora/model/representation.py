@@ -9,14 +9,13 @@ from typing import Any, Self
 
 import torch
 
-from tremora.data.cache import Cache, code_digest, digest
+from tremora.config.build import settings_of
+from tremora.config.registry import build_part, part_config
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
-from tremora.io.cache_folder import cache_folder
-from tremora.model.parts import build_part, part_config
+from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.model.recipe import MemberRecipe
-from tremora.model.settings import settings_of
 from tremora.nn.devices import memory_advice
 from tremora.progress import track
 from tremora.signal.preprocess import Preprocess

@@ -7,20 +7,22 @@ import json
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors.numpy
 
 from tremora import __version__
+from tremora.config.build import build, parameters, settings_of
 from tremora.errors import TremoraError
-from tremora.io.atomic import atomic_folder
 from tremora.learn.fusion import Fusion
-from tremora.model.member import InheritedMember, Member
+from tremora.model.card import Card
+from tremora.model.member import InheritedMember, Member, make_member
 from tremora.model.recipe import MemberRecipe, Recipe
-from tremora.model.settings import build, parameters, settings_of
-from tremora.model.trained import Card, Trained, make_member
 from tremora.state import join_arrays, split_arrays
+
+if TYPE_CHECKING:
+    from tremora.model.model import Model
 
 FORMAT_VERSION = 1
 CARD, WEIGHTS = "model.json", "weights.safetensors"
@@ -38,26 +40,20 @@ def check_free(path: Path) -> None:
         raise TremoraError(f"{path} exists and is not an empty folder. Choose another name for the model.")
 
 
-def save_model(model: Trained, path: Path) -> None:
-    check_free(path)
-    with atomic_folder(path) as folder:
-        write_model(model, folder)
-
-
-def write_model(model: Trained, folder: Path) -> None:
+def write_model(model: Model, folder: Path) -> None:
     weights, card = _serialized(model)
     (folder / WEIGHTS).write_bytes(weights)
     (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def model_digest(model: Trained) -> str:
+def model_digest(model: Model) -> str:
     """Return a digest of all that a model's scores depend on. Its decision settings play no part."""
     card = _serialized(model)[1]
     card["recipe"]["decision"] = model.recipe.decision.priors
     return _checksum({k: v for k, v in card.items() if k not in ("versions", "training", "config")})
 
 
-def _serialized(model: Trained) -> tuple[bytes, dict[str, Any]]:
+def _serialized(model: Model) -> tuple[bytes, dict[str, Any]]:
     inherited = {
         name: {"recipe": settings_of(member.recipe), "n_classes": member.source.n_classes}
         for name, member in model.members.items()
@@ -92,8 +88,8 @@ def _checksum(card: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def read_model(path: Path) -> Trained:
-    """Read a model folder. Only parts on the known list are built, and no network is used."""
+def read_model(path: Path) -> dict[str, Any]:
+    """Return the fields of a stored `Model`. Only known parts are built, and no network is used."""
     path = path.parent if path.name in (CARD, WEIGHTS) else path
     card = _read_card(path)
     try:
@@ -137,7 +133,7 @@ def _read_card(path: Path) -> dict[str, Any]:
     return card
 
 
-def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Trained:
+def _restored(stored: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
     card = build(Card, {key: stored[key] for key in parameters(Card)}, "")
     sizes = {
         "classes": len(card.classes),
@@ -168,9 +164,8 @@ def _restored(stored: dict[str, Any], state: dict[str, Any]) -> Trained:
     fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).restore_state(state["fusion"])
     if not fusion.offset_.shape[1] == len(card.counts) == len(card.classes):
         raise ValueError("the number of classes differs between them")
-    return Trained(
-        recipe, card, members, fusion, state["held_out"], state["held_out_y"], state["attachments"]
-    )
+    kept = {key: state[key] for key in ("held_out", "held_out_y", "attachments")}
+    return {"recipe": recipe, "card": card, "members": members, "fusion": fusion, **kept}
 
 
 def _damaged(file: Path, why: str) -> TremoraError:

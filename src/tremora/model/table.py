@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from sklearn.utils.validation import has_fit_parameter
 
+from tremora.config.registry import Kind, build_part
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.scaling import Scaler
-from tremora.model.parts import Kind, build_part
-from tremora.model.recipe import MemberRecipe, Run
+from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.state import State
 
 _FLOOR = 1e-3
@@ -23,7 +23,7 @@ _FLOOR = 1e-3
 class TableClassifier:
     """The trained stages of a member that come after its representation."""
 
-    def __init__(self, recipe: MemberRecipe, n_classes: int, run: Run) -> None:
+    def __init__(self, recipe: MemberRecipe, n_classes: int, run: RunSettings) -> None:
         self.recipe, self.n_classes, self.seed = recipe, n_classes, run.seed
         self.scaler = Scaler(recipe.scale)
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from tremora.errors import TremoraError, log
-from tremora.io.live import Span, joined
-from tremora.io.sources import Site, Source
+from tremora.io.recordings.live import Span, joined
+from tremora.io.recordings.sources import Site, Source
 from tremora.io.times import format_time
 from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.settings import ScanSettings

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from tremora.errors import TremoraError, import_extra, log
-from tremora.io.sources import Source
+from tremora.io.recordings.sources import Source
 from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.segment import Segment
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tremora.errors import log
-from tremora.io.fdsn import Unavailable
-from tremora.io.live import Feed, Span, joined
-from tremora.io.sources import Site, Source
+from tremora.io.recordings.fdsn import Unavailable
+from tremora.io.recordings.live import Feed, Span, joined
+from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
-from tremora.monitor.bulletin import Compiler, replay
+from tremora.monitor.bulletin.events import Compiler, replay
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 from tremora.monitor.settings import ScanSettings

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from tremora.io import fdsn
-from tremora.io.assemble import Reading
-from tremora.io.live import Buffer
 from tremora.io.paths import stamp
-from tremora.io.pieces import stretches
-from tremora.io.sources import Site, Source
+from tremora.io.recordings import fdsn
+from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.live import Buffer
+from tremora.io.recordings.pieces import stretches
+from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
-from tremora.monitor import sta_lta, tree
-from tremora.monitor.levels import Levels, band_power, decibels, quantile, station_mean
-from tremora.monitor.measures import measure
+from tremora.monitor.bulletin.measures import measure
+from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
+from tremora.monitor.detectors import sta_lta, tree
+from tremora.monitor.detectors.levels import Levels, band_power, decibels, quantile, station_mean
 from tremora.monitor.plan import BLOCK, SHORT, Plan
-from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span

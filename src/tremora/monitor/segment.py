@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-Problem = tuple[str, str, str]
+Trouble = tuple[str, str, str]
 """A finding's kind, the file or channel that it is about, and the detail."""
 
 
@@ -34,7 +34,7 @@ class Segment:
     rsam: np.ndarray
     trace: np.ndarray
     covered: np.ndarray
-    problems: list[Problem] = field(default_factory=list)
+    problems: list[Trouble] = field(default_factory=list)
     channels: dict[str, list[str]] = field(default_factory=dict)
     stamps: list[str] = field(default_factory=list)
 

@@ -3,14 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from tremora.errors import check_positive
+
 Format = Literal["quakeml", "nordic", "swarm", "raven", "audacity", "windows"]
-
-
-def _check_positive(settings: object, *names: str) -> None:
-    for name in names:
-        value = getattr(settings, name)
-        if value not in (None, "auto") and not 0 < value < 1e9:
-            raise ValueError(f"{name} must be a positive number, not {value}")
 
 
 @dataclass(frozen=True)
@@ -37,7 +32,7 @@ class TriggerSettings:
     longest_s: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "stations", "lta_s", "coincidence_s", "separation_s", "longest_s")
+        check_positive(self, "stations", "lta_s", "coincidence_s", "separation_s", "longest_s")
         if not 1 < self.off <= self.on or self.again <= 1:
             raise ValueError("on, off and again must be above 1, and off cannot be above on")
 
@@ -59,7 +54,7 @@ class SustainedSettings:
     longest_s: float = 86_400.0
 
     def __post_init__(self) -> None:
-        _check_positive(self, "shortest_s", "longest_s")
+        check_positive(self, "shortest_s", "longest_s")
         if not 0 < self.off_db <= self.on_db:
             raise ValueError("off_db must be positive, and cannot be above on_db")
 
@@ -80,7 +75,7 @@ class SmoothingSettings:
     quiet_s: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "quiet_s")
+        check_positive(self, "quiet_s")
         if not 0 < self.off <= self.on <= 1:
             raise ValueError("on and off must lie between 0 and 1, and off cannot be above on")
 
@@ -100,7 +95,7 @@ class LiveSettings:
     idle_s: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "late_s", "poll_s", "idle_s")
+        check_positive(self, "late_s", "poll_s", "idle_s")
 
 
 @dataclass(frozen=True)
@@ -137,37 +132,11 @@ class ScanSettings:
     day_plots: int = 7
 
     def __post_init__(self) -> None:
-        _check_positive(self, "sta_s", "hop_s", "chunk_s", "tolerance_s", "workers")
+        check_positive(self, "sta_s", "hop_s", "chunk_s", "tolerance_s", "workers")
         if self.day_plots < 0:
             raise ValueError("day_plots cannot be negative")
         if self.bands_hz is not None and not (self.bands_hz and all(0 < a < b for a, b in self.bands_hz)):
             raise ValueError("bands_hz must list rising pairs above 0 Hz, such as [[1,5],[5,15]]")
-
-
-@dataclass(frozen=True)
-class BackgroundSettings:
-    """The config section `background`: examples that training adds to a catalogue's own.
-
-    Attributes:
-        complete: every event is listed, in each file that the catalogue names or, where it names none, from
-            its first event to its last. What lies between the events is background.
-        spans: stretches of UTC time in which every event is listed, as [[start, end], ...].
-        count: the examples to draw; as many as the largest class has.
-        label: their class. It must be one of `catalog.background`.
-        window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
-            of over five times the usual length, and None cuts none.
-        max_windows: the most windows taken from one event.
-    """
-
-    complete: bool = False
-    spans: tuple[tuple[str, str], ...] = ()
-    count: int | None = None
-    label: str = "noise"
-    window_s: float | Literal["auto"] | None = "auto"
-    max_windows: int = 20
-
-    def __post_init__(self) -> None:
-        _check_positive(self, "count", "window_s", "max_windows")
 
 
 @dataclass(frozen=True)
@@ -187,6 +156,6 @@ class DetectorSettings:
     max_events: int = 100
 
     def __post_init__(self) -> None:
-        _check_positive(self, "window_s", "low_hz", "high_hz", "max_events")
+        check_positive(self, "window_s", "low_hz", "high_hz", "max_events")
         if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
             raise ValueError("low_hz must be below high_hz")

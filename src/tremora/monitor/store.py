@@ -18,8 +18,8 @@ import numpy as np
 
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_path, write_text
-from tremora.io.live import Span, joined
-from tremora.io.sources import Site
+from tremora.io.recordings.live import Span, joined
+from tremora.io.recordings.sources import Site
 from tremora.monitor.segment import Segment
 
 FORMAT_VERSION = 1

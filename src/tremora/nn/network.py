@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from tremora.features.base import Rows
 from tremora.nn.deep_features import FeatureMaps
 from tremora.nn.layers import WeightLayer, make_layer
 
@@ -61,10 +62,7 @@ class Network(nn.Module):
 
     def forward(self, images: Tensor, event: Tensor, weight: Tensor, n_events: int) -> Tensor:
         """Return scores (event, class) for `images`, one per trace, each of the event that `event` gives."""
-        maps = self.maps.of_images(images)
-        total = weight.new_zeros(n_events).index_add(0, event, weight)
-        share = (weight / total[event])[:, None, None, None]
-        fused = maps.new_zeros(n_events, *maps.shape[1:]).index_add(0, event, maps * share)
+        fused = Rows(self.maps.of_images(images), event, n_events, weight).pooled()
         if not torch.amp.is_autocast_available(images.device.type):
             return self.head(fused)
         with torch.autocast(images.device.type, enabled=False):  # margins need more digits than bf16 has

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from tremora.learn.mpca import MPCA
-from tremora.learn.stm import SupportTensorMachine
+from tremora.learn.tensor.mpca import MPCA
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.member import InheritedMember
 from tremora.model.model import Model
 from tremora.pages.factors import mode_profiles, plot_factors

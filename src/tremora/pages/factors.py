@@ -10,8 +10,8 @@ import torch
 from matplotlib.figure import Figure
 
 from tremora.errors import TremoraError
-from tremora.learn.mpca import MPCA
-from tremora.learn.stm import SupportTensorMachine
+from tremora.learn.tensor.mpca import MPCA
+from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn import multilinear as ml
 from tremora.nn.layers import WeightLayer
 from tremora.pages.render import FIGURE_STYLE

@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 
 from tremora.data.events import EventSet
 from tremora.errors import log
-from tremora.explore.columns import Column
+from tremora.explore.columns import CatalogColumn
 from tremora.explore.mapping import Correlation, EventMap
 from tremora.explore.settings import MapSettings
 from tremora.pages.event_views import event_picture
@@ -33,7 +33,7 @@ def write_map_page(
     path: Path,
     events: EventSet,
     event_map: EventMap,
-    columns: Sequence[Column],
+    columns: Sequence[CatalogColumn],
     correlations: Sequence[Correlation],
     settings: MapSettings,
     *,
@@ -46,8 +46,8 @@ def write_map_page(
     anomalies = int((event_map.anomaly > settings.anomaly_threshold).sum())
     pictured = _pictured([*typical.values(), *oddest[: max(anomalies, _ODDEST_SHOWN)]], len(events), settings)
     own = [
-        Column("cluster", "text", [str(cluster) for cluster in event_map.cluster]),
-        Column("anomaly score", "number", event_map.anomaly.round(2).tolist()),
+        CatalogColumn("cluster", "text", [str(cluster) for cluster in event_map.cluster]),
+        CatalogColumn("anomaly score", "number", event_map.anomaly.round(2).tolist()),
     ]
     labelled = [column for column in columns if column.name == "label"]
     shown = [*labelled, *own, *(column for column in columns if column.name != "label")]
@@ -120,7 +120,7 @@ def _axes(name: str, coordinates: np.ndarray) -> list[dict[str, Any]]:
     ]
 
 
-def _encoded(column: Column) -> dict[str, Any]:
+def _encoded(column: CatalogColumn) -> dict[str, Any]:
     """Store text as indices into its distinct values, the commonest of which get colours."""
     if column.kind != "text":
         return {"name": column.name, "kind": column.kind, "values": column.values}

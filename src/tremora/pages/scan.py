@@ -20,7 +20,7 @@ from matplotlib.ticker import LogLocator
 
 from tremora.io.times import format_time
 from tremora.model.model import Model
-from tremora.monitor.bulletin import Bulletin, as_text
+from tremora.monitor.bulletin.events import Bulletin, as_text
 from tremora.monitor.plan import Plan
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store

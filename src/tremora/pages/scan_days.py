@@ -12,7 +12,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from tremora.io.times import format_time
-from tremora.monitor.bulletin import Bulletin
+from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.plan import Plan
 from tremora.monitor.segment import Segment
 from tremora.monitor.store import Store

@@ -1,0 +1,1 @@
+"""Composing a config, building typed settings from it, and the registry of parts."""

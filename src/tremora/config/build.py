@@ -1,0 +1,100 @@
+"""Typed construction from plain settings, with errors that name the key."""
+
+import dataclasses
+import inspect
+import types
+import typing
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from tremora.errors import TremoraError, suggest
+
+T = TypeVar("T")
+Paths = str | Path | Sequence[str | Path]
+
+_LENIENT = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+def build(cls: type[T], values: Any, where: str) -> T:
+    """Call `cls` with `values`, checked against its constructor's annotations.
+
+    `where` is the dotted key under which the user knows these settings.
+    """
+    values = section(values, where)
+    hints = parameters(typing.cast(type, cls))
+    arguments = {}
+    for key, value in values.items():
+        path = f"{where}.{key}".lstrip(".")
+        if key not in hints:
+            known = [f"{where}.{name}".lstrip(".") for name in hints]
+            raise TremoraError(f'There is no setting "{path}". {suggest(path, known) if known else ""}')
+        arguments[key] = checked(hints[key], value, path)
+    try:
+        return cls(**arguments)
+    except TremoraError:
+        raise
+    except ValueError as error:
+        raise TremoraError(f"{where or 'Settings'}: {str(error).rstrip('.')}.") from error
+
+
+def section(values: Any, where: str) -> Mapping[str, Any]:
+    """Return a section of settings, which may be absent but cannot be a single value."""
+    if values is not None and not isinstance(values, Mapping):
+        raise TremoraError(
+            f"{where} holds further settings, so it cannot be {values!r}. Set {where}.KEY=VALUE."
+        )
+    return values or {}
+
+
+def checked(hint: Any, value: Any, where: str) -> Any:
+    """Return `value` as the type `hint`. A single value stands for a list of one."""
+    options = typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+    for option in options:
+        if isinstance(option, type) and dataclasses.is_dataclass(option):
+            if isinstance(value, option):
+                return value
+            if isinstance(value, Mapping) or len(options) == 1:
+                return build(option, value, where)
+    try:
+        return _adapter(hint).validate_python(value)
+    except ValidationError as error:
+        try:
+            return _adapter(hint).validate_python([value])
+        except ValidationError:
+            expected = dict.fromkeys(
+                e["msg"].removeprefix("Input should be ").split(", unable")[0] for e in error.errors()
+            )
+            raise TremoraError(f"{where} cannot be {value!r}. It must be {' or '.join(expected)}.") from error
+
+
+@cache
+def parameters(cls: type) -> dict[str, Any]:
+    """Return the annotation of each argument of a class's constructor."""
+    hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)  # type: ignore[misc]
+    return {name: hints.get(name, Any) for name in inspect.signature(cls).parameters}
+
+
+def settings_of(value: Any) -> Any:
+    """Return, as plain JSON, the settings from which `build` makes `value` again."""
+    if dataclasses.is_dataclass(value) or hasattr(value, "get_params"):
+        return {name: settings_of(getattr(value, name)) for name in parameters(type(value))}  # type: ignore[arg-type]
+    if isinstance(value, Mapping):
+        return {str(key): settings_of(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [settings_of(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def as_list(paths: Paths | None) -> list[str]:
+    """Return one path or word, several or none as a list of text."""
+    return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths or ()]
+
+
+@cache
+def _adapter(hint: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(hint, config=_LENIENT)

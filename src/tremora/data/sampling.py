@@ -1,0 +1,218 @@
+"""Examples that training adds to a catalogue: background between its events, and windows of long ones."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from tremora.data.events import common_rate, spread
+from tremora.errors import TremoraError, check_positive, log
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.files import Unreadable, read_headers
+from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.io.times import format_time, parse_time
+from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
+
+Span = tuple[float, float]
+
+WHOLE_DURATION = "whole_duration_s"
+_LONG = 5
+_SEISMIC_WINDOW_S = (60.0, 120.0)
+
+
+@dataclass(frozen=True)
+class BackgroundSettings:
+    """The config section `background`: examples that training adds to a catalogue's own.
+
+    Attributes:
+        complete: every event is listed, in each file that the catalogue names or, where it names none, from
+            its first event to its last. What lies between the events is background.
+        spans: stretches of UTC time in which every event is listed, as [[start, end], ...].
+        count: the examples to draw; as many as the largest class has.
+        label: their class. It must be one of `catalog.background`.
+        window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
+            of over five times the usual length, and None cuts none.
+        max_windows: the most windows taken from one event.
+    """
+
+    complete: bool = False
+    spans: tuple[tuple[str, str], ...] = ()
+    count: int | None = None
+    label: str = "noise"
+    window_s: float | Literal["auto"] | None = "auto"
+    max_windows: int = 20
+
+    def __post_init__(self) -> None:
+        check_positive(self, "count", "window_s", "max_windows")
+
+
+def training_events(
+    events: list[Event], reader: EventReader, settings: BackgroundSettings, seed: int
+) -> list[Event]:
+    """Cut long events into windows, and add background examples from spans that are fully catalogued.
+
+    Give it the unlabelled events too: no background is drawn where they are.
+    """
+    cut = _windowed(events, reader, settings)
+    if not (settings.complete or settings.spans):
+        return cut
+    return cut + _background(events, cut, reader, settings, np.random.default_rng(seed))
+
+
+def _length(event: Event) -> float | None:
+    return None if event.start is None or event.end is None else event.end - event.start
+
+
+def _seismic(events: Sequence[Event], reader: EventReader) -> bool:
+    return common_rate(list(spread(events, 5)), reader) <= FASTEST_SEISMIC_HZ
+
+
+def _file_span(path: Path, reader: EventReader) -> tuple[Span, bool] | None:
+    """Return the times that a file covers, and whether they are UTC."""
+    try:
+        headers = read_headers(path, reader.settings)
+    except Unreadable:
+        return None
+    return (min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS), headers[0].clock
+
+
+def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSettings) -> list[Event]:
+    lengths = [_length(event) for event in events]
+    if settings.window_s is None:
+        return events
+    if settings.window_s == "auto":
+        known = [length for length in lengths if length]
+        if not known or max(known) <= min(_LONG * np.median(known), _LONG * _SEISMIC_WINDOW_S[1]):
+            return events
+        window = float(np.median(known))
+        window = float(np.clip(window, *_SEISMIC_WINDOW_S)) if _seismic(events, reader) else window
+        longest = _LONG * window
+    else:
+        window, longest = settings.window_s, 2 * settings.window_s
+        for i, event in enumerate(events):
+            if event.start is None and not event.parts and (held := _file_span(event.paths[0], reader)):
+                lengths[i] = held[0][1] - held[0][0]
+    cut, long = [], 0
+    for event, length in zip(events, lengths, strict=True):
+        if not length or length <= longest or any(part.start is None for part in event.parts):
+            cut.append(event)
+            continue
+        long += 1
+        places = np.linspace(0, length - window, min(int(length / window), settings.max_windows))
+        cut += [_window(event, k, float(at), window, length) for k, at in enumerate(places, 1)]
+    if long:
+        log.info(
+            f"{long} long events are cut into {len(cut) - len(events) + long} windows of {window:.3g} s. "
+            "background.window_s=null keeps them whole."
+        )
+    return cut
+
+
+def _window(event: Event, k: int, at: float, window: float, length: float) -> Event:
+    start = (event.start or 0) + at
+    parts = [replace(p, start=(p.start or 0) + at, end=(p.start or 0) + at + window) for p in event.parts]
+    extra = {**event.extra, WHOLE_DURATION: str(length)}
+    return replace(
+        event, id=f"{event.id}/{k}", start=start, end=start + window, parts=tuple(parts), extra=extra
+    )
+
+
+def _background(
+    events: list[Event],
+    cut: list[Event],
+    reader: EventReader,
+    settings: BackgroundSettings,
+    rng: np.random.Generator,
+) -> list[Event]:
+    """Draw stretches that touch no event. Each copies a real event's length and band, so neither tells."""
+    models = [e for e in cut if e.label not in (None, settings.label) and e.start is not None]
+    if not models:
+        raise TremoraError(
+            "Background is drawn between events, but this catalogue's events are whole files. Give each a "
+            f'start, or add files of noise with the label "{settings.label}".'
+        )
+    around = USUAL_AROUND_S[not _seismic(models, reader)]
+    slot = float(np.quantile([_length(e) or sum(around) for e in models], 0.9))
+    free = [
+        (like, a + slot * np.arange((b - a) // slot) + rng.uniform(0, (b - a) % slot))
+        for like, spans, listed in _catalogued(events, reader, settings)
+        for a, b in _between(spans, listed, around[1], slot / 4)
+    ]
+    bounds = np.cumsum([0, *(len(starts) for _, starts in free)])
+    wanted = settings.count or max(Counter(e.label for e in models).values())
+    if not bounds[-1]:
+        raise TremoraError(
+            f"The fully catalogued spans have no {slot:.3g} s without an event, so there is no background to "
+            "draw. Check background.spans, or declare longer ones."
+        )
+    drawn: list[Event] = []
+    for n in np.sort(rng.choice(bounds[-1], min(wanted, bounds[-1]), replace=False)):
+        k = int(np.searchsorted(bounds, n, "right")) - 1
+        like, model = free[k][0], models[rng.integers(len(models))]
+        start, length = float(free[k][1][n - bounds[k]]), _length(model)
+        start, end = (start + around[0], None) if length is None else (start, start + min(length, slot))
+        where = format_time(start) if like.utc else f"{like.path_text} at {start:.6g} s"
+        # It stays on the same side of any split as its nearest event.
+        near = min(
+            (e for e in models if (e.paths, e.utc) == (like.paths, like.utc)),
+            key=lambda e: abs((e.start or 0) - start),
+            default=like,
+        )
+        drawn.append(
+            Event(
+                f"{settings.label} {len(drawn) + 1}",
+                *(like.paths, like.path_text, start, end, like.utc, settings.label, near.group, near.split),
+                band=model.band,
+                origin=f"background, {where}",
+            )
+        )
+    log.info(f'Drew {len(drawn)} examples of the class "{settings.label}" from between the events.')
+    return drawn
+
+
+def _catalogued(
+    events: list[Event], reader: EventReader, settings: BackgroundSettings
+) -> list[tuple[Event, list[Span], list[Event]]]:
+    """Return each recording as one of its events, with its fully catalogued spans and all its events."""
+    try:
+        declared = [(parse_time(start), parse_time(end)) for start, end in settings.spans]
+    except TremoraError as error:
+        raise TremoraError(f"background.spans: {error}") from None
+    timed = [e for e in events if e.start is not None]
+    by_file: dict[tuple[tuple[Path, ...], bool], list[Event]] = defaultdict(list)
+    for event in timed:
+        by_file[event.paths, event.utc].append(event)
+    found = []
+    for (paths, utc), own in by_file.items():
+        if not paths:
+            starts = [e.start or 0 for e in own]
+            spans = [*declared, *([(min(starts), max(starts))] * settings.complete)]
+            if reader.source and (
+                held := [s for site in reader.source.sites() for s in reader.source.intervals(site)]
+            ):
+                spans = [(max(a, c), min(b, d)) for a, b in spans for c, d in held]
+        elif file := _file_span(paths[0], reader):
+            (first, last), clock = file
+            spans = [(max(a, first), min(b, last)) for a, b in declared if clock]
+            spans += [(first, last)] * settings.complete
+            spans = spans if utc else [(a - first, b - first) for a, b in spans]
+        else:
+            continue
+        found.append((own[0], spans, [e for e in timed if e.utc] if utc else own))
+    return found
+
+
+def _between(spans: list[Span], events: list[Event], open_s: float, guard_s: float) -> list[Span]:
+    """Return the parts of `spans` that are `guard_s` clear of every event. One with no end lasts `open_s`."""
+    busy = [((e.start or 0) - guard_s, (e.end or (e.start or 0) + open_s) + guard_s) for e in events]
+    edges = [(t, step, 0) for a, b in spans if a < b for t, step in ((a, 1), (b, -1))]
+    edges += [(t, 0, step) for a, b in busy for t, step in ((a, 1), (b, -1))]
+    times, inside, taken = np.array(sorted(edges)).T
+    free = ((inside.cumsum() > 0) & (taken.cumsum() == 0))[:-1]
+    return list(zip(times[:-1][free].tolist(), times[1:][free].tolist(), strict=True))

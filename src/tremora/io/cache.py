@@ -1,0 +1,119 @@
+"""A disk cache whose keys are digests of content, settings and code, and whose entries check themselves."""
+
+import hashlib
+import json
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from tremora.errors import TremoraError, log
+from tremora.io.atomic import atomic_path
+from tremora.state import State, join_arrays, split_arrays
+
+_VERSION = 1
+
+
+def cache_folder() -> Path:
+    """Return $TREMORA_CACHE, or ~/.cache/tremora. It may not exist yet."""
+    return Path(os.environ.get("TREMORA_CACHE") or "~/.cache/tremora").expanduser()
+
+
+def digest(*parts: Any) -> str:
+    """Return a hexadecimal digest of JSON values and arrays, however nested."""
+    arrays: dict[str, np.ndarray] = {}
+    hasher = hashlib.sha256(json.dumps(split_arrays(parts, arrays), sort_keys=True, default=str).encode())
+    for _, array in sorted(arrays.items()):
+        hasher.update(f"{array.dtype}{array.shape}".encode())
+        hasher.update(array.data)
+    return hasher.hexdigest()[:32]
+
+
+@cache
+def code_digest(module: str) -> str:
+    """Return a digest of a module's source and of the Tremora modules that it uses.
+
+    Part of every key, so that an upgrade never meets results of the code that it replaced.
+    """
+    sources: dict[str, bytes] = {}
+    pending = [module]
+    while pending:
+        name = pending.pop()
+        file = getattr(sys.modules.get(name), "__file__", None)
+        if name in sources or file is None:
+            continue
+        sources[name] = Path(file).read_bytes()
+        for value in vars(sys.modules[name]).values():
+            home = value.__name__ if isinstance(value, type(sys)) else getattr(value, "__module__", None)
+            if isinstance(home, str) and home.startswith("tremora."):
+                pending.append(home)
+    return hashlib.sha256(b"".join(source for _, source in sorted(sources.items()))).hexdigest()
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Entries are written atomically, so runs can share the folder. A damaged entry reads as absent."""
+
+    folder: Path
+
+    def path(self, key: str, suffix: str = ".entry") -> Path:
+        return self.folder / key[:2] / f"{key}{suffix}"
+
+    def get(self, key: str) -> State | None:
+        try:
+            data = self.path(key).read_bytes()
+        except OSError:
+            return None
+        if len(data) < 12 or zlib.crc32(memoryview(data)[4:]) != int.from_bytes(data[:4], "little"):
+            return None
+        split = 12 + int.from_bytes(data[4:12], "little")
+        header = json.loads(data[12:split])
+        if header["version"] != _VERSION:
+            return None
+        return join_arrays(header["state"], safetensors.numpy.load(data[split:]))
+
+    def put(self, key: str, state: State) -> None:
+        """Store `state`. If the disk refuses, say so once and go on: the cache only saves time."""
+        arrays: dict[str, np.ndarray] = {}
+        header = json.dumps({"version": _VERSION, "state": split_arrays(state, arrays)}).encode()
+        body = len(header).to_bytes(8, "little") + header + safetensors.numpy.save(arrays)
+        try:
+            with atomic_path(self.path(key), durable=False) as temporary:
+                temporary.write_bytes(zlib.crc32(body).to_bytes(4, "little") + body)
+        except TremoraError:
+            log.warning(
+                f"{self.folder}: the cache cannot be written, so this run is slower. "
+                "Free some space, or set TREMORA_CACHE to another folder."
+            )
+
+    @contextmanager
+    def new_file(self, key: str) -> Iterator[Path]:
+        """Yield a path to write, for content that is read in place. `file` finds it again."""
+        with atomic_path(self.path(key, ".data"), durable=False) as temporary:
+            yield temporary
+            checksum = _checksum(temporary)
+        self.put(f"{key}-file", {"checksum": checksum})
+
+    def file(self, key: str, since: float = 0) -> Path | None:
+        """Return the file that was written under `key` after the POSIX time `since`, if it is whole."""
+        path, entry = self.path(key, ".data"), self.get(f"{key}-file")
+        with suppress(OSError):
+            if entry and path.stat().st_mtime >= since and _checksum(path) == entry["checksum"]:
+                return path
+        return None
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

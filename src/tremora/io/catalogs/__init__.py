@@ -1,0 +1,1 @@
+"""Catalogues, their formats, and bulletins."""

@@ -1,0 +1,138 @@
+"""What every catalogue format is read into, and the settings that steer the reading."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class CatalogSettings:
+    """How a catalogue is read: the config section `catalog`.
+
+    Attributes:
+        format: the name of a format, where it is not to be recognised from the content.
+        day_first: whether 03/04/2021 is 3 April. Unset, the column must show it.
+        timezone: of times that state none: an offset ("+07:00") or a name ("Asia/Jakarta").
+        decimal: the decimal mark, where a number such as 1,234 leaves it open.
+        label_column: like the other `*_column` settings, a column to use instead of the usual names.
+            "none" uses no column.
+        rename: old class name to new.
+        merge: new class name to the classes that it replaces.
+        drop: classes whose events are left out.
+        unlabelled: labels that mean "not yet classed".
+        background: labels of the background class.
+        match_case: keep labels apart that differ only in letter case.
+    """
+
+    format: str = "auto"
+    day_first: bool | None = None
+    timezone: str = "UTC"
+    decimal: str | None = None
+    label_column: str | None = None
+    path_column: str | None = None
+    start_column: str | None = None
+    date_column: str | None = None
+    end_column: str | None = None
+    duration_column: str | None = None
+    id_column: str | None = None
+    group_column: str | None = None
+    split_column: str | None = None
+    low_hz_column: str | None = None
+    high_hz_column: str | None = None
+    rename: dict[str | int, str | int] = field(default_factory=dict)
+    merge: dict[str | int, tuple[str | int, ...]] = field(default_factory=dict)
+    drop: tuple[str | int, ...] = ()
+    unlabelled: tuple[str, ...] = ("unknown",)
+    background: tuple[str, ...] = ("noise", "background")
+    match_case: bool = False
+
+    def label_key(self, label: str | int) -> str:
+        """Return what two spellings of one class have in common."""
+        key = "".join(unicodedata.normalize("NFKC", str(label)).split())
+        key = re.sub(r"^(-?\d+)\.0$", r"\1", key)  # a column of codes that passed through floats
+        return key if self.match_case else key.casefold()
+
+    def is_background(self, label: str) -> bool:
+        return self.label_key(label) in map(self.label_key, self.background)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredArray:
+    """One array in a SeisBench file, with what the metadata says about it."""
+
+    name: str
+    network: str = ""
+    station: str = ""
+    location: str = ""
+    sensor: str = ""
+    rate: float | None = None
+    start: float | None = None
+    components: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """The stretch of one file that belongs to an event. With no start and no end, it is the whole file.
+
+    A path is `guessed` where an annotation file does not name its sound and none lies beside it.
+    """
+
+    path: Path
+    start: float | None = None
+    end: float | None = None
+    utc: bool = False
+    member: StoredArray | None = None
+    guessed: bool = False
+
+
+@dataclass(frozen=True)
+class Event:
+    """One event of a catalogue.
+
+    Attributes:
+        paths: its files. With none, the recordings are found by time.
+        path_text: the first path, as the input gave it.
+        utc: whether `start` and `end` are POSIX times; otherwise they are seconds into the file.
+        label: None if it is unlabelled.
+        split: "train", "dev", "test", or another word in lower case.
+        origin: where the catalogue lists it, for messages.
+        extra: the catalogue's other columns.
+        parts: each file's own stretch, where that is not simply `start` to `end`.
+    """
+
+    id: str
+    paths: tuple[Path, ...] = ()
+    path_text: str = ""
+    start: float | None = None
+    end: float | None = None
+    utc: bool = False
+    label: str | None = None
+    group: str | None = None
+    split: str | None = None
+    band: tuple[float, float] | None = None
+    origin: str = ""
+    extra: dict[str, str] = field(default_factory=dict, hash=False)
+    parts: tuple[Part, ...] = ()
+
+    def file_parts(self) -> tuple[Part, ...]:
+        """Return what to read from each file."""
+        return self.parts or tuple(Part(path, self.start, self.end, self.utc) for path in self.paths)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A prediction to be written into a user's own bulletin."""
+
+    label: str
+    confidence: float | None = None
+
+    @property
+    def decided(self) -> bool:
+        return self.label != "unknown"
+
+    def note(self, former: str | None) -> str:
+        text = f"predicted {self.label}" + (
+            "" if self.confidence is None else f", confidence {self.confidence:.3f}"
+        )
+        return text + (f"; was {former}" if self.decided and former and former != self.label else "")

@@ -1,0 +1,59 @@
+"""Audacity's label files: start, end and text, then perhaps a line of frequencies after a backslash."""
+
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from tremora.errors import TremoraError
+from tremora.io.catalogs.events import CatalogSettings, Event, Part
+from tremora.io.catalogs.formats.lines import (
+    annotated_sound,
+    first_line,
+    located,
+    numbered_lines,
+    with_label_field,
+)
+from tremora.io.times import parse_number
+
+_LONGEST_S = 1e8
+
+
+def recognises(path: Path, head: str) -> bool:
+    return bool(re.fullmatch(r"(-?\d{1,8}([.,]\d*)?(e-?\d+)?(\t|$)){2}[^\t]*\t*", first_line(head).lstrip()))
+
+
+def read(path: Path, settings: CatalogSettings) -> list[Event]:
+    sound, found = annotated_sound(path)
+    events: list[Event] = []
+    for number, line in numbered_lines(path):
+        with located(path, number) as origin:
+            first, second, text = (cell.strip() for cell in [*line.split("\t", 2), "", ""][:3])
+            if first == "\\" and events:
+                low, high = max(_number(second), 0), _number(text)
+                high = math.inf if high < 0 else high  # -1 is an open end
+                if low < high and (low, high) != (0, math.inf):
+                    events[-1] = replace(events[-1], band=(low, high))
+                continue
+            start, stop = _number(first), _number(second)
+            if not (start <= stop < _LONGEST_S and stop >= 0):
+                raise TremoraError(f"the label runs from {first} to {second} s. Correct its times.")
+            start = max(start, 0.0)
+            end = stop if stop > start else None  # a point label
+            events.append(
+                Event(
+                    str(len(events) + 1),
+                    (sound,),
+                    sound.name,
+                    start,
+                    end,
+                    label=text or None,
+                    origin=origin,
+                    parts=() if found else (Part(sound, start, end, guessed=True),),
+                )
+            )
+    return with_label_field(path, events, settings)
+
+
+def _number(text: str) -> float:
+    return parse_number(text.replace(",", "."), ".")  # some versions write the system's decimal mark

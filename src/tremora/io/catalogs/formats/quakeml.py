@@ -1,0 +1,146 @@
+"""QuakeML. It is parsed directly, because ObsPy drops any event whose type is not on the standard's list."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tremora.errors import TremoraError, log
+from tremora.io import limits
+from tremora.io.atomic import atomic_path
+from tremora.io.catalogs.events import CatalogSettings, Event, Verdict
+from tremora.io.catalogs.formats.lines import located, with_label_field
+from tremora.io.paths import stamp
+from tremora.io.times import parse_time
+
+CLASS_COMMENT = "class: "
+"""A comment that starts so holds the class, which `type` may have no word for."""
+
+_SAFE = {"resolve_entities": False, "no_network": True, "load_dtd": False}
+_NEAREST = {
+    "rockslide": r"rock ?fall|rock ?slide|\brf\b",
+    "landslide": r"landslide|surface event",
+    "debris avalanche": r"lahar|debris",
+    "snow avalanche": r"avalanche",
+    "volcanic eruption": r"erupt|pyroclastic|\bpdc\b",
+    "quarry blast": r"quarry",
+    "explosion": r"explosion|blast|\bexp?\b",
+    "ice quake": r"\bice|glaci",
+    "not existing": r"^(noise|background)$",
+    "anthropogenic event": r"anthrop",
+    "earthquake": r"quake|tect|tele|regional|hybrid|long period|low freq|\b(eq|vt[ab]?|v?lp|lf|hf|hyb?|mp)\b",
+}
+
+
+def recognises(path: Path, head: str) -> bool:
+    return head.lstrip().startswith("<") and bool(re.search(r"<(\w+:)?quakeml\b", head))
+
+
+def nearest_type(label: str) -> str:
+    """Return the event type on QuakeML's closed list that is nearest to a class."""
+    from obspy.core.event.header import EventType
+
+    words = re.sub(r"[\W_]+", " ", label.lower()).strip()
+    if words in EventType:
+        return words
+    return next((kind for kind, pattern in _NEAREST.items() if re.search(pattern, words)), "other event")
+
+
+def read(path: Path, settings: CatalogSettings) -> list[Event]:
+    from lxml import etree
+
+    events = []
+    with _parsing(path), path.open("rb") as file:
+        for count, (_, element) in enumerate(etree.iterparse(file, tag="{*}event", **_SAFE), 1):
+            with located(path, element.sourceline) as origin:
+                if event := _event(element, count, origin):
+                    events.append(event)
+                else:
+                    log.warning("%s: the event has no origin time and no pick, and is left out.", origin)
+            element.clear()
+    return with_label_field(path, events, settings)
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
+    from lxml import etree
+
+    limits.check(stamp(path)[0], limits.CATALOG_BYTES, f"{path} has {{}} bytes", "Split it.")
+    try:
+        yield
+    except (etree.XMLSyntaxError, OSError, UnicodeError) as error:
+        raise TremoraError(f"{path} is not whole, well-formed XML ({error}). Export it again.") from error
+
+
+def _text(element: Any, *names: str) -> str:
+    return "" if element is None else (element.findtext("/".join(f"{{*}}{n}" for n in names)) or "").strip()
+
+
+def _preferred(element: Any, name: str) -> Any:
+    wanted, all_of = _text(element, f"preferred{name.title()}ID"), element.findall(f"{{*}}{name}")
+    return next((child for child in [*(c for c in all_of if c.get("publicID") == wanted), *all_of]), None)
+
+
+def _class_comments(element: Any) -> list[Any]:
+    return [c for c in element.findall("{*}comment") if _text(c, "text").startswith(CLASS_COMMENT)]
+
+
+def _event(element: Any, count: int, origin: str) -> Event | None:
+    located_at = _preferred(element, "origin")
+    stated = [_text(located_at, "time", "value")]
+    stated = stated if stated[0] else [_text(pick, "time", "value") for pick in element.findall("{*}pick")]
+    if not any(stated):
+        return None
+    kind = _text(element, "type")
+    label = "" if kind in ("not reported", "null") else kind
+    for comment in _class_comments(element):
+        label = _text(comment, "text").removeprefix(CLASS_COMMENT)
+    return Event(
+        element.get("publicID") or str(count),
+        start=min(parse_time(time) for time in stated if time),
+        utc=True,
+        label=label or None,
+        origin=origin,
+        extra={
+            "quakeml_type": kind,
+            "latitude": _text(located_at, "latitude", "value"),
+            "longitude": _text(located_at, "longitude", "value"),
+            "depth_m": _text(located_at, "depth", "value"),
+            "magnitude": _text(_preferred(element, "magnitude"), "mag", "value"),
+        },
+    )
+
+
+def annotate(path: Path, output: Path, verdicts: Mapping[str, Verdict]) -> None:
+    """Copy a file with each event's type and class set. Its former class goes into a comment."""
+    from lxml import etree
+
+    with _parsing(path), path.open("rb") as file:
+        tree = etree.parse(file, etree.XMLParser(**_SAFE))
+    for count, element in enumerate(list(tree.iter("{*}event")), 1):
+        event = _event(element, count, "")
+        if event is None or (verdict := verdicts.get(event.id)) is None:
+            continue
+        if verdict.decided and verdict.label != event.label:
+            _set(element, "type", nearest_type(verdict.label))
+            _set(element, "typeCertainty", "suspected")
+            for old in _class_comments(element):
+                element.remove(old)
+            _set(_added(element, "comment"), "text", CLASS_COMMENT + verdict.label)
+        _set(_added(element, "comment"), "text", f"Tremora {verdict.note(event.label)}")
+    with atomic_path(output) as temporary, temporary.open("wb") as file:
+        tree.write(file, encoding="utf-8", xml_declaration=True)
+
+
+def _added(parent: Any, name: str) -> Any:
+    """Add a first child: the schema wants elements of other namespaces last."""
+    child = parent.makeelement(parent.tag[: parent.tag.rfind("}") + 1] + name)
+    child.tail = parent.text
+    parent.insert(0, child)
+    return child
+
+
+def _set(parent: Any, name: str, text: str) -> None:
+    child = parent.find(parent.tag[: parent.tag.rfind("}") + 1] + name)
+    (_added(parent, name) if child is None else child).text = re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text)

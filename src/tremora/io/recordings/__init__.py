@@ -1,0 +1,1 @@
+"""Recordings: files, channels, inventories, clocks and services."""

@@ -1,0 +1,327 @@
+"""Continuous recordings, read by time: files, globs, folders of any layout, SDS archives, FDSN services."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tremora.errors import TremoraError, log
+from tremora.io import limits
+from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
+from tremora.io.recordings import fdsn
+from tremora.io.recordings.assemble import Assembler, Reading, as_stations, clashing_stations, station_name
+from tremora.io.recordings.channels import Channel, RecordingSettings
+from tremora.io.recordings.files import Unreadable, Window, read_headers, read_pieces
+from tremora.io.recordings.grid import Grid
+from tremora.io.recordings.index import Entry, Timeline, index_files
+from tremora.io.recordings.pieces import NS, Finding, Piece, from_traces, nominal_rate, to_ns
+
+NETWORK = "network"
+"""The name of the site that all seismic stations form together."""
+
+_DEFAULT = RecordingSettings()
+_SOUND_AT_ONCE = 2**23
+
+
+@dataclass(frozen=True)
+class Site:
+    """What is scanned as one: the seismic network, one sound recorder, or one sound file with no clock.
+
+    Attributes:
+        clock: whether times are POSIX seconds; otherwise they are seconds into the file.
+        stations: the names that its blocks can have. Those of a service are not known beforehand.
+        sampling_rate: the most common one, where headers have been read.
+    """
+
+    name: str
+    sound: bool = False
+    clock: bool = True
+    stations: tuple[str, ...] = ()
+    sampling_rate: float | None = None
+
+
+def open_source(
+    specs: Sequence[str | Path], settings: RecordingSettings = _DEFAULT, inventory: Sequence[str] = ()
+) -> Source:
+    """Index recordings. Files that cannot be read are named in a notice and listed in `Source.corrupt`."""
+    return Source(specs, Assembler(settings, inventory))
+
+
+def read_traces(
+    traces: Iterable[Any],
+    start: float,
+    end: float,
+    sampling_rate: float,
+    assembler: Assembler,
+    *,
+    remove_offset: bool = False,
+    clashing: Collection[str] = (),
+) -> Reading:
+    """Return the block that `Source.read` would, from ObsPy traces in memory.
+
+    The two are equal if the traces reach `assembler.margin_s(sampling_rate)` beyond each end.
+    """
+    findings: list[Finding] = []
+    grid = Grid.between(start, end, sampling_rate)
+    window = _widened(grid, assembler.margin_s(sampling_rate))
+    pieces = assembler.select((piece.cut(*window) for piece in from_traces(traces)), findings)
+    return assembler.block(pieces, grid, findings, remove_offset=remove_offset, clashing=clashing)
+
+
+def _widened(grid: Grid, margin_s: float) -> Window:
+    return grid.start_ns - to_ns(margin_s), grid.end_ns + to_ns(margin_s)
+
+
+class Source:
+    """Recordings by site and time. Where there is only one site, `site` may be left out.
+
+    Attributes:
+        corrupt: the files that could not be indexed, with the reason. One whose samples turn out to be
+            unreadable is a finding of the kind "skipped" in the reading that met it.
+    """
+
+    def __init__(self, specs: Sequence[str | Path], assembler: Assembler) -> None:
+        specs = [specs] if isinstance(specs, str | Path) else specs
+        self.assembler, self.settings = assembler, assembler.settings
+        self.services = [url for spec in specs if (url := fdsn.service_url(spec))]
+        self.specs = [str(Path(spec).expanduser().absolute()) for spec in specs if not fdsn.service_url(spec)]
+        for spec in self.specs:
+            if not matches(spec):
+                raise TremoraError(f"{spec}: no such file or folder of recordings. Check the path.")
+        self.corrupt: dict[Path, str] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take in files that have appeared or grown. Only their headers are read."""
+        entries: dict[Entry, None] = {}
+        corrupt: dict[Path, str] = {}
+        for spec in self.specs:
+            found, unreadable = index_files(spec, recordings_at(spec), self.settings)
+            entries |= dict.fromkeys(found)
+            corrupt |= unreadable
+        for path in sorted(corrupt.keys() - self.corrupt.keys()):
+            log.warning("Skipped %s: %s.", path, corrupt[path])
+        self.corrupt = corrupt
+        self.files = list(dict.fromkeys(path for path, _ in entries))
+        self.__dict__.pop("_by_name", None)
+        recorders = _short_names({header.channel.station for _, header in entries if header.sound})
+        by_site: dict[str, list[Entry]] = defaultdict(list)
+        for path, header in entries:
+            name = recorders[header.channel.station] if header.sound else NETWORK
+            wanted = not header.sound or self.settings.wants_station(Channel("", name, "", ""))
+            if wanted and self.assembler.uses(header.channel, header.sound):
+                by_site[name].append((path, header))
+        if self.services:
+            by_site.setdefault(NETWORK, [])
+        self.clashing = clashing_stations(header.channel for _, header in by_site.get(NETWORK, ()))
+        self._timelines = {name: Timeline(own) for name, own in sorted(by_site.items())}
+        self._sites = {name: self._site(name, own) for name, own in sorted(by_site.items())}
+
+    def _site(self, name: str, entries: list[Entry]) -> Site:
+        headers = [header for _, header in entries]
+        rates = Counter(nominal_rate(header.rate) for header in headers if header.rate)
+        rate = rates.most_common(1)[0][0] if rates else None
+        if headers and headers[0].sound:
+            return Site(name, True, headers[0].clock, ("audio",), rate)
+        stations = {station_name(channel, self.clashing) for channel in {h.channel for h in headers}}
+        return Site(name, False, True, tuple(sorted(stations)), rate)
+
+    def sites(self) -> list[Site]:
+        """Return the sites in order of name. There are none if no usable recording was found."""
+        return list(self._sites.values())
+
+    def _one(self, site: Site | str | None) -> Site:
+        if not self._sites:
+            raise TremoraError(
+                f"{', '.join(self.specs)} holds no usable recordings. "
+                "Check the path, recordings.stations and recordings.channels."
+            )
+        name = site.name if isinstance(site, Site) else site
+        if name is None and len(self._sites) == 1:
+            return self.sites()[0]
+        if name not in self._sites:
+            raise TremoraError(f"Choose a site among: {', '.join(self._sites)}.")
+        return self._sites[name]
+
+    def span(self, site: Site | str | None = None) -> tuple[float, float] | None:
+        """Return the time of the first sample and the time just after the last, or None for a service."""
+        covered = self.intervals(site)
+        return (covered[0][0], covered[-1][1]) if covered else None
+
+    def intervals(self, site: Site | str | None = None) -> list[tuple[float, float]]:
+        """Return the stretches outside which there is nothing to read. They may hold short gaps."""
+        site = self._one(site)
+        entries = self._timelines[site.name].entries
+        if not entries or (self.services and not site.sound):
+            return []
+        outer = min(h.start_ns for _, h in entries), max(h.start_ns for _, h in entries)
+        spans = []
+        for path, header in entries:
+            own: Sequence[Any] = [header]
+            if not header.rate and header.start_ns in outer:  # an SDS archive's first and last day
+                with suppress(Unreadable):
+                    own = read_headers(path, self.settings)
+            spans += [(h.start_ns / NS, h.end_ns / NS) for h in own]
+        joined: list[tuple[float, float]] = []
+        for start, end in sorted(spans):
+            if joined and start <= joined[-1][1] + 1e-3:
+                joined[-1] = joined[-1][0], max(joined[-1][1], end)
+            else:
+                joined.append((start, end))
+        return joined
+
+    def margin_s(self, sampling_rate: float, site: Site | str | None = None) -> float:
+        """Return how far beyond each end of a block `read` looks."""
+        return self.assembler.margin_s(sampling_rate, self._one(site).sound)
+
+    def locate(self, time: float, site: Site | str | None = None) -> tuple[Path, float] | None:
+        """Return the file that holds a time, and the seconds into it."""
+        found = self._timelines[self._one(site).name].between(time, time)
+        if not found:
+            return None
+        path, header = next((entry for entry in found if time < entry[1].end_ns / NS), found[0])
+        return path, (to_ns(time) - header.start_ns) / NS
+
+    def paths(self, start: float, end: float, site: Site | str | None = None) -> list[Path]:
+        """Return the files that touch a stretch of time."""
+        return list(
+            dict.fromkeys(path for path, _ in self._timelines[self._one(site).name].between(start, end))
+        )
+
+    def fingerprint(self, start: float, end: float, site: Site | str | None = None) -> str:
+        """Return a hash that changes when a file in this stretch appears, grows or goes."""
+        state = [(str(path), stamp(path)[:2]) for path in self.paths(start, end, site)]
+        return hashlib.sha256(repr((self.services, state)).encode()).hexdigest()
+
+    def named(self, name: str) -> list[Path]:
+        """Return the files with this name, or else with this name before another extension."""
+        return self._by_name.get(name) or self._by_name.get(Path(name).stem + ".", [])
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[Path]]:
+        names = defaultdict(list)
+        for path in self.files:
+            names[path.name].append(path)
+            if path.suffix.lower() in SOUND_SUFFIXES:
+                names[path.stem + "."].append(path)
+        return dict(names)
+
+    def pieces(
+        self, window: Window, site: Site, findings: list[Finding], station: str | None = None
+    ) -> list[Piece]:
+        """Return what a site recorded between two times, as the files hold it."""
+        pieces: list[Piece] = []
+        for path in self.paths(window[0] / NS, window[1] / NS, site):
+            try:
+                pieces += read_pieces(path, self.settings, findings, window)
+            except Unreadable as error:
+                findings.append(Finding("skipped", str(path), str(error)))
+        for url in () if site.sound else self.services:
+            pieces += fdsn.read_service(
+                url, fdsn.selection(self.settings, station), window, self.settings, findings
+            )
+        return pieces
+
+    def read(
+        self,
+        start: float,
+        end: float,
+        sampling_rate: float,
+        site: Site | str | None = None,
+        *,
+        remove_offset: bool = False,
+    ) -> Reading:
+        """Return the samples at the times k / sampling_rate from `start` up to, but without, `end`.
+
+        They do not depend on how the recordings are cut into files or requests, unless `remove_offset`
+        takes each trace's mean over this block away. Only live stations are there; with none, the block
+        has no station names and nothing in it is real.
+        """
+        site = self._one(site)
+        grid = Grid.between(start, end, sampling_rate)
+        limits.check(grid.size, limits.SAMPLES, "The block has {} samples per trace", "Read a shorter one.")
+        if not site.sound:
+            return self._block(grid, site, remove_offset)
+        # Sound at a high rate is read a little at a time, so memory follows the output and not the files.
+        headers = [header for _, header in self._timelines[site.name].between(start, end)]
+        codes = sorted({int(header.channel.code) for header in headers})
+        per_second = max((header.rate for header in headers), default=1) * max(len(codes), 1)
+        size = math.ceil(_SOUND_AT_ONCE / per_second * grid.rate)
+        if size >= grid.size:
+            whole = self._block(grid, site, remove_offset)
+        else:
+            grids = (
+                Grid(0, grid.first + at, min(size, grid.size - at), grid.rate)
+                for at in range(0, grid.size, size)
+            )
+            whole = _joined(
+                (self._block(part, site, False) for part in grids), grid, len(codes), remove_offset
+            )
+        return replace(whole, unit="full scale", start=grid.time(0) if site.clock else None)
+
+    def _block(self, grid: Grid, site: Site, remove_offset: bool) -> Reading:
+        findings: list[Finding] = []
+        pieces = self.pieces(_widened(grid, self.margin_s(grid.rate, site)), site, findings)
+        pieces = self.assembler.select(as_stations([pieces]), findings)
+        return self.assembler.block(
+            pieces, grid, findings, remove_offset=remove_offset, clashing=self.clashing
+        )
+
+
+def _joined(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: bool) -> Reading:
+    """Join consecutive blocks of one recorder."""
+    limits.check(depth * grid.size, limits.SAMPLES, "The block has {} samples", "Read a shorter one.")
+    samples, real = (np.zeros((1, max(depth, 1), grid.size), dtype) for dtype in (np.float32, bool))
+    channels: dict[tuple[int, int], tuple[Channel, float]] = {}
+    findings: dict[Finding, None] = {}
+    at = 0
+    for part in parts:
+        _, c, n = part.samples.shape
+        samples[:, :c, at : at + n], real[:, :c, at : at + n] = part.samples[:, :depth], part.real[:, :depth]
+        channels |= part.channels
+        findings |= dict.fromkeys(part.findings)
+        at += n
+    for _, c in channels if remove_offset else ():
+        np.subtract(
+            samples[0, c],
+            samples[0, c].sum(dtype=np.float64) / real[0, c].sum(),
+            samples[0, c],
+            where=real[0, c],
+        )
+    depth = 1 + max((c for _, c in channels), default=0)
+    stations = ("audio",) if channels else ()
+    return Reading(
+        samples[:, :depth],
+        real[:, :depth],
+        grid.rate,
+        stations,
+        None,
+        "full scale",
+        channels,
+        tuple(findings),
+    )
+
+
+def _short_names(recorders: set[str]) -> dict[str, str]:
+    """A recorder known by its folder or file gets as much of that path as tells it from the others."""
+    names: dict[str, str] = {}
+    depth = 0
+    while left := recorders - names.keys():
+        depth += 1
+        short = {recorder: Path(*Path(recorder).parts[-depth:]).as_posix() for recorder in left}
+        counts = Counter([*short.values(), *names.values(), NETWORK])
+        for recorder, name in short.items():
+            if counts[name] == 1:
+                names[recorder] = name
+            elif depth > len(Path(recorder).parts):
+                names[recorder] = f"{recorder} (sound)"
+    return names

@@ -1,0 +1,1 @@
+"""SVMs, trees, ridge, PCA and feature selection."""

@@ -1,0 +1,1 @@
+"""Diffusion and multi-view maps, and neighbours."""

@@ -1,0 +1,1 @@
+"""Support tensor machines and multilinear PCA."""

@@ -1,0 +1,176 @@
+"""From a recipe and labelled events to a Model."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tremora.data.events import EventSet, spread
+from tremora.data.splits import event_groups, grouped_folds
+from tremora.errors import TremoraError, log
+from tremora.learn.fusion import Fusion
+from tremora.model.card import Card
+from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
+from tremora.model.model import Model
+from tremora.model.recipe import Recipe, RunSettings
+from tremora.model.representation import adapted_member
+from tremora.signal.onset import event_onset
+from tremora.signal.preprocess import Preprocess
+from tremora.state import Storable
+from tremora.waveforms import DataSummary
+
+_FEW = 5
+
+
+def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
+    """Choose every "auto" setting for `data`, and say what was chosen. No label plays a part."""
+    members = {name: adapted_member(member, data) for name, member in recipe.members.items()}
+    chosen = {
+        name: str(member.preprocess) for name, member in members.items() if member != recipe.members[name]
+    }
+    for text in dict.fromkeys(chosen.values()):
+        names = [name for name in chosen if chosen[name] == text]
+        which = f" ({', '.join(names)})" if len(names) < len(members) else ""
+        log.info(f"{recipe.name}{which}: {text}.")
+    return replace(recipe, members=members)
+
+
+def check_classes(labels: Sequence[str | None], source: str) -> None:
+    """Refuse labels that no classifier can be trained on, and name the classes that are very small."""
+    counts = Counter(label for label in labels if label is not None)
+    if len(counts) < 2:
+        found = f'only the class "{next(iter(counts))}"' if counts else "no labelled event"
+        raise TremoraError(
+            f"{source}: there is {found}, and training needs at least two classes. "
+            "Add labels, or name their column with catalog.label_column."
+        )
+    if few := [f"{name} ({n})" for name, n in sorted(counts.items()) if n < _FEW]:
+        log.warning(
+            f"Too few events to learn or to score well: {', '.join(few)}. Add some, or merge classes."
+        )
+
+
+def fit_model(
+    recipe: Recipe,
+    events: EventSet,
+    run: RunSettings,
+    *,
+    background: Sequence[str] = (),
+    parent: Model | None = None,
+) -> Model:
+    """Train `recipe` on the labelled `events`. Unlabelled ones serve self-training, if the recipe has it.
+
+    `background` holds the labels that mean "no event". A `parent` lends its backbone weights to the new
+    members and joins them with its own.
+    """
+    began = time.perf_counter()
+    known = np.array([label is not None for label in events.labels])
+    labelled, unlabelled = events.subset(np.flatnonzero(known)), events.subset(np.flatnonzero(~known))
+    classes = sorted({str(label) for label in labelled.labels})
+    if len(classes) < 2:
+        check_classes(labelled.labels, "The training events")
+    data = labelled.summary()
+    recipe = adapted_recipe(recipe, data)
+    y = np.searchsorted(classes, [str(label) for label in labelled.labels])
+    groups, grouping = event_groups(labelled.records)
+    examples = TrainingSet(labelled, y, groups, grouped_folds(y, groups, recipe.calibration.folds, run.seed))
+
+    members = _new_members(recipe, len(classes), parent)
+    if parent is not None:
+        parent.check_unit(data.unit)
+        recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
+    scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
+    weights = [member.recipe.weight for member in members.values()]
+    fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).fit(scores, y)
+    held_out = fusion.predict_proba(scores)
+    scored = ~np.isnan(held_out).any(1)
+    if not scored.any():
+        log.warning("No events could be held out, so the probabilities are not calibrated.")
+
+    cut_s = _cut(labelled, data)
+    open_ended = [r.event.start is not None and r.event.end is None for r in labelled.records]
+    card = Card(
+        classes=classes,
+        counts=np.bincount(y).tolist(),
+        background=next((name for name in classes if name in background), None),
+        sampling_rate=data.sampling_rate,
+        unit=data.unit,
+        stations=sorted(data.stations),
+        components=data.components,
+        cut_s=cut_s,
+        around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,
+    )
+    model = Model(recipe, card, members, fusion, held_out[scored], y[scored], device=run.device)
+    guessed = 0
+    for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
+        guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
+    right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
+    summary = {
+        "events": len(y),
+        "model_labelled_events": guessed,
+        "groups": len(np.unique(groups)),
+        "grouped_by": grouping,
+        "held_out_accuracy": float(right.mean()) if scored.any() else None,
+        "seed": run.seed,
+        "seconds": round(time.perf_counter() - began, 1),
+    }
+    return replace(model, card=replace(card, training=summary))
+
+
+def _new_members(recipe: Recipe, n_classes: int, parent: Model | None) -> dict[str, Member]:
+    members = {name: make_member(member, n_classes) for name, member in recipe.members.items()}
+    for name, earlier in parent.members.items() if parent else ():
+        if name in recipe.members:
+            _borrow_backbone(members[name], earlier)
+        while name in members:
+            name = f"earlier {name}"
+        members[name] = InheritedMember(earlier, n_classes)
+    return members
+
+
+def _borrow_backbone(member: Member, earlier: Member) -> None:
+    def network(features: dict) -> list:
+        backbone, image = features.get("backbone", {}), features.get("spectrogram", {})
+        return [backbone.get("name"), backbone.get("layer"), image.get("height"), image.get("width")]
+
+    ours, theirs = member.representation.features, earlier.representation.features
+    same = type(ours) is type(theirs) and network(member.recipe.features) == network(earlier.recipe.features)
+    if same and isinstance(ours, Storable) and isinstance(theirs, Storable):
+        ours.restore_state(theirs.export_state())
+
+
+def _self_train(
+    model: Model, examples: TrainingSet, unlabelled: EventSet, run: RunSettings, parent: Model | None
+) -> int:
+    """Refit the members with the model's surest guesses added, and return how many those were.
+
+    Calibration and the measure of novelty stay as the true labels set them.
+    """
+    scores = model.score(unlabelled)
+    familiar = scores.novelty <= (model.recipe.decision.novelty or np.inf)
+    sure = np.flatnonzero((scores.probabilities.max(1) >= model.recipe.self_training.confidence) & familiar)
+    log.info(f"Self-training adds {len(sure)} of {len(unlabelled)} unlabelled events.")
+    events = replace(examples.events, records=[*examples.events.records, *unlabelled.subset(sure).records])
+    y = np.concatenate([examples.y, scores.probabilities[sure].argmax(1)])
+    wider = TrainingSet(events, y, event_groups(events.records)[0], [])
+    for name, member in _new_members(model.recipe, len(model.classes), parent).items():
+        member.fit(wider, run.inside(name))
+        if not isinstance(member, InheritedMember) and not member.novelty.unit_:
+            member.novelty = model.members[name].novelty
+        model.members[name] = member
+    return len(sure)
+
+
+def _cut(events: EventSet, data: DataSummary) -> tuple[float, float]:
+    """Measure how much record the training events have before their onset and after it."""
+    conditioning = Preprocess(window_s=None).adapted(data)
+    onsets_s = [
+        int(event_onset(event.samples, event.real, event.sampling_rate)) / event.sampling_rate
+        for event in map(conditioning, spread(events, 25))
+    ]
+    before = float(np.median(onsets_s))
+    return round(before, 3), round(data.duration_s - before, 3)

@@ -1,0 +1,1 @@
+"""A scan's events, their files, and their score against a reference."""

@@ -1,0 +1,274 @@
+"""From kept scores to the bulletin. Thresholds and smoothing act only here, so they can change at no cost."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tremora.errors import log
+from tremora.io.recordings.assemble import NOTES
+from tremora.io.recordings.live import Span, joined
+from tremora.io.recordings.sources import Site
+from tremora.io.times import format_time
+from tremora.model.decision import UNKNOWN
+from tremora.model.model import Model
+from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
+from tremora.monitor.detectors.smoothing import Track
+from tremora.monitor.detectors.sustained import Episodes
+from tremora.monitor.plan import Plan
+from tremora.monitor.scanner import Scanner
+from tremora.monitor.segment import Segment, Trouble
+from tremora.monitor.settings import ScanSettings
+from tremora.monitor.store import Store
+
+_DECIMALS = 4
+_LONG_WINDOWS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Bulletin:
+    """A scan's results. Times are numbers: POSIX seconds, or seconds into the file where `clock` is false.
+
+    Attributes:
+        events: the columns of events.csv, with `site` and `clock`.
+        coverage: site, clock, station, start, end, status and detail.
+        background: how many detections the model put in its background class.
+        channels: the codes of one channel of each station.
+    """
+
+    events: pd.DataFrame
+    coverage: pd.DataFrame
+    background: int
+    channels: dict[str, list[str]]
+
+    def recorded(self) -> dict[str, list[Span]]:
+        """Return the stretches in which each site had any data."""
+        scanned = self.coverage[self.coverage["status"] == "scanned"]
+        return {
+            str(site): joined(zip(own["start"], own["end"], strict=True))
+            for site, own in scanned.groupby("site")
+        }
+
+    @property
+    def hours(self) -> float:
+        return sum(end - start for spans in self.recorded().values() for start, end in spans) / 3600
+
+
+class Compiler:
+    """Turns one site's segments, given in order, into its events and its coverage.
+
+    `model` carries the decision; the scanner's own only scores.
+    """
+
+    def __init__(self, model: Model, scanner: Scanner, settings: ScanSettings, site: Site) -> None:
+        self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
+        sliding = self.plan.detector == "windows"
+        self._tracks = [Track(model, self.plan, settings.smoothing) for _ in self.plan.tracks if sliding]
+        self._episodes = Episodes(self.plan, settings.sustained)
+        self.events = [new_rows(0, len(model.classes))]
+        self.covered: dict[str, list[Span]] = defaultdict(list)
+        self.problems: set[Trouble] = set()
+        self.channels: dict[str, list[str]] = {}
+
+    def feed(self, segment: Segment) -> np.ndarray:
+        """Return the events that are settled now. Windows of sustained signals are added to the segment."""
+        for s, first, last in segment.covered.tolist():
+            own = self.covered[segment.stations[s]]
+            own[-1:] = joined([*own[-1:], (first, last)])
+        self.problems.update(segment.problems)
+        self.channels = segment.channels | self.channels
+        rows = segment.rows
+
+        def score(stop: int, stations: list[str], noise: np.ndarray) -> np.ndarray:
+            window = rows[(rows["track"] == SUSTAINED) & (rows["index"] == stop)][:1]
+            if not len(window):
+                window = self.scanner.sustained(self.site, stop, stations, noise)
+                if not np.isnan(window["p"]).any():
+                    segment.rows = np.concatenate([segment.rows, window])
+            return window
+
+        if not self._tracks:
+            return self._keep(self._episodes.feed(segment, rows[rows["track"] == 0], score))
+        upto = -(-segment.last * self.plan.block // self.plan.hop)
+        return self._keep(
+            [e for k, track in enumerate(self._tracks) for e in track.feed(rows[rows["track"] == k], upto)]
+        )
+
+    def finish(self) -> np.ndarray:
+        """Return the events that were waiting for more data."""
+        nothing = self.events[0][:0]
+        return self._keep(
+            [*self._episodes.finish(), *(e for t in self._tracks for e in t.feed(nothing, math.inf))]
+        )
+
+    def _keep(self, events: list[np.ndarray]) -> np.ndarray:
+        new = np.concatenate([new_rows(0, len(self.model.classes)), *events])
+        if len(new):
+            self.events.append(new)
+        return new
+
+    def table(self, rows: np.ndarray, spans: list[Span]) -> pd.DataFrame:
+        """Return the records that start within `spans` as rows of a bulletin, background included."""
+        plan, site = self.plan, self.site
+        edges = np.array(spans).reshape(-1) * plan.rate - 0.5
+        rows = rows[np.searchsorted(edges, rows["start"]) % 2 == 1]
+        return event_table(
+            rows[np.lexsort((rows["end"], rows["track"], rows["start"]))], self.model, plan, site
+        )
+
+    def coverage(self, spans: list[Span]) -> list[tuple[Any, ...]]:
+        """Return the rows of coverage.csv: what each station had within `spans`, and what they leave."""
+        rate, rows = self.plan.rate, []
+        for k, (start, end) in enumerate(spans):
+            rows += [("", spans[k - 1][1], start, "not scanned", "")] if k else []
+            first, last = (math.ceil(t * rate - 0.5) for t in (start, end))
+            for station, covered in sorted(self.covered.items()) or [("", [])]:
+                edges = [first, *(min(max(t, first), last) for span in covered for t in span), last]
+                for i, (a, b) in enumerate(pairwise(edges)):
+                    if b > a + (i in (0, len(edges) - 2)):  # a sample at either end is only rounding
+                        rows.append((station, a / rate, b / rate, "scanned" if i % 2 else "gap", ""))
+        for kind, subject, detail in sorted(self.problems):
+            text = f"{subject}: {NOTES[kind]}".lstrip(": ") + (f" ({detail})" if detail else "")
+            log.warning(f"{text[0].upper() if not subject else text[0]}{text[1:]}.")
+            rows += [("", math.nan, math.nan, "skipped", text)] if kind != "low rate" else []
+        return [(self.site.name, self.site.clock, *row) for row in rows]
+
+
+def replay(
+    store: Store, name: str, model: Model, scanner: Scanner, settings: ScanSettings, since: float = math.inf
+) -> tuple[Compiler, list[np.ndarray], Segment | None]:
+    """Feed a site's kept segments to a new compiler.
+
+    Also return the events that segments beyond the block `since` settled, and the last segment.
+    """
+    scanned = store.sites[name]
+    compiler = Compiler(model, scanner, settings, Site(name, scanned.sound, scanned.clock))
+    later, segment = [], None
+    for segment in store.segments(name):
+        kept = len(segment.rows)
+        settled = compiler.feed(segment)
+        later += [settled] if segment.last > since else []
+        if len(segment.rows) > kept:
+            store.put(name, segment)
+    return compiler, later, segment
+
+
+def compile_bulletin(store: Store, compilers: list[Compiler], corrupt: dict[Any, str]) -> Bulletin:
+    """Gather what the compilers have settled. There must be at least one."""
+    tables, coverage = [], []
+    for compiler in compilers:
+        spans = store.sites[compiler.site.name].spans
+        tables.append(compiler.table(np.concatenate(compiler.events), spans))
+        coverage += compiler.coverage(spans)
+    coverage += [
+        ("", True, "", math.nan, math.nan, "skipped", f"{path}: {why}")
+        for path, why in sorted(corrupt.items())
+    ]
+    events = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    noise = events["predicted"] == compilers[0].plan.background
+    columns = ["site", "clock", "station", "start", "end", "status", "detail"]
+    return Bulletin(
+        events[~noise].reset_index(drop=True),
+        pd.DataFrame(coverage, columns=columns),
+        int(noise.sum()),
+        {name: codes for compiler in compilers for name, codes in compiler.channels.items()},
+    )
+
+
+def event_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:
+    p = model.reweighted(rows["p"])
+    predicted, reasons = model.decide(p, rows["novelty"])
+    for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
+        predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
+    start = rows["start"] / plan.rate
+    columns: dict[str, Any] = {
+        "id": _ids(start, rows["track"], plan, site),
+        "start": start,
+        "end": rows["end"] / plan.rate,
+        "predicted": predicted,
+        "confidence": p.max(1, initial=0).round(_DECIMALS),
+        **dict(zip((f"p_{name}" for name in model.classes), _rounded_shares(p).T, strict=True)),
+        "stations": site.name if site.sound else rows["stations"].tolist(),
+        **{name: _significant(rows[name]) for name in ("amplitude", "snr", "peak_hz")},
+        "frequency_index": rows["frequency_index"].round(2) + 0.0,
+    }
+    if site.sound:
+        columns |= {"path": rows["path"].tolist(), "offset_s": rows["offset_s"].clip(0).round(6)}
+        columns |= {name: _significant(rows[name], 4) for name in ("low_hz", "high_hz")}
+    elif plan.tracks[0]:
+        columns["low_hz"], columns["high_hz"] = np.array(plan.tracks)[rows["track"]].T
+    columns["note"] = [
+        "; ".join(filter(None, [reason, "short window" * short, "still going at this end" * unended]))
+        for reason, short, unended in zip(
+            reasons, rows["short"].tolist(), rows["unended"].tolist(), strict=True
+        )
+    ]
+    return pd.DataFrame({**columns, "site": site.name, "clock": site.clock})
+
+
+def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
+    """Mark sustained signals whose nearest class is a brief one: an hour of tremor is no earthquake."""
+    learned = model.attachments.get("scan", {}).get("durations_s")
+    if not learned or plan.detector == "windows":
+        return np.zeros(len(rows), bool)
+    brief = (np.array(learned) * plan.rate < plan.window / 2) & (np.array(model.classes) != plan.background)
+    return brief[np.nan_to_num(p).argmax(1)] & (rows["end"] - rows["start"] > _LONG_WINDOWS * plan.window)
+
+
+def window_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:
+    """Return each stretch that the model saw as a catalogue, with its scores unrounded."""
+    rows = rows[~np.isnan(rows["p"]).any(1)].copy()
+    rows["offset_s"] += (rows["cut"][:, 0] - rows["start"]) / plan.rate
+    start, end = rows["cut"].T / plan.rate
+    columns: dict[str, Any] = {"start": start, "end": end}
+    if site.sound:  # a window that starts in the file before is left to be found by its time
+        inside = rows["offset_s"] > -0.5 / plan.rate
+        columns["path"] = np.where(inside, rows["path"], "").tolist()
+        columns["offset_s"] = np.where(inside, rows["offset_s"].clip(0).round(6), np.nan)
+    if plan.tracks[0]:
+        columns["low_hz"], columns["high_hz"] = np.array(plan.tracks)[rows["track"]].T
+    p = model.reweighted(rows["p"])
+    columns |= {f"p_{name}": p[:, k] for k, name in enumerate(model.classes)}
+    return pd.DataFrame({**columns, "novelty": rows["novelty"], "site": site.name, "clock": site.clock})
+
+
+def as_text(table: pd.DataFrame, keep_site: bool = False) -> pd.DataFrame:
+    """Return a table as its file has it: UTC times in ISO 8601, and without the columns for our own use."""
+    times = {
+        name: [_time(t, clock) for t, clock in zip(table[name], table["clock"], strict=True)]
+        for name in ("start", "end")
+    }
+    return table.assign(**times).drop(columns=["clock"] if keep_site else ["clock", "site"])
+
+
+def _time(seconds: float, clock: bool) -> str:
+    if math.isnan(seconds):
+        return ""
+    return format_time(seconds) if clock else f"{seconds:.6f}".rstrip("0").rstrip(".")
+
+
+def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site) -> list[str]:
+    """Name events by their site, time and band, so that an id survives any extension of the scan."""
+    ids, seen = [], Counter[str]()
+    for t, track in zip(start.tolist(), tracks.tolist(), strict=True):
+        name = format_time(round(t, 3))[:-1].replace("-", "").replace(":", "") if site.clock else f"{t:.3f}s"
+        name = f"{site.name}@{name}" if site.sound else name
+        name += f"-{band[0]:g}Hz" if len(plan.tracks) > 1 and (band := plan.tracks[track]) else ""
+        seen[name] += 1
+        ids.append(name if seen[name] == 1 else f"{name}-{seen[name]}")
+    return ids
+
+
+def _rounded_shares(p: np.ndarray) -> np.ndarray:
+    """Round probabilities so that they still sum to one."""
+    return np.diff(p.cumsum(1).round(_DECIMALS), prepend=0).round(_DECIMALS) + 0.0
+
+
+def _significant(x: np.ndarray, digits: int = 3) -> list[float]:
+    return [float(f"{value:.{digits}g}") for value in x.tolist()]

@@ -1,0 +1,79 @@
+"""The files that a scan writes for people and for other programs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from tremora.errors import TremoraError
+from tremora.io.catalogs import bulletins
+from tremora.io.recordings.channels import Channel
+from tremora.io.recordings.sources import Site
+from tremora.io.tables import write_csv, write_rows
+from tremora.model.model import Model
+from tremora.monitor.bulletin.events import Bulletin, as_text, window_table
+from tremora.monitor.plan import Plan
+from tremora.monitor.store import Store
+
+_BULLETINS = {
+    "quakeml": ("events.xml", bulletins.write_quakeml),
+    "nordic": ("events.nordic.txt", bulletins.write_nordic),
+    "swarm": ("events.swarm.csv", bulletins.write_swarm),
+}
+_ANNOTATIONS = {
+    "raven": (".Table.1.selections.txt", bulletins.write_raven),
+    "audacity": (".labels.txt", bulletins.write_audacity),
+}
+
+
+def check_formats(formats: Collection[str], sites: Collection[Site], files: bool) -> None:
+    """Refuse, before any work, a format that these recordings cannot be written in."""
+    for name in formats:
+        if name in _BULLETINS and not all(site.clock and not site.sound for site in sites):
+            raise TremoraError(
+                f"scan.formats: {name} is for seismic data with a clock. For sound, use raven or audacity."
+            )
+        if name in _ANNOTATIONS and not (files and all(site.sound for site in sites)):
+            raise TremoraError(
+                f"scan.formats: {name} is for sound files. For seismic data, use quakeml, nordic or swarm."
+            )
+
+
+def write_outputs(
+    store: Store, bulletin: Bulletin, model: Model, plan: Plan, formats: Collection[str]
+) -> None:
+    folder, events = store.folder, bulletin.events
+    write_csv(folder / "coverage.csv", as_text(bulletin.coverage, keep_site=True))
+    write_csv(folder / "events.csv", as_text(events))
+    channels = {name: Channel(*codes) for name, codes in bulletin.channels.items()}
+    for name, (file, write) in _BULLETINS.items():
+        if name in formats or (folder / file).exists():  # one that was asked for earlier is kept up to date
+            write(folder / file, events, channels)
+    for name, (suffix, annotate) in _ANNOTATIONS.items():
+        if name not in formats and not (folder / name).is_dir():
+            continue
+        tables = {Path(str(path)): own for path, own in events.groupby("path") if path}
+        root = Path(os.path.commonpath([path.parent for path in tables])) if tables else folder
+        written = {
+            folder / name / p.relative_to(root).parent / (p.stem + suffix): t for p, t in tables.items()
+        }
+        for path, table in written.items():
+            annotate(path, table)
+        (folder / name).mkdir(exist_ok=True)
+        for stale in set((folder / name).rglob(f"*{suffix}")) - written.keys():
+            stale.unlink()
+    if "windows" in formats or (folder / "windows.csv").exists():
+        rows = _windows(store, model, plan)
+        write_rows(folder / "windows.csv", next(rows, ["start", "end"]), rows)
+
+
+def _windows(store: Store, model: Model, plan: Plan) -> Iterator[list[object]]:
+    """Yield the header of windows.csv and then its rows, a segment at a time."""
+    header = None
+    for name, scanned in sorted(store.sites.items()):
+        for segment in store.segments(name):
+            table = as_text(window_table(segment.rows, model, plan, Site(name, scanned.sound, scanned.clock)))
+            if header is None:
+                yield (header := list(table.columns))
+            yield from table.astype(object).where(table.notna(), None).to_numpy().tolist()

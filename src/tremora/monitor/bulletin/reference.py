@@ -1,0 +1,164 @@
+"""Scoring a bulletin against a catalogue of the same recordings."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tremora.errors import TremoraError, log
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.files import Unreadable, read_headers
+from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.sources import Source
+from tremora.monitor.bulletin.events import Bulletin
+from tremora.monitor.scanner import Recordings
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Listed:
+    """A reference event on a site's clock. A `site` of None is any that has a clock."""
+
+    id: str
+    site: str | None
+    start: float
+    end: float | None
+    label: str | None
+    band: tuple[float, float] | None = None
+
+
+def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
+    """Put a catalogue's events on the clocks of the sites, whether it gives UTC times or times into files."""
+    sites = source.sites()
+    files: dict[Path, str] = {}
+    if isinstance(source, Source):
+        files = {path: site.name for site in sites for path in source.paths(-math.inf, math.inf, site)}
+    resolved, names = {path.resolve(): path for path in files}, Counter(path.name for path in files)
+    by_name = {path.name: path for path in files if names[path.name] == 1}
+    listed = []
+    for event in events:
+        given = event.paths[0] if event.paths else None
+        path = given and (resolved.get(given.resolve()) or by_name.get(given.name))
+        guessed = given is None or any(part.guessed for part in event.parts)
+        site, start, end = files.get(path) if path else None, event.start, event.end
+        if (
+            not event.utc
+            and not path
+            and guessed
+            and len(sites) == 1
+            and len(files) <= 1
+            and start is not None
+        ):
+            zero = source.intervals(sites[0])[0][0]
+            site, start, end = sites[0].name, zero + start, end and zero + end
+        elif not event.utc:
+            headers: Sequence[Any] = ()
+            with suppress(Unreadable):
+                headers = read_headers(path or given, source.assembler.settings) if given else ()
+            if not headers or not (path or headers[0].clock):
+                continue
+            first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS
+            start, end = (first, last) if start is None else (first + start, end and first + end)
+        assert start is not None
+        listed.append(Listed(event.id, site, start, end, event.label, event.band))
+    if not listed:
+        raise TremoraError(
+            f"{events[0].origin}: the reference's events are not in these recordings. Give each a UTC start, "
+            "or the path of a scanned file."
+        )
+    return listed
+
+
+def match(listed: Sequence[Listed], found: Sequence[Listed], tolerance_s: float) -> dict[int, int]:
+    """Pair events one to one, the nearest onsets first; return the index of each listed event's detection.
+
+    A detection may start `tolerance_s` from the listed start, or anywhere if the two overlap in time.
+    Events in bands that do not overlap are never a pair.
+    """
+    order = sorted(range(len(found)), key=lambda j: found[j].start)
+    starts = [found[j].start for j in order]
+    reach = np.maximum.accumulate([found[j].end or found[j].start for j in order]).tolist() if order else []
+    pairs = []
+    for i, event in enumerate(listed):
+        first = bisect_left(starts, event.start - tolerance_s)
+        if event.end is not None:
+            first = min(first, bisect_right(reach, event.start))
+        for j in order[first : bisect_right(starts, max(event.start + tolerance_s, event.end or -math.inf))]:
+            other, apart = found[j], abs(found[j].start - event.start)
+            overlap = event.end is not None and other.start < event.end and (other.end or 0) > event.start
+            bands = not (event.band and other.band) or max(event.band[0], other.band[0]) < min(
+                event.band[1], other.band[1]
+            )
+            if (apart <= tolerance_s or overlap) and bands and event.site in (None, other.site):
+                pairs.append((apart, i, j))
+    matched: dict[int, int] = {}
+    taken = set()
+    for _, i, j in sorted(pairs):
+        if i not in matched and j not in taken:
+            matched[i] = j
+            taken.add(j)
+    return matched
+
+
+def score(
+    bulletin: Bulletin, listed: Sequence[Listed], tolerance_s: float, banded: bool = False
+) -> dict[str, Any]:
+    """Return the contents of reference.json. Listed events outside the scanned data are left out."""
+    recorded, events = bulletin.recorded(), bulletin.events
+
+    def scanned(event: Listed) -> bool:
+        for spans in recorded.values() if event.site is None else [recorded.get(event.site, [])]:
+            k = bisect_left(spans, event.start, key=lambda span: span[1])
+            if k < len(spans) and spans[k][0] <= (event.end or event.start):
+                return True
+        return False
+
+    inside = [event for event in listed if scanned(event)]
+    if outside := len(listed) - len(inside):
+        log.warning(f"{outside} of the reference's {len(listed)} events lie outside the scanned data.")
+    bands = zip(events["low_hz"], events["high_hz"], strict=True) if banded else [None] * len(events)
+    columns = (events[name] for name in ("id", "site", "start", "end", "predicted"))
+    found = [Listed(*row) for row in zip(*columns, bands, strict=True)]
+    matched = match(inside, found, tolerance_s)
+    errors = np.array([found[j].start - inside[i].start for i, j in matched.items()])
+    classes: dict[str, Counter[str]] = defaultdict(Counter)
+    for i, event in enumerate(inside):
+        classes[event.label or ""][str(found[matched[i]].label) if i in matched else ""] += 1
+
+    def share(part: float, whole: float) -> float | None:
+        return part / whole if whole else None
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "n_listed": len(inside),
+        "n_outside": outside,
+        "n_detected": len(found),
+        "n_matched": len(matched),
+        "hours": bulletin.hours,
+        "tolerance_s": tolerance_s,
+        "recall": share(len(matched), len(inside)),
+        "precision": share(len(matched), len(found)),
+        "false_alarms_per_hour": share(len(found) - len(matched), bulletin.hours),
+        "onset_error_s": float(np.median(np.abs(errors))) if matched else None,
+        "onset_bias_s": float(np.median(errors)) if matched else None,
+        "classes": {
+            label: {
+                "listed": own.total(),
+                "found": own.total() - own[""],
+                "predicted": {k: n for k, n in own.items() if k},
+            }
+            for label, own in sorted(classes.items())
+        },
+        "matches": {
+            event.id: found[matched[i]].id if i in matched else None for i, event in enumerate(inside)
+        },
+    }

@@ -1,0 +1,1 @@
+"""What finds events in continuous data."""

@@ -1,0 +1,193 @@
+"""The trained detector of Lara-Cueva et al. (2016): a decision tree tells event from noise in fixed windows.
+
+The paper divides each record by its own deviation. A continuous recording has no records, so here each
+window's spectrum is taken relative to the quiet stretches around it, in training and in scanning alike.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.signal
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tremora.errors import TremoraError
+from tremora.features.psd import PSDFeatures
+from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.pieces import stretches
+from tremora.learn.classic.tree import PrunedTree
+from tremora.monitor.detectors.levels import Levels, agreed, quantile
+from tremora.monitor.detectors.sta_lta import Detection, find_end, is_distinct, pick
+from tremora.monitor.plan import SHORT, Plan
+from tremora.monitor.settings import DetectorSettings
+from tremora.signal.onset import trace_weight
+from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
+from tremora.state import State
+from tremora.waveforms import Waveforms
+
+_ORDER = 128
+_PARTS = 6  # of a window; the noise is a low quantile of their power
+_NEIGHBOURS = 2  # windows on either side in which the noise is looked for
+_FEWEST = 10
+
+
+@dataclass(frozen=True, eq=False)
+class TreeDetector:
+    """`window` is in samples, and a multiple of six."""
+
+    rate: float
+    window: int
+    low_hz: float
+    high_hz: float
+    tree: PrunedTree
+
+    @classmethod
+    def fit(
+        cls,
+        events: Sequence[tuple[Waveforms, tuple[int, int] | None]],
+        record_s: float,
+        settings: DetectorSettings,
+        seed: int,
+    ) -> TreeDetector | None:
+        """Learn from records, each with its event's span in samples or None for background.
+
+        There is no detector if the records hold too few windows of noise, or of events.
+        """
+        rate = events[0][0].sampling_rate
+        seismic, top = rate <= FASTEST_SEISMIC_HZ, HIGHEST_CORNER * rate
+        high = min(settings.high_hz or (15.0 if seismic else top), top)
+        low = settings.low_hz or min(1.0 if seismic else rate / 50, high / 4)
+        if low >= high:
+            raise TremoraError(
+                f"detector.low_hz is {low:g} Hz, but the band ends at {high:.4g} Hz. Lower it."
+            )
+        window = _PARTS * max(round((settings.window_s or min(15.0, record_s / 3)) * rate / _PARTS), 8)
+        tree = PrunedTree(max_depth=6, min_samples_leaf=3, class_weight="balanced", random_state=seed)
+        detector = cls(rate, window, low, high, tree)
+        examples = [detector._examples(*event) for event in events]
+        y = np.concatenate([labels for _, labels in examples])
+        if min(y.sum(), (~y).sum()) < _FEWEST:
+            return None
+        groups = np.repeat(np.arange(len(examples)), [len(labels) for _, labels in examples])
+        tree.fit(np.concatenate([rows for rows, _ in examples]), y.astype(int), groups=groups)
+        return detector
+
+    def _examples(self, event: Waveforms, span: tuple[int, int] | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the features of a record's windows that are plainly event or plainly noise, and which."""
+        clear = trace_weight(event.samples, event.real, self.rate)[0].numpy() > 0.5
+        rows, labels = [np.zeros((0, len(self._bins) + 2), np.float32)], [np.zeros(0, bool)]
+        for s, live in enumerate(event.live[0].numpy()[:4]):
+            trace = (0, s, int(live.argmax()))
+            features = self.features(event.samples[trace].numpy(), event.real[trace].numpy(), 2)
+            start = np.arange(len(features)) * 2 * self.window // _PARTS
+            onset, end = span or (0, 0)
+            shared = np.minimum(start + self.window, end) - np.maximum(start, onset)
+            heard = (shared >= min(end - onset, self.window) / 2) & (end > onset) & clear[trace[1:]]
+            quiet = (start + self.window <= onset) | (start >= end + (end - onset) / 2)
+            usable = (heard | quiet) & ~np.isnan(features).any(1)
+            rows.append(features[usable])
+            labels.append(heard[usable])
+        return np.concatenate(rows), np.concatenate(labels)
+
+    @property
+    def _segment(self) -> int:
+        return min(512, self.window // 2)
+
+    @property
+    def _bins(self) -> np.ndarray:
+        hz = np.fft.rfftfreq(self._segment, 1 / self.rate)
+        return np.flatnonzero((hz >= self.low_hz) & (hz <= self.high_hz))
+
+    def features(self, x: np.ndarray, real: np.ndarray, step: int = _PARTS) -> np.ndarray:
+        """Describe one trace's windows, which start every `step` sixths of a window. One with a gap is NaN.
+
+        A row is the Welch spectrum, the mean power and the loudest sixth's power, in dB over the noise.
+        """
+        part = self.window // _PARTS
+        taps = scipy.signal.firwin(_ORDER + 1, (self.low_hz, self.high_hz), pass_zero=False, fs=self.rate)
+        filtered = np.full(len(x) // part * part, np.nan)
+        for first, last in stretches(real[: len(filtered)]).tolist():
+            run = np.pad(x[first:last].astype(np.float64), _ORDER // 2, "reflect", reflect_type="odd")
+            filtered[first:last] = scipy.signal.oaconvolve(run, taps - taps.mean(), "valid")
+        if len(filtered) < self.window:
+            return np.zeros((0, len(self._bins) + 2), np.float32)
+        power = np.square(filtered).reshape(-1, part).mean(1)
+        around = np.pad(power, _NEIGHBOURS * _PARTS, constant_values=np.nan)
+        noise = quantile(sliding_window_view(around, (2 * _NEIGHBOURS + 1) * _PARTS)[::step], 0.1)
+        own = sliding_window_view(power, _PARTS)[::step]
+        rows = np.full((len(own), len(self._bins) + 2), np.nan, np.float32)
+        whole = np.flatnonzero((own > 0).all(1) & (noise > 0))
+        if len(whole):
+            scaled = (
+                sliding_window_view(filtered, self.window)[whole * step * part] / noise[whole, None] ** 0.5
+            )
+            spectra = PSDFeatures(window=self._segment).measure(scaled.astype(np.float32), self.rate)
+            levels = np.c_[own.mean(1), own.max(1)][whole] / noise[whole, None]
+            rows[whole] = np.c_[spectra[:, self._bins], 10 * np.log10(levels)]
+        return rows
+
+    def votes(self, x: np.ndarray, real: np.ndarray) -> np.ndarray:
+        """Return 1 for each of a trace's consecutive windows that holds an event, else 0; NaN at a gap."""
+        rows = self.features(x, real)
+        whole = ~np.isnan(rows).any(1)
+        votes = np.full(len(rows), np.nan, np.float32)
+        if whole.any():
+            votes[whole] = self.tree.predict(rows[whole])
+        return votes
+
+    def export_state(self) -> State:
+        return {**vars(self), "tree": self.tree.export_state()}
+
+    @classmethod
+    def restore(cls, state: State) -> TreeDetector:
+        try:
+            numbers = (
+                float(state["rate"]),
+                int(state["window"]),
+                float(state["low_hz"]),
+                float(state["high_hz"]),
+            )
+            detector = cls(*numbers, PrunedTree().restore_state(state["tree"]))
+            if detector.tree.n_features_in_ != len(detector._bins) + 2 or detector.window % _PARTS:
+                raise ValueError("its tree was made for other features")
+        except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+            raise TremoraError(f"The model's tree detector is damaged ({error}). Train it again.") from error
+        return detector
+
+
+def detect(
+    detector: TreeDetector, reading: Reading, levels: Levels, plan: Plan, zero: int, first: int, last: int
+) -> list[Detection]:
+    """Return an event for each run of detected windows, if its onset lies from frame `first` up to `last`.
+
+    `zero` is the number of the reading's first sample. Each window is judged on a station's first component
+    that fills it, and the model's cut is centred on the run.
+    """
+    window, offset = detector.window, -zero % detector.window
+    votes = np.full(
+        (len(reading.stations), (reading.samples.shape[-1] - offset) // window), np.nan, np.float32
+    )
+    for s, c in sorted(reading.channels):
+        if np.isnan(votes[s, 1:-1]).any():
+            own = detector.votes(reading.samples[s, c, offset:], reading.real[s, c, offset:])
+            votes[s] = np.where(np.isnan(votes[s]), own[: votes.shape[1]], votes[s])
+    found = []
+    for begin, stop in (offset + window * stretches(agreed(votes, plan) > 0)).tolist():
+        stop = min(stop, begin + plan.longest * plan.frame)
+        a, b = begin // plan.frame, min(begin + 2 * window, stop) // plan.frame
+        if not first - 2 * window // plan.frame - 1 <= a < last + plan.longest // 2:
+            continue
+        level = np.nan_to_num(levels.envelope(a, max(b, a + 1)), nan=-np.inf)
+        onset = (
+            pick(levels, a + int((level >= max(level.max() / 2, level.max() - 10)).argmax()))
+            if level.max() > 0
+            else a
+        )
+        if first <= onset < last:
+            end, unended = find_end(levels, plan, onset, max(stop // plan.frame, onset + SHORT))
+            start = min((begin + stop - plan.window) // 2, onset * plan.frame - SHORT * plan.frame)
+            cut = start, start + plan.window
+            found.append(Detection(onset, end, cut, unended, is_distinct(levels, plan, onset, end)))
+    return found

@@ -1,0 +1,1 @@
+"""Simulated sources, paths, sites and noise."""
