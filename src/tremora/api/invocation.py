@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -10,9 +9,10 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import yaml
 
-from tremora.config.build import Paths, as_list, build, checked, settings_of
-from tremora.config.compose import RECIPE_SECTIONS, SHARED_SECTIONS, compose, merged, parse, read_config
-from tremora.errors import TremoraError, log, suggest
+from tremora.config.build import Paths, as_list
+from tremora.config.compose import RECIPE_SECTIONS
+from tremora.config.composed import ComposedConfig
+from tremora.errors import TremoraError, suggest
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
@@ -20,23 +20,6 @@ if TYPE_CHECKING:
     from tremora.model.inputs import Inputs
     from tremora.model.model import Model
     from tremora.model.recipe import Recipe, RunSettings
-
-# Imported only when a command needs them, or the user sets one of their keys.
-_SECTIONS = {
-    "catalog": "io.catalogs.catalog:CatalogSettings",
-    "recordings": "io.recordings.reader:RecordingSettings",
-    "cut": "model.inputs:Cut",
-    "trainer": "nn.settings:TrainerSettings",
-    "embed": "api.embedding:EmbedSettings",
-    "split": "evaluation.settings:SplitSettings",
-    "report": "evaluation.settings:ReportSettings",
-    "scan": "monitor.settings:ScanSettings",
-    "background": "data.sampling:BackgroundSettings",
-    "detector": "monitor.settings:DetectorSettings",
-    "map": "explore.settings:MapSettings",
-    "review": "explore.settings:ReviewSettings",
-}
-_CONFIG_VERSION = 1
 
 
 class Options(TypedDict, total=False):
@@ -59,7 +42,7 @@ class Options(TypedDict, total=False):
     config_dir: str | Path | None
 
 
-class Invocation:
+class Invocation(ComposedConfig):
     """One call of one command.
 
     Args:
@@ -72,26 +55,10 @@ class Invocation:
     ) -> None:
         for name in options.keys() - Options.__annotations__.keys():
             raise TypeError(f'There is no argument "{name}". {suggest(name, Options.__annotations__)}')
-        self.overrides = [*([f"recipe={recipe}"] if recipe else []), *as_list(options.get("overrides"))]
-        self.overrides += [f"seed={options['seed']}"] if "seed" in options else []
+        overrides = [*([f"recipe={recipe}"] if recipe else []), *as_list(options.get("overrides"))]
+        overrides += [f"seed={options['seed']}"] if "seed" in options else []
         self.waveforms, self.inventory = as_list(options.get("waveforms")), as_list(options.get("inventory"))
-        if (earlier := options.get("config")) is not None:
-            base = merged(base or {}, earlier if isinstance(earlier, Mapping) else read_config(earlier))
-        self.config = compose(self.overrides, options.get("config_dir"), base)
-        if (
-            checked(int, self.config.pop("config_version", _CONFIG_VERSION), "config_version")
-            > _CONFIG_VERSION
-        ):
-            raise TremoraError(f"{earlier} was written by a newer Tremora. Upgrade Tremora.")
-        known = [*RECIPE_SECTIONS, *_SECTIONS, "seed"]
-        for key, value in self.config.items():
-            if key not in known:
-                raise TremoraError(f'There is no setting "{key}". {suggest(key, known)}')
-            if value and key in _SECTIONS:
-                self.settings(key)
-        self.seed: int = checked(int, self.config["seed"], "seed")
-        if not 0 <= self.seed < 1 << 32:
-            raise TremoraError(f"seed must be a whole number from 0 to {(1 << 32) - 1}, not {self.seed}.")
+        super().__init__(overrides, base, options.get("config"), options.get("config_dir"))
 
     @classmethod
     def using(
@@ -109,39 +76,10 @@ class Invocation:
         return call, model
 
     @cached_property
-    def overridden(self) -> set[str]:
-        """The top-level sections that the overrides touch."""
-        return {(o.package or o.key_or_group).partition(".")[0] for o in parse(self.overrides)}
-
-    def given(self, section: str) -> dict[str, Any]:
-        """Return the values that the overrides themselves set in a section, without its defaults."""
-        values: dict[str, Any] = {}
-        for override in parse(self.overrides):
-            first, *rest = override.key_or_group.split(".")
-            value = override.value()
-            for key in reversed(rest):
-                value = {key: value}
-            if first == section:
-                values = merged(values, value if isinstance(value, dict) else self.config[section])
-        return values
-
-    def settings(self, section: str) -> Any:
-        """Return a section of the config as its dataclass."""
-        module, name = _SECTIONS[section].split(":")
-        return build(
-            getattr(importlib.import_module(f"tremora.{module}"), name), self.config.get(section), section
-        )
-
-    @cached_property
     def recipe(self) -> Recipe:
         from tremora.model.recipe import Recipe
 
-        recipe = Recipe.from_config(self.config)
-        parts = [p for m in recipe.members.values() for p in (m.features, m.classifier, *m.join.values())]
-        for section in sorted(self.overridden & set(SHARED_SECTIONS)):
-            if not any(section in part or part["name"] == section for part in parts):
-                log.warning(f"The {section} settings have no effect: no part of {recipe.name} has one.")
-        return recipe
+        return Recipe.composed(self)
 
     def run(self, folder: Path | None = None) -> RunSettings:
         from tremora.model.recipe import RunSettings
@@ -181,9 +119,7 @@ class Invocation:
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:
         """Return the config with every default written out, and with `recipe`, if given, as adapted."""
-        config = (recipe or self.recipe).to_config()
-        sections = {key: settings_of(self.settings(key)) for key in _SECTIONS if key in self.config}
-        return {"config_version": _CONFIG_VERSION, "seed": self.seed, **config, **sections}
+        return self.written_out((recipe or self.recipe).to_config())
 
     def config_text(self, recipe: Recipe | None = None) -> str:
         """Return the resolved config as YAML; given back as `config`, that file repeats the run."""

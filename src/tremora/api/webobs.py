@@ -11,7 +11,7 @@ from pathlib import Path
 from tremora.api.invocation import Invocation
 from tremora.api.prediction import load
 from tremora.config.build import as_list
-from tremora.config.compose import read_config
+from tremora.config.files import read_config
 from tremora.errors import TremoraError, suggest
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.fdsn import service_url

@@ -127,20 +127,6 @@ def _chooses_option(override: Override, folders: Sequence[Path]) -> bool:
     return True
 
 
-def read_config(path: str | Path) -> Config:
-    """Read the config that a run kept."""
-    try:
-        config = yaml.safe_load(Path(path).read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        reason = error.strerror if isinstance(error, OSError) else "it is not valid YAML"
-        raise TremoraError(
-            f"{path} cannot be read ({reason}). Give the config.yaml of an earlier run."
-        ) from error
-    if not isinstance(config, dict):
-        raise TremoraError(f"{path} holds no settings. Give the config.yaml of an earlier run.")
-    return config
-
-
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `over` laid on it, section by section."""
     result = dict(base)

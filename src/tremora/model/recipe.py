@@ -11,8 +11,9 @@ import torch
 
 from tremora.config.build import build, parameters, section, settings_of
 from tremora.config.compose import SHARED_SECTIONS, merged
+from tremora.config.composed import ComposedConfig
 from tremora.config.registry import Kind, build_part, part_class, part_config
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 from tremora.model.decision import Decision
 from tremora.nn.devices import choose_device
 from tremora.nn.settings import TrainerSettings
@@ -137,6 +138,16 @@ class Recipe:
             build(Decision, config.get("decision"), "decision"),
             build(SelfTraining, config.get("self_training"), "self_training"),
         )
+
+    @classmethod
+    def composed(cls, call: ComposedConfig) -> Recipe:
+        """Return a call's recipe, and name the settings that it was given and has no use for."""
+        recipe = cls.from_config(call.config)
+        parts = [p for m in recipe.members.values() for p in (m.features, m.classifier, *m.join.values())]
+        for name in sorted(call.overridden & set(SHARED_SECTIONS)):
+            if not any(name in part or part["name"] == name for part in parts):
+                log.warning(f"The {name} settings have no effect: no part of {recipe.name} has one.")
+        return recipe
 
     def to_config(self) -> dict[str, Any]:
         """Return the config from which `from_config` makes this recipe again, defaults and all."""

@@ -1,4 +1,4 @@
-"""Which channels are used, and as which component. The rules are stated in docs/formats.md."""
+"""Which channels are used, and as which component. The rules are stated in docs/recordings.md."""
 
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
