@@ -225,3 +225,17 @@ def test_columns_set_aside_are_kept_but_not_read_as_ours_again(save, tmp_path):
         None,
         {"original_label": "x", "original_length": "5"},
     )
+
+
+def test_several_labels_in_a_cell(save):
+    cells = ["wren | owl", "Owl|wren|wren", "owl", "jay|unknown", "rain|owl", "rain", "|"]
+    path = save("c.csv", labelled(*cells))
+    events = read_catalog(path, CatalogSettings(label_separator="|", rename={"jay": "crow"}, drop=("rain",)))
+    assert [e.label for e in events] == ["owl;wren", "owl;wren", "owl", "crow", "owl", None]
+    assert [e.labels for e in events[1:3]] + [events[-1].labels] == [("owl", "wren"), ("owl",), ()]
+    assert read_catalog(save("d.csv", labelled("b;a")))[0].labels == ("b;a",)
+
+
+def test_rows_sharing_an_id_pool_their_labels_if_several_are_allowed(save):
+    path = save("c.csv", "id,path,label\n1,a,y\n1,a,x;z")
+    assert read_catalog(path, CatalogSettings(label_separator=";"))[0].labels == ("x", "y", "z")

@@ -15,6 +15,7 @@ from typing import Any
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
+from tremora.io.catalogs.classes import apply_classes
 from tremora.io.catalogs.events import CatalogSettings, Event, Part
 from tremora.io.catalogs.formats import FORMATS
 from tremora.io.catalogs.formats.columns import ROLES, split_name
@@ -90,7 +91,7 @@ def _read(specs: Paths, settings: CatalogSettings, recordings: bool) -> list[Eve
         for path in found:
             sources |= _read_path(path, settings, recordings, named=len(found) == 1)
     sources = {path: _join_rows(rows, settings) for path, rows in sources.items()}
-    events = _apply_classes(_unique_ids(sources), settings, strict=not recordings)
+    events = apply_classes(_unique_ids(sources), settings, strict=not recordings)
     names = ", ".join(map(str, specs[:3]))
     limits.check(len(events), limits.CATALOG_ROWS, f"{names} holds {{}} events", "Split it.")
     if not events:
@@ -188,6 +189,8 @@ def _join(rows: list[Event], settings: CatalogSettings) -> Event:
     shared: dict[str, Any] = {}
     for name in ("label", "group", "split"):
         given = [(row, getattr(row, name)) for row in rows if getattr(row, name)]
+        if name == "label" and settings.label_separator and given:
+            given = [(first, settings.label_separator.join(value for _, value in given))]
         for row, value in given:
             if value != given[0][1] and settings.label_key(value) != settings.label_key(given[0][1]):
                 raise refuse(row, f'has the {name} "{value}" here and "{given[0][1]}" in an earlier row')
@@ -228,42 +231,6 @@ def _unique_ids(sources: dict[Path, list[Event]]) -> list[Event]:
             events = [replace(event, id=f"{prefix}:{event.id}") for event in events]
         joined += events
     return joined
-
-
-def _apply_classes(events: list[Event], settings: CatalogSettings, strict: bool) -> list[Event]:
-    """Give each class one spelling, then merge, rename and drop."""
-    key = settings.label_key
-    spellings: dict[str, list[str]] = defaultdict(list)
-    counts = Counter(event.label for event in events if event.label)
-    for label, _ in counts.most_common():
-        spellings[key(label)].append(label)
-    for same in spellings.values():
-        if len(same) > 1:
-            log.warning(
-                'The labels %s are taken as one class, "%s".', ", ".join(f'"{s}"' for s in same), same[0]
-            )
-    asked = {old: new for new, olds in settings.merge.items() for old in olds} | settings.rename
-    known = {key(new): str(new) for new in asked.values()} | {k: same[0] for k, same in spellings.items()}
-    for name in (*asked, *settings.drop):
-        if key(name) not in known and counts:
-            problem = f'No event has the class "{name}" that the catalog settings name.'
-            if strict:
-                raise TremoraError(f"{problem} {suggest(str(name), known.values())}")
-            log.warning(problem)
-    renamed = {key(old): known[key(new)] if key(new) != key(old) else str(new) for old, new in asked.items()}
-    dropped, unlabelled = set(map(key, settings.drop)), set(map(key, settings.unlabelled))
-    final: dict[str | None, str | None] = {None: None}
-    for label, count in counts.items():
-        new = renamed.get(key(label), known[key(label)])
-        if key(label) in dropped or key(new) in dropped:
-            log.warning('Left out %d events of the class "%s" (catalog.drop).', count, label)
-        else:
-            final[label] = None if key(new) in unlabelled else new
-    return [
-        event if final[event.label] == event.label else replace(event, label=final[event.label])
-        for event in events
-        if event.label in final
-    ]
 
 
 def write_catalog(path: str | Path, events: Sequence[Event]) -> None:

@@ -5,6 +5,8 @@ import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
+LABEL_JOINER = ";"
+
 
 @dataclass(frozen=True)
 class CatalogSettings:
@@ -23,6 +25,7 @@ class CatalogSettings:
         unlabelled: labels that mean "not yet classed".
         background: labels of the background class.
         match_case: keep labels apart that differ only in letter case.
+        label_separator: what stands between several labels in one cell. Unset, a cell is one label.
     """
 
     format: str = "auto"
@@ -46,6 +49,7 @@ class CatalogSettings:
     unlabelled: tuple[str, ...] = ("unknown",)
     background: tuple[str, ...] = ("noise", "background")
     match_case: bool = False
+    label_separator: str | None = None
 
     def label_key(self, label: str | int) -> str:
         """Return what two spellings of one class have in common."""
@@ -99,6 +103,7 @@ class Event:
         origin: where the catalogue lists it, for messages.
         extra: the catalogue's other columns.
         parts: each file's own stretch, where that is not simply `start` to `end`.
+        several_labels: whether `label` is a list of classes, sorted and joined by ";".
     """
 
     id: str
@@ -114,6 +119,14 @@ class Event:
     origin: str = ""
     extra: dict[str, str] = field(default_factory=dict, hash=False)
     parts: tuple[Part, ...] = ()
+    several_labels: bool = False
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Each of its classes; none if it is unlabelled."""
+        if not self.label:
+            return ()
+        return tuple(self.label.split(LABEL_JOINER)) if self.several_labels else (self.label,)
 
     def file_parts(self) -> tuple[Part, ...]:
         """Return what to read from each file."""
