@@ -16,6 +16,7 @@ from tremora.errors import TremoraError, suggest
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
+    from tremora.io.links import Link
     from tremora.io.recordings.reader import EventReader
     from tremora.model.inputs import Inputs
     from tremora.model.model import Model
@@ -59,6 +60,8 @@ class Invocation(ComposedConfig):
         overrides += [f"seed={options['seed']}"] if "seed" in options else []
         self.waveforms, self.inventory = as_list(options.get("waveforms")), as_list(options.get("inventory"))
         super().__init__(overrides, base, options.get("config"), options.get("config_dir"))
+        self._link: Link | None = None
+        self._unit: str | None = None
 
     @classmethod
     def using(
@@ -72,7 +75,7 @@ class Invocation(ComposedConfig):
         for key in sorted(call.overridden & set(RECIPE_SECTIONS) - {"decision", *also}):
             raise TremoraError(f"{key} was fixed when the model was trained. Train a new model to change it.")
         model = model.deciding(**call.given("decision"))
-        model.device = call.run().device
+        model.device, call._unit = call.run().device, model.card.unit
         return call, model
 
     @cached_property
@@ -88,20 +91,45 @@ class Invocation(ComposedConfig):
 
     @cached_property
     def reader(self) -> EventReader:
-        from tremora.io.recordings.reader import EventReader
+        """Reads the recordings of -w, or else those that the catalogues read so far bring along."""
+        from tremora.io.links import Link, linked_reader
 
-        return EventReader(self.settings("recordings"), self.waveforms, self.inventory)
+        return linked_reader(
+            self._link or Link(), self.settings("recordings"), self.waveforms, self.inventory, self._unit
+        )
+
+    @property
+    def link(self) -> Link:
+        """Where this call's recordings are, and how they are read."""
+        from tremora.io.links import Link
+
+        brought = (self._link or Link()).in_unit(self._unit)
+        return Link.of(
+            self.waveforms or brought.waveforms,
+            self.inventory or brought.inventory,
+            self.settings("recordings"),
+        )
+
+    def _linked(self, events: list[Event], catalogs: Paths) -> list[Event]:
+        from tremora.io.links import Link, follow_links
+
+        events, link = follow_links(events, as_list(catalogs))
+        if (link := (self._link or Link()) | link) != (self._link or Link()):
+            # A model that is trained on these events then reads as they were read.
+            self._link, self.config["recordings"] = link, link.under(self.settings("recordings"))
+            self.__dict__.pop("reader", None)
+        return events
 
     def read_catalog(self, catalogs: Paths) -> list[Event]:
         from tremora.io.catalogs.catalog import read_catalog
 
-        return read_catalog(as_list(catalogs), self.settings("catalog"))
+        return self._linked(read_catalog(as_list(catalogs), self.settings("catalog")), catalogs)
 
     def read_inputs(self, inputs: Paths) -> list[Event]:
         """Read catalogues, or take recordings as one event each."""
         from tremora.io.catalogs.catalog import read_inputs
 
-        return read_inputs(as_list(inputs), self.settings("catalog"))
+        return self._linked(read_inputs(as_list(inputs), self.settings("catalog")), inputs)
 
     def open(self, events: Sequence[Event], model: Model | None = None) -> Inputs:
         """Decode events as `model` expects them or, with none, as the config and the data suggest."""
@@ -115,6 +143,7 @@ class Invocation(ComposedConfig):
         if not inputs.readable:
             reason = next(iter(inputs.failures.values()), "")
             raise TremoraError(f"None of the {len(events)} events can be read. {reason}")
+        inputs.note_long_recordings(model and sum(model.card.cut_s))
         return inputs
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:

@@ -12,12 +12,16 @@ import obspy
 from tremora.data.events import EventSet, Record, common_rate
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
+from tremora.io.links import Link, follow_links, relinked
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import Waveforms
 
 Cutting = tuple[float, tuple[float, float]]
 """A sampling rate, and the seconds before and after a start that has no end."""
+
+_USUAL_LENGTHS = 4
+_LONGEST_S = {False: 300.0, True: 60.0}  # of a file that is plausibly one event, by whether it is sound
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,20 @@ class Inputs:
         assert isinstance(self.readable, EventSet)
         return self.readable
 
+    def note_long_recordings(self, usual_s: float | None) -> None:
+        """Say so if continuous recordings are taken as single events, which usually last `usual_s`."""
+        if not self.records:
+            return
+        longest_s = _USUAL_LENGTHS * usual_s if usual_s else _LONGEST_S[self.records[0].unit == "full scale"]
+        long = [r for r in self.records if r.duration_s > longest_s and r.event.start is None]
+        if long := [r for r in long if r.event.label is None or usual_s]:
+            more = f", and so are {len(long) - 1} more" if len(long) > 1 else ""
+            log.warning(
+                f"{long[0].event.origin} lasts {long[0].duration_s:,.0f} s and is taken as one event{more}. "
+                "To find the events in continuous recordings, use `tremora scan` with a model, or "
+                "`tremora detect` without one."
+            )
+
 
 def open_inputs(
     x: Any,
@@ -86,11 +104,27 @@ def open_inputs(
     around_s: tuple[float, float],
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
+    inputs = _open(x, given_rate, reader, sampling_rate, unit, around_s)
+    inputs.note_long_recordings(sum(around_s))
+    return inputs
+
+
+def _open(
+    x: Any,
+    given_rate: float | None,
+    reader: EventReader,
+    sampling_rate: float,
+    unit: str,
+    around_s: tuple[float, float],
+) -> Inputs:
     x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
     items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
     if isinstance(items, list | tuple) and items:
         if all(isinstance(item, str | os.PathLike) for item in items):
-            return Inputs.read(read_inputs(items, CatalogSettings()), reader, sampling_rate, around_s)
+            events, link = follow_links(read_inputs(items, CatalogSettings()), items)
+            if link != Link():
+                reader = relinked(reader, link, unit)
+            return Inputs.read(events, reader, sampling_rate, around_s)
         if all(isinstance(item, obspy.Stream) for item in items):
             return _in_memory([_read(reader, stream, sampling_rate) for stream in items])
     if not isinstance(x, Waveforms):
