@@ -28,6 +28,7 @@ def random(name="resnet18", size=(64, 64), **settings):
         ("inception_v3", "Mixed_5d", (288, 5, 5)),
         ("mobilenetv3_large_100", 2, (40, 8, 8)),
         ("vit_tiny_patch16_224", "blocks.1", (192, 4, 4)),
+        ("swin_tiny_patch4_window7_224", 1, (192, 8, 8)),
     ],
 )
 def test_any_family_is_cut_at_any_layer_and_every_kept_weight_learns(name, layer, shape):

@@ -20,20 +20,23 @@ Paths = str | Path | Sequence[str | Path]
 _LENIENT = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
 
-def build(cls: type[T], values: Any, where: str) -> T:
+def build(cls: type[T], values: Any, where: str, /, **given: Any) -> T:
     """Call `cls` with `values`, checked against its constructor's annotations.
 
-    `where` is the dotted key under which the user knows these settings.
+    `where` is the dotted key under which the user knows these settings. `given` arguments are not checked.
     """
     values = section(values, where)
     hints = parameters(typing.cast(type, cls))
-    arguments = {}
+    arguments = given
     for key, value in values.items():
         path = f"{where}.{key}".lstrip(".")
         if key not in hints:
             known = [f"{where}.{name}".lstrip(".") for name in hints]
             raise TremoraError(f'There is no setting "{path}". {suggest(path, known) if known else ""}')
         arguments[key] = checked(hints[key], value, path)
+    for key, parameter in _signature(cls).items():
+        if parameter.default is parameter.empty and key not in arguments:
+            raise TremoraError(f"The setting {f'{where}.{key}'.lstrip('.')} is missing. Give it a value.")
     try:
         return cls(**arguments)
     except TremoraError:
@@ -75,8 +78,15 @@ def checked(hint: Any, value: Any, where: str) -> Any:
 @cache
 def parameters(cls: type) -> dict[str, Any]:
     """Return the annotation of each argument of a class's constructor."""
-    hints = typing.get_type_hints(cls if dataclasses.is_dataclass(cls) else cls.__init__)  # type: ignore[misc]
-    return {name: hints.get(name, Any) for name in inspect.signature(cls).parameters}
+    plain = dataclasses.is_dataclass(cls) or not isinstance(cls, type)
+    hints = typing.get_type_hints(cls if plain else cls.__init__)  # type: ignore[misc]
+    return {name: hints.get(name, Any) for name in _signature(cls)}
+
+
+@cache
+def _signature(cls: Any) -> dict[str, inspect.Parameter]:
+    named = inspect.signature(cls).parameters
+    return {name: p for name, p in named.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def settings_of(value: Any) -> Any:

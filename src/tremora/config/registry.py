@@ -1,14 +1,16 @@
 """The list of known parts. A recipe or a model folder can name these and nothing else."""
 
 import importlib
+import sys
 from collections.abc import Mapping
-from importlib.metadata import entry_points
+from functools import lru_cache
+from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Literal
 
 from tremora.config.build import build, parameters, settings_of
 from tremora.errors import TremoraError, suggest
 
-Kind = Literal["features", "reduce", "classifier"]
+Kind = Literal["features", "reduce", "classifier", "backbone", "head", "loss"]
 
 # Tremora's own parts are imported only when a recipe names them.
 _PARTS: dict[str, dict[str, str | type]] = {
@@ -44,11 +46,22 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "svm": "learn.classic.svm:SVM",
         "tree": "learn.classic.tree:PrunedTree",
     },
+    "backbone": {},
+    "head": {
+        "cp": "nn.layers:CPLayer",
+        "linear": "nn.layers:LinearLayer",
+        "tt": "nn.layers:TTLayer",
+        "tucker": "nn.layers:TuckerLayer",
+    },
+    "loss": {
+        "crammer_singer": "nn.losses:HingeLoss",
+        "one_against_all": "nn.losses:HingeLoss",
+    },
 }
 
 
 def register(kind: Kind, name: str, cls: type) -> None:
-    """Add your own feature set, reducer or classifier to the parts that recipes and models can name.
+    """Add your own features, reducer, classifier, backbone, head or loss to the parts that can be named.
 
     An installed package can do the same with an entry point in the group `tremora.<kind>`.
     """
@@ -59,6 +72,35 @@ def register(kind: Kind, name: str, cls: type) -> None:
     _PARTS[kind][name] = cls
 
 
+def part_names(kind: Kind) -> list[str]:
+    return [*_PARTS[kind], *_installed(kind).names]
+
+
+def is_part(kind: Kind, name: str) -> bool:
+    return name in part_names(kind)
+
+
+def name_of(kind: Kind, part: object) -> str:
+    """Return the name under which a part's class is registered, or say how to register it."""
+    cls = type(part)
+    for name in part_names(kind):
+        if part_class(kind, name) is cls:
+            return name
+    raise TremoraError(
+        f"A model can only hold a {kind} that it can build again, and {cls.__name__} is not registered. "
+        f'Call tremora.register("{kind}", "NAME", YourClass) first, with a class of your own.'
+    )
+
+
+def _installed(kind: Kind) -> EntryPoints:
+    return _entry_points(f"tremora.{kind}", tuple(sys.path))
+
+
+@lru_cache(maxsize=16)
+def _entry_points(group: str, search_path: tuple[str, ...]) -> EntryPoints:
+    return entry_points(group=group)  # this reads the metadata of every installed package
+
+
 def part_class(kind: Kind, name: Any) -> type:
     entry = _PARTS[kind].get(name) if isinstance(name, str) else None
     if isinstance(entry, str):
@@ -66,13 +108,14 @@ def part_class(kind: Kind, name: Any) -> type:
         return getattr(importlib.import_module(f"tremora.{module}"), attribute)
     if entry is not None:
         return entry
-    installed = entry_points(group=f"tremora.{kind}")
+    installed = _installed(kind)
     if isinstance(name, str) and name in installed.names:
         return installed[name].load()
     raise TremoraError(
-        f'{kind}.name: there is no part called "{name}". '
-        f"{suggest(str(name), [*_PARTS[kind], *installed.names])} "
-        "A part of your own must be registered, or its package installed, first."
+        f'{kind}.{"kind" if kind in ("head", "loss") else "name"}: there is no part called "{name}". '
+        f"{suggest(str(name), part_names(kind))} "
+        f'A part of your own must be registered with tremora.register("{kind}", ...), '
+        "or its package installed, first."
     )
 
 
@@ -85,6 +128,13 @@ def build_part(kind: Kind, config: Mapping[str, Any], where: str | None = None, 
         if key in parameters(cls) and values.get(key) is None:
             setattr(part, key, value)
     return part
+
+
+def build_module(kind: Kind, name: str, options: Mapping[str, Any], **context: Any) -> Any:
+    """Build a backbone, head or loss from the user's `options`, and from the `context` that it asks for."""
+    cls = part_class(kind, name)
+    asked = {key: value for key, value in context.items() if key in parameters(cls) and key not in options}
+    return build(cls, options, f"{kind}.options", **asked)
 
 
 def part_config(name: str, part: Any) -> dict[str, Any]:

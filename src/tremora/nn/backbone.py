@@ -1,18 +1,30 @@
-"""Any timm network, cut at a named layer."""
+"""A backbone: a timm network, a hub encoder or a registered module, cut at a layer."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
+import safetensors.torch
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tremora.config.build import build
+from tremora.config.registry import build_module, is_part, part_names
 from tremora.errors import TremoraError, suggest
+from tremora.io.hub import HubError, hub_file
+from tremora.nn import cutting
+from tremora.nn.devices import seeded
+from tremora.nn.encoders import Encoder, EncoderOptions, read_architecture
 
 LARGEST_IMAGE = 2048
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+
+_EXAMPLE_SAMPLES = 4000
 
 
 class WeightsUnavailableError(TremoraError):
@@ -24,76 +36,158 @@ class BackboneSettings:
     """Which network to use, and how much of it learns.
 
     Attributes:
-        name: a timm model, such as "resnet18.a1_in1k".
+        name: a timm model, such as "resnet18.a1_in1k"; an encoder on the Hugging Face hub, such as
+            "facebook/dinov2-small"; or a registered backbone.
         layer: the module whose output is the feature map, such as "layer2" or "blocks.5"; or the number
-            of one of the network's stages, counted as a Python list is.
+            of one of the network's stages, counted as a Python list is. None is the whole of a registered
+            backbone, as is a number if it lists no `stages`, and the last stage of any other.
         weights: "pretrained" (from the Hugging Face hub), "random", or the path of a .safetensors file.
         freeze: in fine-tuning, the last module that stays fixed; or "none", or "all". "auto" fixes
             every stage that ends before the cut, so that only the last one learns.
         learning_rate: the backbone's own, in fine-tuning.
         freeze_norm: keep the batch statistics that came with the weights while fine-tuning.
+        normalize: scale images by the mean and deviation that the network was pretrained with. Otherwise
+            they run from -2 to 2. "auto" is true for a model, and false for `embed` without one.
+        options: further arguments of a registered backbone or a hub encoder.
     """
 
     name: str = "resnet18.a1_in1k"
-    layer: str | int = 2
+    layer: str | int | None = 2
     weights: str = "pretrained"
     freeze: str = "auto"
     learning_rate: float = 1e-4
     freeze_norm: bool = True
+    normalize: bool | Literal["auto"] = False
+    options: dict[str, Any] = field(default_factory=dict, hash=False)
 
 
 class Backbone(nn.Module):
-    """Map images (batch, 1 or 3, height, width) to feature maps (batch, channel, height', width').
+    """Map images (batch, channel, height, width) to feature maps (batch, channel', height', width').
 
-    Layers beyond the cut are dropped, so they cost neither time nor space. `shape` is one map's shape.
+    Args:
+        channels: of the images. timm's and the hub's networks take one or three.
+        module: a network that is already built, in place of the one that the settings name.
+        architecture: of a hub encoder, as a model stored it; otherwise it is downloaded.
+
+    Attributes:
+        body: the network itself, without the layers beyond the cut.
+        shape: that of one map.
+        takes_samples: it is given each trace itself, as an image of one row.
     """
 
-    def __init__(self, settings: BackboneSettings, image_size: tuple[int, int]) -> None:
+    mean: Tensor | None
+    std: Tensor | None
+
+    def __init__(
+        self,
+        settings: BackboneSettings,
+        image_size: tuple[int, int],
+        channels: int = 3,
+        *,
+        module: nn.Module | None = None,
+        architecture: dict[str, Any] | None = None,
+    ) -> None:
         super().__init__()
         if max(image_size) > LARGEST_IMAGE:
             raise TremoraError(f"spectrogram.height and spectrogram.width may be at most {LARGEST_IMAGE}.")
-        self.settings, self.image_size = settings, image_size
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)  # so that "random" names one network
-            whole = _create(settings, image_size).eval()
-        info: Any = getattr(whole, "feature_info", [])
-        stages = [stage["module"] for stage in getattr(info, "info", info)]
-        self.layer = _layer_name(whole, stages, settings)
-        self.channels_last_output = str(getattr(whole, "output_fmt", "")).endswith("NHWC")
-        self.grid = getattr(getattr(whole, "patch_embed", None), "grid_size", None)
-        self.body = _cut(whole, self.layer, settings.name)
-        self.eval()
+        self.settings, self.image_size, self.channels = settings, image_size, channels
+        self.own = module is not None or is_part("backbone", settings.name)
+        if not self.own and channels not in (1, 3):
+            raise TremoraError("A backbone takes images of one or three channels. Set spectrogram.channels.")
+        on_hub = not self.own and "/" in settings.name and ":" not in settings.name
+        self.architecture = (architecture or _from_hub(read_architecture, settings.name)) if on_hub else None
+        with seeded(0):  # so that "random" names one network
+            whole = (self._create() if module is None else module).eval()
+        self._take_input(whole)
+        stages = _stages(whole)
+        self.layer = _layer_name(whole, stages, settings, self.own)
+        example = torch.zeros(1, channels, *((1, _EXAMPLE_SAMPLES) if self.takes_samples else image_size))
         try:
-            with torch.no_grad():
-                self.shape = tuple(self(torch.zeros(1, 3, *image_size)).shape[1:])
-        except (RuntimeError, AssertionError) as error:
+            steps = self._cut(whole, example.to(next(whole.parameters(), example).device))
+        except Exception as error:  # each network checks its input in its own way
             raise TremoraError(
-                f"{settings.name} cannot take {image_size[0]} × {image_size[1]} images to {self.layer}. "
-                "Raise spectrogram.height and spectrogram.width, or choose an earlier backbone.layer."
+                f"{settings.name} cannot take {image_size[0]} × {image_size[1]} images to "
+                f"{self.layer or 'its output'} ({' '.join(str(error).split())[:120]}). "
+                "Change spectrogram.height and spectrogram.width (most networks were made for 224), "
+                "or choose another backbone.layer."
             ) from error
-        self.to(memory_format=torch.channels_last)
-        self._freeze(stages)
+        if module is None:  # a user's own module stays as it was given
+            for part in () if self.own else self.modules():
+                if isinstance(part, nn.Conv2d):
+                    part.to(memory_format=torch.channels_last)
+            self._freeze(stages, steps)
+        self.eval()
 
     def forward(self, images: Tensor) -> Tensor:
-        images = images.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
-        x = self.body(images)["map"]
+        x = cutting.output(self.body, self._input(images))
         if x.ndim == 2:
             return x[:, :, None, None]
-        if x.ndim == 3:  # a transformer's tokens: the patches come last, after any class tokens
-            height, width = self.grid or (1, x.shape[1])
-            return x[:, -height * width :].transpose(1, 2).unflatten(2, (height, width))
-        return x.permute(0, 3, 1, 2) if self.channels_last_output else x
+        if x.ndim == 4:
+            return x.permute(0, 3, 1, 2) if self.channels_last_output else x
+        if self.own:
+            return x[:, :, None]
+        if self.takes_samples:
+            return F.adaptive_avg_pool1d(x.mT, self.image_size[1])[:, :, None]
+        height, width = self.grid or (1, x.shape[1])
+        while height * width > x.shape[1]:  # some transformers merge their patches from stage to stage
+            height, width = -(-height // 2), -(-width // 2)
+        # The patches come last, after any class tokens.
+        return x[:, -height * width :].transpose(1, 2).unflatten(2, (height, width))
+
+    def _input(self, images: Tensor) -> Tensor:
+        if self.mean is not None and self.std is not None:
+            images = ((images + 2) / 4 - self.mean) / self.std
+        if self.own or self.takes_samples:
+            return images
+        return images.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
+
+    def _create(self) -> nn.Module:
+        settings = self.settings
+        if self.own:
+            return _registered(settings, self.image_size, self.channels)
+        if self.architecture is None:
+            return _timm(settings, self.image_size)
+        weights = None if settings.weights in ("random", "pretrained") else _local_file(settings)
+        if settings.weights == "pretrained":
+            weights = str(_from_hub(hub_file, settings.name, "model.safetensors"))
+        options = build(EncoderOptions, settings.options, "backbone.options")
+        return Encoder(settings.name, self.architecture["config"], self.image_size, options, weights)
+
+    def _take_input(self, whole: nn.Module) -> None:
+        """Note how the network wants its images, and how it lays out its maps."""
+        card = self.architecture or getattr(whole, "pretrained_cfg", {})
+        for name in ("mean", "std"):  # stored with the weights, so that no upgrade can change them
+            values = card.get(name) if self.settings.normalize else None
+            self.register_buffer(name, values and torch.tensor(values, dtype=torch.float32).view(-1, 1, 1))
+        self.channels_last_output = str(getattr(whole, "output_fmt", "")).endswith("NHWC")
+        self.grid = getattr(getattr(whole, "patch_embed", None), "grid_size", None)
+        self.takes_samples = False
+        if isinstance(whole, Encoder):
+            self.grid, self.takes_samples = whole.grid, not hasattr(whole, "size")
+
+    @torch.no_grad()
+    def _cut(self, whole: nn.Module, example: Tensor) -> list[str]:
+        """Set `body` and `shape`, and return the names of the body's steps in order."""
+        if self.layer is not None and not self.own and self.architecture is None:
+            with suppress(Exception):  # tracing fails in many ways, on networks that then run all the same
+                self.body, steps = cutting.traced(whole, self.layer)
+                self.shape = tuple(self.eval()(example).shape[1:])
+                return steps
+        self.body = whole.eval()
+        steps = cutting.stopped(whole, self.layer, self._input(example))
+        self.shape = tuple(self(example).shape[1:])
+        return steps
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         for module in self.modules():
             fixed = not any(p.requires_grad for p in module.parameters(recurse=False))
-            if isinstance(module, nn.BatchNorm2d) and (self.settings.freeze_norm or fixed):
+            if isinstance(module, BATCH_NORMS) and (self.settings.freeze_norm or (fixed and module.affine)):
                 module.eval()
         return self
 
-    def _freeze(self, stages: list[str]) -> None:
-        used = [f"{n.target}." for n in self.body.graph.nodes if n.op in ("call_module", "get_attr")]
+    def _freeze(self, stages: list[str], steps: list[str]) -> None:
+        used = [f"{step}." for step in steps]
 
         def end(module: str) -> int:
             return max((i + 1 for i, name in enumerate(used) if name.startswith(f"{module}.")), default=0)
@@ -104,41 +198,80 @@ class Backbone(nn.Module):
         if n_fixed is None:
             known = {"auto", "none", "all", *(name.partition(".")[0] for name in used)}
             raise TremoraError(
-                f'backbone.freeze: {self.settings.name} has no "{last}" up to {self.layer}. '
+                f'backbone.freeze: {self.settings.name} has no "{last}" up to its cut. '
                 + suggest(last, known)
             )
         for name, parameter in self.body.named_parameters():
-            parameter.requires_grad_(not f"{name}.".startswith(tuple(used[:n_fixed])))
+            if f"{name}.".startswith(tuple(used[:n_fixed])):
+                parameter.requires_grad_(False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: Any) -> Any:
         # A traced graph does not survive being copied or sent to a worker process; its recipe does.
-        return _rebuilt, (self.settings, self.image_size, self.state_dict(), self.training)
+        if self.own:
+            return super().__reduce_ex__(protocol)
+        recipe = (self.settings, self.image_size, self.channels, self.state_dict(), self.architecture)
+        return _rebuilt, (recipe, [p.requires_grad for p in self.parameters()], self.training)
 
 
 def restored_backbone(
-    settings: BackboneSettings, image_size: tuple[int, int], weights: dict[str, Tensor]
+    settings: BackboneSettings,
+    image_size: tuple[int, int],
+    channels: int,
+    weights: dict[str, Tensor],
+    architecture: dict[str, Any] | None = None,
 ) -> Backbone:
     """Build a backbone around stored weights, with no network and no other file."""
-    backbone = Backbone(BackboneSettings(**{**vars(settings), "weights": "random"}), image_size)
+    if architecture is None and "/" in settings.name and not is_part("backbone", settings.name):
+        raise _unknown(settings.name)
+    backbone = Backbone(replace(settings, weights="random"), image_size, channels, architecture=architecture)
     backbone.settings = settings
     backbone.load_state_dict(weights)
     return backbone
 
 
-def _rebuilt(
-    settings: BackboneSettings, image_size: tuple[int, int], weights: dict[str, Tensor], training: bool
-) -> Backbone:
-    return restored_backbone(settings, image_size, weights).train(training)
+def _rebuilt(recipe: tuple[Any, ...], learning: list[bool], training: bool) -> Backbone:
+    backbone = restored_backbone(*recipe)
+    for parameter, learns in zip(backbone.parameters(), learning, strict=True):
+        parameter.requires_grad_(learns)
+    return backbone.train(training)
 
 
-def _create(settings: BackboneSettings, image_size: tuple[int, int]) -> nn.Module:
+def _registered(settings: BackboneSettings, image_size: tuple[int, int], channels: int) -> nn.Module:
+    context = {"in_channels": channels, "image_size": image_size}
+    module = build_module("backbone", settings.name, settings.options, **context)
+    file = getattr(module, "pretrained_file", None) if settings.weights == "pretrained" else None
+    if settings.weights not in ("pretrained", "random"):
+        file = _local_file(settings)
+    try:
+        if file is not None:
+            safetensors.torch.load_model(module, file)
+    except (RuntimeError, OSError, safetensors.SafetensorError) as error:
+        raise TremoraError(
+            f"{file} does not hold the weights of {settings.name} ({' '.join(str(error).split())[:200]}). "
+            "Check backbone.name, backbone.options and backbone.weights."
+        ) from error
+    return module
+
+
+def _unknown(name: str) -> TremoraError:
+    import timm
+
+    near = suggest(name, [*timm.list_models(), *part_names("backbone")])
+    return TremoraError(
+        f'backbone.name: timm has no model "{name}", and no backbone is registered under that name. '
+        f"{near if near.startswith('Did') else 'timm.list_models() gives the names.'} "
+        f'For one of your own, call tremora.register("backbone", "{name}", ...) or install its package first.'
+    )
+
+
+def _timm(settings: BackboneSettings, image_size: tuple[int, int]) -> nn.Module:
     import timm
 
     # Only names on timm's own list: it would also follow "hf-hub:" and "local-dir:" to other places.
     if ":" in settings.name or not timm.is_model(settings.name):
-        near = suggest(settings.name, timm.list_models())
-        advice = near if near.startswith("Did") else "timm.list_models() gives the names."
-        raise TremoraError(f'backbone.name: timm has no model "{settings.name}". {advice}')
+        raise _unknown(settings.name)
+    if settings.options:
+        raise TremoraError(f"{settings.name} is a timm model, which takes no backbone.options. Remove them.")
     try:
         card = timm.models.get_pretrained_cfg(settings.name)
     except RuntimeError as error:
@@ -153,7 +286,7 @@ def _create(settings: BackboneSettings, image_size: tuple[int, int]) -> nn.Modul
     except Exception as error:  # timm and safetensors raise many kinds for a file that does not fit
         raise TremoraError(
             f"{settings.name} cannot be built{f' from {file}' if file else ''} for {image_size[0]} × "
-            f"{image_size[1]} images ({str(error).splitlines()[0][:200]}). "
+            f"{image_size[1]} images ({' '.join(str(error).split())[:200]}). "
             "Check backbone.name, backbone.weights and the spectrogram's size."
         ) from error
 
@@ -171,42 +304,42 @@ def _local_file(settings: BackboneSettings) -> str:
 
 
 def _hub_file(name: str, card: Any) -> str:
-    from huggingface_hub import hf_hub_download
-
-    reason = "timm lists none"
-    for local in (True, False) if card and card.hf_hub_id else ():
-        try:
-            return hf_hub_download(card.hf_hub_id, "model.safetensors", local_files_only=local)
-        except Exception as error:  # the hub's client passes on whatever its transport raises
-            reason = type(error).__name__
-    raise WeightsUnavailableError(
-        f"The pretrained weights of {name} cannot be downloaded ({reason}). Connect to huggingface.co once, "
-        "or set backbone.weights to a .safetensors file, or to random."
-    )
+    if not (card and card.hf_hub_id):
+        raise WeightsUnavailableError(
+            f"timm lists no pretrained weights of {name}. "
+            "Set backbone.weights to a .safetensors file, or to random."
+        )
+    return str(_from_hub(hub_file, card.hf_hub_id, "model.safetensors"))
 
 
-def _layer_name(whole: nn.Module, stages: list[str], settings: BackboneSettings) -> str:
+def _from_hub(fetch: Callable[..., Any], *names: str) -> Any:
+    try:
+        return fetch(*names)
+    except HubError as error:
+        raise WeightsUnavailableError(
+            f"The pretrained backbone's {error} Or set backbone.weights to a .safetensors file, or to random."
+        ) from error
+
+
+def _stages(whole: nn.Module) -> list[str]:
+    if isinstance(stages := getattr(whole, "stages", None), list | tuple):
+        return list(stages)
+    info: Any = getattr(whole, "feature_info", [])
+    return [stage["module"] for stage in getattr(info, "info", info)]
+
+
+def _layer_name(whole: nn.Module, stages: list[str], settings: BackboneSettings, own: bool) -> str | None:
     layer = settings.layer
+    if own and (layer is None or (isinstance(layer, int) and not stages)):
+        return None
+    layer = -1 if layer is None else layer
     if isinstance(layer, int) and -len(stages) <= layer < len(stages):
         return stages[layer]
     names = [name for name, _ in whole.named_modules() if name]
-    if layer in names:
-        return str(layer)
+    if found := next((name for name in (layer, f"model.{layer}") if name in names), None):
+        return str(found)
     near = suggest(str(layer), names)
     raise TremoraError(
         f'backbone.layer: {settings.name} has no layer "{layer}". {near if near.startswith("Did") else ""} '
-        f"Its stages are {', '.join(stages)}."
+        f"Its stages are {', '.join(stages or dict(whole.named_children()))}."
     )
-
-
-def _cut(whole: nn.Module, layer: str, name: str) -> Any:
-    from timm.models import create_feature_extractor
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about dropout nodes that only the training graph has
-            return create_feature_extractor(whole, {layer: "map"})
-    except (ValueError, torch.fx.proxy.TraceError) as error:
-        raise TremoraError(
-            f'backbone.layer: {name} cannot be cut at "{layer}". Choose the block that holds it.'
-        ) from error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
@@ -11,16 +12,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.signal.filters import normalize
 from tremora.signal.onset import trace_weight
+from tremora.signal.resample import resample
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
 _PIXELS_PER_PASS = {"cpu": 1 << 17, "cuda": 1 << 21}
 """How much is put through the network at once: on a CPU, about what stays in its caches."""
+_SPEECH_HZ = 16_000.0
 
 
 @dataclass(frozen=True)
@@ -56,23 +59,23 @@ class Pooling:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class DeepFeatures(FeatureSet):
-    """One pooled feature map (channel, frequency, time) per live trace, from any layer of a timm network."""
+    """One pooled feature map (channel, frequency, time) per live trace, from any layer of a backbone."""
 
     spectrogram: Spectrogram = field(default_factory=Spectrogram)
     backbone: BackboneSettings = field(default_factory=BackboneSettings)
     pooling: Pooling = field(default_factory=Pooling)
 
     def adapted(self, data: DataSummary) -> Self:
-        if len(self.spectrogram.channels) not in (1, 3):
-            raise TremoraError("A backbone takes images of one or three channels. Set spectrogram.channels.")
-        adapted = replace(self, sampling_rate=data.sampling_rate, spectrogram=self.spectrogram.adapted(data))
+        backbone = replace(self.backbone, normalize=bool(self.backbone.normalize))
+        spectrogram = self.spectrogram.adapted(data)
+        adapted = replace(self, sampling_rate=data.sampling_rate, spectrogram=spectrogram, backbone=backbone)
         return adapted.using(self._network) if hasattr(self, "_network") else adapted
 
     @property
     def network(self) -> Backbone:
         """The backbone itself, built when first needed."""
         if not hasattr(self, "_network"):
-            self._network = Backbone(self.backbone, self._image_size)
+            self._network = Backbone(self.backbone, *self.image)
         return self._network
 
     def using(self, network: Backbone) -> Self:
@@ -81,10 +84,12 @@ class DeepFeatures(FeatureSet):
         copy._network = network.eval()
         return copy
 
-    def cut_at(self, layer: str | int) -> Self:
+    def cut_at(self, layer: str | int | None) -> Self:
         """Return a copy that ends at another layer, with these weights for the layers that both have."""
         copy = replace(self, backbone=replace(self.backbone, layer=layer, freeze="none"))
-        earlier = Backbone(replace(copy.backbone, weights="random"), self._image_size)
+        earlier = Backbone(
+            replace(copy.backbone, weights="random"), *self.image, architecture=self.network.architecture
+        )
         if not earlier.load_state_dict(self.network.state_dict(), strict=False).missing_keys:
             return copy.using(earlier)
         copy.network.load_state_dict(self.network.state_dict(), strict=False)
@@ -100,15 +105,14 @@ class DeepFeatures(FeatureSet):
         if not len(samples):
             return Rows(samples.new_zeros(0, *self.shape), event, len(waveforms), samples.new_zeros(0))
         maps = self.maps(samples.shape[-1]).to(samples.device).eval()
-        step = max(
-            _PIXELS_PER_PASS.get(samples.device.type, 1 << 20) // (self._image_size[0] * self._image_size[1]),
-            1,
-        )
+        step = max(_PIXELS_PER_PASS.get(samples.device.type, 1 << 20) // math.prod(self.image[0]), 1)
         values = torch.cat([maps(*part) for part in zip(samples.split(step), real.split(step), strict=True)])
         return Rows(values, event, len(waveforms), trace_weight(samples, real, waveforms.sampling_rate))
 
     def maps(self, n_samples: int) -> FeatureMaps:
         """Return the module for traces of `n_samples`. It shares this feature set's backbone."""
+        if self.network.takes_samples:
+            return FeatureMaps(Playback(self.sampling_rate or _SPEECH_HZ), self.network, self.pooling)
         return FeatureMaps(self.spectrogram.renderer(n_samples), self.network, self.pooling)
 
     def modes(self) -> dict[str, list[str]]:
@@ -124,15 +128,35 @@ class DeepFeatures(FeatureSet):
         return [", ".join(labels) for labels in itertools.product(*self.modes().values())]
 
     def export_state(self) -> State:
-        return module_state(self.network)
+        architecture = self.network.architecture
+        return module_state(self.network) | ({"architecture": architecture} if architecture else {})
 
     def restore_state(self, state: State) -> Self:
-        self._network = restored_backbone(self.backbone, self._image_size, state_tensors(state))
+        weights = state_tensors({key: value for key, value in state.items() if key != "architecture"})
+        self._network = restored_backbone(self.backbone, *self.image, weights, state.get("architecture"))
         return self
 
     @property
-    def _image_size(self) -> tuple[int, int]:
-        return self.spectrogram.height, self.spectrogram.width
+    def image(self) -> tuple[tuple[int, int], int]:
+        """The size of the images, and their number of channels."""
+        return (self.spectrogram.height, self.spectrogram.width), len(self.spectrogram.channels)
+
+
+class Playback(nn.Module):
+    """Traces as an encoder of speech takes them: standardised, as images of one row.
+
+    Sound faster than 16 kHz is resampled. Slower data keep their samples, as if played faster.
+    """
+
+    def __init__(self, sampling_rate: float) -> None:
+        super().__init__()
+        self.sampling_rate = sampling_rate
+
+    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
+        samples = normalize(samples, real, "zscore")
+        if self.sampling_rate > _SPEECH_HZ:
+            samples = resample(samples, self.sampling_rate, _SPEECH_HZ)
+        return F.pad(samples, (0, max(800 - samples.shape[-1], 0)))[:, None, None]  # at least two frames
 
 
 class FeatureMaps(nn.Module):

@@ -47,3 +47,11 @@ def memory_advice() -> Iterator[None]:
             "layers (backbone.freeze=layer1), shrink spectrogram.height and spectrogram.width, "
             "or set trainer=cpu."
         ) from error
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw from `seed` on the CPU, and leave the caller's random state as it was on every device."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
