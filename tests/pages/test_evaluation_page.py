@@ -35,7 +35,9 @@ def compared(catalog, tmp_path_factory):
 
 
 def foreign_elements(page):
-    return page.locator("script, i, u, img[src=x], .chip b, .confusion b, pre b, svg b").count()
+    return page.locator(
+        "script:not(#review-links), i, u, img[src=x], .chip b, .confusion b, pre b, svg b"
+    ).count()
 
 
 def test_the_report_shows_the_figures_of_its_json_and_labels_stay_text(compared, page):

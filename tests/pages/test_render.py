@@ -11,8 +11,11 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from tremora.pages.event_views import audible_speed, event_picture, event_sound
+from tremora.api.invocation import Invocation
+from tremora.pages.event_views import event_picture, event_sound
+from tremora.pages.links import Box, linked
 from tremora.pages.render import FIGURE_STYLE, GREY, class_colors, embed_json, figure_png, figure_svg
+from tremora.pages.traces import audible_speed, clearest, settings_band
 from tremora.waveforms import Waveforms
 
 MARKUP = '</script><b a="$x^$">&'
@@ -82,3 +85,50 @@ def test_sound_is_sped_up_by_the_stated_factor(speed):
     with wave.open(io.BytesIO(event_sound(tone_among_noise(), speed))) as file:
         x, rate = np.frombuffer(file.readframes(file.getnframes()), "<i2"), file.getframerate()
     assert np.abs(np.fft.rfft(x)).argmax() * rate / len(x) == pytest.approx(10 * speed, rel=0.01)
+
+
+def test_the_same_classes_have_the_same_colours_in_any_order_and_beside_later_ones():
+    report = class_colors(["LP", "VT", "hybrid", "unknown"])
+    assert class_colors(["hybrid", "VT", "LP"], ["ash", "unknown"]).items() >= report.items()
+
+
+@pytest.mark.parametrize(("own", "settings"), [((50, 400), (0, np.inf)), (None, (50, 400))])
+def test_a_low_call_in_fast_sound_fills_the_picture_and_is_heard(own, settings):
+    t = np.arange(96_000) / 48_000
+    call = np.sin(2 * np.pi * (60 + 75 * t) * t)  # rises from 60 to 360 Hz
+    event = replace(Waveforms.from_array(call + 5 * np.sin(2 * np.pi * 5000 * t), 48_000), band=(own,))
+    picture = event_picture(event, band=settings)
+    image = Image.open(io.BytesIO(base64.b64decode(re.search('base64,([^"]+)', picture)[1]))).convert("L")
+    ridge = np.asarray(image).argmax(0)[5:-5]
+    assert ridge[0] - ridge[-1] > 0.45 * image.height
+    with wave.open(io.BytesIO(event_sound(event, 1, settings))) as file:
+        power = np.abs(np.fft.rfft(np.frombuffer(file.readframes(96_000), "<i2"))) ** 2
+    assert power[2 * 50 : 2 * 400].sum() > 0.99 * power.sum()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "band"),
+    [
+        (["features=psd"], (0, np.inf)),
+        (["features=psd", "preprocess.low_hz=50", "preprocess.high_hz=400"], (50, 400)),
+        (["features=psd", "preprocess.sampling_rate=2000"], (0, 1000)),
+        (["features=deep", "spectrogram.high_hz=500"], (0, 500)),
+    ],
+)
+def test_pictures_follow_the_settings(overrides, band):
+    assert settings_band(*Invocation("psd_tree", overrides=overrides).recipe.members.values()) == band
+
+
+def test_the_filter_shows_nothing_before_an_onset():
+    x = np.r_[np.zeros(500), np.random.default_rng(0).normal(size=500)] + 1000
+    (trace,) = clearest(Waveforms.from_array(x, 100), 1, (1, 5))
+    assert np.flatnonzero(trace.samples)[0] == 500
+
+
+def test_a_link_lies_over_its_event_in_a_figure():
+    figure = Figure(figsize=(2, 1))
+    axes = figure.add_axes((0.2, 0, 0.8, 0.5), xlim=(0, 10), ylim=(4, 0))
+    html = linked(figure_png(figure), axes, [Box("a&b #1", MARKUP, (5, 10), (0, 1))], "scan/events.csv")
+    assert "left:60.00%;bottom:37.50%;width:40.00%;height:12.50%" in html
+    assert "8765/#event=a%26b+%231&amp;in=scan%2Fevents.csv" in html
+    assert "<b " not in html

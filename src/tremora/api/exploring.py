@@ -17,6 +17,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
 from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
+from tremora.pages.links import source_name
 
 _IMAGES = ("deep", "sonogram", "spectrogram")  # all their values are in one unit
 
@@ -61,8 +62,8 @@ class EmbeddedEvents:
             )
         members = (embedder.model or embedder.call).recipe.members
         member = members[embedder.call.settings("embed").member or next(iter(members))]
-        first, *others = (Path(path).absolute() for path in as_list(inputs))
-        source = f"{first.parent.name}/{first.name}" + f" and {len(others)} more" * bool(others)
+        first, *others = as_list(inputs)
+        source = source_name(first) + f" and {len(others)} more" * bool(others)
         events = replace(readable.subset(usable), failures=failures)
         return cls(embedder, events, features[: len(usable)], member, source)
 

@@ -18,6 +18,7 @@ from tremora.explore.settings import MapSettings
 from tremora.io.tables import format_time, write_csv, write_rows
 from tremora.model.model import Model
 from tremora.pages.map import write_map_page
+from tremora.pages.traces import settings_band
 
 _FILES = ("map.csv", "correlations.csv", "map.html")
 
@@ -74,6 +75,7 @@ def map_events(
             settings,
             source=survey.source,
             features=f"{'a model’s ' if model else ''}{features} features",
+            band=settings_band(survey.member),
         )
     return table
 

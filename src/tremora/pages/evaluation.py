@@ -12,7 +12,9 @@ from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.pages import evaluation_charts as charts
 from tremora.pages.evaluation_factors import factor_plots
 from tremora.pages.event_views import event_picture
+from tremora.pages.links import source_name
 from tremora.pages.render import class_colors, figure_png, write_page
+from tremora.pages.traces import settings_band
 from tremora.waveforms import Waveforms
 
 
@@ -30,6 +32,7 @@ def write_report(
     breakdowns = [key for key in axes if len(metrics[f"by_{key}"]) > 1]
     if "fold" in breakdowns and not forward and (len(breakdowns) % 2 or len(metrics["by_fold"]) > 20):
         breakdowns.remove("fold")  # it says least, so it is there only to fill a row
+    band = settings_band(*recipe.members.values())
     write_page(
         path,
         "evaluation.html",
@@ -54,7 +57,8 @@ def write_report(
             for name, figure in (factor_plots(model) if model else {}).items()
         },
         shortcuts={name: subject for name, (subject, _) in SHORTCUTS.items()},
-        pictures=[event_picture(doubtful[i], width=350, spectrogram_height=80) for i in range(len(doubtful))],
+        pictures=[event_picture(event, band=band, width=350, spectrogram_height=80) for event in doubtful],
+        source=source_name(metrics["catalogs"][0]),
     )
 
 

@@ -11,12 +11,13 @@ from matplotlib.colors import to_hex
 
 from tremora.data.events import EventSet
 from tremora.errors import log
-from tremora.explore.columns import CatalogColumn
+from tremora.explore.columns import CatalogColumn, stated_scores
 from tremora.explore.mapping import Correlation, EventMap
 from tremora.explore.settings import MapSettings
 from tremora.pages.event_views import event_picture
 from tremora.pages.render import GREY, class_colors, write_page
 from tremora.progress import track
+from tremora.waveforms import Band
 
 _ODDEST_SHOWN = 8
 _MOST_COLORS = 20
@@ -39,8 +40,9 @@ def write_map_page(
     *,
     source: str,
     features: str,
+    band: Band,
 ) -> None:
-    """`source` and `features` name the input and the representation, for the page's heading."""
+    """`source` and `features` name the input and the representation. `band` is as for `event_picture`."""
     typical = event_map.typical()
     oddest = np.argsort(-event_map.anomaly, kind="stable")
     anomalies = int((event_map.anomaly > settings.anomaly_threshold).sum())
@@ -52,7 +54,7 @@ def write_map_page(
     labelled = [column for column in columns if column.name == "label"]
     shown = [*labelled, *own, *(column for column in columns if column.name != "label")]
     labels = [label or "" for label in events.labels]
-    colors = class_colors(sorted(set(labels), key=lambda name: (not name, name.casefold())))
+    colors = class_colors(stated_scores(events.records), sorted(set(labels)))
     ids = [record.event.id for record in events.records]
     views = {
         "t-SNE": event_map.layout,
@@ -67,10 +69,10 @@ def write_map_page(
             for name, x in views.items()
             if x is not None and x.shape[1] > 1
         ],
-        "columns": [_encoded(column) for column in shown],
+        "columns": [_encoded(column, colors) for column in shown],
         "neighbors": event_map.neighbors,
         "anomalies": oddest[:anomalies],
-        "pictures": {i: event_picture(events[i]) for i in track(pictured, "Drawing events")},
+        "pictures": {i: event_picture(events[i], band=band) for i in track(pictured, "Drawing events")},
         "ramp": [to_hex(color) for color in colormaps["viridis"](np.linspace(0, 0.95, 32))],
         "grey": GREY,
     }
@@ -95,7 +97,7 @@ def write_map_page(
         labelled=bool(labelled),
         colors=colors,
         clusters=clusters,
-        cluster_colors=class_colors(map(str, typical)),
+        cluster_colors=class_colors((), map(str, typical)),
         oddest=[(i, event_map.anomaly[i]) for i in oddest[:_ODDEST_SHOWN].tolist()],
         anomalies=anomalies,
         correlations=correlations,
@@ -120,7 +122,7 @@ def _axes(name: str, coordinates: np.ndarray) -> list[dict[str, Any]]:
     ]
 
 
-def _encoded(column: CatalogColumn) -> dict[str, Any]:
+def _encoded(column: CatalogColumn, of_classes: dict[str, str]) -> dict[str, Any]:
     """Store text as indices into its distinct values, the commonest of which get colours."""
     if column.kind != "text":
         return {"name": column.name, "kind": column.kind, "values": column.values}
@@ -128,11 +130,12 @@ def _encoded(column: CatalogColumn) -> dict[str, Any]:
     common = {name for name, _ in counts.most_common(_MOST_COLORS)} - {""}
     numbered = column.name == "cluster"
     levels = sorted(counts, key=lambda name: (name not in common, len(name) * numbered, name.casefold()))
-    colors, code = class_colors(levels[: len(common)]), {name: i for i, name in enumerate(levels)}
+    code = {name: i for i, name in enumerate(levels)}
+    colors = class_colors((), [*(of_classes if column.name in ("label", "predicted") else ()), *levels])
     return {
         "name": column.name,
         "kind": "text",
         "levels": levels,
-        "colors": list(colors.values()),
+        "colors": [colors[name] for name in levels[: len(common)]],
         "values": [code[value] for value in column.values],
     }

@@ -22,6 +22,7 @@ from markupsafe import Markup
 
 import tremora
 from tremora.io.atomic import write_text
+from tremora.pages.links import USUAL_PORT, review_link
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,11 +55,15 @@ FIGURE_STYLE: dict[Any, Any] = {
 """Draw inside `matplotlib.rc_context(FIGURE_STYLE)`, on a `matplotlib.figure.Figure`, never with pyplot."""
 
 
-def class_colors(classes: Iterable[str]) -> dict[str, str]:
-    """Return a colour for each class, in order. "unknown" and "" are grey and use up no colour."""
-    names = list(dict.fromkeys(classes))
-    known = {name: color(i) for i, name in enumerate(n for n in names if n not in ("", "unknown"))}
-    return {name: known.get(name, GREY) for name in names}
+def class_colors(classes: Iterable[str], later: Iterable[str] = ()) -> dict[str, str]:
+    """Return a colour for each class. The same `classes` get the same colours on every page, in any order.
+
+    `later` ones take the next colours in turn. "unknown" and "" are grey and use up no colour.
+    """
+    classes, later = list(classes), list(later)
+    turns = dict.fromkeys(name for name in [*sorted(classes), *later] if name not in ("", "unknown"))
+    known = {name: color(i) for i, name in enumerate(turns)}
+    return {name: known.get(name, GREY) for name in [*classes, *later]}
 
 
 def color(index: int) -> str:
@@ -140,4 +145,5 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(json=embed_json, percent=_percent, count_of="{:,}".format)
     environment.globals.update(static=_static, version=tremora.__version__)
+    environment.globals.update(review_link=review_link, review_port=USUAL_PORT)
     return environment

@@ -10,8 +10,9 @@ from tremora.explore.columns import event_time
 from tremora.explore.review import Queue, Review
 from tremora.explore.settings import ReviewSettings
 from tremora.io.tables import format_time
-from tremora.pages.event_views import audible_speed, event_picture, event_sound
+from tremora.pages.event_views import event_picture, event_sound
 from tremora.pages.render import class_colors
+from tremora.pages.traces import audible_speed
 
 CLASS_KEYS = "1234567890abcdefghijklortvwy"
 """A class's key, by its place in the list. The other letters are commands."""

@@ -61,6 +61,9 @@ function select(i) {
   Object.assign(plot, { selected: i, linked: data.neighbors[i] });
   plot.draw();
   byId("name").textContent = `Event ${data.ids[i]}`;
+  const address = new URLSearchParams(byId("review").hash.slice(1));
+  address.set("event", data.ids[i]);
+  byId("review").hash = address;
   byId("picture").replaceChildren(picture(i));
   const facts = [...data.columns.map((column) => [column.name, cell(column, i)]), ["file", data.paths[i]]];
   byId("facts").replaceChildren(
