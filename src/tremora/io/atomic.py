@@ -1,13 +1,21 @@
 """Writes that leave either the previous file or the new one, whole."""
 
+import glob
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
+
+_RETRY_AFTER_S = (0.02, 0.1, 0.4)  # on Windows, a virus scanner holds a new file for a moment
+_SKIP_OPEN_FILES = ContextVar("skip_open_files", default=False)
 
 
 @contextmanager
@@ -26,12 +34,36 @@ def atomic_path(path: str | Path, *, durable: bool = True) -> Iterator[Path]:
         if durable:
             with temporary.open("r+b") as file:
                 os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace_file(temporary, path)
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def atomic_file(path: str | Path) -> Iterator[BinaryIO]:
+    """Yield an open file, which replaces `path` if the block ends well: for writes that take long.
+
+    On Linux the file has no name until then, so even a killed process leaves nothing. Elsewhere the next
+    write to `path` removes what was left.
+    """
+    with atomic_path(path) as temporary:
+        _remove_leftovers(Path(path))
+        if (descriptor := _nameless(temporary.parent)) is None:
+            with temporary.open("w+b") as file, _claimed(temporary):
+                yield file
+            return
+        with os.fdopen(descriptor, "w+b") as file:
+            yield file
+            file.flush()
+            try:  # a src_dir_fd makes Python call linkat, which follows the link to the file
+                os.link(f"/proc/self/fd/{descriptor}", temporary, src_dir_fd=descriptor)
+            except OSError:
+                file.seek(0)
+                with temporary.open("wb") as copy:
+                    shutil.copyfileobj(file, copy)
 
 
 def write_text(path: str | Path, text: str) -> None:
@@ -46,17 +78,92 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
     path = Path(path).absolute()
     temporary = _beside(path)
     try:
+        _remove_leftovers(path)
         temporary.mkdir(parents=True)
-        yield temporary
-        temporary.replace(path)
+        with _claimed(temporary):
+            yield temporary
+        if path.is_dir():  # Windows renames nothing onto a folder, not even an empty one
+            path.rmdir()
+        _rename(temporary, path)
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
+@contextmanager
+def skipping_open_files() -> Iterator[None]:
+    """Within, a file that another program holds open stays as it is, with a notice, instead of an error.
+
+    This is for files that will soon be written again, as a live scan's are.
+    """
+    token = _SKIP_OPEN_FILES.set(True)
+    try:
+        yield
+    finally:
+        _SKIP_OPEN_FILES.reset(token)
+
+
+def _replace_file(temporary: Path, path: Path) -> None:
+    try:
+        _rename(temporary, path)
+    except PermissionError as error:
+        if not path.exists():
+            raise
+        problem = f"{path} cannot be replaced: another program has it open, or it is protected."
+        if not _SKIP_OPEN_FILES.get():
+            raise TremoraError(f"{problem} Close it, or choose another name.") from error
+        log.warning(f"{problem} It will be brought up to date once it is closed.")
+
+
+def _rename(temporary: Path, path: Path) -> None:
+    for wait_s in _RETRY_AFTER_S:
+        try:
+            temporary.replace(path)
+        except PermissionError:
+            time.sleep(wait_s)
+        else:
+            return
+    temporary.replace(path)
+
+
 def _beside(path: Path) -> Path:
     return path.with_name(f".{path.stem[:80]}.{uuid.uuid4().hex[:8]}{path.suffix}")
+
+
+def _nameless(folder: Path) -> int | None:
+    """Open a file that has no name, where the system and the disk allow it."""
+    if flag := getattr(os, "O_TMPFILE", 0):
+        with suppress(OSError):
+            return os.open(folder, flag | os.O_RDWR, 0o666)
+    return None
+
+
+@contextmanager
+def _claimed(temporary: Path) -> Iterator[bool]:
+    """Hold a lock that ends with this process, and yield whether it was to be had."""
+    with ExitStack() as stack:
+        held = False
+        if sys.platform == "win32":
+            held = not temporary.is_dir()  # there, a file cannot be removed while its writer has it open
+        else:
+            import fcntl
+
+            with suppress(OSError):
+                descriptor = os.open(temporary, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                held = True
+        yield held
+
+
+def _remove_leftovers(path: Path) -> None:
+    """Remove the temporary copies of `path` whose writers were killed."""
+    pattern = f".{glob.escape(path.stem[:80])}.{'[0-9a-f]' * 8}{glob.escape(path.suffix)}"
+    for leftover in path.parent.glob(pattern):
+        with suppress(OSError), _claimed(leftover) as abandoned:
+            if abandoned and time.time() - leftover.stat().st_ctime > 1:  # a new one is not locked at once
+                (shutil.rmtree if leftover.is_dir() else os.unlink)(leftover)
 
 
 def _unwritable(path: Path, error: OSError) -> TremoraError:

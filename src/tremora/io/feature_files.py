@@ -4,12 +4,13 @@ import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
 
 from tremora.errors import import_extra
-from tremora.io.atomic import atomic_path
+from tremora.io.atomic import atomic_file
 from tremora.io.tables import write_rows
 
 SUFFIXES = (".npz", ".parquet", ".csv")
@@ -20,19 +21,25 @@ def write_features(
     path: Path, ids: Sequence[str], labels: Sequence[str], names: Sequence[str], blocks: Iterable[np.ndarray]
 ) -> None:
     """Write features in the format that `path`'s suffix names. `blocks` are (event, feature), in order."""
-    write = {".npz": _npz, ".parquet": _parquet, ".csv": _csv}[path.suffix.lower()]
-    with atomic_path(path) as temporary:
-        write(temporary, ids, labels, names, (block.astype("<f4") for block in blocks))
+    vectors = (block.astype("<f4") for block in blocks)
+    if path.suffix.lower() == ".csv":
+        rows = zip(ids, labels, chain.from_iterable(vectors), strict=True)
+        write_rows(path, ["id", "label", *names], ([i, label, *row] for i, label, row in rows))
+        return
+    write = {".npz": _npz, ".parquet": _parquet}[path.suffix.lower()]
+    with atomic_file(path) as file:
+        write(file, ids, labels, names, vectors)
 
 
 def _npz(
-    path: Path, ids: Sequence[str], labels: Sequence[str], names: Sequence[str], blocks: Iterable[np.ndarray]
+    file: BinaryIO,
+    ids: Sequence[str],
+    labels: Sequence[str],
+    names: Sequence[str],
+    blocks: Iterable[np.ndarray],
 ) -> None:
-    with path.open("wb") as file:
-        np.savez(
-            file, id=np.array(ids), label=np.array(labels), names=np.array(names), format_version=_VERSION
-        )
-    with zipfile.ZipFile(path, "a") as archive, archive.open("features.npy", "w", force_zip64=True) as member:
+    np.savez(file, id=np.array(ids), label=np.array(labels), names=np.array(names), format_version=_VERSION)
+    with zipfile.ZipFile(file, "a") as archive, archive.open("features.npy", "w", force_zip64=True) as member:
         header = {"descr": "<f4", "fortran_order": False, "shape": (len(ids), len(names))}
         np.lib.format.write_array_header_1_0(member, header)
         for block in blocks:
@@ -50,7 +57,11 @@ def _frames(
 
 
 def _parquet(
-    path: Path, ids: Sequence[str], labels: Sequence[str], names: Sequence[str], blocks: Iterable[np.ndarray]
+    file: BinaryIO,
+    ids: Sequence[str],
+    labels: Sequence[str],
+    names: Sequence[str],
+    blocks: Iterable[np.ndarray],
 ) -> None:
     arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
     columns = [
@@ -59,16 +70,6 @@ def _parquet(
         *((name, arrow.float32()) for name in names),
     ]
     schema = arrow.schema(columns, metadata={"tremora_format_version": str(_VERSION)})
-    with parquet.ParquetWriter(path, schema, use_dictionary=False) as writer:
+    with parquet.ParquetWriter(file, schema, use_dictionary=False) as writer:
         for frame in _frames(ids, labels, names, blocks):
             writer.write_table(arrow.Table.from_pandas(frame, schema, preserve_index=False))
-
-
-def _csv(
-    path: Path, ids: Sequence[str], labels: Sequence[str], names: Sequence[str], blocks: Iterable[np.ndarray]
-) -> None:
-    write_rows(
-        path,
-        ["id", "label", *names],
-        ([i, label, *row] for i, label, row in zip(ids, labels, chain.from_iterable(blocks), strict=True)),
-    )

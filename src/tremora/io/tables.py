@@ -12,13 +12,13 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tremora.errors import TremoraError
 from tremora.io import limits
-from tremora.io.atomic import atomic_path
+from tremora.io.atomic import atomic_file
 from tremora.io.times import format_time
 
 if TYPE_CHECKING:
@@ -57,12 +57,17 @@ def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
 
 def write_rows(path: str | Path, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
     """Write CSV atomically. Text that a spreadsheet would run gets a leading ', which our reader removes."""
-    with (
-        atomic_path(path) as temporary,
-        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
-    ):
-        file.write(_line(header))
-        file.writelines(map(_line, rows))
+    with atomic_file(path) as file:
+        file.writelines(_line(row).encode(errors="backslashreplace") for row in chain([header], rows))
+
+
+def guard(text: str) -> str:
+    """Put a ' before text that a spreadsheet would run as a formula."""
+    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def unguard(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
 def _line(cells: Sequence[object]) -> str:
@@ -73,8 +78,7 @@ def _cell(value: object) -> str:
     text = "" if value is None else str(value)
     if isinstance(value, int | float):
         return text
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
-        text = "'" + text
+    text = guard(text)
     # A spreadsheet may split on ; or a tab instead, and would then find a formula in mid-cell.
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]|^[ #]', text) else text
 
@@ -210,12 +214,8 @@ def _table(path: Path, rows: list[Row], recognise: Recognise, separator: str) ->
                     f'Put quotes around any value that holds "{separator or ","}", or name every column.'
                 )
             cells = (cells + [""] * len(names))[: len(names)]
-        body.append((number, [_unguard(cell) if cell[:1] == "'" else cell for cell in cells]))
-    return Table(path, [_unguard(name).strip() for name in names], body, separator)
-
-
-def _unguard(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+        body.append((number, [unguard(cell) if cell[:1] == "'" else cell for cell in cells]))
+    return Table(path, [unguard(name).strip() for name in names], body, separator)
 
 
 def _sheet(path: Path, recognise: Recognise) -> list[Row]:
