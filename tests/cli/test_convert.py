@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import h5py
 import numpy as np
 import obspy
@@ -77,3 +80,21 @@ def test_nothing_is_overwritten_or_left_half_written(tmp_path, capsys, output, m
     assert run("convert", tmp_path / "c.csv", "-o", tmp_path / output) == 2
     assert message in capsys.readouterr().err
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("c.csv", "path\ngone")]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_is_an_error_and_no_crash(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).uniform(-0.5, 0.5, 2000), 2000)
+    (tmp_path / "c.csv").write_text("path\n" + "a.wav\n" * 5)
+    script = """if True:
+        import resource
+        from tremora.cli import main
+        for size in (500, 3000, 20_000, 43_000):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+            assert main(["convert", "c.csv", "-o", "set"]) == 2
+    """
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, check=False
+    )
+    assert (done.returncode, done.stderr.count(b"set: cannot be written (File too large)")) == (0, 4)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.wav", "c.csv"]

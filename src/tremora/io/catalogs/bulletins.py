@@ -15,7 +15,9 @@ from xml.sax.saxutils import escape, quoteattr
 
 from tremora.io.atomic import atomic_path
 from tremora.io.catalogs.formats.quakeml import CLASS_COMMENT, nearest_type
+from tremora.io.catalogs.formats.swarm import as_field
 from tremora.io.recordings.channels import Channel
+from tremora.io.tables import guard
 from tremora.io.times import EPOCH, format_time
 
 if TYPE_CHECKING:
@@ -106,7 +108,9 @@ def write_swarm(path: Path, events: pd.DataFrame, channels: dict[str, Channel]) 
         for event in events.to_dict("records"):
             network, station, location, code = _channel(event, channels)
             time = format_time(round(event["start"]))[:19].replace("T", " ")
-            yield f"{time},{station} {code} {network or '--'} {location or '--'},{_plain(event['predicted'])}"
+            # Swarm draws a tag only on the very name that it gives the channel, which has no empty location.
+            name = f"{station} {code} {network or '--'} {location}".rstrip()
+            yield f"{time},{as_field(_plain(name))},{as_field(_plain(event['predicted']))}"
 
     _write(path, lines())
 
@@ -137,7 +141,7 @@ def write_raven(path: Path, events: pd.DataFrame) -> None:
                 high,
                 event["path"],
                 begin,
-                event["predicted"],
+                guard(event["predicted"]),
             ]
             yield "\t".join(_plain(str(cell)) for cell in [*cells, confidence])
 

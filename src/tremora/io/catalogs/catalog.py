@@ -29,6 +29,7 @@ Paths = Sequence[str | Path] | str | Path
 _DEFAULT = CatalogSettings()
 _OWN_COLUMNS = ("id", "path", "start", "end", "label", "group", "split", "low_hz", "high_hz")
 _SAME_EVENT_WITHIN_S = 3600
+_ABSOLUTE = re.compile(r"[/\\~]|[A-Za-z]:[/\\]")
 _CATALOG_SUFFIX = re.compile(r"\.(txt|csv|xml|qml|quakeml|out|nor|nordic|S\d{6})", re.I)
 
 
@@ -119,12 +120,22 @@ def _read_path(
 def _is_recording(path: Path, settings: CatalogSettings, named: bool) -> bool:
     """A damaged or empty recording counts too, so that it keeps its row among the results."""
     head = read_text(path, 2**12)
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".xml") or head.startswith("PK\x03\x04"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".xml"):
         return False
+    if head.startswith("PK\x03\x04"):  # a workbook, or recordings in an archive
+        return path.suffix.lower() == ".zip" or _has_recording_format(path)
+    if head[:100].endswith("\0"):  # a tar archive starts with a file's name
+        return True
     if format_of(path, replace(settings, format="auto")) != "table":
         return False
-    if "\0" in head or (not is_document(path.name) and not (named and head.strip())):
+    if "\0" in head:
         return True
+    if not is_document(path.name) and not (named and head.strip()):
+        return True
+    return _has_recording_format(path)
+
+
+def _has_recording_format(path: Path) -> bool:
     from tremora.io.recordings.files import recording_format
 
     return recording_format(path) is not None
@@ -233,10 +244,17 @@ def _unique_ids(sources: dict[Path, list[Event]]) -> list[Event]:
     return joined
 
 
-def write_catalog(path: str | Path, events: Sequence[Event]) -> None:
-    """Write events as our CSV: one row per file of each, with paths relative to the new catalogue."""
+def write_catalog(path: str | Path, events: Sequence[Event], keep_absolute: bool = False) -> None:
+    """Write events as our CSV: one row per file of each, with paths relative to the new catalogue.
+
+    With `keep_absolute`, a path that the input gave as absolute stays so.
+    """
     folder = Path(path).absolute().parent.resolve()
-    rows = [_row(event, part, folder) for event in events for part in event.file_parts() or (None,)]
+    rows = [
+        _row(event, part, None if keep_absolute and _ABSOLUTE.match(event.path_text) else folder)
+        for event in events
+        for part in event.file_parts() or (None,)
+    ]
     filled = {name for row in rows for name, value in row.items() if value is not None}
     header = [name for name in _OWN_COLUMNS if name in filled or name in ("id", "label")]
     header += dict.fromkeys(
@@ -247,7 +265,7 @@ def write_catalog(path: str | Path, events: Sequence[Event]) -> None:
     write_rows(path, header, ([row.get(name) for name in header] for row in rows))
 
 
-def _row(event: Event, part: Part | None, folder: Path) -> dict[str, object]:
+def _row(event: Event, part: Part | None, folder: Path | None) -> dict[str, object]:
     span = part or event
     start, end = (t if t is None or not span.utc else format_time(t) for t in (span.start, span.end))
     low, high = event.band or (None, None)
@@ -259,10 +277,9 @@ def _row(event: Event, part: Part | None, folder: Path) -> dict[str, object]:
         "high_hz": None if high == math.inf else high,
     }
     if part:
-        try:
-            row["path"] = Path(os.path.relpath(part.path, folder)).as_posix()
-        except ValueError:  # on another drive
-            row["path"] = str(part.path)
+        row["path"] = _spelt(part.path, folder)
+        if part.following:
+            row["end_path"] = _spelt(part.following[-1], folder)
     if part and event.utc and event.start is not None and not part.utc:
         if part.start is None:  # the file is the event, and a start would cut it
             row |= {"start": format_time(event.start), "whole_file": "true"}
@@ -279,6 +296,13 @@ def _row(event: Event, part: Part | None, folder: Path) -> dict[str, object]:
         if name not in row or name in _OWN_COLUMNS:
             row[f"original_{name}" if _would_count(name, row) else name] = value
     return row
+
+
+def _spelt(path: Path, folder: Path | None) -> str:
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix() if folder else str(path)
+    except ValueError:  # on another drive
+        return str(path)
 
 
 def _would_count(name: str, row: dict[str, object]) -> bool:

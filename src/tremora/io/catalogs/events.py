@@ -73,6 +73,7 @@ class StoredArray:
     rate: float | None = None
     start: float | None = None
     components: str = ""
+    unit: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +81,7 @@ class Part:
     """The stretch of one file that belongs to an event. With no start and no end, it is the whole file.
 
     A path is `guessed` where an annotation file does not name its sound and none lies beside it.
+    Where a stretch runs on past the file's end, `following` are the files that continue it, end to end.
     """
 
     path: Path
@@ -88,6 +90,7 @@ class Part:
     utc: bool = False
     member: StoredArray | None = None
     guessed: bool = False
+    following: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -32,7 +34,12 @@ _OWN = {
     "label": ["label", "sourcetype", "sourceeventcategory", "tracecategory", *USUAL["label"]],
     "duration": [],
 }
-_UNITS = {"counts": "counts", "m/s": "mps", "full scale": "full scale"}
+_WRITTEN_UNITS = {"m/s": "mps", "m/s²": "mps2"}
+_PREFIXES = {"k": 1e3, "h": 1e2, "": 1.0, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
+_QUANTITIES = {"m/s": "m[p/]s(ec)?", "m/s²": r"m[p/]s(2|\^2|\*\*2|/s|ps)", "m": "m", "Pa": "pa"}
+_UNIT = re.compile(
+    "([khcmuμn]??)(?:" + "|".join(f"(?P<q{i}>{q})" for i, q in enumerate(_QUANTITIES.values())) + ")"
+)
 
 
 def recognises(path: Path, head: str) -> bool:
@@ -104,6 +111,7 @@ def _member(cells: dict[str, str], count: int, settings: CatalogSettings) -> Sto
         number if rate or number is None else 1 / number,
         parse_time(start, settings.day_first) if start else None,
         first("trace_component_order"),
+        first("trace_unit", "trace_units"),
     )
 
 
@@ -129,7 +137,8 @@ def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:
         raise Unreadable(f'component_order "{components}" does not name the {len(data)} components')
     if not rate:
         raise Unreadable("no sampling rate is stated: add the column trace_sampling_rate_hz")
-    unit = next((ours for ours, theirs in _UNITS.items() if stated.get("unit") in (ours, theirs)), "counts")
+    unit, scale = _unit(member.unit or stated.get("unit", ""), member.sensor)
+    data = data if scale == 1 else data * np.float64(scale)
     sound, start, rate = unit == "full scale", to_ns(member.start or 0), parse_number(str(rate), ".")
     sensor = member.sensor if re.fullmatch(r"[A-Z]{2}", member.sensor) else ""
     codes = [str(c + 1) if sound else sensor + letter for c, letter in enumerate(components)]
@@ -151,6 +160,25 @@ def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:
     return pieces, unit
 
 
+def _unit(stated: str, sensor: str) -> tuple[str, float]:
+    """Return a unit's SI name, and the factor that converts to it.
+
+    A unit that is not known keeps its own name, so that it is never mixed with another.
+    """
+    text = unicodedata.normalize("NFKC", stated).casefold().replace(" ", "")
+    if re.fullmatch(r"(raw|digital)?counts?|raw|none|unknown|", text):
+        return "counts", 1
+    if match := _UNIT.fullmatch(text):
+        return next(name for i, name in enumerate(_QUANTITIES) if match[f"q{i}"]), _PREFIXES[match[1]]
+    listed = dict(_unit(part, sensor) for part in text.split("/")) if "/" in text else {}
+    if len(listed) > 1 and listed.keys() <= {"counts", *_QUANTITIES}:  # "mps/mps2": the sensor tells which
+        name = {"H": "m/s", "L": "m/s", "P": "m/s", "N": "m/s²", "G": "m/s²", "D": "Pa"}.get(sensor[1:], "")
+        if name not in listed:
+            raise Unreadable(f'its unit is one of "{stated}": add the column trace_unit to say which')
+        return name, listed[name]
+    return stated.strip(), 1
+
+
 def _text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.ndim:
         return "".join(map(_text, value))
@@ -166,6 +194,32 @@ def _index(place: str) -> tuple[int | slice, ...]:
     )
 
 
+class _Disk(io.FileIO):
+    """A file that keeps a failed write from HDF5, which crashes the interpreter when it closes after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> int:
     """Write a new data set, and count its events. Gaps and absent components are zeros."""
     import h5py
@@ -173,7 +227,7 @@ def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> int:
     rows: list[dict[str, object]] = []
     unit, order = None, ""
     with atomic_folder(folder) as temporary:
-        with h5py.File(temporary / "waveforms.hdf5", "w") as file:
+        with _Disk(temporary / "waveforms.hdf5", "w+") as disk, h5py.File(disk, "w") as file:
             for event, reading in events:
                 if unit not in (None, reading.unit):
                     raise TremoraError(
@@ -185,13 +239,19 @@ def write(folder: Path, events: Iterable[tuple[Event, Reading]]) -> int:
                 for data, row in _stations(event, reading, own):
                     name = f"block{len(rows) // 1000}/trace{len(rows)}"
                     file.create_dataset(f"data/{name}", data=data)
+                    disk.check()
                     rows.append({"trace_name": name, **row})
             if unit is None:
                 raise TremoraError("No event could be read, so nothing was written. Run tremora inspect.")
-            stated = {"dimension_order": "CW", "component_order": order, "unit": _UNITS[unit]}
-            stated["instrument_response"] = "restituted" if unit == "m/s" else "not restituted"
+            stated = {
+                "dimension_order": "CW",
+                "component_order": order,
+                "unit": _WRITTEN_UNITS.get(unit, unit),
+            }
+            stated["instrument_response"] = "restituted" if unit in _QUANTITIES else "not restituted"
             for key, value in stated.items():
                 file.create_dataset(f"data_format/{key}", data=value)
+        disk.check()
         header = list(dict.fromkeys(name for row in rows for name, value in row.items() if value is not None))
         write_rows(temporary / "metadata.csv", header, ([row.get(name) for name in header] for row in rows))
     return len({row["source_id"] for row in rows})

@@ -8,6 +8,22 @@ from tremora.io.catalogs.events import CatalogSettings, Event
 from tremora.io.catalogs.formats.lines import first_line, located, numbered_lines, with_label_field
 from tremora.io.times import parse_time, parse_zone
 
+# Swarm splits a line at every comma and knows no quotes, so a comma in a class is written as a wide one.
+_WIDE_COMMA = "\uff0c"
+# A spreadsheet may also split at ; and would take off quotes.
+_FORMULA = r"""('*\s*(?:["=@]|[+-](?!\d+$)))"""
+
+
+def as_field(text: str) -> str:
+    """Return text that stays in its field in Swarm, and that a spreadsheet does not run."""
+    return re.sub(f"(^|;){_FORMULA}", r"\1'\2", text).replace(",", _WIDE_COMMA)
+
+
+def _from_field(text: str) -> str:
+    if not re.search("[\u3000-\ud7ff]", text):  # in East Asian text, a wide comma is meant
+        text = text.replace(_WIDE_COMMA, ",")
+    return re.sub(f"(^|;)'{_FORMULA}", r"\1\2", text)
+
 
 def recognises(path: Path, head: str) -> bool:
     return bool(
@@ -31,7 +47,7 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
                     str(count),
                     start=parse_time(cells[0], settings.day_first, zone),
                     utc=True,
-                    label=cells[2].strip(",") or None,
+                    label=_from_field(cells[2].strip(",")) or None,
                     origin=origin,
                     extra={"channel": f"{network}.{station}.{location.strip('-')}.{code}"},
                 )
