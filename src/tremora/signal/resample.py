@@ -88,9 +88,9 @@ def _sum_taps(x: np.ndarray, table: np.ndarray, first: float, step: float, out: 
 
 @cache
 def _kernel() -> Callable[..., None]:
-    import numba  # slow to import, and most recordings need no resampling
+    from tremora.signal.compiled import compiled  # slow to import, and seldom needed
 
-    return numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})(_sum_taps)
+    return compiled(fastmath={"reassoc", "contract"})(_sum_taps)
 
 
 def _interpolate_on_device(x: Tensor, step: float, n: int) -> Tensor:
