@@ -35,8 +35,13 @@ def prediction_table(
     predicted: Sequence[str],
     reasons: Sequence[str],
     window_s: float = 0.0,
+    usual_s: float = 0.0,
 ) -> pd.DataFrame:
-    """Return a row for every input event, in input order. The other arguments cover the readable ones."""
+    """Return a row for every input event, in input order. The other arguments cover the readable ones.
+
+    A record is short if it does not fill the model's window. With no window, it is short if it is under
+    half of `usual_s`, the length of those in training.
+    """
     n = len(inputs.events)
     scores = np.full((n, len(classes)), np.nan)
     names, notes = [""] * n, [inputs.failures.get(i, "") for i in range(n)]
@@ -47,11 +52,8 @@ def prediction_table(
     for record, row, name, reason in zip(inputs.records, probabilities, predicted, reasons, strict=True):
         i = record.position
         scores[i], names[i] = row, name
-        short = (
-            f"short: {record.duration_s:.3g} s of {window_s:g} s"
-            if record.duration_s < 0.99 * window_s
-            else ""
-        )
+        is_short = record.duration_s < (0.99 * window_s or usual_s / 2)
+        short = f"short: {record.duration_s:.3g} s of {window_s or round(usual_s, 1):g} s" if is_short else ""
         notes[i] = "; ".join(filter(None, [reason, short, *record.notes]))
         if not starts[i] and record.start is not None:
             starts[i] = format_time(record.start)

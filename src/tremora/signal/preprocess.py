@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -139,6 +140,11 @@ class Preprocess:
                     round(data.duration_s, 6) if data.equal_lengths else float(f"{1.1 * data.duration_s:.2g}")
                 )
                 window = SEISMIC_WINDOW_S if seismic and window > 1.02 * SEISMIC_WINDOW_S else window
+        if window and window * rate > LONGEST_WINDOW:
+            raise TremoraError(
+                f"preprocess.window_s is {window:g} s, but at {rate:g} Hz a window lasts at most "
+                f"{math.floor(LONGEST_WINDOW / rate):,} s ({LONGEST_WINDOW:,} samples). Shorten it."
+            )
         align = self.align
         if align == "auto":
             align = "center" if data.equal_lengths and data.duration_s <= 1.02 * (window or 0) else "onset"
