@@ -30,7 +30,7 @@ class Waveforms:
         stations: each event's station names, in the order of its station axis.
         start: POSIX time of each event's first sample, or None for a recording with no clock.
         band: each event's own (low_hz, high_hz), or None.
-        unit: "counts", "m/s", or "full scale" for sound.
+        unit: "counts", "m/s", "Pa", or "full scale" for sound.
     """
 
     samples: Tensor

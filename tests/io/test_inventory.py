@@ -125,3 +125,37 @@ def test_an_impossible_gain_is_no_response(save, trace):
     path = save("SAC_PZs_XX_A_HHZ_", "ZEROS 1\nPOLES 0\nCONSTANT 1e-300\n")
     with pytest.raises(TremoraError, match="its gain is 1e-300"):
         EventReader(inventory=[path]).read_stream(trace())
+
+
+@pytest.mark.parametrize("kept", ["sensitivity", "gain stage", "poles"])
+def test_a_response_taken_as_flat_is_named(geophone, trace, tmp_path, kept):
+    inventory = geophone(("XX.A..HHZ", 1e8, None, None))
+    response = inventory[0][0][0].response
+    if kept == "sensitivity":
+        response.response_stages = []
+    elif kept == "gain stage":
+        stage = response.response_stages[0]
+        stage.poles, stage.zeros, stage.normalization_factor = [], [], 1
+    inventory.write(str(tmp_path / "a.xml"), "STATIONXML")
+    notes = EventReader(inventory=[tmp_path]).read_stream(trace(data=TONE)).notes
+    assert [note.partition(" (")[0] for note in notes] == ["response taken as flat: XX.A..HHZ"] * (
+        kept != "poles"
+    )
+    geophone(("XX.A..HHZ", 1e8, None, None)).write(str(tmp_path / "b.xml"), "STATIONXML")
+    assert EventReader(inventory=[tmp_path]).read_stream(trace(data=TONE)).notes == ()
+
+
+@pytest.mark.parametrize(("unit", "pascals"), [("PA", 5), ("Pa", 5), ("hPa", 500), ("MBAR", 500)])
+@pytest.mark.parametrize("stages", [True, False])
+def test_infrasound_is_in_pascals_and_never_beside_velocity(geophone, trace, tmp_path, unit, pascals, stages):
+    inventory = geophone(("XX.A..BDF", 200, None, None), ("XX.B..HHZ", 1e8, None, None))
+    response = inventory[0][0][0].response
+    response.response_stages[0].input_units = response.instrument_sensitivity.input_units = unit
+    response.response_stages = response.response_stages * stages
+    inventory.write(str(tmp_path / "i.xml"), "STATIONXML")
+    reader = EventReader(RecordingSettings(components={"BDF": "Z"}), inventory=[tmp_path / "i.xml"])
+    alone = reader.read_stream(trace("XX.A..BDF", TONE))
+    assert (alone.unit, amplitude(alone)) == ("Pa", pytest.approx(pascals, rel=1e-3))
+    both = reader.read_stream([trace("XX.A..BDF", TONE), trace("XX.B..HHZ", TONE)])
+    assert (both.unit, both.stations) == ("m/s", ("B",))
+    assert "XX.A..BDF (it gives Pa, not m/s" in both.notes[0]

@@ -13,6 +13,7 @@ import torch
 from tremora.errors import TremoraError, log
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.findings import BY_CHOICE, Finding
 from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
 from tremora.state import State
@@ -75,7 +76,7 @@ class EventSet(Sequence[Waveforms]):
         `around_s` is the cut, in seconds before and after, for events that have a start and no end.
         """
         opened = cls([], {}, reader, sampling_rate, around_s, Cache(cache_folder() / "events"))
-        code = code_digest(type(reader).__module__)
+        code = code_digest(type(reader).__module__), code_digest(__name__)
         records, lowest = [], sampling_rate
         for position, event in enumerate(track(events, "Reading events")):
             try:
@@ -86,6 +87,7 @@ class EventSet(Sequence[Waveforms]):
                 opened.failures[position] = str(error)
                 log.warning(f"{event.origin}: event {event.id} is left out. {error}")
                 continue
+            reader.assembler.tell(map(Finding._make, entry["left_out"]))  # also when read from the cache
             lowest = min(lowest, entry["lowest_rate"])
             records.append(
                 Record(
@@ -169,6 +171,7 @@ class EventSet(Sequence[Waveforms]):
                 "start": w.start[0],
                 "unit": w.unit,
                 "notes": list(reading.notes),
+                "left_out": [list(f) for f in reading.findings if f.kind in BY_CHOICE],
                 "lowest_rate": reading.lowest_rate,
                 "content": digest(samples, w.stations, w.unit, event.band, self.sampling_rate),
             }

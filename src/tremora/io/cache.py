@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import sys
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,8 +24,27 @@ _VERSION = 1
 
 
 def cache_folder() -> Path:
-    """Return $TREMORA_CACHE, or ~/.cache/tremora. It may not exist yet."""
-    return Path(os.environ.get("TREMORA_CACHE") or "~/.cache/tremora").expanduser()
+    """Return $TREMORA_CACHE, or ~/.cache/tremora, or with no home `scratch_folder`. It may not exist yet."""
+    given = os.environ.get("TREMORA_CACHE")
+    folder = Path(os.path.expanduser(given or "~/.cache/tremora"))  # noqa: PTH111  (Path's raises with no home)
+    if given:
+        return folder
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))  # noqa: PTH110
+    return (
+        folder
+        if folder.is_absolute() and nearest.is_dir() and os.access(nearest, os.W_OK)
+        else scratch_folder()
+    )
+
+
+def scratch_folder() -> Path:
+    """Return a private temporary folder, which lasts as long as the process."""
+    return Path(_scratch().name)
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="tremora-", ignore_cleanup_errors=True)
 
 
 def digest(*parts: Any) -> str:

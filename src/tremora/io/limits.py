@@ -12,6 +12,7 @@ RATE_RATIO = 20_000
 SAMPLES = 2**29
 """Over all traces, in one event or one block of a scan."""
 UNPACKED_BYTES = 2**31
+ARCHIVE_FILES = 100_000
 
 
 def check(value: float, limit: float, what: str, fix: str) -> None:

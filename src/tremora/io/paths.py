@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 
 SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".ogg", ".mp3", ".w64")
 
@@ -72,13 +72,23 @@ def matches(spec: str | Path) -> list[Path]:
 def recordings_at(spec: str | Path, deep: bool = True) -> list[Path]:
     """Return the possible recordings that a file name, a folder or a glob stands for."""
     found = matches(spec)
-    files: dict[Path, None] = {}
+    files: dict[Path, bool] = {}  # whether the name says that it is a document
     for path in found:
         if path.is_dir():
-            files.update((file, None) for file in walk(path, deep) if not is_document(file.name))
-        elif len(found) == 1 or not is_document(path.name):
-            files[path] = None
-    return list(files)
+            files.update((file, is_document(file.name)) for file in walk(path, deep))
+        else:
+            files[path] = len(found) > 1 and is_document(path.name)
+    if documents := [file.name for file, document in files.items() if document]:
+        more = f" and {len(documents) - 5:,} more" if len(documents) > 5 else ""
+        _say_once(
+            f"{spec}: taken for documents by their names, and not read: {', '.join(documents[:5])}{more}."
+        )
+    return [file for file, document in files.items() if not document]
+
+
+@lru_cache(maxsize=1024)
+def _say_once(message: str) -> None:
+    log.info(message)
 
 
 def resolve(text: str, folder: Path) -> Path:

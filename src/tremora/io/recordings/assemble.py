@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tremora.errors import log
 from tremora.io import limits
 from tremora.io.recordings.channels import Channel, RecordingSettings
+from tremora.io.recordings.findings import BY_CHOICE, KINDS, NOTES, Finding, describe
 from tremora.io.recordings.grid import Grid, coverage, on_grid
 from tremora.io.recordings.inventory import Inventory
-from tremora.io.recordings.pieces import NS, Finding, Piece, clipped, nominal_rate, stretches, unbroken
+from tremora.io.recordings.layout import Layout
+from tremora.io.recordings.pieces import NS, Piece, clipped, nominal_rate, stretches, unbroken
 from tremora.signal import response
 from tremora.signal.resample import HALF_WIDTH
 
@@ -23,20 +26,7 @@ if TYPE_CHECKING:
     from tremora.waveforms import Waveforms
 
 _SLOWEST_HZ = {False: 10.0, True: 1000.0}  # margins suffice from these recorded rates up: seismic, sound
-
-NOTES = {
-    "skipped": "skipped",
-    "damaged": "partly unreadable",
-    "year": "wrong year in the header",
-    "apart": "clock far from the other traces'",
-    "no response": "no response, left out",
-    "dead": "dead",
-    "gap": "gap",
-    "overlap": "overlapping traces disagree",
-    "low rate": "recorded at a lower rate",
-    "short": "short record",
-}
-"""The findings that go into an event's note. The others ("unused", "other sensor") follow from settings."""
+_LAYOUTS_KEPT = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +71,6 @@ class Reading:
         return describe(self.findings, NOTES)
 
 
-def describe(findings: Iterable[Finding], kinds: dict[str, str], most: int = 30) -> tuple[str, ...]:
-    """Return one line for each of `kinds` that was found, naming at most `most` subjects."""
-    found: dict[str, dict[str, str]] = defaultdict(dict)
-    for kind, subject, detail, *_ in findings:
-        found[kind].setdefault(subject, f"{subject} ({detail})" if subject and detail else subject or detail)
-    lines = []
-    for kind, text in kinds.items():
-        if cases := list(found[kind].values()):
-            more = f" and {len(cases) - most} more" if len(cases) > most else ""
-            lines.append(f"{text}: {', '.join(cases[:most])}{more}")
-    return tuple(lines)
-
-
 class Assembler:
     """Applies the settings and the inventory to pieces, whether of files, services or live feeds."""
 
@@ -101,7 +78,9 @@ class Assembler:
         self.settings = settings
         self.inventory = Inventory(inventory, settings) if inventory else None
         self.find_clipping = False
-        self._components: dict[Channel, str | None] = {}
+        self._used: dict[Channel, bool] = {}
+        self._layouts: dict[frozenset[Channel], Layout] = {}
+        self._told: set[tuple[str, str]] = set()
 
     def margin_s(self, sampling_rate: float | None, sound: bool = False) -> float:
         """Return how far before and after a block the recordings can affect its samples."""
@@ -111,33 +90,62 @@ class Assembler:
             response.reach_s(self.settings.response_low_hz) if self.inventory and not sound else 0
         )
 
+    def units(self, sound: bool = False) -> tuple[str, ...]:
+        """Return the units that blocks can be in, the usual one first."""
+        if sound or not self.inventory:
+            return ("full scale" if sound else "counts",)
+        return ("m/s", "Pa") if self.settings.components else ("m/s",)
+
     def uses(self, channel: Channel, sound: bool = False) -> bool:
+        """Whether a channel is worth reading. Its sensor's other channels may yet leave it no place."""
         if sound:
             return self.settings.wants_channel(channel)
-        if channel not in self._components:
-            wanted = self.settings.wants_station(channel) and self.settings.wants_channel(channel)
-            self._components[channel] = self.settings.component(channel) if wanted else None
-        return self._components[channel] is not None
+        if channel not in self._used:
+            self._used[channel] = self.settings.refusal(channel) is None
+        return self._used[channel]
 
-    def select(self, pieces: Iterable[Piece], findings: list[Finding]) -> list[Piece]:
-        """Keep the pieces of the channels in use. Sound is left out beside ground motion."""
+    def layout(self, channels: frozenset[Channel]) -> Layout:
+        if channels not in self._layouts:
+            if len(self._layouts) >= _LAYOUTS_KEPT:
+                self._layouts.clear()
+            self._layouts[channels] = Layout(channels, self.settings)
+        return self._layouts[channels]
+
+    def tell(self, findings: Iterable[Finding], kinds: Collection[str] = BY_CHOICE) -> None:
+        """Name what is left out, each thing once. It is a notice where ground motion is lost unasked."""
+        new = [f for f in findings if f.kind in kinds and f[:2] not in self._told]
+        self._told.update(finding[:2] for finding in new)
+        for kind in kinds if new else ():
+            for line in describe(new, [kind], 10):
+                text = f"{line[0].upper()}{line[1:]}."
+                log.info(text) if kind == "unused" else log.warning(
+                    f"{text} {KINDS[kind].fix.removeprefix('None needed. ')}"
+                )
+
+    def select(
+        self, pieces: Iterable[Piece], findings: list[Finding], known: frozenset[Channel] = frozenset()
+    ) -> tuple[list[Piece], Layout]:
+        """Keep the pieces of the channels in use. `known` are the seismic channels at other times."""
         pieces = [piece for piece in pieces if len(piece.data)]
-        kept = [piece for piece in pieces if self.uses(piece.channel, piece.sound)]
-        kept = [piece for piece in kept if not piece.sound] or kept
+        seismic = frozenset(piece.channel for piece in pieces if not piece.sound)
+        layout = self.layout(known if seismic <= known else known | seismic)
+        kept = [piece for piece in pieces if not piece.sound and piece.channel in layout.places]
+        why = "sound beside ground motion" if kept else "excluded"
+        kept = kept or [piece for piece in pieces if piece.sound and self.uses(piece.channel, True)]
         used = dict.fromkeys(piece.channel for piece in kept)
         for channel in dict.fromkeys(piece.channel for piece in pieces):
             if channel not in used:
-                findings.append(Finding("unused", str(channel)))
+                findings.append(layout.left_out.get(channel) or Finding("unused", str(channel), why))
         limits.check(
             len(used), limits.CHANNELS, "There are {} channels", "Choose some with recordings.stations."
         )
-        return kept
+        return kept, layout
 
-    def common_rate(self, pieces: Sequence[Piece]) -> float:
+    def common_rate(self, pieces: Sequence[Piece], layout: Layout) -> float:
         """Return the rate of most stations' first-choice sensors, and the higher one in a tie."""
         rates = Counter(
             nominal_rate(channel[0].rate)
-            for sensors in self._stations(pieces, ()).values()
+            for sensors in _stations(pieces, layout, []).values()
             for channel in sensors[0].values()
         )
         return max(rates, key=lambda rate: (rates[rate], rate))
@@ -145,19 +153,21 @@ class Assembler:
     def block(
         self,
         pieces: Sequence[Piece],
+        layout: Layout,
         grid: Grid,
         findings: list[Finding],
         *,
         remove_offset: bool,
-        clashing: Collection[str] = (),
         windows: dict[Channel, tuple[int, int]] | None = None,
     ) -> Reading:
         """Put selected pieces on a grid. With no live trace, the block has no station names.
 
-        `clashing` are station codes to be named with their network, and `windows` a channel's own times.
+        `windows` are the channels' own times, where they differ.
         """
         sound = any(piece.sound for piece in pieces)
-        stations = self._stations(pieces, clashing)
+        stations, (unit, *others) = _stations(pieces, layout, findings), self.units(sound)
+        if others and self.inventory:
+            unit = self.inventory.unit(layout.places)
         depth = 1 + max((c for sensors in stations.values() for s in sensors for c in s), default=0)
         shape = (max(len(stations), 1), depth, grid.size)
         fix = "Use a shorter stretch, fewer stations or a lower rate."
@@ -175,52 +185,29 @@ class Assembler:
                     times = [t for piece in own for t in windows[piece.channel]] if windows else None
                     window = (min(times), max(times)) if times else None
                     if rate := self._trace(
-                        own, grid, window, samples[row, c], real[row, c], findings, remove_offset
+                        own, grid, window, samples[row, c], real[row, c], findings, remove_offset, unit
                     ):
-                        channels[row, c], taken = (own[0].channel, rate), True
+                        channel = own[0].channel
+                        channels[row, c], taken = (channel, rate), True
+                        if not sound and layout.places[channel].assumed:
+                            findings.append(Finding("assumed", str(channel), "ZNE"[c]))
             names += [name] * taken
         keep = slice(max(len(names), 1)), slice(1 + max((c for _, c in channels), default=0))
         lowest = min((rate for _, rate in channels.values()), default=grid.rate)
         if lowest < 0.99 * grid.rate:
             detail = f"{lowest:g} Hz where {grid.rate:g} Hz is needed, so nothing above {lowest / 2:g} Hz"
             findings.append(Finding("low rate", "", detail))
+        self.tell(findings)
         return Reading(
             np.ascontiguousarray(samples[keep]),
             np.ascontiguousarray(real[keep]),
             grid.rate,
             tuple(names),
             grid.time(0) if all(piece.clock for piece in pieces) else None,
-            "full scale" if sound else "m/s" if self.inventory else "counts",
+            unit,
             channels,
             tuple(findings),
         )
-
-    def _stations(
-        self, pieces: Sequence[Piece], clashing: Collection[str]
-    ) -> dict[str, list[dict[int, list[Piece]]]]:
-        """Sort pieces by station name, sensor in order of choice, and component."""
-        by_channel: dict[Channel, list[Piece]] = defaultdict(list)
-        for piece in pieces:
-            by_channel[piece.channel].append(piece)
-        sound = any(piece.sound for piece in pieces)
-        clashing = {*clashing, *clashing_stations(by_channel)}
-        audio = sorted({int(channel.code) for channel in by_channel}) if sound else []
-        found: dict[str, dict[tuple, dict[int, list[Piece]]]] = defaultdict(lambda: defaultdict(dict))
-        for channel, own in sorted(by_channel.items()):
-            name = station_name(channel, clashing)
-            if sound:
-                found[name][()][audio.index(int(channel.code))] = own
-                continue
-            twin = by_channel.get(channel._replace(location=""), []) if channel.location == "00" else []
-            if twin and not _simultaneous(own, twin):  # one sensor whose location was written in two ways
-                channel = channel._replace(location="")
-            sensor = found[name][self.settings.sensor_rank(channel)]
-            same = sensor.setdefault("ZNE".index(self.settings.component(channel) or "Z"), [])
-            if not same or same[0].channel.code == channel.code:
-                same += own
-            elif channel.code[-1] in "ZNE":  # HHN beside HH1 is the rotated copy
-                same[:] = own
-        return {name: [found[name][rank] for rank in sorted(found[name])] for name in sorted(found)}
 
     def _trace(
         self,
@@ -231,6 +218,7 @@ class Assembler:
         real: np.ndarray,
         findings: list[Finding],
         remove_offset: bool,
+        unit: str,
     ) -> float | None:
         """Fill one trace. Return the rate it was recorded at, or None if it is not live."""
         channel, inventory = pieces[0].channel, None if pieces[0].sound else self.inventory
@@ -258,7 +246,7 @@ class Assembler:
                 continue
             if not inventory:
                 placed.append((begin, on_grid(run, grid, begin, end), run.rate))
-            elif isinstance(inverse := inventory.inverse(run, grid.rate), str):
+            elif isinstance(inverse := inventory.inverse(run, grid.rate, unit, findings), str):
                 findings.append(Finding("no response", str(channel), inverse))
             else:
                 first, last = max(first, begin - inverse.reach), min(last, end + inverse.reach)
@@ -280,14 +268,36 @@ class Assembler:
         return nominal_rate(min(rate for _, _, rate in placed))
 
 
-def clashing_stations(channels: Iterable[Channel]) -> set[str]:
-    """Return the station codes that two networks use."""
-    places = {(channel.network, channel.station) for channel in channels if channel.network}
-    return {station for station, n in Counter(station for _, station in places).items() if n > 1}
-
-
-def station_name(channel: Channel, clashing: Collection[str]) -> str:
-    return f"{channel.network}.{channel.station}" if channel.station in clashing else channel.station or "S0"
+def _stations(
+    pieces: Sequence[Piece], layout: Layout, findings: list[Finding]
+) -> dict[str, list[dict[int, list[Piece]]]]:
+    """Sort pieces by station name, sensor in order of choice, and component."""
+    by_channel: dict[Channel, list[Piece]] = defaultdict(list)
+    for piece in pieces:
+        by_channel[piece.channel].append(piece)
+    found: dict[str, dict[tuple, dict[int, list[Piece]]]] = defaultdict(lambda: defaultdict(dict))
+    if any(piece.sound for piece in pieces):
+        audio = sorted({int(channel.code) for channel in by_channel})
+        for channel, own in sorted(by_channel.items()):
+            found[channel.station][()][audio.index(int(channel.code))] = own
+        by_channel.clear()
+    for channel in sorted(by_channel, key=lambda channel: (layout.places[channel].claim, channel)):
+        own, place = by_channel[channel], layout.places[channel]
+        twin = by_channel.get(channel._replace(location=""), []) if channel.location == "00" else []
+        if twin and not _simultaneous(own, twin):  # one sensor whose location was written in two ways
+            place = layout.places[twin[0].channel]
+        same = found[layout.station(channel)][place.sensor].setdefault(place.component, [])
+        if not same or same[0].channel.code == channel.code:
+            same += own
+        else:  # such as HH1 beside HHN, its rotated copy
+            findings.append(Finding("no component", str(channel), f"{same[0].channel.code} is used instead"))
+    return {
+        name: [
+            dict(sorted(found[name][rank].items(), key=lambda item: item[1][0].channel))
+            for rank in sorted(found[name])
+        ]
+        for name in sorted(found)
+    }
 
 
 def as_stations(recorders: Iterable[list[Piece]]) -> list[Piece]:

@@ -6,21 +6,19 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from tremora.errors import TremoraError
+from tremora.io.recordings.findings import Finding
 
-_ORIENTATION = {
-    "Z": "Z",
-    "N": "N",
-    "E": "E",
-    "1": "N",
-    "2": "E",
-    "3": "Z",
-    "R": "N",
-    "T": "E",
-    "Y": "N",
-    "X": "E",
-}
-_NAMED = {"": "Z", "V": "Z", "UD": "Z", "NS": "N", "EW": "E"}
-_GROUND_MOTION = "HLNPGX"  # SEED instrument codes; M is mass position and D is pressure
+USUAL_ENDINGS = {ending: c for c, own in {"Z": "Z3UV", "N": "N1RY", "E": "E2TX"}.items() for ending in own}
+"""The component that a code's last character usually stands for."""
+
+SCHEMES = [
+    dict(zip(own, "ZNE", strict=True)) for own in ("012", "Z23", "234", "456", "UVW", "ABC", "LQT", "VLT")
+]
+"""Other ways to name a sensor's three channels. One is taken where it fits them better."""
+
+_ENDINGS = set(USUAL_ENDINGS).union(*SCHEMES)
+_NAMED = {"": "Z", "UD": "Z", "NS": "N", "EW": "E"}
+GROUND_MOTION = "HLNPGX"  # SEED instrument codes; M is mass position and D is pressure
 
 
 class Channel(NamedTuple):
@@ -46,6 +44,11 @@ class Channel(NamedTuple):
     def sensor(self) -> str:
         """The code without its component: HH for HHZ."""
         return self.code[2:] if self.code[:2] in ("UD", "NS", "EW") else self.code[:-1]
+
+    @property
+    def ending(self) -> str:
+        """What the code says of the component: Z for HHZ, and for UD."""
+        return _NAMED.get(self.code[:2], self.code[-1:])
 
     def matches(self, pattern: str) -> bool:
         """Match CHA, STA.CHA, NET.STA.CHA or NET.STA.LOC.CHA, with * and ? as wildcards."""
@@ -78,6 +81,7 @@ class RecordingSettings:
         flat_s: a value held this long is a gap.
         response_low_hz: the response is removed from here up.
         clock: how a sound file's name gives its time: "auto", "none" or a strptime pattern.
+            "header" is "auto" with a broadcast WAV's time too.
         timezone: of the times in sound files' names.
     """
 
@@ -104,9 +108,9 @@ class RecordingSettings:
             raise TremoraError(
                 f"recordings.response_low_hz is {self.response_low_hz}. Give 0.001 to 1000 Hz."
             )
-        if self.clock not in ("auto", "none") and "%" not in self.clock:
+        if self.clock not in ("auto", "header", "none") and "%" not in self.clock:
             raise TremoraError(
-                f'recordings.clock is "{self.clock}". Use auto, none or a pattern like %Y%m%d_%H%M.'
+                f'recordings.clock is "{self.clock}". Use auto, header, none or a pattern like %Y%m%d_%H%M.'
             )
 
     def wants_station(self, channel: Channel) -> bool:
@@ -119,19 +123,25 @@ class RecordingSettings:
             channel.matches(str(p)) for p in self.exclude_channels
         )
 
-    def component(self, channel: Channel) -> str | None:
-        """Return Z, N or E, or None for a channel that does not record ground motion."""
-        for pattern, component in self.components.items():
-            if channel.matches(pattern):
-                return None if component.upper() == "NONE" else component.upper()
-        code = channel.code
-        if code in _NAMED or code[:2] in ("UD", "NS", "EW"):
-            return _NAMED[code[:2]]
-        if len(code) == 2 and code[0] in "AP":  # pressure, in SEISAN's "A N" and "AP"
+    def chosen_component(self, channel: Channel) -> str | None:
+        """Return what `components` says of a channel: Z, N, E or NONE."""
+        return next((c.upper() for pattern, c in self.components.items() if channel.matches(pattern)), None)
+
+    def refusal(self, channel: Channel) -> Finding | None:
+        """Return why a seismic channel is not used, whatever others are beside it."""
+        chosen, code = self.chosen_component(channel), channel.code
+        if chosen == "NONE" or not (self.wants_station(channel) and self.wants_channel(channel)):
+            return Finding("unused", str(channel), "excluded")
+        if chosen or code[:2] in _NAMED:
             return None
-        if len(code) == 3 and code[1] not in _GROUND_MOTION and code[:2] != "SB":
-            return None
-        return _ORIENTATION.get(code[-1]) if len(code) <= 3 else None
+        pressure = len(code) == 2 and code[0] in "AP"  # SEISAN's "A N" and "AP"
+        instrument = code[1] if len(code) == 3 and code[:2] != "SB" else ""
+        if pressure or (instrument.isalpha() and instrument not in GROUND_MOTION):
+            return Finding("unused", str(channel), "not ground motion")
+        # SEISAN's B0Z has a digit for the instrument. In 001 and DS10, the last digit could be any component.
+        if len(code) > 3 or channel.ending not in ("ZNE" if instrument.isdigit() else _ENDINGS):
+            return Finding("no component", str(channel), "its code fits no known scheme")
+        return None
 
     def sensor_rank(self, channel: Channel) -> tuple[int, str, str]:
         """Order a station's sensors: by `sensors`, then by code and location."""

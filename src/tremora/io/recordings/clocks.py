@@ -1,11 +1,13 @@
-"""The time and the recorder that a file's name states."""
+"""The time that a file's name or a sound file's header states, and what they say of the recorder."""
 
 import re
-from datetime import UTC, datetime, tzinfo
-from pathlib import Path
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import NamedTuple
 
+from tremora.errors import TremoraError
 from tremora.io.recordings.channels import RecordingSettings
-from tremora.io.times import full_year, parse_zone
+from tremora.io.times import format_time, full_year, parse_zone
 
 _NAMES = [
     re.compile(pattern, re.A)
@@ -22,61 +24,151 @@ _NAMES = [
         r"^(\d\d)(\d\d)-(\d\d)-(\d\d)(\d\d)-(\d\d)()(?=[A-Z])",
     )
 ]
-_AUDIOMOTH = re.compile(
-    r"Recorded at (\d\d:\d\d:\d\d \d\d/\d\d/\d{4}) \((UTC[-+\d:]*)\)(?:.*? by AudioMoth ([0-9A-F]{16}))?"
+_HOURS, _MINUTES = r"(?:0\d|1[0-4])", r"[-_:]?(?:00|30|45)"
+_ZONE = re.compile(
+    rf"""(?:[-_ (]*(?:UTC|GMT|utc)(?P<after_utc>[-+](?:{_HOURS}|\d)(?:{_MINUTES})?)?
+    | [_ ]?(?P<east>\+{_HOURS}(?:{_MINUTES})?)
+    | [_ ]?(?P<west>-(?:(?:0\d|1[0-2])[:_-]?00|0[239][:_-]?30))  # only zones that exist: - also separates
+    | [-_ ](?P<letters>CES?T|EES?T|JST|HST|WIB|WITA|(?:NZ|AK|[PME])[SD]T)
+    | Z)(?![\da-z]|\.\d)\)?""",
+    re.X | re.A,
 )
+_UNCLEAR_ZONE = re.compile(r"[_ ]?\+\d{1,4}(?![\d.])|[-_ ](?:[ABCI]|A[ECW]|SA)[SD]T(?![A-Za-z])")
+_AUDIOMOTH = re.compile(r"Recorded at (\d\d:\d\d:\d\d) (\d\d)/(\d\d)/(\d{4}) \(UTC([-+\d:]*)\)")
+_ROUNDED_S = 2  # a name and a header this close differ by rounding, or by when each was written
+_ZONE_STEP_S = 900
 
 
-def time_in_name(name: str, zone: tzinfo = UTC) -> tuple[float, str] | None:
-    """Return the POSIX time in a file's name, and what stands before it."""
+class NamedTime(NamedTuple):
+    """A time in a name, with its zone if the name states one, and the text to each side of it."""
+
+    moment: datetime
+    before: str
+    after: str
+    doubt: str = ""
+
+
+class Clock(NamedTuple):
+    """When a sound file starts, if it says, and what tells its recorder from others.
+
+    Attributes:
+        name: an AudioMoth's id, or else what stands before the time in the file's name.
+        serial: the device's number in the header.
+        label: what follows the time in the file's name.
+        doubts: why the time may be wrong.
+    """
+
+    start: float | None
+    name: str = ""
+    serial: str = ""
+    label: str = ""
+    doubts: tuple[str, ...] = ()
+
+
+def time_in_name(stem: str) -> NamedTime | None:
     for pattern in _NAMES:
-        if match := pattern.search(name):
+        if match := pattern.search(stem):
             year, month, day, hour, minute, second = map(int, match.groups()[:6])
-            own = UTC if name[match.end() :].startswith("Z") else zone
             try:
-                moment = datetime(
-                    year if year > 99 else full_year(year), month, day, hour, minute, second, 0, own
-                )
+                moment = datetime(year if year > 99 else full_year(year), month, day, hour, minute, second)
             except ValueError:
                 continue
-            return moment.timestamp() + float(f"0.{match[7] or 0}"), name[: match.start()].strip("-_. ")
-    if re.fullmatch(
-        r"(?=.*[A-F].*\.)[56][0-9A-F]{7}\.WAV", name
-    ):  # early AudioMoth: POSIX time in hexadecimal
-        return float(int(name[:8], 16)), ""
+            moment += timedelta(seconds=float(f"0.{match[7] or 0}"))
+            return _with_zone(moment, stem[: match.start()], stem[match.end() :], "T" in match[0])
+    if re.fullmatch(r"(?=.*[A-F])[56][0-9A-F]{7}", stem):  # early AudioMoth: POSIX time in hexadecimal
+        return NamedTime(datetime.fromtimestamp(int(stem, 16), UTC), "", "")
     return None
 
 
-def sound_clock(path: Path, comment: str, settings: RecordingSettings) -> tuple[float | None, str]:
-    """Return when a sound file starts, if it says, and the recorder that made it."""
-    zone = parse_zone(settings.timezone)
-    found = None
-    if settings.clock == "auto":
-        found = time_in_name(path.name, zone)
-        if header := _AUDIOMOTH.match(comment):  # unlike the name, it states its time zone
-            try:
-                stated = parse_zone(header[2])
-                moment = datetime.strptime(header[1], "%H:%M:%S %d/%m/%Y").replace(tzinfo=stated).timestamp()
-                # A file cut from a longer one keeps the header, and has its own time in its name.
-                named = time_in_name(path.name, stated)
-                split = named and 0 < named[0] - moment < 86_400 and (named[0] - moment) % 900 != 0
-                found = named[0] if named and split else moment, header[3] or (found[1] if found else "")
-            except ValueError:
-                pass
-    elif settings.clock != "none":
-        found = _by_pattern(path.stem, settings.clock, zone)
-    if found is None:
-        return None, str(path)
-    folder = next((p for p in path.parents if not re.fullmatch(r"[\d_-]+|[Dd]ata", p.name)), path.parent)
-    return found[0], found[1] or str(folder)
+def _with_zone(moment: datetime, before: str, after: str, iso: bool) -> NamedTime:
+    if not (match := _ZONE.match(after)):
+        unclear = _UNCLEAR_ZONE.match(after)
+        doubt = (
+            f'"{unclear[0].strip("-_ ")}" in its name may be a time zone, and is not applied'
+            if unclear
+            else ""
+        )
+        return NamedTime(moment, before, after, doubt)
+    text = next(filter(None, match.groups()), "UTC")
+    zone = parse_zone(text[0] + re.sub(r"[-_]", ":", text[1:]))
+    doubt = f'"{text}" in its name is taken for its UTC offset' if match["west"] and not iso else ""
+    return NamedTime(moment.replace(tzinfo=zone), before, after[match.end() :], doubt)
 
 
-def _by_pattern(stem: str, pattern: str, zone: tzinfo) -> tuple[float, str] | None:
-    """The pattern must match the name's end; what stands before it is the recorder."""
+def sound_clock(stem: str, tags: Mapping[str, str], settings: RecordingSettings) -> Clock:
+    """Read a sound file's name and its header's `tags`, as `wav.Wav` has them."""
+    if settings.clock == "none":
+        return Clock(None)
+    zone, doubts = parse_zone(settings.timezone), list[str]()
+    by_pattern = "%" in settings.clock
+    named = _by_pattern(stem, settings.clock) if by_pattern else time_in_name(stem)
+    stated = None if by_pattern else _time_in_header(tags, settings.clock == "header", doubts)
+    if named and stated:
+        moment = _reconciled(named.moment, stated, zone, doubts)
+    elif named:
+        moment = named.moment
+        doubts += [named.doubt] if named.doubt and settings.timezone == "UTC" else []
+    elif stated:
+        moment = stated
+    else:
+        if "bext" in tags and not by_pattern:  # editors write the time of saving there
+            doubts.append(f"its broadcast header's {tags['bext']} is used only with recordings.clock=header")
+        return Clock(None, doubts=tuple(doubts))
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zone)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            doubts.append(
+                f"{moment:%Y-%m-%d %H:%M} falls in a change of the clocks, and is taken as UTC{moment:%z}"
+            )
+    moth = re.search(r"AudioMoth ([0-9A-F]{16})", f"{tags.get('ICMT')} {tags.get('IART')}")
+    before, after = (named.before, named.after) if named else ("", stem)
+    if (end := time_in_name(after)) and before == "S":  # S<start>_E<end>: the letters name no recorder
+        before, after = "", end.before.removesuffix("E") + end.after
+    elif end:
+        after = end.before + end.after
+    name = moth[1] if moth and not by_pattern else before.strip("-_. ")
+    serial = moth[1] if moth else tags.get("Serial", "")
+    return Clock(moment.timestamp(), name, serial, after.strip("-_. "), tuple(doubts))
+
+
+def _time_in_header(tags: Mapping[str, str], broadcast: bool, doubts: list[str]) -> datetime | None:
+    text = tags.get("Timestamp") or (tags.get("bext") if broadcast else None)
+    moth = _AUDIOMOTH.match(tags.get("ICMT", ""))
+    try:
+        if moth:
+            text = moth[0]
+            moment = datetime.fromisoformat(f"{moth[4]}-{moth[3]}-{moth[2]}T{moth[1]}")
+            return moment.replace(tzinfo=parse_zone(f"UTC{moth[5]}"))
+        if text:  # some recorders write the offset's hours with one digit
+            return datetime.fromisoformat(re.sub(r" ?([-+])(\d:\d\d)$", r"\g<1>0\2", text))
+    except (ValueError, TremoraError):
+        doubts.append(f'"{text}" in its header is not understood, and not used')
+    return None
+
+
+def _reconciled(named: datetime, stated: datetime, zone: tzinfo, doubts: list[str]) -> datetime:
+    """Prefer the header, which states its zone. But a file cut from a longer one keeps that one's header."""
+    shared = stated.tzinfo or named.tzinfo
+    own, stated = (moment.replace(tzinfo=moment.tzinfo or shared) for moment in (named, stated))
+    later = (own - stated).total_seconds()
+    chosen = own if 0 < later < 86_400 and later % _ZONE_STEP_S else stated
+    by_setting = named.replace(tzinfo=named.tzinfo or zone)
+    if shared and abs((by_setting - stated).total_seconds()) < _ROUNDED_S:
+        return chosen
+    shown = format_time(stated.replace(tzinfo=shared or zone).timestamp())
+    if abs(later) >= _ROUNDED_S:
+        used = "name" if chosen is own else "header"
+        doubts.append(f"its header says {shown} and its name does not: the {used} is used")
+    elif shared and by_setting.utcoffset():
+        doubts.append(f"its header says {shown}, which is used in place of recordings.timezone")
+    return chosen
+
+
+def _by_pattern(stem: str, pattern: str) -> NamedTime | None:
+    """The pattern must match the name's end."""
     for at in range(len(stem)):
         try:
-            moment = datetime.strptime(stem[at:], pattern)
+            return NamedTime(datetime.strptime(stem[at:], pattern), stem[:at], "")
         except (ValueError, re.error):
             continue
-        return moment.replace(tzinfo=moment.tzinfo or zone).timestamp(), stem[:at].strip("-_. ")
     return None

@@ -1,44 +1,60 @@
-"""FDSN web services, through ObsPy's client. Replies are kept on disk, and failures are retried."""
+"""FDSN web services: what is asked of them, and the replies that are kept on disk."""
 
-import io
 import os
 import re
 import time
-from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from urllib.parse import urlencode
 
-from tremora.errors import TremoraError
-from tremora.io.cache import Cache, cache_folder, digest
-from tremora.io.recordings.channels import RecordingSettings
-from tremora.io.recordings.files import Unreadable, Window, read_pieces
-from tremora.io.recordings.pieces import NS, Finding, Piece
-
-WAITS_S = (1.0, 4.0, 15.0)
-"""The pauses before each further try."""
+from tremora.errors import TremoraError, log, suggest
+from tremora.io.cache import Cache, cache_folder, digest, scratch_folder
+from tremora.io.recordings.channels import GROUND_MOTION, RecordingSettings
+from tremora.io.recordings.files import read_pieces
+from tremora.io.recordings.findings import Finding, Unreadable
+from tremora.io.recordings.pieces import NS, Piece, Window
+from tremora.io.recordings.web import TooLarge, Unavailable, credentials, fetch
+from tremora.io.times import format_time
 
 SETTLED_S = 86_400
 """Data may still arrive for this long, so a reply about a later time is not reused. Nor is older metadata."""
 
-_GIVE_UP_S = 60.0
-_down_since: dict[str, float] = {}
-
-
-class Unavailable(TremoraError):
-    """The service did not answer, which says nothing about whether it has the data."""
+_VERSION = 2
+_SHORTEST_S = 2
 
 
 def service_url(spec: str | Path) -> str | None:
     """Return the base address of a URL or of a data centre's name such as GEOFON, and None for a path."""
     text = str(spec)
+    if re.match(r"\w+://[^?]*@", text):  # an address is stored with a scan and shown in messages
+        raise TremoraError(
+            "A service's address may not hold a user or a password. Put them in ~/.netrc, or in "
+            "TREMORA_FDSN_USER and TREMORA_FDSN_PASSWORD."
+        )
     if re.match(r"https?://", text, re.I):
         return re.sub(r"/fdsnws(/.*)?$", "", text).rstrip("/")
-    if re.fullmatch(r"(fdsn:)?[A-Z][A-Z0-9_-]+", text) and not os.path.exists(text):  # noqa: PTH110
+    if (match := re.fullmatch(r"(fdsn:)?([A-Za-z][\w-]+)", text)) and not os.path.exists(text):  # noqa: PTH110
         from obspy.clients.fdsn.header import URL_MAPPINGS
 
-        return URL_MAPPINGS.get(text.removeprefix("fdsn:"))
+        name = match[2].upper()
+        if name in URL_MAPPINGS and name != match[2]:
+            log.info(f"There is no folder {text}, so it is taken for the data centre {name}.")
+        elif match[1] and name not in URL_MAPPINGS:
+            raise TremoraError(f"{match[2]} is not a known data centre. {suggest(name, URL_MAPPINGS)}")
+        return URL_MAPPINGS.get(name)
     return None
+
+
+def channel_codes(settings: RecordingSettings) -> list[str]:
+    """Return the channel patterns of `recordings.channels`, without their stations."""
+    return sorted({_sendable(str(pattern).rpartition(".")[2]) for pattern in settings.channels})
+
+
+def _sendable(word: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9*?_-]+", word):
+        raise TremoraError(f'"{word}" cannot be sent to a service. Use letters, digits, * and ?.')
+    return word.upper()
 
 
 def selection(settings: RecordingSettings, station: str | None = None) -> list[tuple[str, ...]]:
@@ -48,14 +64,14 @@ def selection(settings: RecordingSettings, station: str | None = None) -> list[t
         raise TremoraError(
             "An FDSN service needs to know the stations. Set recordings.stations=[NET.STA,...]."
         )
-    codes = sorted({str(pattern).rpartition(".")[2] for pattern in settings.channels}) or ["*"]
-    lines = [
-        (s.rpartition(".")[0] or "*", s.rpartition(".")[2], "*", code) for s in stations for code in codes
+    named = (pattern.rpartition(".")[2] for pattern, c in settings.components.items() if c.upper() != "NONE")
+    usual = [f"?{instrument}?" for instrument in GROUND_MOTION]
+    codes = channel_codes(settings) or [*usual, "SB?", *(code for code in named if " " not in code)]
+    return [
+        tuple(map(_sendable, (network or "*", name, "*", code)))
+        for network, _, name in (pattern.rpartition(".") for pattern in stations)
+        for code in codes
     ]
-    for word in (word for line in lines for word in line):
-        if not re.fullmatch(r"[A-Za-z0-9*?_-]+", word):
-            raise TremoraError(f'"{word}" cannot be sent to an FDSN service. Use letters, digits, * and ?.')
-    return [tuple(word.upper() for word in line) for line in lines]
 
 
 def read_service(
@@ -66,77 +82,74 @@ def read_service(
     findings: list[Finding],
 ) -> list[Piece]:
     """Return the recordings between two times. An empty reply gives none."""
-    from obspy import UTCDateTime
-
     start, end = window[0] // NS, -(-window[1] // NS)
-    bulk = [(*line, UTCDateTime(start), UTCDateTime(end)) for line in lines]
-    key = digest(url, lines, start, end)
-    path = _replies().file(key, end + SETTLED_S)
+    login = credentials(url)
+    key = digest(_VERSION, url, lines, start, end, login is not None)  # a login may be given more
+    path = _kept(key, end + SETTLED_S)
     for _ in range(2):
-        path = path or _download(url, key, lambda client, out: client.get_waveforms_bulk(bulk, filename=out))
+        path = path or _keep(key, _waveforms(url, lines, start, end, login))
         if path is None:
             return []
+        found, whole = list[Finding](), False
         try:
-            return [cut for p in read_pieces(path, settings, findings) if len((cut := p.cut(*window)).data)]
+            pieces = read_pieces(path, settings, found)
+            whole = not any(finding.kind == "damaged" for finding in found)
+            findings += [f._replace(subject=url) if f.subject == str(path) else f for f in found]
+            return [replace(cut, origin=url) for piece in pieces if len((cut := piece.cut(*window)).data)]
         except Unreadable:
-            path.unlink(missing_ok=True)
-            path = None
+            pass
         finally:
-            if path and time.time() < end + SETTLED_S:
+            if not whole or time.time() < end + SETTLED_S:
                 path.unlink(missing_ok=True)
+        path = None
     raise Unavailable(f"{url} did not reply with miniSEED. Check the address.")
+
+
+def _waveforms(
+    url: str, lines: list[tuple[str, ...]], start: int, end: int, login: tuple[str, str] | None
+) -> bytes:
+    """Ask for miniSEED records. A request that is too large is halved: by its stations, then by its time."""
+    times = " ".join(format_time(time).removesuffix("Z") for time in (start, end))
+    body = "".join(f"{' '.join(line)} {times}\n" for line in lines)
+    try:
+        return fetch(url, f"/fdsnws/dataselect/1/{'queryauth' if login else 'query'}", body, login)
+    except TooLarge:
+        stations = sorted({line[:2] for line in lines})
+        if len(stations) > 1:
+            cut = stations[len(stations) // 2]
+            halves = [
+                ([line for line in lines if (line[:2] < cut) == first], start, end) for first in (True, False)
+            ]
+        elif end - start > _SHORTEST_S:
+            halves = [(lines, start, (start + end) // 2), (lines, (start + end) // 2, end)]
+        else:
+            raise
+    return b"".join(_waveforms(url, *half, login) for half in halves)
 
 
 @cache
 def station_file(url: str, network: str, station: str) -> Path | None:
     """Return a file with one station's responses, or None if the service does not know the station."""
-    key = digest(url, network, station)
-    return _replies().file(key, time.time() - SETTLED_S) or _download(
-        url,
-        key,
-        lambda client, out: client.get_stations(
-            network=network or "*", station=station, level="response", filename=out
-        ),
-    )
+    key = digest(_VERSION, url, network, station)
+    query = urlencode({"network": network or "*", "station": station, "level": "response"})
+    return _kept(key, time.time() - SETTLED_S) or _keep(key, fetch(url, f"/fdsnws/station/1/query?{query}"))
 
 
-def _replies() -> Cache:
-    return Cache(cache_folder() / "fdsn")
+def _kept(key: str, since: float) -> Path | None:
+    return Cache(cache_folder() / "fdsn").file(key, since)
 
 
-def _download(url: str, key: str, ask: Callable[[Any, io.BytesIO], None]) -> Path | None:
-    from obspy.clients.fdsn import Client, header
-
-    final = (
-        header.FDSNBadRequestException,
-        header.FDSNUnauthorizedException,
-        header.FDSNForbiddenException,
-        header.FDSNRequestTooLargeException,
-    )
-    # A service that has just failed every try gets one try per request, so a long catalogue does not hang.
-    waits = () if time.monotonic() - _down_since.get(url, -_GIVE_UP_S) < _GIVE_UP_S else WAITS_S
-    for wait in (*waits, None):
-        reply = io.BytesIO()
-        try:
-            ask(Client(url, timeout=120, _discover_services=False), reply)
-            break
-        except header.FDSNNoDataException:
-            return None
-        except Exception as error:  # the client passes on whatever the connection raises
-            cause = " ".join(str(error).split())[:200]
-            if isinstance(error, final):
-                raise Unavailable(
-                    f"{url} refused the request ({cause}). Check recordings.stations."
-                ) from error
-            if wait is None:
-                _down_since[url] = time.monotonic()
-                raise Unavailable(
-                    f"{url} does not answer ({cause}). Check the address, or try later."
-                ) from error
-            time.sleep(wait)
-    _down_since.pop(url, None)
-    if not (data := reply.getvalue()):
+def _keep(key: str, data: bytes) -> Path | None:
+    if not data:
         return None
-    with _replies().new_file(key) as temporary:
+    try:
+        return _write(cache_folder(), key, data)
+    except TremoraError:
+        return _write(scratch_folder(), key, data)
+
+
+def _write(folder: Path, key: str, data: bytes) -> Path:
+    replies = Cache(folder / "fdsn")
+    with replies.new_file(key) as temporary:
         temporary.write_bytes(data)
-    return _replies().path(key, ".data")
+    return replies.path(key, ".data")

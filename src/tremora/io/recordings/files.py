@@ -1,59 +1,43 @@
-"""One recording on disk: its headers and its samples. Sound is read by soundfile, all else by ObsPy."""
+"""One recording on disk: its headers and its samples. ObsPy reads all but sound and miniSEED 3."""
 
-import bz2
-import gzip
-import math
-import os
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, timedelta
 from functools import cache, lru_cache
 from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tremora.errors import TremoraError
 from tremora.io import limits
-from tremora.io.paths import stamp
-from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.clocks import sound_clock, time_in_name
-from tremora.io.recordings.pieces import NS, Finding, Piece, from_traces
+from tremora.io.paths import is_document, stamp
+from tremora.io.recordings import archives, miniseed
+from tremora.io.recordings.channels import RecordingSettings
+from tremora.io.recordings.clocks import time_in_name
+from tremora.io.recordings.findings import Finding, Unreadable
+from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, headers_of
+from tremora.io.recordings.sound import Sound, open_sound
 from tremora.io.times import EPOCH, plausible
 
 SMALL_BYTES = 2**20
 """Up to this size, reading a whole file costs about as much as looking into it."""
 
 _SOUND = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"FORM", b"caff", b".snd", b"ID3")
-_PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
 _NEVER = ("PICKLE", "WAV")  # even ObsPy's test for its pickle format unpickles the file
-
-Window = tuple[int, int]
-
-
-class Header(NamedTuple):
-    """One channel's stretch in a file. For sound, the station is the recorder."""
-
-    channel: Channel
-    start_ns: int
-    end_ns: int
-    rate: float
-    sound: bool = False
-    clock: bool = True
-
-
-class Unreadable(TremoraError):
-    """A file that is missing, empty or corrupt. A run names it and goes on."""
+_KEPT_BYTES = 2**26
 
 
 def recording_format(path: Path) -> str | None:
-    """Return "sound", "packed", the name of an ObsPy format, or None."""
+    """Return "sound", "packed", "MSEED3", the name of an ObsPy format, or None."""
     with path.open("rb") as file:
-        start = file.read(4)
+        start = file.read(archives.START_BYTES)
     if start.startswith(_SOUND) or (start and path.suffix.lower() == ".mp3"):
         return "sound"
-    if start[:3] in _PACKED:
+    if start.startswith(miniseed.VERSION_3):
+        return "MSEED3"
+    if archives.is_packed(path, start):
         return "packed"
     from obspy.core.util.base import ENTRY_POINTS
 
@@ -71,12 +55,10 @@ def recording_format(path: Path) -> str | None:
 def read_headers(path: Path, settings: RecordingSettings) -> tuple[Header, ...]:
     """List what a file holds, without decoding it where the format allows."""
     with reading_file(path):
-        if recording_format(path) != "sound":
-            return _seismic_headers(path, stamp(path))
-        import soundfile
-
-        with soundfile.SoundFile(_native(path)) as file:
-            return _sound_headers(path, file, settings)
+        if _known_format(path, stamped := stamp(path)) != "sound":
+            return _seismic_headers(path, stamped)
+        with open_sound(path, settings) as sound:
+            return sound.headers()
 
 
 def read_pieces(
@@ -87,19 +69,43 @@ def read_pieces(
         stamped = stamp(path)
         kind = _known_format(path, stamped)
         if kind == "sound":
-            return _read_sound(path, settings, window)
-        if window and kind == "MSEED" and stamped[0] > SMALL_BYTES and not _misdated(path, stamped):
-            from obspy import UTCDateTime
-
-            start, end = (UTCDateTime(ns=t) for t in window)
-            pieces, found = _decode(path, kind, starttime=start, endtime=end)
+            with open_sound(path, settings) as sound:
+                findings += sound.findings
+                return sound.pieces(window)
+        in_records = kind in ("MSEED", "MSEED3") and stamped[0] > SMALL_BYTES
+        if window and in_records and not _year_shift(path, rank := _first_record_ns(path, stamped)):
+            pieces, found = _decode(path, kind, window)
             # Ranked by the file and not by the records that this request happened to touch.
-            rank = _first_record_ns(path, stamped)
-            pieces = [Piece(p.channel, p.start_ns, p.rate, p.data, rank + i) for i, p in enumerate(pieces)]
+            pieces = [replace(piece, rank=rank + i) for i, piece in enumerate(pieces)]
         else:
-            pieces, found = (_whole_kept if window and stamped[0] < 2**26 else _whole)(path, stamped, kind)
+            kept = _whole_kept if stamped[0] < _KEPT_BYTES else _last_kept if kind == "packed" else _whole
+            pieces, found = (kept if window else _whole)(path, stamped, kind)
         findings += found
         return [cut for p in pieces if len((cut := p.cut(*window)).data)] if window else list(pieces)
+
+
+def true_seconds(path: Path, played_s: float) -> float:
+    """Turn a position in a file, as a player shows it, into the seconds since its start.
+
+    The two differ where a recorder left quiet stretches out, or slowed the sound down.
+    """
+    timing = _timing(path, stamp(path))
+    return timing.true_s(played_s) if timing else played_s
+
+
+def played_seconds(path: Path, true_s: float) -> float:
+    """The inverse of `true_seconds`."""
+    timing = _timing(path, stamp(path))
+    return timing.played_s(true_s) if timing else true_s
+
+
+@lru_cache(maxsize=256)
+def _timing(path: Path, stamped: object) -> Sound | None:
+    with suppress(Unreadable), reading_file(path):
+        if path.suffix.lower() == ".wav" and _known_format(path, stamped) == "sound":
+            with open_sound(path, RecordingSettings(clock="none")) as sound:
+                return sound
+    return None
 
 
 @contextmanager
@@ -139,33 +145,55 @@ def _known_format(path: Path, stamped: object) -> str:
     return kind
 
 
-def _traces(path: Path, kind: str, **options: Any) -> tuple[list[Any], list[Finding]]:
+def _traces(
+    path: Path, kind: str, name: str, headonly: bool = False, window: Window | None = None
+) -> tuple[list[Any], list[Finding]]:
+    """Return a file's ObsPy traces. `name` is what the user knows the file by."""
     if kind == "packed":
-        with path.open("rb") as file:
-            unpack = _PACKED[file.read(3)]
-        with tempfile.TemporaryDirectory() as folder, unpack(path) as packed:
-            plain = Path(folder, path.stem)
-            with plain.open("wb") as out:
-                while block := packed.read(2**24):
-                    out.write(block)
-                    limits.check(
-                        out.tell(), limits.UNPACKED_BYTES, f"{path} unpacks to over {{}} bytes", "Split it."
-                    )
-            inner = recording_format(plain)
-            if inner in (None, "sound", "packed"):
-                raise Unreadable("not a seismic recording once unpacked")
-            return _traces(plain, str(inner), **options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        traces = list(_plugin(kind, "readFormat")(str(path), **options))
-    damage = ("skip", "integrity", "corrupt", "not be read", "end of file", "not enough")
-    damaged = any(word in str(warning.message).lower() for warning in caught for word in damage)
-    return traces, [Finding("damaged", str(path))] if damaged else []
+        return _unpacked(path, headonly)
+    if kind == "MSEED3":
+        traces, damaged = miniseed.read_file(path, headonly, window)
+    else:
+        from obspy import UTCDateTime
+
+        options: dict[str, Any] = {"headonly": True} if headonly else {}
+        if window:
+            options = {"starttime": UTCDateTime(ns=window[0]), "endtime": UTCDateTime(ns=window[1])}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            traces = list(_plugin(kind, "readFormat")(str(path), **options))
+        damage = ("skip", "integrity", "corrupt", "not be read", "end of file", "not enough")
+        damaged = any(word in str(warning.message).lower() for warning in caught for word in damage)
+    return traces, [Finding("damaged", name)] if damaged else []
 
 
-def _decode(path: Path, kind: str, **options: Any) -> tuple[list[Piece], list[Finding]]:
-    traces, findings = _traces(path, kind, **options)
-    return from_traces(traces), findings
+def _unpacked(path: Path, headonly: bool) -> tuple[list[Any], list[Finding]]:
+    """Read every seismic recording in an archive, and name each other member."""
+    traces: list[Any] = []
+    findings: list[Finding] = []
+    for member, plain in archives.members(path):
+        name, kind = f"{path}/{member}".rstrip("/"), plain and recording_format(plain)
+        try:
+            if kind in ("sound", "packed"):
+                raise Unreadable("sound, and archives within archives, must be unpacked first")
+            if not (plain and kind):
+                raise Unreadable("not a seismic recording")
+            with reading_file(plain):
+                own, found = _traces(plain, str(kind), name, headonly)
+            traces += own
+            findings += found
+        except Unreadable as error:
+            harmless = not kind and is_document(Path(member).name)
+            findings.append(Finding("unused" if harmless else "skipped", name, str(error)))
+    if not traces:
+        reason = next((f"{Path(f.subject).name}: {f.detail}" for f in findings if f.kind == "skipped"), "")
+        raise Unreadable(f"it holds no seismic recording once unpacked{reason and f' ({reason})'}")
+    return traces, findings
+
+
+def _decode(path: Path, kind: str, window: Window | None = None) -> tuple[list[Piece], list[Finding]]:
+    traces, findings = _traces(path, kind, str(path), window=window)
+    return from_traces(traces, findings, str(path)), findings
 
 
 def _whole(path: Path, stamped: tuple[int, ...], kind: str) -> tuple[list[Piece], list[Finding]]:
@@ -183,6 +211,7 @@ def _whole(path: Path, stamped: tuple[int, ...], kind: str) -> tuple[list[Piece]
 
 
 _whole_kept = lru_cache(maxsize=8)(_whole)
+_last_kept = lru_cache(maxsize=1)(_whole)  # a large archive cannot be read in parts
 
 
 def _year(time_ns: int) -> int:
@@ -195,14 +224,17 @@ def _year_shift(path: Path, start_ns: int) -> int:
         return 0
     stated = EPOCH + timedelta(seconds=start_ns / NS)
     try:
-        mended = stated.replace(year=_year(round(named[0]) * NS))
+        mended = stated.replace(year=named.moment.year)
     except ValueError:
         return 0
-    return round((mended - stated).total_seconds()) * NS if abs(mended.timestamp() - named[0]) < 86_400 else 0
+    near = abs(mended - named.moment.replace(tzinfo=UTC)) < timedelta(days=1)
+    return round((mended - stated).total_seconds()) * NS if near else 0
 
 
 @lru_cache(maxsize=4096)
 def _first_record_ns(path: Path, stamped: object) -> int:
+    if _known_format(path, stamped) == "MSEED3":
+        return min(header.start_ns for header in _seismic_headers(path, stamped))
     from obspy.io.mseed.util import get_record_information
 
     with warnings.catch_warnings():
@@ -210,58 +242,14 @@ def _first_record_ns(path: Path, stamped: object) -> int:
         return int(get_record_information(str(path))["starttime"].ns)
 
 
-def _misdated(path: Path, stamped: object) -> bool:
-    return bool(_year_shift(path, _first_record_ns(path, stamped)))
-
-
 @lru_cache(maxsize=256)
 def _seismic_headers(path: Path, stamped: object) -> tuple[Header, ...]:
     headers = []
-    for trace in _traces(path, _known_format(path, stamped), headonly=True)[0]:
-        stats = trace.stats
-        if stats.npts and 0 < stats.sampling_rate < math.inf:
-            start = stats.starttime.ns + _year_shift(path, stats.starttime.ns)
-            channel = Channel.of(stats.network, stats.station, stats.location, stats.channel)
-            end = start + round(stats.npts * NS / stats.sampling_rate)
-            headers.append(Header(channel, start, end, float(stats.sampling_rate)))
+    for header, _ in headers_of(_traces(path, _known_format(path, stamped), str(path), headonly=True)[0]):
+        by = _year_shift(path, header.start_ns)
+        headers.append(
+            header._replace(start_ns=header.start_ns + by, end_ns=header.end_ns + by) if by else header
+        )
     if not headers:
         raise Unreadable("it holds no samples")
     return tuple(headers)
-
-
-def _native(path: Path) -> str | bytes:
-    return str(path) if os.name == "nt" else os.fsencode(path)
-
-
-def _sound_headers(path: Path, file: Any, settings: RecordingSettings) -> tuple[Header, ...]:
-    if file.frames <= 0:
-        raise Unreadable("it holds no samples")
-    clock, recorder = sound_clock(path, file.comment, settings)
-    start = round((clock or 0) * 1e6) * 1000
-    end = start + round(file.frames * NS / file.samplerate)
-    return tuple(
-        Header(
-            Channel("", recorder, "", str(c + 1)), start, end, float(file.samplerate), True, clock is not None
-        )
-        for c in range(file.channels)
-    )
-
-
-def _read_sound(path: Path, settings: RecordingSettings, window: Window | None) -> list[Piece]:
-    import soundfile
-
-    with soundfile.SoundFile(_native(path)) as file:
-        headers = _sound_headers(path, file, settings)
-        began, rate = headers[0].start_ns, headers[0].rate
-        first, last = 0, file.frames
-        if window:
-            first = max(math.floor((window[0] - began) * rate / NS), 0)
-            last = min(math.ceil((window[1] - began) * rate / NS) + 1, last)
-        if first >= last:
-            return []
-        fix = "Give the event a start and an end, or use tremora scan."
-        limits.check((last - first) * file.channels, limits.SAMPLES, f"{path} has {{}} samples to read", fix)
-        file.seek(first)
-        data = file.read(last - first, dtype="float32", always_2d=True)
-    start = began + round(first * NS / rate)
-    return [Piece(h.channel, start, rate, data[:, c], began, True, h.clock) for c, h in enumerate(headers)]

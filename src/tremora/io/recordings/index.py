@@ -16,7 +16,7 @@ from tremora.io.recordings.files import Header, read_headers
 from tremora.io.recordings.pieces import NS
 from tremora.progress import track
 
-_VERSION = 1
+_VERSION = 2
 _SDS = re.compile(r"([^.]*)\.([^.]+)\.([^.]*)\.([^.]+)\.D\.([12]\d{3})\.([0-3]\d\d)")
 _DAY_NS = 86_400 * NS
 _SDS_SPILL_S = 3600  # a day's file holds every record that starts in it, and may begin with the one before

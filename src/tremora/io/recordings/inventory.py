@@ -5,12 +5,12 @@ import math
 import re
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,25 +18,41 @@ from tremora.errors import TremoraError, log
 from tremora.io.paths import content_hash, matches, stamp, walk
 from tremora.io.recordings import fdsn
 from tremora.io.recordings.channels import Channel, RecordingSettings
+from tremora.io.recordings.findings import Finding
 from tremora.io.recordings.pieces import NS, Piece, nominal_rate
 from tremora.io.tables import read_text, split_lines
 from tremora.io.times import format_time, parse_number, parse_time
 from tremora.signal.response import InverseFilter, corners
 
 Response = Callable[[np.ndarray], np.ndarray]
-"""Counts per m/s, complex, at frequencies in Hz."""
+"""Counts per m/s or per Pa, complex, at frequencies in Hz."""
 
 _METRES = {"": 1.0, "C": 1e-2, "M": 1e-3, "U": 1e-6, "N": 1e-9}
+_PASCALS = {"PA": 1.0, "PASCAL": 1.0, "PASCALS": 1.0, "HPA": 1e2, "KPA": 1e3, "MPA": 1e-3, "UPA": 1e-6}
+_PASCALS |= {"BAR": 1e5, "MBAR": 1e2, "UBAR": 0.1}
+
+
+class Measured(NamedTuple):
+    """A sensor's input: `scale` times `unit`, differentiated `order` times."""
+
+    unit: str
+    scale: float
+    order: int
 
 
 @dataclass(frozen=True, eq=False)
 class Epoch:
-    """A channel between two POSIX times. `response` is the reason where there is none to use."""
+    """A channel between two POSIX times. `response` is the reason where there is none to use.
+
+    `flat` says why, where the metadata give a gain but nothing on how it varies with frequency.
+    """
 
     channel: Channel
     start: float
     end: float
     response: Response | str
+    unit: str = "m/s"
+    flat: str = ""
 
 
 class Inventory:
@@ -90,7 +106,7 @@ class Inventory:
             self._epochs[channel] = [
                 epoch
                 for place in places
-                for epoch in sorted(own, key=lambda e: (isinstance(e.response, str), -e.start))
+                for epoch in sorted(own, key=lambda e: (isinstance(e.response, str), bool(e.flat), -e.start))
                 if epoch.channel.location == place
             ]
         return self._epochs[channel]
@@ -119,12 +135,25 @@ class Inventory:
         )
         return [run.part(first, last) for first, last in pairwise(cuts)]
 
-    def inverse(self, run: Piece, sampling_rate: float) -> InverseFilter | str:
-        """Return the filter that turns a run, once at `sampling_rate`, into m/s, or why there is none."""
+    def unit(self, channels: Iterable[Channel]) -> str:
+        """Return Pa if these channels measure pressure and none of them ground motion, and else m/s."""
+        unit = "m/s"
+        for epoch in (e for channel in channels for e in self.epochs(channel) if callable(e.response)):
+            if (unit := epoch.unit) == "m/s":
+                break
+        return unit
+
+    def inverse(
+        self, run: Piece, sampling_rate: float, unit: str, findings: list[Finding]
+    ) -> InverseFilter | str:
+        """Return the filter that turns a run, once at `sampling_rate`, into `unit`, or why there is none."""
         time = (run.start_ns + run.end_ns) / 2 / NS
         epochs = self.epochs(run.channel)
         for epoch in epochs:
             if epoch.start <= time < epoch.end:
+                if epoch.unit != unit and callable(epoch.response):
+                    return f"it gives {epoch.unit}, not {unit}: choose one kind with recordings.channels"
+                findings += [Finding("flat", str(run.channel), epoch.flat)] if epoch.flat else []
                 return _inverse(epoch, nominal_rate(run.rate), sampling_rate, self.settings.response_low_hz)
         if epochs:
             return f"no epoch on {format_time(time)[:10]}"
@@ -198,7 +227,7 @@ def _read(path: Path, stamped: object) -> list[Epoch]:
             channel.start_date.timestamp if channel.start_date else -math.inf,
             # By custom an epoch ends at 23:59:59 and the next begins at midnight.
             channel.end_date.timestamp + (channel.end_date.second == 59) if channel.end_date else math.inf,
-            _velocity_response(channel.response),
+            *_response(channel.response),
         )
         for network in inventory
         for station in network
@@ -206,38 +235,47 @@ def _read(path: Path, stamped: object) -> list[Epoch]:
     ]
 
 
-def _motion(unit: str) -> tuple[float, int] | None:
-    """Return a unit's length in metres, and how often it is differentiated from displacement."""
-    match = re.fullmatch(r"([CMUN]?)M(/S(?:EC)?(\*\*2|\^?2|/S(?:EC)?)?)?", re.sub(r"[() ]", "", unit.upper()))
-    return (_METRES[match[1]], bool(match[2]) + bool(match[3])) if match else None
+def _measured(unit: str) -> Measured | None:
+    text = re.sub(r"[() ]", "", unit.upper())
+    if text in _PASCALS:
+        return Measured("Pa", _PASCALS[text], 0)
+    match = re.fullmatch(r"([CMUN]?)M(/S(?:EC)?(\*\*2|\^?2|/S(?:EC)?)?)?", text)
+    return Measured("m/s", _METRES[match[1]], bool(match[2]) + bool(match[3]) - 1) if match else None
 
 
-def _velocity_response(response: Any) -> Response | str:
-    stages, overall = (response.response_stages, response.instrument_sensitivity) if response else ((), None)
+def _response(response: Any) -> tuple[Response | str, str, str]:
+    """Return an `Epoch`'s response, unit and flat."""
+    stages: Any = response.response_stages if response else ()
+    overall: Any = response and response.instrument_sensitivity
     if not stages and not (overall and overall.value):
-        return "the inventory lists it without a response"
+        return "the inventory lists it without a response", "", ""
     unit = (stages and stages[0].input_units) or (overall and overall.input_units) or "no unit"
-    motion = _motion(unit)
-    if motion is None:
-        return f"it measures {unit}, not ground motion"
+    measured = _measured(unit)
+    if measured is None:
+        return f"it measures {unit}, neither ground motion nor pressure", "", ""
     if not stages:
-        return partial(_rational, [], [], response.instrument_sensitivity.value, motion)
-    # ObsPy scales some spellings of a unit and not others, so it is handed SI and the scale is applied here.
-    stages[0].input_units = ("M", "M/S", "M/S**2")[motion[1]]
-    return lambda hz: (
-        response.get_evalresp_response_for_frequencies(
-            hz, output="VEL", hide_sensitivity_mismatch_warning=True
-        )
-        / motion[0]
+        at = f", at {overall.frequency:g} Hz" if overall.frequency else ""
+        return partial(_rational, [], [], overall.value, measured), measured.unit, f"only a sensitivity{at}"
+    # Accelerometers and microbarometers can be flat. A seismometer always has poles.
+    shaped = any(
+        getattr(s, name, None) for s in stages for name in ("poles", "response_list_elements", "denominator")
     )
+    flat = "its stages have no poles" if not shaped and (measured.unit, measured.order) == ("m/s", 0) else ""
+    # ObsPy scales some spellings of a unit and not others, so it is handed SI and the scale is applied here.
+    # Pressure is handed to it as velocity, which it leaves as it is.
+    stages[0].input_units = ("M", "M/S", "M/S**2")[measured.order + 1]
+    evaluate = partial(
+        response.get_evalresp_response_for_frequencies, output="VEL", hide_sensitivity_mismatch_warning=True
+    )
+    return lambda hz: evaluate(hz) / measured.scale, measured.unit, flat
 
 
 def _rational(
-    zeros: list[complex], poles: list[complex], gain: float, motion: tuple[float, int], hz: np.ndarray
+    zeros: list[complex], poles: list[complex], gain: float, measured: Measured, hz: np.ndarray
 ) -> np.ndarray:
     s = 2j * np.pi * hz
     ratio = np.prod(s[:, None] - np.array(zeros), axis=1) / np.prod(s[:, None] - np.array(poles), axis=1)
-    return gain / motion[0] * ratio * s ** (motion[1] - 1)
+    return gain / measured.scale * ratio * s**measured.order
 
 
 def _poles_and_zeros(path: Path) -> Iterator[Epoch]:
@@ -291,8 +329,8 @@ def _poles_and_zeros(path: Path) -> Iterator[Epoch]:
             end = parse_time(block["END"]) if block.get("END", "")[:1].isdigit() else math.inf
         except TremoraError as error:
             raise TremoraError(f"{path}: {error}") from None
-        motion = _motion(block.get("INPUT UNIT") or "M")
-        response = (
-            partial(_rational, zeros, poles, gain, motion) if motion else "it does not measure ground motion"
-        )
-        yield Epoch(channel, start, end + (end % 60 == 59), response)
+        end += end % 60 == 59
+        if measured := _measured(block.get("INPUT UNIT") or "M"):
+            yield Epoch(channel, start, end, partial(_rational, zeros, poles, gain, measured), measured.unit)
+        else:
+            yield Epoch(channel, start, end, "it measures neither ground motion nor pressure")

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from tremora.errors import log
-from tremora.io.recordings.assemble import Assembler, Reading, clashing_stations, station_name
+from tremora.io.recordings.assemble import Assembler, Reading
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.files import Unreadable, read_headers
 from tremora.io.recordings.grid import Grid
@@ -51,7 +51,7 @@ class Buffer:
         self.assembler, self.unit = assembler, unit
         self._site = Site("audio" if sound else NETWORK, sound, clock)
         self._pieces: dict[tuple[Channel, int, int], Piece] = {}
-        self._channels: set[Channel] = set()
+        self._channels: frozenset[Channel] = frozenset()
 
     def add(self, pieces: Iterable[Piece]) -> bool:
         """Take the pieces of the channels in use, but none twice, and say whether any was new."""
@@ -59,15 +59,19 @@ class Buffer:
         for piece in pieces:
             if self.assembler.uses(piece.channel, piece.sound):
                 self._pieces.setdefault((piece.channel, piece.start_ns, len(piece.data)), piece)
-                self._channels.add(piece.channel)
+            if not piece.sound and piece.channel not in self._channels:
+                self._channels |= {piece.channel}
+        self.assembler.tell(
+            self.assembler.layout(self._channels).left_out.values(), ("no component", "unused")
+        )
         return len(self._pieces) > held
 
     def forget(self, before: float) -> None:
         self._pieces = {key: piece for key, piece in self._pieces.items() if piece.end_ns / NS > before}
 
     def sites(self) -> list[Site]:
-        clashing = clashing_stations(self._channels)
-        stations = tuple(sorted({station_name(channel, clashing) for channel in self._channels}))
+        sound = self._site.sound and self._pieces
+        stations = ("audio",) if sound else self.assembler.layout(self._channels).stations()
         return [replace(self._site, stations=stations)] if stations else []
 
     def spans(self) -> dict[Channel, list[Span]]:
@@ -101,11 +105,10 @@ class Buffer:
         findings: list[Finding] = []
         margin = self.assembler.margin_s(sampling_rate, self._site.sound)
         reading = self.assembler.block(
-            self.assembler.select(self._between(start - margin, end + margin), findings),
+            *self.assembler.select(self._between(start - margin, end + margin), findings, self._channels),
             Grid.between(start, end, sampling_rate),
             findings,
             remove_offset=remove_offset,
-            clashing=clashing_stations(self._channels),
         )
         return replace(reading, unit=self.unit or reading.unit)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,22 +11,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tremora.io.recordings.channels import Channel
+from tremora.io.recordings.findings import Finding
 
 NS = 10**9
 _IN_STEP = 0.1  # of a sample: headers round their times
 _ZEROS = 16
 _FLAT = 20
 _GLITCH = 8  # fewer samples than this on a flat line are no signal
+_SINGLE = 4e-7  # how far an interval in single precision, or printed with 7 digits, is from what it means
+_SAC_UNITS = {6: "displacement", 7: "velocity", 8: "acceleration"}
 
 
-class Finding(NamedTuple):
-    """Something met while reading. `subject` is a channel or a file; a gap also has its times."""
+Window = tuple[int, int]
 
-    kind: str
-    subject: str
-    detail: str = ""
-    start: float | None = None
-    end: float | None = None
+
+class Header(NamedTuple):
+    """One channel's stretch in a file. For sound, the station, `serial` and `label` are as in `Clock`."""
+
+    channel: Channel
+    start_ns: int
+    end_ns: int
+    rate: float
+    sound: bool = False
+    clock: bool = True
+    serial: str = ""
+    label: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +45,7 @@ class Piece:
     Attributes:
         start_ns: POSIX time of the first sample; without a `clock`, the time into the file.
         rank: where pieces overlap, the lowest wins. It is when the piece began before any cutting.
+        origin: its file, for messages.
     """
 
     channel: Channel
@@ -44,6 +55,7 @@ class Piece:
     rank: int
     sound: bool = False
     clock: bool = True
+    origin: str = ""
 
     @property
     def end_ns(self) -> int:
@@ -55,7 +67,8 @@ class Piece:
 
     def part(self, first: int, last: int) -> Piece:
         start = self.start_ns + round(first * NS / self.rate)
-        return Piece(self.channel, start, self.rate, self.data[first:last], self.rank, self.sound, self.clock)
+        data = self.data[first:last]
+        return Piece(self.channel, start, self.rate, data, self.rank, self.sound, self.clock, self.origin)
 
     def cut(self, start_ns: int, end_ns: int) -> Piece:
         """Keep what lies between two times, and a sample more at each end."""
@@ -77,16 +90,73 @@ def nominal_rate(rate: float) -> float:
     return float(rate) if rate == round(rate) else float(f"{rate:.5g}")
 
 
-def from_traces(traces: Iterable[Any]) -> list[Piece]:
-    """Wrap ObsPy traces without copying. Logs and empty traces hold no samples and are passed over."""
-    pieces = []
-    for trace in traces:
+def headers_of(traces: Iterable[Any]) -> list[tuple[Header, Any]]:
+    """Return each trace that holds evenly spaced samples, with its header."""
+    kept = [t for t in traces if t.stats.npts and 0 < t.stats.sampling_rate < math.inf]
+    headers = []
+    for trace in kept:
         stats = trace.stats
-        if len(trace.data) and trace.data.dtype.kind in "iuf" and 0 < stats.sampling_rate < math.inf:
-            channel = Channel.of(stats.network, stats.station, stats.location, stats.channel)
-            start = stats.starttime.ns
-            pieces.append(Piece(channel, start, float(stats.sampling_rate), trace.data, start))
-    return pieces
+        start, rate = stats.starttime.ns, _rate(stats)
+        headers.append(Header(_channel(stats), start, start + round(stats.npts * NS / rate), rate))
+    for i, channel in told_apart(headers).items():
+        headers[i] = headers[i]._replace(channel=channel)
+    return list(zip(headers, kept, strict=True))
+
+
+def from_traces(
+    traces: Iterable[Any], findings: list[Finding] | None = None, origin: str = ""
+) -> list[Piece]:
+    """Wrap ObsPy traces without copying. Logs and empty traces hold no samples, and go into `findings`."""
+    traces = list(traces)
+    numeric = headers_of(t for t in traces if len(t.data) and t.data.dtype.kind in "iuf")
+    if findings is not None:
+        if len(numeric) < len(traces):
+            empty = {_channel(t.stats) for t in traces} - {_channel(t.stats) for _, t in numeric}
+            findings += [Finding("unused", str(channel), "no samples") for channel in sorted(empty)]
+        for header, trace in numeric:
+            if "sac" in trace.stats and (unit := _SAC_UNITS.get(trace.stats.sac.get("idep"))):
+                detail = f"marked as {unit} in its SAC header, but taken as counts, which -i would convert"
+                findings.append(Finding("header", str(header.channel), detail))
+    return [Piece(h.channel, h.start_ns, h.rate, t.data, h.start_ns, origin=origin) for h, t in numeric]
+
+
+def told_apart(stretches: Sequence[Header | Piece]) -> dict[int, Channel]:
+    """Make stations S0, S1, … of simultaneous traces that name none. Return the new channels by index."""
+    lanes: dict[Channel, list[int]] = defaultdict(list)  # the time up to which each station is taken
+    lane_of = {}
+    unnamed = [i for i, s in enumerate(stretches) if not (s.channel.station or s.sound)]
+    for i in sorted(unnamed, key=lambda i: stretches[i].start_ns):
+        own = stretches[i]
+        ends, middle = lanes[own.channel], (own.start_ns + own.end_ns) // 2
+        lane_of[i] = next((k for k, end in enumerate(ends) if end <= middle), len(ends))
+        ends[lane_of[i] : lane_of[i] + 1] = [own.end_ns]
+    if not (last := max(lane_of.values(), default=0)):
+        return {}
+    return {i: stretches[i].channel._replace(station=f"S{k:0{len(str(last))}}") for i, k in lane_of.items()}
+
+
+def _channel(stats: Any) -> Channel:
+    station, code = stats.station, stats.channel
+    if not (station or code) and "seg2" in stats:
+        code = str(stats.seg2.get("REGISTRATION_DIRECTION", ""))
+        station = str(stats.seg2.get("STATION_CODE", "")) if code else ""
+    return Channel.of(stats.network, station, stats.location, code)
+
+
+def _rate(stats: Any) -> float:
+    """ObsPy rounds a SAC file's interval to microseconds, which makes 60 Hz 59.999 Hz.
+
+    The rate or the interval with the fewest digits that the header can mean is taken instead.
+    """
+    rate = float(stats.sampling_rate)
+    delta = float(stats.sac.get("delta", 0)) if "sac" in stats else 0
+    if not (delta > 0 and math.isclose(rate * round(delta, 6), 1, rel_tol=1e-12)):  # or resampled since
+        return rate
+    for digits in range(1, 7):
+        for meant in (float(f"{1 / delta:.{digits}g}"), 1 / float(f"{delta:.{digits}g}")):
+            if abs(meant * delta - 1) < _SINGLE:
+                return meant
+    return 1 / delta
 
 
 def unbroken(pieces: Sequence[Piece], flat_s: float, findings: list[Finding]) -> list[Piece]:
@@ -130,7 +200,8 @@ def _missing(data: np.ndarray) -> np.ndarray | None:
         not np.ma.is_masked(data) and -(2**31) + 1 < values.min() <= values.max() < 2**31 - 1
     ):
         return None
-    size = np.abs(values.astype(np.float64))
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        size = np.abs(values.astype(np.float64))
     return np.ma.getmaskarray(data) | ~(size < 1e30) | (size == 2**31) | (size == 2**31 - 1)
 
 
@@ -162,7 +233,7 @@ def _held(run: Piece, flat_s: float) -> np.ndarray | None:
 def _without_overlaps(pieces: list[Piece], findings: list[Finding]) -> list[Piece]:
     """Where pieces overlap, keep the one that began first; of two that began together, the longer."""
     kept: list[Piece] = []
-    disagree = False
+    disagreeing: dict[str, None] = {}
     for piece in sorted(pieces, key=lambda p: (p.start_ns, p.rank, -len(p.data))):
         rest = []
         while kept and piece.position(kept[-1].end_ns) > 0.5:  # only the last few can reach this far
@@ -175,7 +246,11 @@ def _without_overlaps(pieces: list[Piece], findings: list[Finding]) -> list[Piec
             begin, end = max(piece.start_ns, other.start_ns), min(piece.end_ns, other.end_ns)
             (a, b), (c, d) = ([max(round(p.position(t)), 0) for t in (begin, end)] for p in (piece, other))
             n = min(b - a, d - c)
-            disagree = disagree or not np.array_equal(piece.data[a : a + n], other.data[c : c + n])
+            if not np.array_equal(piece.data[a : a + n], other.data[c : c + n]):
+                # Consecutive files often share a moment, since their clocks are rounded. They are not listed.
+                files = sorted({piece.origin, other.origin} - {""})
+                brief = end - begin < NS and 2 * n < min(len(piece.data), len(other.data))
+                disagreeing["" if brief else " and ".join(files)] = None
             if other.rank <= piece.rank:
                 kept += [piece.part(0, a), other]
             else:
@@ -184,8 +259,9 @@ def _without_overlaps(pieces: list[Piece], findings: list[Finding]) -> list[Piec
             piece = piece.part(b, len(piece.data))
         if len(piece.data):
             kept.append(piece)
-    if disagree:
-        findings.append(Finding("overlap", str(pieces[0].channel)))
+    findings += [
+        Finding("overlap", str(pieces[0].channel), files) for files in sorted(disagreeing, reverse=True)
+    ]
     return kept
 
 

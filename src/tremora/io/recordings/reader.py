@@ -17,11 +17,13 @@ from tremora.io import limits
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.paths import content_hash, recordings_at, stamp
 from tremora.io.recordings import fdsn
-from tremora.io.recordings.assemble import NOTES, Assembler, Reading, as_stations, describe
+from tremora.io.recordings.assemble import Assembler, Reading, as_stations
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.files import SMALL_BYTES, Unreadable, Window, read_headers, read_pieces
+from tremora.io.recordings.files import SMALL_BYTES, read_headers, read_pieces, true_seconds
+from tremora.io.recordings.findings import NOTES, Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid, check_rate
-from tremora.io.recordings.pieces import NS, Finding, Piece, from_traces, to_ns
+from tremora.io.recordings.layout import Layout
+from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, to_ns, told_apart
 from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
 
@@ -72,13 +74,14 @@ class EventReader:
         if pattern := self._listed(event):
             cuts = [([p for p in pieces if _is_listed(p, pattern)], window) for pieces, window in cuts]
         reading = self._assemble(cuts, sampling_rate, findings)
-        restituted = any(finding.kind == "in m/s" for finding in findings)
-        return replace(reading, band=event.band, unit="m/s" if restituted else reading.unit)
+        stored = next((finding.detail for finding in findings if finding.kind == "stored unit"), None)
+        return replace(reading, band=event.band, unit=stored or reading.unit)
 
     def read_stream(self, stream: Iterable[Any], sampling_rate: float | None = None) -> Reading:
         """Apply the same rules to an ObsPy Stream or Trace, which is left as it is."""
         traces = [stream] if hasattr(stream, "stats") else stream
-        return self._assemble([(from_traces(traces), None)], sampling_rate, [])
+        findings: list[Finding] = []
+        return self._assemble([(from_traces(traces, findings), None)], sampling_rate, findings)
 
     def fingerprint(self, event: Event) -> str:
         """Hash all that `read` depends on but its own arguments."""
@@ -92,6 +95,7 @@ class EventReader:
             state += [self.source.fingerprint(start, end, site) for site in self.source.sites() if site.clock]
             if self.source.services and time.time() < end + fdsn.SETTLED_S:
                 state.append(time.time() // 60)  # more of it may yet arrive
+        state += [content_hash(path) for part in parts for path in _following(part)]
         inventory = self.assembler.inventory
         state += [event.start, event.end, event.utc, event.band, self._listed(event), self.settings]
         state += inventory.fingerprint() if inventory else []
@@ -132,10 +136,10 @@ class EventReader:
             from tremora.io.catalogs.formats.seisbench import read_member
 
             whole, unit = read_member(part.path, part.member)
-            if unit == "m/s":
+            if unit not in ("counts", "full scale"):
                 if self.assembler.inventory:
-                    raise TremoraError(f"{part.path} is in m/s already. Leave -i out.")
-                findings.append(Finding("in m/s", str(part.path)))
+                    raise TremoraError(f"{part.path} is in {unit} already. Leave -i out.")
+                findings.append(Finding("stored unit", str(part.path), unit))
         elif stamp(part.path)[0] <= SMALL_BYTES:
             whole = read_pieces(part.path, self.settings, findings)
         held: Sequence[Any] = whole or read_headers(part.path, self.settings)
@@ -150,11 +154,18 @@ class EventReader:
             return whole or read_pieces(part.path, self.settings, findings), None
         if part.utc and not held[0].clock:
             raise Unreadable("it has no clock: give start in seconds, or set recordings.clock")
-        window = _window(part.start, part.end, around_s, held[0].sound, 0 if part.utc else first)
+        start, end = part.start, part.end
+        if part.following and not part.utc:
+            window = _window(start, end, around_s, held[0].sound, first)
+            wide = self._widened(window, rate, held[0].sound)
+            return self._end_to_end([part.path, *_following(part)], held[0], wide, findings), window
+        if held[0].sound and not part.utc:
+            start, end = true_seconds(part.path, start), end and true_seconds(part.path, end)
+        window = _window(start, end, around_s, held[0].sound, 0 if part.utc else first)
         if window[0] >= last or window[1] <= first:
             if not part.utc:
                 raise Unreadable(
-                    f"the event starts at {part.start:g} s, but the file lasts {(last - first) / NS:g} s"
+                    f"the event starts at {start:g} s, but the file lasts {(last - first) / NS:g} s"
                 )
             raise Unreadable(
                 f"the event is at {format_time(part.start)}, but the file runs from "
@@ -164,6 +175,24 @@ class EventReader:
         if whole is None:
             return read_pieces(part.path, self.settings, findings, wide), window
         return [piece.cut(*wide) for piece in whole], window
+
+    def _end_to_end(
+        self, paths: list[Path], first: Header, window: Window, findings: list[Finding]
+    ) -> list[Piece]:
+        """Read sound files as one that begins as `first` does, whatever the others' clocks say."""
+        pieces: list[Piece] = []
+        at = first.start_ns
+        for path in paths:
+            try:
+                header = read_headers(path, self.settings)[0]
+            except Unreadable as error:  # without its length, the later files have no place
+                findings.append(Finding("skipped", str(path), str(error)))
+                break
+            by = at - header.start_ns
+            own = read_pieces(path, self.settings, findings, (window[0] - by, window[1] - by))
+            pieces += [replace(piece.shifted(by), clock=first.clock) for piece in own]
+            at = header.end_ns + by
+        return pieces
 
     def _read_by_time(
         self, event: Event, rate: float | None, around_s: Around, findings: list[Finding]
@@ -196,18 +225,15 @@ class EventReader:
         return window[0] - margin, window[1] + margin
 
     def _assemble(self, cuts: list[Cut], rate: float | None, findings: list[Finding]) -> Reading:
-        pieces, windows, asked_s = self._on_one_clock(cuts, findings)
+        pieces, layout, windows, asked_s = self._on_one_clock(cuts, findings)
         if not pieces:
             raise _nothing_left(findings)
-        rate = float(self.assembler.common_rate(pieces) if rate is None else rate)
+        rate = float(self.assembler.common_rate(pieces, layout) if rate is None else rate)
         check_rate(rate)
         start, end = min(w[0] for w in windows.values()), max(w[1] for w in windows.values())
         _check_length((end - start) / NS)
         grid = Grid(start, 0, max(round((end - start) * rate / NS), 1), rate)
-        clashing = self.source.clashing if self.source else ()
-        block = self.assembler.block(
-            pieces, grid, findings, remove_offset=True, clashing=clashing, windows=windows
-        )
+        block = self.assembler.block(pieces, layout, grid, findings, remove_offset=True, windows=windows)
         if not block.stations:
             raise _nothing_left(findings)
         covered = np.asarray(block.real.any(axis=(0, 1)))
@@ -232,14 +258,18 @@ class EventReader:
 
     def _on_one_clock(
         self, cuts: list[Cut], findings: list[Finding]
-    ) -> tuple[list[Piece], dict[Channel, Window], float]:
-        """Return the pieces in use, each channel's own times, and the longest stretch that was asked for."""
-        named = iter(as_stations(pieces for pieces, _ in cuts))
+    ) -> tuple[list[Piece], Layout, dict[Channel, Window], float]:
+        """Return the pieces in use, their layout, each channel's times, and the longest stretch asked for."""
+        named = as_stations(pieces for pieces, _ in cuts)
+        for i, channel in told_apart(named if len(cuts) > 1 else []).items():  # each in a file of its own
+            named[i] = replace(named[i], channel=channel)
         by_channel: dict[Channel, list[Piece]] = defaultdict(list)
         windows: dict[Channel, Window] = {}
-        tagged = [(next(named), window) for pieces, window in cuts for _ in pieces]
-        used = {id(piece) for piece in self.assembler.select((piece for piece, _ in tagged), findings)}
-        for piece, window in tagged:
+        kept, layout = self.assembler.select(
+            named, findings, self.source.channels if self.source else frozenset()
+        )
+        used = set(map(id, kept))
+        for piece, window in zip(named, (window for pieces, window in cuts for _ in pieces), strict=True):
             if id(piece) in used:
                 by_channel[piece.channel].append(piece)
                 start, end = window or (piece.start_ns, piece.end_ns)
@@ -253,7 +283,12 @@ class EventReader:
                 by_channel[channel] = [piece.shifted(usual - start) for piece in by_channel[channel]]
                 windows[channel] = usual, end + usual - start
         asked = max(((window[1] - window[0]) / NS for _, window in cuts if window), default=0.0)
-        return [piece for own in by_channel.values() for piece in own], windows, asked
+        return [piece for own in by_channel.values() for piece in own], layout, windows, asked
+
+
+def _following(part: Part) -> list[Path]:
+    """Files that are not where a table says are looked for beside the first, wherever that was found."""
+    return [path if path.exists() else part.path.with_name(path.name) for path in part.following]
 
 
 def _window(start: float, end: float | None, around_s: Around, sound: bool, zero_ns: int) -> Window:
@@ -285,10 +320,10 @@ def _nothing_left(findings: list[Finding]) -> TremoraError:
         return TremoraError(
             "; ".join(f"{finding.subject}: {finding.detail}" for finding in findings[:5]) + "."
         )
-    reasons = describe(findings, {**NOTES, "unused": "not ground motion, or excluded"}, 3)
+    reasons = describe(findings, [*NOTES, "unused"], 3)
     fix = "Check the recording."
     if "no response" in kinds:
         fix = "Map the channel codes to the inventory's with recordings.codes, or leave -i out."
-    elif "unused" in kinds and "dead" not in kinds:
+    elif kinds & {"unused", "no component"} and "dead" not in kinds:
         fix = "Check recordings.stations and recordings.channels, or set recordings.components."
     return TremoraError(f"No usable trace is left ({'; '.join(reasons) or 'no samples'}). {fix}")

@@ -1,4 +1,4 @@
-"""A SeedLink server's packets. ObsPy negotiates and decodes; the loop that waits and reconnects is ours."""
+"""A SeedLink server's packets. ObsPy negotiates, pymseed decodes, and the loop that waits is ours."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import re
 import select
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 from obspy import UTCDateTime
@@ -15,15 +16,18 @@ from obspy.clients.seedlink.client.seedlinkconnection import SeedLinkConnection
 from obspy.clients.seedlink.seedlinkexception import SeedLinkException
 from obspy.clients.seedlink.slpacket import SLPacket
 
-from tremora.errors import TremoraError, log
-from tremora.io.recordings import fdsn
+from tremora.errors import TremoraError, log, suggest
+from tremora.io.recordings import fdsn, miniseed
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.live import Buffer, Watermark
 from tremora.io.recordings.pieces import NS, from_traces
 from tremora.io.recordings.sources import Site
 
-_PACKET = SLPacket.SLHEADSIZE + SLPacket.SLRECSIZE
+_HEAD = SLPacket.SLHEADSIZE
+_PACKET = _HEAD + SLPacket.SLRECSIZE  # of INFO replies, and of data as most servers send them
+_SIGNATURE = re.compile(rb"SL(?:[0-9A-Fa-f]{6}|INFO)")
+_LONGEST_RECORD = 1 << 20
 _SILENCE_S = 120.0
 _ANSWER_S = 30.0
 _AHEAD_S = 600.0  # a packet dated further ahead than this has a wrong clock
@@ -39,7 +43,8 @@ def seedlink_address(spec: object) -> str | None:
         return None
     match = re.fullmatch(r"\w+://([\w.-]+)(?::(\d{1,5}))?/?", spec)
     if not match or int(match[2] or 1) > 65535:
-        raise TremoraError(f"{spec} is not a SeedLink address. Write seedlink://HOST:PORT.")
+        shown = re.sub(r"//.*@", "//…@", spec)  # never a password
+        raise TremoraError(f"{shown} is not a SeedLink address. Write seedlink://HOST:PORT.")
     return f"{match[1]}:{match[2] or 18000}"
 
 
@@ -97,11 +102,38 @@ class SeedLinkFeed:
         return connection
 
     def _choose(self, known: Collection[str]) -> list[tuple[str, str]]:
-        """Return (network, station) pairs. The server is asked for its list unless the settings are exact."""
+        """Return (network, station) pairs, and name those of the settings that the server lacks.
+
+        It takes the server's list to find them: ringserver answers OK to any station.
+        """
         settings = self.source.assembler.settings
-        named = [re.fullmatch(r"(\w{1,2})\.(\w{1,5})", str(name).upper(), re.A) for name in settings.stations]
-        if named and all(named):
-            return [(match[1], match[2]) for match in named if match]
+        patterns = list(map(str, settings.stations))
+        named = [re.fullmatch(r"(\w{1,8})\.(\w{1,8})", pattern.upper(), re.A) for pattern in patterns]
+        exact = [(match[1], match[2]) for match in named if match] if all(named) else []
+        offered: list[tuple[str, str]] = []
+        with suppress(*(_FAILURES if exact else ())):  # a server may keep its list to itself
+            offered = self._offered()
+        names = [".".join(pair) for pair in offered]
+        lacking = [
+            f"no station {pattern}."
+            + (f" {hint}" if (hint := suggest(pattern.upper(), names))[0] == "D" else "")
+            for pattern in (patterns if offered else ())
+            if not any(Channel(*pair, "", "").at(pattern) for pair in offered)
+        ]
+        if lacking and len(lacking) == len(patterns):
+            raise SeedLinkException(f"it has {' It has '.join(lacking[:3]).rstrip('.')}")
+        for text in lacking:
+            log.warning(f"The SeedLink server {self.address} has {text}")
+        wanted = exact or [pair for pair in offered if settings.wants_station(Channel(*pair, "", ""))]
+        if not patterns:
+            familiar = [pair for pair in wanted if pair[1] in known or ".".join(pair) in known]
+            wanted = familiar or wanted * (len(wanted) <= _MOST_UNNAMED)
+        if not wanted:
+            raise SeedLinkException(f"none of its {len(offered)} stations is chosen")
+        log.info(f"Following {', '.join('.'.join(pair) for pair in wanted)}.")
+        return wanted
+
+    def _offered(self) -> list[tuple[str, str]]:
         connection, text = self._connect(), b""
         connection.send_info_request("STATIONS", 1)
         while True:
@@ -115,20 +147,12 @@ class SeedLinkFeed:
                 break
         tags = re.findall(r"<station\s[^>]*>", text.decode("ascii", "replace"))
         listed = [dict(re.findall(r'(name|network)="(\w+)"', tag)) for tag in tags]
-        offered = sorted({(s["network"], s["name"]) for s in listed if len(s) == 2})
-        wanted = [pair for pair in offered if settings.wants_station(Channel(*pair, "", ""))]
-        if not settings.stations:
-            familiar = [pair for pair in wanted if pair[1] in known or ".".join(pair) in known]
-            wanted = familiar or wanted * (len(wanted) <= _MOST_UNNAMED)
-        if not wanted:
-            raise SeedLinkException(f"none of its {len(offered)} stations is chosen")
-        log.info(f"Following {', '.join('.'.join(pair) for pair in wanted)}.")
-        return wanted
+        return sorted({(s["network"], s["name"]) for s in listed if len(s) == 2})
 
     def _subscribe(self) -> None:
         """Ask each station for the packets after its last one, or else from the time still needed."""
         connection = self._connect()
-        codes = {line[3] for line in fdsn.selection(self.source.assembler.settings, "*")}
+        codes = fdsn.channel_codes(self.source.assembler.settings) or ["*"]
         selectors = " ".join(sorted({code.replace("*", "?" * (4 - len(code))) for code in codes}))
         for network, station in self._stations:
             connection.add_stream(
@@ -171,27 +195,42 @@ class SeedLinkFeed:
                 return
             data, at = self._bytes + self._connection.receive_data(_READ_BYTES, ""), 0
             self._heard = time.monotonic()
-            while len(data) - at >= _PACKET and data.startswith(b"SL", at):
-                self._decode(data[at : at + _PACKET], traces)
-                at += _PACKET
+            while _SIGNATURE.match(data, at) and (length := self._decode(memoryview(data)[at:], traces)):
+                at += length
             self._bytes = data[at:]
             if self._bytes.startswith(b"END") and self.end is not None:
                 self.ended = True
                 return
-            if len(self._bytes) > 2 and not self._bytes.startswith(b"SL"):
-                raise ConnectionError("it ended the transfer, or sent something that is no packet")
+            if self._bytes.startswith((b"END", b"ERROR")):
+                raise ConnectionError(
+                    f"it ended the transfer with {self._bytes[:80].decode('ascii', 'replace')}"
+                )
+            if len(self._bytes) >= _HEAD and not _SIGNATURE.match(self._bytes):
+                raise ConnectionError(f"it sent {self._bytes[:_HEAD]!r} where a packet should begin")
 
-    def _decode(self, data: bytes, traces: list[Any]) -> None:
-        if data.startswith(SLPacket.INFOSIGNATURE):
-            return
+    def _decode(self, data: memoryview, traces: list[Any]) -> int:
+        """Take the packet that `data` begins with, and return its length, or 0 if more of it must come.
+
+        Only the record tells the length: a server sends each as it is, of any size and either version.
+        """
+        if data[:6] == SLPacket.INFOSIGNATURE:
+            return _PACKET if len(data) >= _PACKET else 0
         try:
-            packet = SLPacket(bytearray(data), 0)
-            trace, number = packet.get_trace(), packet.get_sequence_number()
-        except Exception:  # ObsPy's decoder fails in many ways
+            record = miniseed.decode_record(data[_HEAD:])
+            if record is None and len(data) < _LONGEST_RECORD and not _SIGNATURE.match(data, _PACKET):
+                return 0
+        except ValueError:
+            record = None
+        length, trace = (_HEAD + record[0], record[1]) if record else (_PACKET, None)
+        if length > len(data):
+            return 0
+        if trace is None:
             log.warning(f"{self.address} sent a packet that cannot be decoded. It counts as a gap.")
-            return
-        traces.append(trace)
-        self._sequence[trace.stats.network, trace.stats.station] = number if number < 0xFFFFFF else -1
+        else:
+            traces.append(trace)
+            number = int(bytes(data[2:_HEAD]), 16)
+            self._sequence[trace.stats.network, trace.stats.station] = number if number < 0xFFFFFF else -1
+        return length
 
     def complete(self, site: Site) -> float:
         return self._mark.time

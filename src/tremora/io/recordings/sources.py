@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,18 +18,21 @@ from tremora.errors import TremoraError, log
 from tremora.io import limits
 from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
 from tremora.io.recordings import fdsn
-from tremora.io.recordings.assemble import Assembler, Reading, as_stations, clashing_stations, station_name
+from tremora.io.recordings.assemble import Assembler, Reading, as_stations
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.files import Unreadable, Window, read_headers, read_pieces
+from tremora.io.recordings.files import played_seconds, read_headers, read_pieces
+from tremora.io.recordings.findings import Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.index import Entry, Timeline, index_files
-from tremora.io.recordings.pieces import NS, Finding, Piece, from_traces, nominal_rate, to_ns
+from tremora.io.recordings.pieces import NS, Piece, Window, from_traces, nominal_rate, to_ns
+from tremora.io.recordings.recorders import recorder_names
 
 NETWORK = "network"
 """The name of the site that all seismic stations form together."""
 
 _DEFAULT = RecordingSettings()
 _SOUND_AT_ONCE = 2**23
+_LEFT_OUT = ("no component", "unused")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,6 @@ def read_traces(
     assembler: Assembler,
     *,
     remove_offset: bool = False,
-    clashing: Collection[str] = (),
 ) -> Reading:
     """Return the block that `Source.read` would, from ObsPy traces in memory.
 
@@ -73,8 +75,8 @@ def read_traces(
     findings: list[Finding] = []
     grid = Grid.between(start, end, sampling_rate)
     window = _widened(grid, assembler.margin_s(sampling_rate))
-    pieces = assembler.select((piece.cut(*window) for piece in from_traces(traces)), findings)
-    return assembler.block(pieces, grid, findings, remove_offset=remove_offset, clashing=clashing)
+    pieces = (piece.cut(*window) for piece in from_traces(traces, findings))
+    return assembler.block(*assembler.select(pieces, findings), grid, findings, remove_offset=remove_offset)
 
 
 def _widened(grid: Grid, margin_s: float) -> Window:
@@ -87,6 +89,8 @@ class Source:
     Attributes:
         corrupt: the files that could not be indexed, with the reason. One whose samples turn out to be
             unreadable is a finding of the kind "skipped" in the reading that met it.
+        channels: every seismic channel that the files hold.
+        left_out: the channels and recorders that are not read, with the reason.
     """
 
     def __init__(self, specs: Sequence[str | Path], assembler: Assembler) -> None:
@@ -113,16 +117,25 @@ class Source:
         self.corrupt = corrupt
         self.files = list(dict.fromkeys(path for path, _ in entries))
         self.__dict__.pop("_by_name", None)
-        recorders = _short_names({header.channel.station for _, header in entries if header.sound})
+        self.channels = frozenset(header.channel for _, header in entries if not header.sound)
+        self._layout = self.assembler.layout(self.channels)
+        recorders = recorder_names({path: header for path, header in entries if header.sound}, NETWORK)
+        left_out = dict.fromkeys(sorted(self._layout.left_out.values()))
         by_site: dict[str, list[Entry]] = defaultdict(list)
         for path, header in entries:
-            name = recorders[header.channel.station] if header.sound else NETWORK
-            wanted = not header.sound or self.settings.wants_station(Channel("", name, "", ""))
-            if wanted and self.assembler.uses(header.channel, header.sound):
-                by_site[name].append((path, header))
+            if not header.sound:
+                if header.channel in self._layout.places:
+                    by_site[NETWORK].append((path, header))
+                continue
+            channel = header.channel._replace(station=recorders[path])
+            if self.settings.wants_station(channel) and self.assembler.uses(channel, True):
+                by_site[channel.station].append((path, header))
+            else:
+                left_out[Finding("unused", str(channel), "excluded")] = None
+        self.left_out = list(left_out)
+        self.assembler.tell(self.left_out, _LEFT_OUT)
         if self.services:
             by_site.setdefault(NETWORK, [])
-        self.clashing = clashing_stations(header.channel for _, header in by_site.get(NETWORK, ()))
         self._timelines = {name: Timeline(own) for name, own in sorted(by_site.items())}
         self._sites = {name: self._site(name, own) for name, own in sorted(by_site.items())}
 
@@ -132,19 +145,25 @@ class Source:
         rate = rates.most_common(1)[0][0] if rates else None
         if headers and headers[0].sound:
             return Site(name, True, headers[0].clock, ("audio",), rate)
-        stations = {station_name(channel, self.clashing) for channel in {h.channel for h in headers}}
-        return Site(name, False, True, tuple(sorted(stations)), rate)
+        return Site(name, False, True, self._layout.stations(), rate)
 
     def sites(self) -> list[Site]:
         """Return the sites in order of name. There are none if no usable recording was found."""
         return list(self._sites.values())
 
+    def nothing_usable(self) -> TremoraError:
+        """Return the error that says why there is no site."""
+        reasons = "; ".join(describe(self.left_out, _LEFT_OUT, 5))
+        fix = "Check the path, recordings.stations and recordings.channels"
+        if any(finding.detail != "excluded" for finding in self.left_out):
+            fix = "To use a channel, name its component, as in 'recordings.components={BDF:Z}'"
+        return TremoraError(
+            f"{', '.join(self.specs)} holds no usable recordings{reasons and f' ({reasons})'}. {fix}."
+        )
+
     def _one(self, site: Site | str | None) -> Site:
         if not self._sites:
-            raise TremoraError(
-                f"{', '.join(self.specs)} holds no usable recordings. "
-                "Check the path, recordings.stations and recordings.channels."
-            )
+            raise self.nothing_usable()
         name = site.name if isinstance(site, Site) else site
         if name is None and len(self._sites) == 1:
             return self.sites()[0]
@@ -184,12 +203,12 @@ class Source:
         return self.assembler.margin_s(sampling_rate, self._one(site).sound)
 
     def locate(self, time: float, site: Site | str | None = None) -> tuple[Path, float] | None:
-        """Return the file that holds a time, and the seconds into it."""
+        """Return the file that holds a time, and the seconds into it as a player shows them."""
         found = self._timelines[self._one(site).name].between(time, time)
         if not found:
             return None
         path, header = next((entry for entry in found if time < entry[1].end_ns / NS), found[0])
-        return path, (to_ns(time) - header.start_ns) / NS
+        return path, played_seconds(path, (to_ns(time) - header.start_ns) / NS)
 
     def paths(self, start: float, end: float, site: Site | str | None = None) -> list[Path]:
         """Return the files that touch a stretch of time."""
@@ -271,10 +290,8 @@ class Source:
     def _block(self, grid: Grid, site: Site, remove_offset: bool) -> Reading:
         findings: list[Finding] = []
         pieces = self.pieces(_widened(grid, self.margin_s(grid.rate, site)), site, findings)
-        pieces = self.assembler.select(as_stations([pieces]), findings)
-        return self.assembler.block(
-            pieces, grid, findings, remove_offset=remove_offset, clashing=self.clashing
-        )
+        selected = self.assembler.select(as_stations([pieces]), findings, self.channels)
+        return self.assembler.block(*selected, grid, findings, remove_offset=remove_offset)
 
 
 def _joined(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: bool) -> Reading:
@@ -309,19 +326,3 @@ def _joined(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: boo
         channels,
         tuple(findings),
     )
-
-
-def _short_names(recorders: set[str]) -> dict[str, str]:
-    """A recorder known by its folder or file gets as much of that path as tells it from the others."""
-    names: dict[str, str] = {}
-    depth = 0
-    while left := recorders - names.keys():
-        depth += 1
-        short = {recorder: Path(*Path(recorder).parts[-depth:]).as_posix() for recorder in left}
-        counts = Counter([*short.values(), *names.values(), NETWORK])
-        for recorder, name in short.items():
-            if counts[name] == 1:
-                names[recorder] = name
-            elif depth > len(Path(recorder).parts):
-                names[recorder] = f"{recorder} (sound)"
-    return names

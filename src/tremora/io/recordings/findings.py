@@ -1,0 +1,142 @@
+"""What can be met while reading recordings, and the words for it."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from tremora.errors import TremoraError
+
+
+class Unreadable(TremoraError):
+    """A file that is missing, empty or corrupt. A run names it and goes on."""
+
+
+class Finding(NamedTuple):
+    """Something met while reading. `subject` is a channel or a file; a gap also has its times."""
+
+    kind: str
+    subject: str
+    detail: str = ""
+    start: float | None = None
+    end: float | None = None
+
+
+class Kind(NamedTuple):
+    """How a finding is put in an event's note, and how `inspect` puts it after "3 events", with its fix."""
+
+    note: str
+    sentence: str
+    fix: str
+
+
+_NAME_COMPONENTS = "as in 'recordings.components={EH0:Z,EH1:N,EH2:E}'."
+
+KINDS = {
+    "skipped": Kind("skipped", "have a file that cannot be read", "Restore the files, or remove their rows."),
+    "damaged": Kind(
+        "partly unreadable",
+        "have a partly unreadable file",
+        "Fetch the files again. What can be read is used.",
+    ),
+    "header": Kind(
+        "read by a rule",
+        "have a header that changes how the samples are read",
+        "None needed, if what each line says is right.",
+    ),
+    "clock": Kind(
+        "time in doubt",
+        "have a sound file whose time is in doubt",
+        "Set recordings.timezone to the recorder's offset, or recordings.clock to the pattern of its names.",
+    ),
+    "year": Kind(
+        "wrong year in the header",
+        "have an implausible year in the header",
+        "They are usable where the file is the event. Correct the headers to find them by time.",
+    ),
+    "apart": Kind(
+        "clock far from the other traces'",
+        "have traces whose clocks are hours apart",
+        "They are aligned at their starts. Check that the rows sharing an id are one event.",
+    ),
+    "no component": Kind(
+        "no component, left out",
+        "have channels whose codes give them no component, which are left out",
+        f"To use them, name their components, {_NAME_COMPONENTS}",
+    ),
+    "assumed": Kind(
+        "components assumed",
+        "have channels whose components are assumed from the order of their codes",
+        f"If that is wrong, name the components, {_NAME_COMPONENTS}",
+    ),
+    "no response": Kind(
+        "no response, left out",
+        "have traces without a response, which are left out",
+        "Add their metadata to -i, or leave -i out to work in counts.",
+    ),
+    "flat": Kind(
+        "response taken as flat",
+        "have traces whose metadata give only a sensitivity, so that their response is taken as flat",
+        "Amplitudes are wrong outside the sensor's passband. Fetch the metadata with level=response.",
+    ),
+    "dead": Kind("dead", "have dead traces", "None needed: they are masked."),
+    "clipped": Kind(
+        "clipped",
+        "have clipped traces",
+        "They are used as they are. To leave a station out, set recordings.exclude_stations=[STA].",
+    ),
+    "gap": Kind(
+        "gap",
+        "have gaps",
+        "None needed: gaps are masked. Fetch the data again if the archive has them whole.",
+    ),
+    "overlap": Kind(
+        "overlapping traces disagree",
+        "have overlapping traces that disagree",
+        "The earlier trace is used. Remove the wrong copy.",
+    ),
+    "low rate": Kind(
+        "recorded at a lower rate",
+        "have traces at a lower rate than the others",
+        "They are resampled. To leave them out, set recordings.exclude_channels.",
+    ),
+    "short": Kind(
+        "short record",
+        "are not wholly covered by their recordings",
+        "They are used as they are. Check start and end.",
+    ),
+    "unused": Kind(
+        "not used",
+        "have channels that are excluded or do not record ground motion",
+        "None needed. To use one, name its component, as in 'recordings.components={BDF:Z}'.",
+    ),
+    "other sensor": Kind(
+        "second sensor, not used",
+        "have a second sensor at a station, which is not used",
+        "None needed. To prefer it, set recordings.sensors=[HN,HH].",
+    ),
+}
+
+BY_CHOICE = ("unused", "other sensor")
+"""The kinds that follow from the settings. They are told once for a run, and not in each event's note."""
+
+LOSSES = ("skipped", "damaged", "no component", "no response", "overlap")
+"""The kinds that mean that recorded samples were not used."""
+
+CAUTIONS = ("header", "clock", "assumed", "flat", "low rate")
+"""The kinds that say on what assumption samples were used."""
+
+NOTES = {name: kind.note for name, kind in KINDS.items() if name not in BY_CHOICE}
+"""The kinds that go into an event's note."""
+
+
+def describe(findings: Iterable[Finding], kinds: Collection[str], most: int = 30) -> tuple[str, ...]:
+    """Return one line for each of `kinds` that was found, naming at most `most` subjects."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for kind, subject, detail, *_ in findings:
+        found[kind].setdefault(subject, f"{subject} ({detail})" if subject and detail else subject or detail)
+    lines = []
+    for kind in kinds:
+        if cases := list(found[kind].values()):
+            more = f" and {len(cases) - most} more" if len(cases) > most else ""
+            lines.append(f"{KINDS[kind].note}: {', '.join(cases[:most])}{more}")
+    return tuple(lines)
