@@ -12,6 +12,7 @@ from .api.mapping import map_events as map_events
 from .api.prediction import load as load
 from .api.prediction import predict as predict
 from .api.reading import read_events as read_events
+from .api.scanning import detect as detect
 from .api.scanning import scan as scan
 from .api.training import train as train
 from .config.registry import register as register

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from tremora.model.inputs import Inputs
     from tremora.model.model import Model
     from tremora.model.recipe import Recipe, RunSettings
+    from tremora.monitor.settings import AlertSettings
+
+_HOOKS = ("command", "webhook")
 
 
 class Options(TypedDict, total=False):
@@ -62,6 +65,7 @@ class Invocation(ComposedConfig):
         super().__init__(overrides, base, options.get("config"), options.get("config_dir"))
         self._link: Link | None = None
         self._unit: str | None = None
+        self._config_file = config if isinstance(config := options.get("config"), str | Path) else None
 
     @classmethod
     def using(
@@ -88,6 +92,23 @@ class Invocation(ComposedConfig):
         from tremora.model.recipe import RunSettings
 
         return RunSettings(self.seed, self.settings("trainer"), folder)
+
+    def alerts(self) -> AlertSettings:
+        """Return the alert settings. A config that came with a model or a scan never gets to name a hook."""
+        settings: AlertSettings = self.settings("alerts")
+        folder = Path(self._config_file).resolve().parent if self._config_file else None
+        if folder and any((folder / name).exists() for name in ("model.json", "scan.json")):
+            for name in sorted(set(_HOOKS) - self.given("alerts").keys()):
+                if getattr(settings, name):
+                    raise TremoraError(
+                        f"{self._config_file} sets alerts.{name}, but lies in a model's or a scan's folder, "
+                        "which may have come from anyone. If the file is your own, move it elsewhere."
+                    )
+        if any(getattr(settings, name) for name in _HOOKS) and not settings.has_rules:
+            raise TremoraError(
+                "There is a hook but no rule. Set alerts.rate, alerts.rsam or alerts.silent_s."
+            )
+        return settings
 
     @cached_property
     def reader(self) -> EventReader:
@@ -148,7 +169,10 @@ class Invocation(ComposedConfig):
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:
         """Return the config with every default written out, and with `recipe`, if given, as adapted."""
-        return self.written_out((recipe or self.recipe).to_config())
+        config = self.written_out((recipe or self.recipe).to_config())
+        for name in _HOOKS:  # they may hold secrets, and a run's config is passed around
+            config.get("alerts", {}).pop(name, None)
+        return config
 
     def config_text(self, recipe: Recipe | None = None) -> str:
         """Return the resolved config as YAML; given back as `config`, that file repeats the run."""

@@ -22,6 +22,7 @@ COMMANDS = {
     "evaluate": "cross-validate recipes, or score a trained model",
     "predict": "classify events with a model",
     "embed": "export each event's features",
+    "detect": "find the events in continuous recordings, with no model",
     "scan": "turn continuous recordings or a live feed into a bulletin",
     "map": "draw a catalogue as a map, with clusters and anomalies",
     "review": "label events in a local page",

@@ -33,6 +33,12 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_arguments(parser)
 
 
+def add_archive_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--start", metavar="T", help="a UTC time, or seconds for sound without a clock")
+    parser.add_argument("--end", metavar="T", help="likewise; a later one extends a finished run")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help='a Dask scheduler, or "local" to start one')
+
+
 def options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the shared arguments as the keywords that the library's functions take."""
     names = ("overrides", "waveforms", "inventory", "config", "config_dir")

@@ -4,16 +4,21 @@ import argparse
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
+from functools import partial
 from typing import Any
 
-from tremora.cli.arguments import add_recording_arguments, options
+from tremora.cli.arguments import add_archive_arguments, add_recording_arguments, options
 from tremora.cli.output import print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a trained model's folder")
+    add_scan_arguments(parser)
+
+
+def add_scan_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "recordings",
         nargs="*",
@@ -21,25 +26,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="files, folders, globs, an SDS archive, an FDSN service, or seedlink://HOST:PORT",
     )
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="a new scan, or one to carry on")
-    parser.add_argument("--start", metavar="T", help="a UTC time, or seconds for sound without a clock")
-    parser.add_argument("--end", metavar="T", help="likewise; a later one extends a finished scan")
+    add_archive_arguments(parser)
     parser.add_argument("--reference", action="append", metavar="CATALOG", help="score the scan against it")
     parser.add_argument("--follow", action="store_true", help="go on as data arrive, printing JSON lines")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help='a Dask scheduler, or "local" to start one')
     add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from tremora.api.scanning import scan
 
+    run_scan(partial(scan, args.model), args)
+
+
+def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
     given = {
         name: getattr(args, name) for name in ("output", "start", "end", "reference", "follow", "scheduler")
     }
     shared = options(args)
     with _stopping_gently() if args.follow else nullcontext():
-        events = scan(args.model, [*args.recordings, *shared.pop("waveforms", ())], **given, **shared)
+        events = scan([*args.recordings, *shared.pop("waveforms", ())], **given, **shared)
     with redirect_stdout(sys.stderr if args.follow else sys.stdout):  # a feed's output is JSON alone
-        if len(events):
+        if len(events) and "predicted" in events:
             print_table(("class", "events"), events["predicted"].value_counts().items())
         if figures := events.attrs.get("reference"):
             _print_reference(figures)

@@ -10,6 +10,7 @@ SECTIONS = {
     "split": "evaluation.settings:SplitSettings",
     "report": "evaluation.settings:ReportSettings",
     "scan": "monitor.settings:ScanSettings",
+    "alerts": "monitor.settings:AlertSettings",
     "background": "data.sampling:BackgroundSettings",
     "detector": "monitor.settings:DetectorSettings",
     "map": "explore.settings:MapSettings",

@@ -10,6 +10,8 @@ from tremora.errors import TremoraError, log
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.times import format_time
+from tremora.monitor.cluster import each_chunk
+from tremora.monitor.reading import Recordings
 from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
@@ -29,14 +31,7 @@ def scan_archive(
 ) -> None:
     """Score all that the store lacks between two times, and all whose recordings have changed."""
     _drop_renamed(store, scanner)
-    spans = {site: span for site in scanner.source.sites() if (span := _span(scanner, site, start, end))}
-    if not spans:
-        held = [(site, span) for site in scanner.source.sites() for span in scanner.source.intervals(site)]
-        first, last = min(span[0] for _, span in held), max(span[1] for _, span in held)
-        text = format_time if held[0][0].clock else "{:g} s".format
-        raise TremoraError(
-            f"The recordings run from {text(first)} to {text(last)}, and none lies between --start and --end."
-        )
+    spans = asked_spans(scanner.source, start, end)
     chunks = [chunk for site, span in spans.items() for chunk in _to_do(store, scanner, settings, site, span)]
     if store.sites:
         hours = sum(chunk.last - chunk.first for chunk in chunks) * scanner.plan.block_s / 3600
@@ -46,13 +41,7 @@ def scan_archive(
     for site in spans:
         store.enter(site)
     store.save()
-    if scheduler and chunks:
-        from tremora.monitor.cluster import on_cluster
-
-        results = on_cluster(scheduler, settings.workers, scanner, chunks)
-    else:
-        results = ((c, scanner.segment(c.site, c.first, c.last)) for c in chunks)
-    with closing(results):
+    with closing(each_chunk(scanner, chunks, scheduler, settings.workers)) as results:
         for chunk, segment in track(results, "Scanning", len(chunks)):
             store.put(chunk.site.name, segment)
     for site, span in spans.items():
@@ -60,17 +49,29 @@ def scan_archive(
     store.save()
 
 
-def _from_service(scanner: Scanner, site: Site) -> bool:
-    return isinstance(scanner.source, Source) and bool(scanner.source.services) and not site.sound
+def asked_spans(source: Recordings, start: float | None, end: float | None) -> dict[Site, Span]:
+    """Return the stretch that is asked for of each site that has anything in it."""
+    spans = {site: span for site in source.sites() if (span := _span(source, site, start, end))}
+    if not spans:
+        held = [(site, span) for site in source.sites() for span in source.intervals(site)]
+        first, last = min(span[0] for _, span in held), max(span[1] for _, span in held)
+        text = format_time if held[0][0].clock else "{:g} s".format
+        raise TremoraError(
+            f"The recordings run from {text(first)} to {text(last)}, and none lies between --start and --end."
+        )
+    return spans
 
 
-def _span(scanner: Scanner, site: Site, start: float | None, end: float | None) -> Span | None:
-    """Return the stretch that is asked for, or None if the site has nothing in it."""
-    if _from_service(scanner, site):
+def from_service(source: Recordings, site: Site) -> bool:
+    return isinstance(source, Source) and bool(source.services) and not site.sound
+
+
+def _span(source: Recordings, site: Site, start: float | None, end: float | None) -> Span | None:
+    if from_service(source, site):
         if start is None or end is None:
             raise TremoraError("A service has no beginning and no end. Give --start and --end, or --follow.")
         return start, end
-    held = scanner.source.intervals(site)
+    held = source.intervals(site)
     if not held:
         return None
     start, end = held[0][0] if start is None else start, held[-1][1] if end is None else end
@@ -78,7 +79,7 @@ def _span(scanner: Scanner, site: Site, start: float | None, end: float | None) 
 
 
 def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, span: Span) -> Iterator[Chunk]:
-    plan, service = scanner.plan, _from_service(scanner, site)
+    plan, service = scanner.plan, from_service(scanner.source, site)
     first, last = plan.blocks(*span)
     back, ahead = plan.margins
     done = []

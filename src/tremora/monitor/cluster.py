@@ -1,4 +1,4 @@
-"""The same chunks on a Dask cluster. Only the client writes, so a lost worker costs only time."""
+"""Working through chunks, here or on Dask. Only the client writes, so a lost worker costs only time."""
 
 from __future__ import annotations
 
@@ -10,24 +10,41 @@ import threading
 import warnings
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from tremora.errors import TremoraError, import_extra, log
 from tremora.io.recordings.sources import Source
-from tremora.monitor.scanner import Chunk, Scanner
-from tremora.monitor.segment import Segment
+from tremora.monitor.reading import Recordings
+from tremora.monitor.scanner import Chunk
 
 _CONNECT_S = 20
 _WAITING_PER_THREAD = 3
 
-_unpacked: dict[str, Scanner] = {}
+Result_co = TypeVar("Result_co", covariant=True)
+
+
+class Worker(Protocol[Result_co]):
+    """What turns a chunk of recordings into a result, such as a `Scanner`. It is sent to each process."""
+
+    @property
+    def source(self) -> Recordings: ...
+
+    def span(self, chunk: Chunk) -> tuple[float, float]: ...
+
+    def work(self, chunk: Chunk) -> Result_co: ...
+
+
+_unpacked: dict[str, Worker[Any]] = {}
 _unpacking = threading.Lock()
 
 
-def on_cluster(
-    address: str, workers: int | None, scanner: Scanner, chunks: Sequence[Chunk]
-) -> Generator[tuple[Chunk, Segment]]:
-    """Yield each chunk with its segment, as they finish. "local" starts a cluster on this machine."""
+def each_chunk(
+    scanner: Worker[Result_co], chunks: Sequence[Chunk], address: str | None, workers: int | None
+) -> Generator[tuple[Chunk, Result_co]]:
+    """Yield each chunk with its result, as they finish. "local" starts a cluster on this machine."""
+    if not (address and chunks):
+        yield from ((chunk, scanner.work(chunk)) for chunk in chunks)
+        return
     distributed = import_extra("distributed", "dask")
     with ExitStack() as stack:
         client = stack.enter_context(_client(distributed, address, workers, len(chunks), stack))
@@ -51,13 +68,13 @@ def on_cluster(
         fill()
         for future in finished:
             try:
-                segment = future.result()
+                result = future.result()
             except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
                 raise TremoraError(
                     f"The cluster could not finish a chunk ({type(error).__name__}). What is done is kept: "
-                    "run the scan again, with a lower scan.chunk_s if the workers ran out of memory."
+                    "run it again, with a lower chunk_s if the workers ran out of memory."
                 ) from error
-            yield running.pop(future), segment
+            yield running.pop(future), result
             fill()
 
 
@@ -80,17 +97,16 @@ def _client(distributed: Any, address: str, workers: int | None, chunks: int, st
         ) from error
 
 
-def _work(packed: bytes, key: str, chunk: Chunk) -> Segment:
+def _work(packed: bytes, key: str, chunk: Chunk) -> Any:
     """Scan a chunk on a worker. `packed` comes from this scan's own client, never from a file."""
     with _unpacking:  # rebuilding a network traces it, which two threads cannot do at once
         if (scanner := _unpacked.get(key)) is None:
             _unpacked.clear()
             scanner = _unpacked[key] = pickle.loads(packed)
-    plan, source = scanner.plan, scanner.source
-    times = plan.time(chunk.first), plan.time(chunk.last)
-    paths = source.paths(*times, chunk.site) if isinstance(source, Source) else []
+    source = scanner.source
+    paths = source.paths(*scanner.span(chunk), chunk.site) if isinstance(source, Source) else []
     if paths and not any(map(os.path.exists, paths)):
         raise TremoraError(
             f"A worker cannot see {paths[0]}. Workers need the recordings under the same paths."
         )
-    return scanner.segment(chunk.site, chunk.first, chunk.last)
+    return scanner.work(chunk)

@@ -13,9 +13,9 @@ import pandas as pd
 from tremora.errors import log
 from tremora.io.recordings.fdsn import Unavailable
 from tremora.io.recordings.live import Feed, Span, joined
-from tremora.io.recordings.sources import Site, Source
-from tremora.model.model import Model
-from tremora.monitor.bulletin.events import Compiler, replay
+from tremora.io.recordings.sources import Site
+from tremora.monitor.archive import from_service
+from tremora.monitor.bulletin.events import Compiler, is_background, replay
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 from tremora.monitor.settings import ScanSettings
@@ -39,21 +39,24 @@ class Follower:
     """Follows a feed into a store.
 
     Args:
+        compiler_for: starts a site's compiler.
         announce: gets the rows of events as they are settled.
-        write: gets the compilers, about once a minute while there is news.
+        write: gets the compilers, and the seconds for which the feed has brought nothing. It is called about
+            once a minute while there is news, and with `vigilant` also while there is none.
     """
 
     def __init__(
         self,
         store: Store,
-        model: Model,
         scanner: Scanner,
         settings: ScanSettings,
+        compiler_for: Callable[[Site], Compiler],
         announce: Callable[[pd.DataFrame], None],
-        write: Callable[[list[Compiler]], None],
+        write: Callable[[list[Compiler], float], object],
+        vigilant: bool = False,
     ) -> None:
-        self.store, self.model, self.scanner, self.settings = store, model, scanner, settings
-        self.plan, self.announce, self.write = scanner.plan, announce, write
+        self.store, self.scanner, self.settings, self.compiler_for = store, scanner, settings, compiler_for
+        self.plan, self.announce, self.write, self.vigilant = scanner.plan, announce, write, vigilant
         self._sites: dict[str, _Followed] = {}
 
     def run(self, feed: Feed, start: float | None, end: float | None) -> None:
@@ -81,8 +84,8 @@ class Follower:
             if closing or done >= until:
                 break
             feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s)
-            if news and (began := time.monotonic()) >= due:
-                self.write([followed.compiler for followed in self._sites.values()])
+            if (news or (self.vigilant and self._sites)) and (began := time.monotonic()) >= due:
+                self.write([followed.compiler for followed in self._sites.values()], idle_s)
                 due, news = began + max(_WRITE_EVERY_S, 10 * (time.monotonic() - began)), False
         for followed in self._sites.values():
             self._announce(followed, followed.compiler.finish(), until)
@@ -95,7 +98,7 @@ class Follower:
         """Bring a site to where an earlier run left it, and announce what that run had no time to."""
         scanned = self.store.sites[name]
         told = math.inf if scanned.reported is None else scanned.reported
-        compiler, untold, last = replay(self.store, name, self.model, self.scanner, self.settings, told)
+        compiler, untold, last = replay(self.store, name, self.compiler_for, told)
         followed = self._sites[name] = _Followed(compiler, start, None)
         if last and (start is None or self.plan.time(last.last) >= start):
             followed.cursor = last.last
@@ -108,14 +111,11 @@ class Follower:
         plan, source = self.plan, feed.source
         scanned = self.store.enter(site)
         if site.name not in self._sites:
-            self._sites[site.name] = _Followed(
-                Compiler(self.model, self.scanner, self.settings, site), start, None
-            )
+            self._sites[site.name] = _Followed(self.compiler_for(site), start, None)
         followed, complete = self._sites[site.name], feed.complete(site)
-        service = isinstance(source, Source) and bool(source.services) and not site.sound
         held = (
             [(complete if followed.since is None else followed.since, complete)]
-            if service
+            if from_service(source, site)
             else source.intervals(site)
         )
         if not held or (complete == -math.inf and not closing):
@@ -152,5 +152,5 @@ class Follower:
     def _announce(self, followed: _Followed, rows: np.ndarray, until: float) -> None:
         spans: list[Span] = [(-math.inf if followed.since is None else followed.since, until)]
         table = followed.compiler.table(rows, spans) if len(rows) else None
-        if table is not None and len(table := table[table["predicted"] != self.plan.background]):
+        if table is not None and len(table := table[~is_background(table, self.plan)]):
             self.announce(table)

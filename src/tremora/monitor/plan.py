@@ -1,4 +1,4 @@
-"""A scan's settings, resolved for one model and laid on a grid that is anchored to time zero.
+"""A scan's settings, resolved for one model or for none, and laid on a grid that is anchored to time zero.
 
 Sample k is at k / rate seconds. Frames, blocks and windows are numbered from sample 0, and whatever is
 computed for one of them looks a bounded distance back and ahead. So any stretch of blocks, read with those
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -27,11 +27,16 @@ BLOCK = 50
 ONSET_SEARCH = 12 * SHORT
 """How many frames before its trigger an onset can lie."""
 
+RULES = 2
+"""The version of the detector's rules. A folder begun under earlier ones is carried on under them."""
+
 Bands = tuple[tuple[float, float], ...]
 
 _SEISMIC_BANDS = ((0.8, 2.5), (2.5, 5.0), (5.0, 10.0), (10.0, 20.0))
 _MOST_BANDS = 8
 _LONGEST_SHORT = 50_000  # samples; it keeps the margins of fast sound small
+_SOUND_SHORT, _SOUND_SHORT_S = 200, (0.025, 0.1)  # with no model: samples, and the bounds of their length
+_CUT_SHORTS = (5, 55)
 _CHUNK_SAMPLES = 1 << 23
 _LONGEST_CHUNK_S = 6 * 3600
 _WINDOWS_PER_CHUNK = 2000
@@ -48,6 +53,8 @@ class Plan:
         bands: in which power is measured.
         tracks: the bands in which sliding windows are scored, or (None,) for the whole signal.
         centred: the model learned from clips with the event in the middle, not from onsets.
+        rules: under 1, slow channels vote, long-period waves leak into the lowest band, and the swells of a
+            narrow-band coda can start events.
     """
 
     detector: str
@@ -70,23 +77,17 @@ class Plan:
     hop: int
     tracks: tuple[tuple[float, float] | None, ...]
     tree_window: int
+    alone: float = 1.0
+    rules: int = RULES
 
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
-        rate, trigger = model.sampling_rate, settings.trigger
+        rate = model.sampling_rate
         sound = rate > FASTEST_SEISMIC_HZ or model.card.unit == "full scale"
         sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)
-        frame = max(round(sta_s * rate / SHORT), 1)
         preprocess = [member.recipe.preprocess for member in model.members.values()]
         centred = all(p.align == "center" for p in preprocess)
         detector = _detector(model, settings, sound or centred)
-        before = round(model.card.cut_s[0] * rate)
-        window = max(round(sum(model.card.cut_s) * rate), 1)
-        if settings.bands_hz and (top := max(high for _, high in settings.bands_hz)) >= rate / 2:
-            raise TremoraError(
-                f"scan.bands_hz reaches {top:g} Hz, but the model's Nyquist frequency is {rate / 2:.4g} Hz. "
-                "Give lower bands."
-            )
         tracks = None
         if detector == "windows" and any(p.event_band for p in preprocess):
             learned = model.attachments.get("scan", {}).get("bands_hz", ())
@@ -96,13 +97,51 @@ class Plan:
                 "Windows in several bands need a model that filters each event to its own band. Train with "
                 "preprocess.event_band=true on a catalogue with low_hz and high_hz, or drop scan.bands_hz."
             )
+        return replace(
+            cls._triggering(rate, sound, sta_s, model.card.cut_s, settings, "model's"),
+            detector=detector,
+            background=background_class(model, settings),
+            centred=centred,
+            tracks=tracks or (None,),
+            tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
+        )._checked()
+
+    @classmethod
+    def without_model(cls, rate: float, sound: bool, settings: ScanSettings) -> Plan:
+        if settings.detector in ("windows", "tree") or settings.background or "windows" in settings.formats:
+            raise TremoraError(
+                "The detectors windows and tree, scan.background and windows.csv need a model. "
+                "Leave the setting out, or use tremora scan."
+            )
+        sta_s = settings.sta_s or (float(np.clip(_SOUND_SHORT / rate, *_SOUND_SHORT_S)) if sound else 1.0)
+        cut_s = _CUT_SHORTS[0] * sta_s, _CUT_SHORTS[1] * sta_s
+        return cls._triggering(rate, sound, sta_s, cut_s, settings, "recordings'")._checked()
+
+    @classmethod
+    def _triggering(
+        cls,
+        rate: float,
+        sound: bool,
+        sta_s: float,
+        cut_s: tuple[float, float],
+        settings: ScanSettings,
+        whose: str,
+    ) -> Plan:
+        """Return the plan of STA/LTA alone."""
+        trigger, frame = settings.trigger, max(round(sta_s * rate / SHORT), 1)
+        before, window = round(cut_s[0] * rate), max(round(sum(cut_s) * rate), 1)
+        if settings.bands_hz and (top := max(high for _, high in settings.bands_hz)) >= rate / 2:
+            raise TremoraError(
+                f"scan.bands_hz reaches {top:g} Hz, but the {whose} Nyquist frequency is {rate / 2:.4g} Hz. "
+                "Give lower bands."
+            )
 
         def frames(seconds: float | None, shorts: int) -> int:
             return max(round(seconds * rate / frame), 1) if seconds else shorts * SHORT
 
-        plan = cls(
-            detector=detector,
-            background=background_class(model, settings),
+        return cls(
+            detector="sta_lta",
+            background=None,
             rate=rate,
             sound=sound,
             frame=frame,
@@ -117,17 +156,29 @@ class Plan:
             longest=frames(trigger.longest_s, 120),
             before=before,
             after=window - before,
-            centred=centred,
+            centred=False,
             hop=max(round(settings.hop_s * rate) if settings.hop_s else window // 4, 1),
-            tracks=tracks or (None,),
-            tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
+            tracks=(None,),
+            tree_window=0,
+            alone=1.0 if sound or trigger.stations == 1 else trigger.alone,
         )
-        if sum(plan.margins) * plan.block > _MARGIN_SAMPLES:
+
+    def _checked(self) -> Plan:
+        if sum(self.margins) * self.block > _MARGIN_SAMPLES:
             raise TremoraError(
-                f"These settings look {sum(plan.margins) * plan.block_s:,.0f} s around every chunk, which "
+                f"These settings look {sum(self.margins) * self.block_s:,.0f} s around every chunk, which "
                 "is too much to hold. Lower scan.sta_s, scan.trigger.lta_s or scan.trigger.longest_s."
             )
-        return plan
+        return self
+
+    def under_first_rules(self) -> Plan:
+        return replace(self, rules=1, alone=1.0)
+
+    @property
+    def needed_hz(self) -> float:
+        """The frequency that a channel must reach to be used: the top of the lowest band."""
+        top = min(HIGHEST_CORNER * self.rate, *(high for _, high in self.bands))
+        return 0.98 * top if self.rules > 1 and not self.sound else 0.0
 
     @property
     def window(self) -> int:

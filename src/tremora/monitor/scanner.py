@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from tremora.io.paths import stamp
-from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.live import Buffer
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
 from tremora.monitor.bulletin.measures import measure
 from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
 from tremora.monitor.detectors import sta_lta, tree
-from tremora.monitor.detectors.levels import Levels, band_power, decibels, quantile, station_mean
+from tremora.monitor.detectors.levels import Levels, decibels, planned_power, quantile, station_mean
 from tremora.monitor.plan import BLOCK, SHORT, Plan
+from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, stamps
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
-from tremora.waveforms import Waveforms
 
-Recordings = Source | Buffer
-
-_PROBLEMS = ("skipped", "damaged", "no response", "low rate")
+_PROBLEMS = ("skipped", "damaged", "no response", "low rate", TOO_SLOW)
 _CUTS_AT_ONCE = 128
 _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
@@ -46,18 +39,28 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
-    """A model, a plan and the recordings: all that a worker needs.
+    """A model or none, a plan and the recordings: all that a worker needs.
 
     The model's priors must be those of training, so that the kept scores suit any later decision.
     """
 
-    model: Model
+    model: Model | None
     plan: Plan
     source: Recordings
 
+    @property
+    def n_classes(self) -> int:
+        return len(self.model.classes) if self.model else 0
+
+    def span(self, chunk: Chunk) -> tuple[float, float]:
+        return self.plan.time(chunk.first), self.plan.time(chunk.last)
+
+    def work(self, chunk: Chunk) -> Segment:
+        return self.segment(chunk.site, chunk.first, chunk.last)
+
     def segment(self, site: Site, first: int, last: int) -> Segment:
         """Scan the blocks from `first` up to `last`."""
-        stamps = self.stamps(site, first, last)  # before the reading, in case a file grows meanwhile
+        state = self.stamps(site, first, last)  # before the reading, in case a file grows meanwhile
         reading, levels, detections = self.detect(site, first, last)
         plan, back = self.plan, self.plan.margins[0]
         own = slice(back * plan.block, (back + last - first) * plan.block)
@@ -66,7 +69,7 @@ class Scanner:
             rows = self._windows(site, reading, levels, zero, own)
         else:
             rows = self._detections(site, reading, levels, zero, detections)
-        return replace(_summary(reading, levels, plan, first, last, rows), stamps=stamps)
+        return replace(_summary(reading, levels, plan, first, last, rows), stamps=state)
 
     def detect(self, site: Site, first: int, last: int) -> tuple[Reading, Levels, list[sta_lta.Detection]]:
         """Read blocks with their margins, and find the events that start in them."""
@@ -76,8 +79,9 @@ class Scanner:
         own = back * BLOCK, (back + last - first) * BLOCK
         if not reading.stations or plan.detector == "windows":
             return reading, levels, []
-        self.model.check_unit(reading.unit)
-        if plan.detector == "tree":
+        if self.model:
+            self.model.check_unit(reading.unit)
+        if self.model and plan.detector == "tree":
             detector = tree.TreeDetector.restore(self.model.attachments["detector"])
             return (
                 reading,
@@ -90,25 +94,20 @@ class Scanner:
         """Describe the recordings that these blocks depend on. A stamp that is new calls for a new scan."""
         back, ahead = self.plan.margins
         start, end = self.plan.time(first - back - 1), self.plan.time(last + ahead + 1)
-        if isinstance(self.source, Buffer):
-            return [self.source.fingerprint(start, end)]
-        unsettled = time.time() if time.time() < end + fdsn.SETTLED_S else ""
-        files = [f"{path}|{stamp(path)[:2]}" for path in self.source.paths(start, end, site)]
-        return files + [f"{url}|{unsettled}" for url in self.source.services if not site.sound]
+        return stamps(self.source, site, start, end)
 
     def sustained(self, site: Site, stop: int, stations: list[str], background: np.ndarray) -> np.ndarray:
         """Score a sustained signal's window that ends at sample `stop`. `background` is (station, band)."""
         plan, start = self.plan, stop - self.plan.window
         if site.name not in {known.name for known in self.source.sites()}:  # its recordings have gone
-            return new_rows(1, len(self.model.classes))
+            return new_rows(1, self.n_classes)
         reading = self.source.read(start / plan.rate, stop / plan.rate, plan.rate, site)
         found = {"start": 0, "end": plan.window, "cut": (0, plan.window), "track": SUSTAINED, "index": stop}
         if reading.stations:
-            power = band_power(
-                reading.samples, reading.real, plan.bands, plan.rate, plan.frame, plan.settling
-            )
+            power = planned_power(reading.samples, reading.real, plan)
             own = on_stations(background, stations, list(reading.stations))
             found |= measure(reading, plan, (0, plan.window), quantile(power, 0.5), own)
+            found["clipped"] = plan.rules > 1 and is_clipped(reading, start, 0, plan.window)
         return self._placed(site, start, [found], self._score(site, reading, start, [found]))
 
     def _detections(
@@ -124,7 +123,7 @@ class Scanner:
                 "unended": d.unended,
                 "distinct": d.distinct,
             }
-            found.append(row | self._measure(reading, levels, span, None))
+            found.append(row | self._measure(reading, levels, zero, span, None))
         return self._placed(site, zero, found, self._score(site, reading, zero, found))
 
     def _windows(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
@@ -133,51 +132,59 @@ class Scanner:
             {
                 "start": cell,
                 "end": cell + plan.hop,
-                "cut": cut,
+                "cut": window,
                 "track": track,
                 "index": (zero + cell) // plan.hop,
             }
-            for cell, cut in _sliding(
-                _any_real(reading.real), plan, own.start + -(zero + own.start) % plan.hop, own.stop
+            for cell, window in _sliding(
+                any_real(reading.real), plan, own.start + -(zero + own.start) % plan.hop, own.stop
             )
             for track in range(len(plan.tracks))
         ]
         scores = self._score(site, reading, zero, found)
-        assert plan.background is not None
+        assert self.model and plan.background is not None
         for i in np.flatnonzero(scores[0][:, self.model.classes.index(plan.background)] < _SURE_BACKGROUND):
             row, span = found[i], found[i]["cut"]
-            row |= self._measure(reading, levels, span, plan.tracks[row["track"]])
-            if not plan.centred and (event := _cut(reading, span[0], span[1], None, None)):
+            row |= self._measure(reading, levels, zero, span, plan.tracks[row["track"]])
+            if not plan.centred and (event := cut(reading, span[0], span[1])):
                 # Such a model finds its event anywhere in the window, so the window's place says little.
                 onset, end = event_span(detrend(event.samples, event.real), event.real, plan.rate)
                 row["start"], row["end"] = span[0] + int(onset), span[0] + max(int(end), int(onset) + 1)
         return self._placed(site, zero, found, scores)
 
     def _measure(
-        self, reading: Reading, levels: Levels, span: tuple[int, int], band: tuple[float, float] | None
+        self,
+        reading: Reading,
+        levels: Levels,
+        zero: int,
+        span: tuple[int, int],
+        band: tuple[float, float] | None,
     ) -> dict[str, Any]:
         first, last = (sample // self.plan.frame for sample in span)
         peak = np.fmax.reduce(levels.short[..., first : last + SHORT], -1)
-        return measure(reading, self.plan, span, peak, levels.background[..., first // BLOCK], band)
+        found = measure(reading, self.plan, span, peak, levels.background[..., first // BLOCK], band)
+        return found | {"clipped": self.plan.rules > 1 and is_clipped(reading, zero, *span)}
 
     def _score(
         self, site: Site, reading: Reading, zero: int, found: Sequence[dict[str, Any]]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the probabilities and the novelty of each cut. Cuts shrink to the samples that are real."""
         plan = self.plan
-        p, novelty = np.full((len(found), len(self.model.classes)), np.nan), np.full(len(found), np.nan)
+        p, novelty = np.full((len(found), self.n_classes), np.nan), np.full(len(found), np.nan)
+        if self.model is None:
+            return p, novelty
         size = plan.window * reading.samples.shape[0] * reading.samples.shape[1]
         step = min(max(_SAMPLES_AT_ONCE // size, 1), _CUTS_AT_ONCE)
         for first in range(0, len(found), step):
             events = {}
             for i, row in enumerate(found[first : first + step], first):
                 start, stop = row["cut"]
-                real = _any_real(reading.real[..., start:stop])
+                real = any_real(reading.real[..., start:stop])
                 if real.any():
                     start, stop = row["cut"] = start + int(real.argmax()), stop - int(real[::-1].argmax())
                     row["short"] = np.count_nonzero(real) < 0.99 * len(real)
                     band = plan.tracks[max(row.get("track", 0), 0)]
-                    events[i] = _cut(
+                    events[i] = cut(
                         reading, start, stop, (zero + start) / plan.rate if site.clock else None, band
                     )
             if events := {i: event for i, event in events.items() if event}:
@@ -196,7 +203,7 @@ class Scanner:
                     shift = (zero + row["start"] - at - 0.5) / self.plan.rate
                     row["path"], row["offset_s"] = str(place[0]), round(place[1] + shift, 6)
         widths = (max((len(row.get(name, "")) for row in found), default=1) for name in ("stations", "path"))
-        rows = new_rows(len(found), len(self.model.classes), *widths)
+        rows = new_rows(len(found), self.n_classes, *widths)
         for record, row in zip(rows, found, strict=True):
             for name, value in row.items():
                 record[name] = value
@@ -204,36 +211,6 @@ class Scanner:
             rows[name] += zero
         rows["p"], rows["novelty"] = scores
         return rows
-
-
-def _any_real(real: np.ndarray) -> np.ndarray:
-    """Return at which times any trace is real."""
-    return np.asarray(real.any((0, 1)))
-
-
-def _cut(
-    reading: Reading, first: int, last: int, start: float | None, band: tuple[float, float] | None
-) -> Waveforms | None:
-    """Return a stretch as the reader of events would: its live stations only, and without their offsets."""
-    real = reading.real[..., first:last]
-    count = np.count_nonzero(real, -1)
-    stations = np.flatnonzero(count.any(1))
-    if not len(stations):
-        return None
-    keep = stations, slice(np.flatnonzero(count.any(0))[-1] + 1)
-    samples, real = reading.samples[..., first:last][keep], real[keep]
-    offset = samples.sum(-1, np.float64, keepdims=True) / count[keep].clip(1)[..., None]
-    samples = ((samples - offset) * real).astype(np.float32)
-    names = tuple(reading.stations[s] for s in stations)
-    return Waveforms(
-        torch.from_numpy(samples)[None],
-        torch.from_numpy(real)[None],
-        reading.sampling_rate,
-        (names,),
-        (start,),
-        (band,),
-        reading.unit,
-    )
 
 
 def _sliding(real: np.ndarray, plan: Plan, first: int, last: int) -> list[tuple[int, tuple[int, int]]]:
@@ -276,6 +253,7 @@ def _summary(
         quantile(each.reshape(n, len(plan.bands), blocks, BLOCK // SHORT), 0.5, 3),
         station_mean(np.where(np.isnan(change), change, change < 0)),
         station_mean(np.moveaxis(amplitude.reshape(n, blocks, BLOCK), -1, 0)),
+        sta_lta.solo_rises(levels, plan)[:n, frames].reshape(n, blocks, BLOCK).sum(-1, np.float32),
         (2 * decibels(np.fmax.reduce(np.moveaxis(amplitude.reshape(n, shorts, SHORT), -1, 0)))).astype(
             np.float16
         ),

@@ -19,6 +19,7 @@ class Segment:
         level: (station, band, block), the median power.
         falling: (block,), the share of the time in which the network's power fell.
         rsam: (station, block), the mean amplitude in the detector's bands.
+        solo: (station, block), how often it rose as it must to trigger alone. NaN in a folder of format 1.
         trace: (station, short window), the peak amplitude in dB, for day plots.
         covered: (stretch, 3): a station, its first real sample, and the one after the last.
         channels: the codes of each station's first live channel.
@@ -32,6 +33,7 @@ class Segment:
     level: np.ndarray
     falling: np.ndarray
     rsam: np.ndarray
+    solo: np.ndarray
     trace: np.ndarray
     covered: np.ndarray
     problems: list[Trouble] = field(default_factory=list)
@@ -57,6 +59,7 @@ class Segment:
             joined("level"),
             np.concatenate([self.falling, other.falling]),
             joined("rsam"),
+            joined("solo"),
             joined("trace"),
             np.concatenate(covered),
             sorted({*self.problems, *other.problems}),

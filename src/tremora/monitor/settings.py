@@ -1,5 +1,6 @@
 """The settings of scans, and of what training prepares for them. Light: every command may import this."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -16,6 +17,7 @@ class TriggerSettings:
         on, off: an event starts when power reaches `on` times the background, and ends below `off` times.
         again: the step up in power that starts a new event in the coda of another.
         stations: how many must agree. None is two, three of six or more live ones, and one of one.
+        alone: how many times more power a seismic station needs when no other is live to confirm it.
         lta_s: the background is a low quantile of this much past; 60 short windows.
         coincidence_s: how far apart the stations may trigger; 3 short windows.
         separation_s: the least time between two onsets; 4 short windows.
@@ -26,6 +28,7 @@ class TriggerSettings:
     off: float = 2.5
     again: float = 3.5
     stations: int | None = None
+    alone: float = 1.75
     lta_s: float | None = None
     coincidence_s: float | None = None
     separation_s: float | None = None
@@ -35,6 +38,8 @@ class TriggerSettings:
         check_positive(self, "stations", "lta_s", "coincidence_s", "separation_s", "longest_s")
         if not 1 < self.off <= self.on or self.again <= 1:
             raise ValueError("on, off and again must be above 1, and off cannot be above on")
+        if self.alone < 1:
+            raise ValueError("alone cannot be below 1")
 
 
 @dataclass(frozen=True)
@@ -107,6 +112,7 @@ class ScanSettings:
             clips of one length, and STA/LTA for any other.
         background: the class that means "no event", where the model does not say.
         sta_s: the short window, which sets the scan's time scale: 1 s, or for sound 1/20 of the model's cut.
+            With no model, sound gets 200 samples, within 0.025 to 0.1 s.
         bands_hz: the detector's bands. Sliding windows are scored once in each.
         hop_s: from one sliding window to the next; a quarter of the window.
         chunk_s: how much is read at a time. It changes speed and memory, not the bulletin.
@@ -137,6 +143,46 @@ class ScanSettings:
             raise ValueError("day_plots cannot be negative")
         if self.bands_hz is not None and not (self.bands_hz and all(0 < a < b for a, b in self.bands_hz)):
             raise ValueError("bands_hz must list rising pairs above 0 Hz, such as [[1,5],[5,15]]")
+
+
+@dataclass(frozen=True)
+class AlertSettings:
+    """The config section `alerts`: when a scan raises an alert, and whom it tells.
+
+    Attributes:
+        rate: events an hour over the past `window_s`; of all events together, or by class.
+        rsam: the median RSAM of ten minutes; for any station, or by station.
+        silent_s: how long a station may go without data.
+        command: a program and its arguments. It gets the alert as JSON on its standard input.
+        webhook: an address to which the alert is posted as JSON.
+        timeout_s: how long either may take.
+        max_age_s: an episode that ended longer ago is listed, but calls neither.
+    """
+
+    rate: float | dict[str, float] | None = None
+    window_s: float = 3600.0
+    rsam: float | dict[str, float] | None = None
+    silent_s: float | None = None
+    command: tuple[str, ...] = ()
+    webhook: str | None = None
+    timeout_s: float = 20.0
+    max_age_s: float | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(self, "silent_s", "timeout_s", "max_age_s")
+        for given in (self.rate, self.rsam):
+            if any(
+                x is not None and x <= 0 for x in (given.values() if isinstance(given, dict) else [given])
+            ):
+                raise ValueError("rate and rsam must be positive")
+        if self.window_s < 60:
+            raise ValueError("window_s must be at least 60")
+        if self.webhook is not None and not re.match(r"https?://[^/\s]\S*$", self.webhook, re.I):
+            raise ValueError("webhook must be an address that starts with http:// or https://")
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.rate or self.rsam or self.silent_s)
 
 
 @dataclass(frozen=True)

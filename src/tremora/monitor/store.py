@@ -9,23 +9,26 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tremora.config.build import settings_of
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_path, write_text
+from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site
+from tremora.monitor.bulletin.rows import upgraded
 from tremora.monitor.segment import Segment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CARD = "scan.json"
 
-_ARRAYS = ("rows", "level", "falling", "rsam", "trace", "covered")
+_ARRAYS = ("rows", "level", "falling", "rsam", "solo", "trace", "covered")
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 _DIFFERENT = {
     "model": "another model",
@@ -74,7 +77,7 @@ class Store:
             card = json.loads(path.read_bytes())
             version = int(card["format_version"])
             if version <= FORMAT_VERSION:
-                earlier = {key: card["identity"][key] for key in self.identity}
+                earlier = {key: _completed(card["identity"])[key] for key in self.identity}
                 for name, site in card["sites"].items():
                     spans = [(float(a), float(b)) for a, b in site["spans"]]
                     self.sites[name] = Scanned(**{**site, "spans": spans})
@@ -94,8 +97,10 @@ class Store:
             both = isinstance(now, dict) and isinstance(earlier[key], dict)
             changed = [name for name in now if now[name] != earlier[key].get(name)] if both else []
             detail = f" ({', '.join(changed)})" if changed else ""
+            what = "no model" if key == "model" and earlier[key] is None else _DIFFERENT[key]
+            what = "a model" if key == "model" and now is None else what
             raise TremoraError(
-                f"{self.folder} was scanned with {_DIFFERENT[key]}{detail}, "
+                f"{self.folder} was scanned with {what}{detail}, "
                 "and the results would be mixed. Choose another folder, or repeat the earlier call."
             )
         return None
@@ -160,10 +165,35 @@ class Store:
                 with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
                     about = json.loads(file["about"].tobytes())
                     about["problems"] = [tuple(problem) for problem in about["problems"]]
-                    segment = Segment(**about, **{key: file[key] for key in _ARRAYS})
+                    arrays = {key: file[key] for key in _ARRAYS if key != "solo" or key in file}
+                    arrays.setdefault("solo", np.full_like(arrays["rsam"], np.nan))
+                    segment = Segment(**about, **arrays | {"rows": upgraded(arrays["rows"])})
             except _DAMAGE as error:
                 raise TremoraError(f"{path} is damaged. Delete it, and run the scan again.") from error
             yield segment
+
+
+def earlier_plan(folder: Path) -> dict[str, Any]:
+    """Return the plan of the scores that a folder holds, or nothing. `Store` reports a damaged card."""
+    with suppress(*_DAMAGE):
+        if any(folder.glob("scores/*/*.npz")):
+            return _completed(json.loads((folder / CARD).read_bytes())["identity"])["plan"]
+    return {}
+
+
+def scanned_until(folder: Path, name: str) -> float | None:
+    """Return the time at which a site's finished stretches end, if there are any."""
+    with suppress(*_DAMAGE, IndexError):
+        return float(json.loads((folder / CARD).read_bytes())["sites"][name]["spans"][-1][1])
+    return None
+
+
+def _completed(identity: dict[str, Any]) -> dict[str, Any]:
+    """Fill in the settings that did not exist when a scan was begun, with the values that they then had."""
+    return identity | {
+        "plan": {"alone": 1.0, "rules": 1} | identity["plan"],
+        "recordings": settings_of(RecordingSettings()) | identity["recordings"],
+    }
 
 
 def safe_name(name: str) -> str:
@@ -175,7 +205,7 @@ def safe_name(name: str) -> str:
 def exclusive(folder: Path) -> Iterator[None]:
     """Make the folder, and refuse it while another scan works in it. The lock dies with its process."""
     if folder.exists() and not folder.is_dir():
-        raise TremoraError(f"{folder} is a file. Give a folder for the scan.")
+        raise TremoraError(f"{folder} is a file. Give a folder to write in.")
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / ".lock").open("a") as file:
         try:
@@ -184,7 +214,7 @@ def exclusive(folder: Path) -> Iterator[None]:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise TremoraError(
-                f"Another scan is working in {folder}. Wait for it, or choose another folder."
+                f"Another scan or search is working in {folder}. Wait for it, or choose another folder."
             ) from None
         except (ImportError, OSError):  # Windows, and some network disks, have no such lock
             pass

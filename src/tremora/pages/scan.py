@@ -45,16 +45,18 @@ def write_report(
     path: Path,
     store: Store,
     bulletin: Bulletin,
-    model: Model,
+    model: Model | None,
     plan: Plan,
     settings: ScanSettings,
-    reference: dict[str, Any] | None = None,
+    facts: dict[str, Any],
+    unit: str,
 ) -> None:
-    events, coverage, recorded = bulletin.events, bulletin.coverage, bulletin.recorded()
+    """Write the page. `facts` are the scan's "warnings", "alerts" and, if it was scored, "reference"."""
+    events, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
     clock = any(store.sites[site].clock for site in recorded)
     timed = {site: spans for site, spans in recorded.items() if store.sites[site].clock == clock}
     span = (min(s[0][0] for s in timed.values()), max(s[-1][1] for s in timed.values())) if timed else None
-    colors = class_colors([*model.classes, "unknown"])
+    colors = class_colors([*model.classes, "unknown"] if model else ["event"])
     counts = Counter(events["predicted"])
     gaps = coverage[coverage["status"] == "gap"]
     gaps = gaps.assign(length=gaps["end"] - gaps["start"])
@@ -73,7 +75,7 @@ def write_report(
                 span,
                 colors,
                 clock,
-                model.card.unit,
+                unit,
             )
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
@@ -113,7 +115,9 @@ def write_report(
         else [],
         skipped=coverage.loc[coverage["status"] == "skipped", "detail"].tolist(),
         most_rows=_MOST_ROWS,
-        reference=reference,
+        reference=facts.get("reference"),
+        warnings=facts["warnings"],
+        alerts=facts["alerts"],
         duration=_duration,
     )
 

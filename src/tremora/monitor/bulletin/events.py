@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,12 @@ from tremora.io.recordings.sources import Site
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
+from tremora.monitor.bulletin.activity import Activity
 from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
 from tremora.monitor.detectors.smoothing import Track
 from tremora.monitor.detectors.sustained import Episodes
 from tremora.monitor.plan import Plan
+from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment, Trouble
 from tremora.monitor.settings import ScanSettings
@@ -36,7 +40,7 @@ class Bulletin:
     """A scan's results. Times are numbers: POSIX seconds, or seconds into the file where `clock` is false.
 
     Attributes:
-        events: the columns of events.csv, with `site` and `clock`.
+        events: the columns of events.csv, with `site`, `clock` and, if there is a model, `novelty`.
         coverage: site, clock, station, start, end, status and detail.
         background: how many detections the model put in its background class.
         channels: the codes of one channel of each station.
@@ -46,6 +50,23 @@ class Bulletin:
     coverage: pd.DataFrame
     background: int
     channels: dict[str, list[str]]
+
+    def named(self, name: str = UNKNOWN) -> pd.DataFrame:
+        """Return the events, all in the class `name` if no model has classed them."""
+        return (
+            self.events
+            if "predicted" in self.events
+            else self.events.assign(predicted=name, confidence=np.nan)
+        )
+
+    @cached_property
+    def live(self) -> dict[str, dict[str, list[Span]]]:
+        """The stretches in which each site's stations had data."""
+        live: dict[str, dict[str, list[Span]]] = defaultdict(dict)
+        scanned = self.coverage[self.coverage["status"] == "scanned"]
+        for site, station, start, end in scanned[["site", "station", "start", "end"]].to_numpy().tolist():
+            live[site].setdefault(station, []).append((start, end))
+        return live
 
     def recorded(self) -> dict[str, list[Span]]:
         """Return the stretches in which each site had any data."""
@@ -63,15 +84,19 @@ class Bulletin:
 class Compiler:
     """Turns one site's segments, given in order, into its events and its coverage.
 
-    `model` carries the decision; the scanner's own only scores.
+    `model` carries the decision; the scanner's own only scores. With `watched`, it also keeps the `activity`
+    that alert rules need.
     """
 
-    def __init__(self, model: Model, scanner: Scanner, settings: ScanSettings, site: Site) -> None:
+    def __init__(
+        self, site: Site, model: Model | None, scanner: Scanner, settings: ScanSettings, watched: bool = False
+    ) -> None:
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
-        sliding = self.plan.detector == "windows"
-        self._tracks = [Track(model, self.plan, settings.smoothing) for _ in self.plan.tracks if sliding]
+        tracks = self.plan.tracks if self.plan.detector == "windows" else ()
+        self._tracks = [Track(model, self.plan, settings.smoothing) for _ in tracks if model]
+        self.activity = Activity(self.plan) if watched else None
         self._episodes = Episodes(self.plan, settings.sustained)
-        self.events = [new_rows(0, len(model.classes))]
+        self.events = [new_rows(0, scanner.n_classes)]
         self.covered: dict[str, list[Span]] = defaultdict(list)
         self.problems: set[Trouble] = set()
         self.channels: dict[str, list[str]] = {}
@@ -83,6 +108,8 @@ class Compiler:
             own[-1:] = joined([*own[-1:], (first, last)])
         self.problems.update(segment.problems)
         self.channels = segment.channels | self.channels
+        if self.activity:
+            self.activity.feed(segment)
         rows = segment.rows
 
         def score(stop: int, stations: list[str], noise: np.ndarray) -> np.ndarray:
@@ -108,7 +135,7 @@ class Compiler:
         )
 
     def _keep(self, events: list[np.ndarray]) -> np.ndarray:
-        new = np.concatenate([new_rows(0, len(self.model.classes)), *events])
+        new = np.concatenate([new_rows(0, self.scanner.n_classes), *events])
         if len(new):
             self.events.append(new)
         return new
@@ -118,9 +145,16 @@ class Compiler:
         plan, site = self.plan, self.site
         edges = np.array(spans).reshape(-1) * plan.rate - 0.5
         rows = rows[np.searchsorted(edges, rows["start"]) % 2 == 1]
-        return event_table(
-            rows[np.lexsort((rows["end"], rows["track"], rows["start"]))], self.model, plan, site
-        )
+        rows = rows[np.lexsort((rows["end"], rows["track"], rows["start"]))]
+        return event_table(rows, self.model, plan, site, self._alone(rows["start"]))
+
+    def _alone(self, starts: np.ndarray) -> np.ndarray:
+        """Mark the samples at which one station is left of the several that there have been."""
+        live, seen = np.zeros((2, len(starts)), int)
+        for spans in self.covered.values():
+            place = np.searchsorted(np.array(spans).ravel(), starts, "right")
+            live, seen = live + place % 2, seen + (place > 0)
+        return (live == 1) & (seen > 1) & (self.plan.rules > 1)
 
     def coverage(self, spans: list[Span]) -> list[tuple[Any, ...]]:
         """Return the rows of coverage.csv: what each station had within `spans`, and what they leave."""
@@ -133,7 +167,12 @@ class Compiler:
                 for i, (a, b) in enumerate(pairwise(edges)):
                     if b > a + (i in (0, len(edges) - 2)):  # a sample at either end is only rounding
                         rows.append((station, a / rate, b / rate, "scanned" if i % 2 else "gap", ""))
-        for kind, subject, detail in sorted(self.problems):
+        if slow := {subject: detail for kind, subject, detail in sorted(self.problems) if kind == TOO_SLOW}:
+            named = ", ".join(f"{channel} ({rate})" for channel, rate in slow.items())
+            text = f"Left out, as sampled too slowly for bands from {self.plan.bands[0][0]:g} Hz up: {named}"
+            log.warning(f"{text}. To use such channels, lower scan.bands_hz.")
+            rows.append(("", math.nan, math.nan, "skipped", text))
+        for kind, subject, detail in sorted(p for p in self.problems if p[0] != TOO_SLOW):
             text = f"{subject}: {NOTES[kind]}".lstrip(": ") + (f" ({detail})" if detail else "")
             log.warning(f"{text[0].upper() if not subject else text[0]}{text[1:]}.")
             rows += [("", math.nan, math.nan, "skipped", text)] if kind != "low rate" else []
@@ -141,14 +180,14 @@ class Compiler:
 
 
 def replay(
-    store: Store, name: str, model: Model, scanner: Scanner, settings: ScanSettings, since: float = math.inf
+    store: Store, name: str, compiler_for: Callable[[Site], Compiler], since: float = math.inf
 ) -> tuple[Compiler, list[np.ndarray], Segment | None]:
     """Feed a site's kept segments to a new compiler.
 
     Also return the events that segments beyond the block `since` settled, and the last segment.
     """
     scanned = store.sites[name]
-    compiler = Compiler(model, scanner, settings, Site(name, scanned.sound, scanned.clock))
+    compiler = compiler_for(Site(name, scanned.sound, scanned.clock))
     later, segment = [], None
     for segment in store.segments(name):
         kept = len(segment.rows)
@@ -171,7 +210,7 @@ def compile_bulletin(store: Store, compilers: list[Compiler], corrupt: dict[Any,
         for path, why in sorted(corrupt.items())
     ]
     events = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    noise = events["predicted"] == compilers[0].plan.background
+    noise = is_background(events, compilers[0].plan)
     columns = ["site", "clock", "station", "start", "end", "status", "detail"]
     return Bulletin(
         events[~noise].reset_index(drop=True),
@@ -181,19 +220,24 @@ def compile_bulletin(store: Store, compilers: list[Compiler], corrupt: dict[Any,
     )
 
 
-def event_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:
-    p = model.reweighted(rows["p"])
-    predicted, reasons = model.decide(p, rows["novelty"])
-    for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
-        predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
+def is_background(events: pd.DataFrame, plan: Plan) -> np.ndarray:
+    return (
+        (events["predicted"] == plan.background).to_numpy()
+        if plan.background
+        else np.zeros(len(events), bool)
+    )
+
+
+def event_table(
+    rows: np.ndarray, model: Model | None, plan: Plan, site: Site, alone: np.ndarray
+) -> pd.DataFrame:
+    classes, reasons = _classes(rows, model, plan) if model else ({}, [""] * len(rows))
     start = rows["start"] / plan.rate
     columns: dict[str, Any] = {
         "id": _ids(start, rows["track"], plan, site),
         "start": start,
         "end": rows["end"] / plan.rate,
-        "predicted": predicted,
-        "confidence": p.max(1, initial=0).round(_DECIMALS),
-        **dict(zip((f"p_{name}" for name in model.classes), _rounded_shares(p).T, strict=True)),
+        **classes,
         "stations": site.name if site.sound else rows["stations"].tolist(),
         **{name: _significant(rows[name]) for name in ("amplitude", "snr", "peak_hz")},
         "frequency_index": rows["frequency_index"].round(2) + 0.0,
@@ -203,13 +247,33 @@ def event_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.Da
         columns |= {name: _significant(rows[name], 4) for name in ("low_hz", "high_hz")}
     elif plan.tracks[0]:
         columns["low_hz"], columns["high_hz"] = np.array(plan.tracks)[rows["track"]].T
+    marks = {
+        "clipped": rows["clipped"],
+        "only one station live": alone,
+        "short window": rows["short"],
+        "still going at this end": rows["unended"],
+    }
     columns["note"] = [
-        "; ".join(filter(None, [reason, "short window" * short, "still going at this end" * unended]))
-        for reason, short, unended in zip(
-            reasons, rows["short"].tolist(), rows["unended"].tolist(), strict=True
-        )
+        "; ".join(filter(None, [reason, *compress(marks, marked)]))
+        for reason, *marked in zip(reasons, *(x.tolist() for x in marks.values()), strict=True)
     ]
     return pd.DataFrame({**columns, "site": site.name, "clock": site.clock})
+
+
+def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
+    """Return the model's columns, and the reason for each "unknown"."""
+    p = model.reweighted(rows["p"])
+    novelty = np.where(rows["clipped"], 0, rows["novelty"])  # clipping alone makes an event look unfamiliar
+    predicted, reasons = model.decide(p, novelty)
+    for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
+        predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
+    columns = {
+        "predicted": predicted,
+        "confidence": p.max(1, initial=0).round(_DECIMALS),
+        **dict(zip((f"p_{name}" for name in model.classes), _rounded_shares(p).T, strict=True)),
+        "novelty": novelty,
+    }
+    return columns, reasons
 
 
 def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
@@ -245,6 +309,11 @@ def as_text(table: pd.DataFrame, keep_site: bool = False) -> pd.DataFrame:
         for name in ("start", "end")
     }
     return table.assign(**times).drop(columns=["clock"] if keep_site else ["clock", "site"])
+
+
+def as_rows(events: pd.DataFrame) -> pd.DataFrame:
+    """Return a bulletin's events as events.csv has them."""
+    return as_text(events).drop(columns="novelty", errors="ignore")
 
 
 def _time(seconds: float, clock: bool) -> str:

@@ -6,15 +6,19 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import pandas as pd
+
 from tremora.errors import TremoraError
 from tremora.io.catalogs import bulletins
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.sources import Site
 from tremora.io.tables import write_csv, write_rows
+from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin, as_text, window_table
 from tremora.monitor.plan import Plan
 from tremora.monitor.store import Store
+from tremora.monitor.watch.counts import hourly_counts
 
 _BULLETINS = {
     "quakeml": ("events.xml", bulletins.write_quakeml),
@@ -41,31 +45,36 @@ def check_formats(formats: Collection[str], sites: Collection[Site], files: bool
 
 
 def write_outputs(
-    store: Store, bulletin: Bulletin, model: Model, plan: Plan, formats: Collection[str]
+    store: Store, bulletin: Bulletin, model: Model | None, plan: Plan, formats: Collection[str]
 ) -> None:
-    folder, events = store.folder, bulletin.events
+    """Write all but events.csv and the report."""
+    folder, events = store.folder, bulletin.named()
     write_csv(folder / "coverage.csv", as_text(bulletin.coverage, keep_site=True))
-    write_csv(folder / "events.csv", as_text(events))
+    classes = [name for name in (*model.classes, UNKNOWN) if name != plan.background] if model else []
+    write_csv(folder / "counts.csv", hourly_counts(bulletin, classes))
     channels = {name: Channel(*codes) for name, codes in bulletin.channels.items()}
     for name, (file, write) in _BULLETINS.items():
         if name in formats or (folder / file).exists():  # one that was asked for earlier is kept up to date
             write(folder / file, events, channels)
-    for name, (suffix, annotate) in _ANNOTATIONS.items():
-        if name not in formats and not (folder / name).is_dir():
-            continue
-        tables = {Path(str(path)): own for path, own in events.groupby("path") if path}
-        root = Path(os.path.commonpath([path.parent for path in tables])) if tables else folder
-        written = {
-            folder / name / p.relative_to(root).parent / (p.stem + suffix): t for p, t in tables.items()
-        }
-        for path, table in written.items():
-            annotate(path, table)
-        (folder / name).mkdir(exist_ok=True)
-        for stale in set((folder / name).rglob(f"*{suffix}")) - written.keys():
-            stale.unlink()
-    if "windows" in formats or (folder / "windows.csv").exists():
+    for name in _ANNOTATIONS:
+        if name in formats or (folder / name).is_dir():
+            write_annotations(folder, name, events)
+    if model and ("windows" in formats or (folder / "windows.csv").exists()):
         rows = _windows(store, model, plan)
         write_rows(folder / "windows.csv", next(rows, ["start", "end"]), rows)
+
+
+def write_annotations(folder: Path, name: str, events: pd.DataFrame) -> None:
+    """Write a table for "raven" or "audacity" for each sound file that has events, and remove the others."""
+    suffix, annotate = _ANNOTATIONS[name]
+    tables = {Path(str(path)): own for path, own in events.groupby("path") if path}
+    root = Path(os.path.commonpath([path.parent for path in tables])) if tables else folder
+    written = {folder / name / p.relative_to(root).parent / (p.stem + suffix): t for p, t in tables.items()}
+    for path, table in written.items():
+        annotate(path, table)
+    (folder / name).mkdir(exist_ok=True)
+    for stale in set((folder / name).rglob(f"*{suffix}")) - written.keys():
+        stale.unlink()
 
 
 def _windows(store: Store, model: Model, plan: Plan) -> Iterator[list[object]]:

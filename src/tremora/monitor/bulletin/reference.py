@@ -19,7 +19,7 @@ from tremora.io.recordings.files import Unreadable, read_headers
 from tremora.io.recordings.pieces import NS
 from tremora.io.recordings.sources import Source
 from tremora.monitor.bulletin.events import Bulletin
-from tremora.monitor.scanner import Recordings
+from tremora.monitor.reading import Recordings
 
 FORMAT_VERSION = 1
 
@@ -113,7 +113,7 @@ def score(
     bulletin: Bulletin, listed: Sequence[Listed], tolerance_s: float, banded: bool = False
 ) -> dict[str, Any]:
     """Return the contents of reference.json. Listed events outside the scanned data are left out."""
-    recorded, events = bulletin.recorded(), bulletin.events
+    recorded, events = bulletin.recorded(), bulletin.named()
 
     def scanned(event: Listed) -> bool:
         for spans in recorded.values() if event.site is None else [recorded.get(event.site, [])]:

@@ -15,7 +15,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
         start, end: the event, or a sliding window's share of the time.
         cut: the first sample that the model saw, and the one after the last.
         track, index: a sliding window's band and its number in time.
-        p, novelty: the model's scores, under the class shares of training.
+        p, novelty: the model's scores, under the class shares of training. With no model, `p` is empty.
         stations: those that saw it, the clearest first. The measures are taken at that one.
         path, offset_s: for sound, the file that holds `start`, and the seconds into it.
     """
@@ -27,7 +27,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
             ("cut", np.int64, (2,)),
             ("p", np.float64, (n_classes,)),
             *((name, np.float64) for name in floats),
-            *((name, bool) for name in ("unended", "distinct", "short")),
+            *((name, bool) for name in ("unended", "distinct", "short", "clipped")),
             ("stations", f"U{max(stations, 1)}"),
             ("path", f"U{max(path, 1)}"),
         ],
@@ -35,6 +35,18 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
     for name in ("p", *floats):
         rows[name] = np.nan
     return rows
+
+
+def upgraded(rows: np.ndarray) -> np.ndarray:
+    """Return records that an earlier release kept, with the fields that they lack left blank."""
+    new = new_rows(
+        len(rows), rows["p"].shape[1], *(rows[name].itemsize // 4 for name in ("stations", "path"))
+    )
+    if new.dtype == rows.dtype:
+        return rows
+    for name in rows.dtype.names or ():
+        new[name] = rows[name]
+    return new
 
 
 def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:
@@ -48,6 +60,7 @@ def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:
     if len(scored):
         event["p"], event["novelty"] = scored["p"].mean(0), np.median(scored["novelty"])
         event["cut"], event["short"] = (scored["cut"].min(), scored["cut"].max()), scored["short"].all()
+        event["clipped"] = scored["clipped"].any()
         clearest = scored[np.nan_to_num(scored["snr"]).argmax()]
         for name in MEASURES:
             event[name] = clearest[name]

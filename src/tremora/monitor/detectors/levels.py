@@ -38,8 +38,7 @@ class Levels:
 
     @classmethod
     def of(cls, samples: np.ndarray, real: np.ndarray, plan: Plan) -> Levels:
-        power = band_power(samples, real, plan.bands, plan.rate, plan.frame, plan.settling)
-        return cls.of_power(power, plan)
+        return cls.of_power(planned_power(samples, real, plan), plan)
 
     @classmethod
     def of_power(cls, power: np.ndarray, plan: Plan) -> Levels:
@@ -62,6 +61,11 @@ class Levels:
             return (blocks / self.background[..., None]).reshape(self.short.shape)
 
     @cached_property
+    def live(self) -> np.ndarray:
+        """How many stations have a level: (frame,)."""
+        return np.count_nonzero(~np.isnan(self.short[:, 0]), 0)
+
+    @cached_property
     def change(self) -> np.ndarray:
         """The dB by which the short average exceeds that of two short windows earlier: (frame,)."""
         level = decibels(self.short).mean(1)
@@ -77,14 +81,25 @@ class Levels:
         return station_mean(decibels(self.over(first, last, first).sum(1) / self.short.shape[1]))
 
 
+def planned_power(samples: np.ndarray, real: np.ndarray, plan: Plan) -> np.ndarray:
+    return band_power(samples, real, plan.bands, plan.rate, plan.frame, plan.settling, plan.rules > 1)
+
+
 def band_power(
-    samples: np.ndarray, real: np.ndarray, bands: Bands, rate: float, frame: int, settling: int
+    samples: np.ndarray,
+    real: np.ndarray,
+    bands: Bands,
+    rate: float,
+    frame: int,
+    settling: int,
+    steep: bool = False,
 ) -> np.ndarray:
     """Return the mean square (station, band, frame) behind causal two-pole Butterworth band-passes.
 
     A component counts in the frames that it fills, from `settling` frames after a gap. A frame in which a
     station gains or loses a component is NaN, so that the step does not look like an onset. A gap of
-    up to half a frame is bridged.
+    up to half a frame is bridged. With `steep`, the first two bands also get a two-pole high-pass at half
+    of their lowest corner, which keeps a distant earthquake's surface waves out.
     """
     stations, components, n = samples.shape
     frames = n // frame
@@ -101,8 +116,11 @@ def band_power(
                 heard[s, first + settling : last] += 1
 
     def add(pair: slice) -> None:
+        high_pass = (
+            _high_pass(min(low for low, _ in bands[:2]) / 2, rate) if steep and not pair.start else None
+        )
         for s, first, run in whole:
-            _add_power(run, sections[pair], frame, settling, power[s, pair], first)
+            _add_power(run, sections[pair], high_pass, frame, settling, power[s, pair], first)
 
     in_blocks(add, len(sections), 2)
     unknown = (heard == 0) | (np.diff(heard, prepend=heard[:, :1]) != 0)
@@ -133,9 +151,22 @@ def _sections(bands: Bands, rate: float) -> np.ndarray:
     return np.array(rows)
 
 
+@lru_cache(maxsize=16)
+def _high_pass(corner_hz: float, rate: float) -> tuple[float, float, float]:
+    """Return the gain and the two feedback terms."""
+    b, a = scipy.signal.butter(2, corner_hz, "highpass", fs=rate)
+    return float(b[0]), float(-a[1]), float(-a[2])
+
+
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
 def _add_power(
-    x: np.ndarray, sections: np.ndarray, frame: int, settling: int, out: np.ndarray, first: int
+    x: np.ndarray,
+    sections: np.ndarray,
+    high_pass: tuple[float, float, float] | None,
+    frame: int,
+    settling: int,
+    out: np.ndarray,
+    first: int,
 ) -> None:
     """Filter in two bands at once, which hides the latency of the recursions.
 
@@ -143,8 +174,10 @@ def _add_power(
     """
     p_gain, p1, p2, p3, p4 = sections[0]
     q_gain, q1, q2, q3, q4 = sections[1]
+    if high_pass is not None:
+        p_gain, q_gain = p_gain * high_pass[0], q_gain * high_pass[0]
     x1 = x2 = np.float64(x[0])
-    d1 = d2 = a1 = a2 = b1 = b2 = u1 = u2 = v1 = v2 = 0.0
+    d1 = d2 = a1 = a2 = b1 = b2 = u1 = u2 = v1 = v2 = h1 = h2 = g1 = 0.0
     for f in range(len(x) // frame):
         p_sum = q_sum = 0.0
         for i in range(np.uint64(f * frame), np.uint64((f + 1) * frame)):  # unsigned: no test for wrapping
@@ -152,6 +185,9 @@ def _add_power(
             d = value - x2
             e = d - d2
             x1, x2, d1, d2 = value, x1, d, d1
+            if high_pass is not None:
+                h1, h2 = e + high_pass[2] * h2 + high_pass[1] * h1, h1
+                e, g1 = h1 - h2 - g1, h1 - h2
             a1, a2 = e + p2 * a2 + p1 * a1, a1
             b1, b2 = a1 + p4 * b2 + p3 * b1, b1
             u1, u2 = e + q2 * u2 + q1 * u1, u1

@@ -29,6 +29,8 @@ _FALLEN_DB = 3.0
 _CHANCE_DB = 1.5  # what one station's chance swings add to a step; it shrinks with their number
 _SWARM_STEPS = 3
 _SAWTOOTH = 0.53  # power falls half of the time in noise or tremor, and for longer in a swarm
+_NARROW_DB = 8.0  # by which the lowest band exceeds the next in waves that can beat
+_BEAT_DB = 6.0
 _CONTRAST = (4.0, 8.0)
 
 
@@ -55,9 +57,17 @@ def detect(levels: Levels, plan: Plan, first: int, last: int) -> list[Detection]
     return [_detection(levels, plan, *three) for three in around if first <= three[1] < last]
 
 
+def solo_rises(levels: Levels, plan: Plan) -> np.ndarray:
+    """Mark where each station gets as loud as it must to trigger alone: (station, frame)."""
+    loud = moving_max(levels.ratio.max(1), plan.separation) >= plan.on * plan.alone
+    return loud & ~np.roll(loud, 1, -1)
+
+
 def _onsets(levels: Levels, plan: Plan) -> list[int]:
     level = levels.ratio.max(1)
     network = agreed(np.where(np.isnan(level), level, moving_max(level, plan.coincidence)), plan)
+    if plan.alone > 1:
+        network = np.where(levels.live == 1, network / np.float32(plan.alone), network)
     if not (network >= plan.on).any():
         return []
     quiet = moving_mean(agreed(level, plan), _QUIET) < plan.off
@@ -119,13 +129,16 @@ def _in_codas(
     again_db, reach = 10 * np.log10(plan.again), plan.separation // 2
     highest = moving_max(steps, 2 * reach + 1)[reach:]
     peaks = np.flatnonzero((steps[: len(highest)] == highest) & (highest >= again_db / 4))
-    firm = peaks[(steps[peaks] >= again_db / 2) & (network[peaks] >= (plan.on * plan.off) ** 0.5)]
+    clear = (steps[peaks] >= again_db / 2) & (network[peaks] >= (plan.on * plan.off) ** 0.5)
+    if plan.rules > 1 and not plan.sound:
+        clear[clear] = [not _is_beat(levels, t) for t in peaks[clear].tolist()]
+    firm = peaks[clear]
     latest, echoes, oldest = (
         np.searchsorted(firm, peaks - frames) for frames in (0, 1.5 * plan.separation, plan.lta)
     )
     # A small step soon after a firm one is a later phase of the same event.
     swarming = (latest - oldest >= _SWARM_STEPS) & (latest == echoes)
-    large = (steps[peaks] >= again_db) & (network[peaks] >= plan.on)
+    large = clear & (steps[peaks] >= again_db) & (network[peaks] >= plan.on)
     possible = (
         (swarming | large) & ~own[peaks] & (network[peaks] >= 0.5) & (peaks >= max(10 * _STEP, plan.lta))
     )
@@ -139,6 +152,19 @@ def _in_codas(
         ):
             found.append(t)
     return found
+
+
+def _is_beat(levels: Levels, at: int) -> bool:
+    """Whether a step is only a swell of waves at the very bottom of the bands.
+
+    A short window holds about one cycle of those, so their power swings widely by chance. They start an
+    event only by rising well above the mean of a longer past.
+    """
+    if levels.power.shape[1] < 2 or at < 5 * _STEP:
+        return False
+    before, after = levels.power[:, :2, at - 5 * _STEP : at - _STEP], levels.power[:, :2, at - _STEP : at]
+    before, after = (station_mean(decibels(power.mean(-1))) for power in (before, after))
+    return bool(after[0] - after[1] >= _NARROW_DB and not (after - before).max() >= _BEAT_DB)
 
 
 def _is_new(levels: Levels, steps: np.ndarray, at: int, again_db: float) -> bool:

@@ -1,0 +1,135 @@
+"""What a scan makes of its kept scores: the bulletin, its files, warnings and alerts."""
+
+from __future__ import annotations
+
+import json
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from tremora.errors import TremoraError, log, suggest
+from tremora.io.atomic import skipping_open_files, write_text
+from tremora.io.links import COLUMN, Link
+from tremora.io.recordings.sources import Site, Source
+from tremora.io.tables import write_csv
+from tremora.model.decision import UNKNOWN
+from tremora.model.model import Model
+from tremora.monitor.bulletin import reference as scoring
+from tremora.monitor.bulletin.events import Bulletin, Compiler, as_rows, compile_bulletin, replay
+from tremora.monitor.bulletin.outputs import write_outputs
+from tremora.monitor.reading import TOO_SLOW
+from tremora.monitor.scanner import Scanner
+from tremora.monitor.settings import AlertSettings, ScanSettings
+from tremora.monitor.store import Store
+from tremora.monitor.watch.alerts import Alerts
+from tremora.monitor.watch.drift import drift_warnings
+from tremora.monitor.watch.rules import ANY, by_name, episodes
+
+
+class Results:
+    """One run's results. `model` carries the decision, and files are written only if they are `kept`."""
+
+    def __init__(
+        self,
+        store: Store,
+        model: Model | None,
+        scanner: Scanner,
+        settings: ScanSettings,
+        alerts: AlertSettings,
+        link: Link | None,
+        kept: bool,
+    ) -> None:
+        self.store, self.model, self.scanner, self.settings = store, model, scanner, settings
+        self.link, self.kept, self.alerts = link, kept, Alerts(store.folder, alerts)
+        self._warned: set[str] = set()
+        known = [ANY, *([*model.classes, UNKNOWN] if model else ())]
+        for name in by_name(alerts.rate).keys() - known:
+            fix = suggest(name, known) if model else "With no model, give one number for all events."
+            raise TremoraError(f'alerts.rate: there is no class "{name}". {fix}')
+
+    def compiler(self, site: Site) -> Compiler:
+        return Compiler(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
+
+    def finish(self, listed: list[scoring.Listed] | None) -> pd.DataFrame:
+        """Make the bulletin from the kept scores alone, as any later run would."""
+        if not self.store.sites:
+            raise TremoraError("No data arrived. Check the source, recordings.stations and --start.")
+        compilers = [replay(self.store, name, self.compiler)[0] for name in sorted(self.store.sites)]
+        for compiler in compilers:
+            compiler.finish()
+        return self._write(listed, compilers)
+
+    def update(self, compilers: list[Compiler], idle_s: float) -> None:
+        """Bring all up to date while a feed is followed, `idle_s` after its last data."""
+        self._write(None, compilers, idle_s, live=True)
+
+    def _write(
+        self,
+        listed: list[scoring.Listed] | None,
+        compilers: list[Compiler],
+        idle_s: float = 0.0,
+        live: bool = False,
+    ) -> pd.DataFrame:
+        plan, source = self.scanner.plan, self.scanner.source
+        bulletin = compile_bulletin(
+            self.store, compilers, source.corrupt if isinstance(source, Source) else {}
+        )
+        warnings = drift_warnings(bulletin, self.model)
+        for kind in sorted(warnings.keys() - self._warned):
+            log.warning(warnings[kind])
+        self._warned = set(warnings)
+        if self.alerts.settings.has_rules:
+            self._alert(bulletin, compilers, idle_s)
+        facts = {"hours": bulletin.hours, "warnings": list(warnings.values()), "alerts": self.alerts.raised}
+        if listed is not None:
+            tolerance_s = self.settings.tolerance_s or 5 * plan.sta_s
+            facts["reference"] = scoring.score(
+                bulletin, listed, tolerance_s, banded=plan.tracks[0] is not None
+            )
+        table = as_rows(bulletin.events)
+        if self.link:
+            link = _without_slow_channels(self.link, compilers)
+            cell = link.save(self.store.folder) if self.kept else link.cell()
+            table = table.assign(**{COLUMN: cell}) if cell and self.model is None else table
+        if self.kept:
+            with skipping_open_files() if live else nullcontext():
+                self._save(bulletin, table, facts)
+        table.attrs = facts
+        return table
+
+    def _alert(self, bulletin: Bulletin, compilers: list[Compiler], idle_s: float) -> None:
+        sites, plan, settings = self.store.sites, self.scanner.plan, self.alerts.settings
+        clocked = {name: site.spans[-1][1] for name, site in sites.items() if site.clock and site.spans}
+        now = dict.fromkeys(clocked, max(clocked.values(), default=0) + idle_s)
+        minutes = {c.site.name: c.activity.table() for c in compilers if c.activity}
+        names = {ANY, *sites, *(station for own in bulletin.live.values() for station in own)}
+        for name in sorted(by_name(settings.rsam).keys() - names):
+            log.warning(f'alerts.rsam: there are no data from "{name}". {suggest(name, names)}')
+        self.alerts.update(
+            episodes(bulletin, minutes, settings, now),
+            {name: site.clock for name, site in sites.items()},
+            plan.time(plan.margins[1] + 2),
+        )
+
+    def _save(self, bulletin: Bulletin, table: pd.DataFrame, facts: dict[str, Any]) -> None:
+        from tremora.pages.scan import write_report
+
+        folder, plan, model = self.store.folder, self.scanner.plan, self.model
+        write_csv(folder / "events.csv", table)
+        write_outputs(self.store, bulletin, model, plan, self.settings.formats)
+        if "reference" in facts:
+            write_text(folder / "reference.json", json.dumps(facts["reference"], indent=1) + "\n")
+        else:
+            (folder / "reference.json").unlink(missing_ok=True)  # it scored an earlier bulletin
+        unit = "full scale" if plan.sound else "m/s" if self.scanner.source.assembler.inventory else "counts"
+        unit = model.card.unit if model else unit
+        write_report(folder / "report.html", self.store, bulletin, model, plan, self.settings, facts, unit)
+
+
+def _without_slow_channels(link: Link, compilers: list[Compiler]) -> Link:
+    """Whoever reads these events later must leave out what the scan did."""
+    slow = sorted({name for c in compilers for kind, name, _ in c.problems if kind == TOO_SLOW})
+    excluded = [*link.settings.get("exclude_channels", ()), *slow]
+    return replace(link, settings=link.settings | {"exclude_channels": excluded}) if slow else link

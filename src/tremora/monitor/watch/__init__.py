@@ -1,0 +1,1 @@
+"""Keeping watch: hourly counts, warnings that a model no longer fits, and alerts."""
