@@ -87,8 +87,8 @@ def test_a_swarm_raises_one_alert_however_the_scan_is_restarted(swarm, command, 
         found = tremora.detect(swarm, output=tmp_path / "scan", end=T0 + end, config=config)
         assert len(told()) == alerts
     assert told() == webhook.posts == found.attrs["alerts"]
-    assert told()[0]["events"] == found["id"][2:12].tolist()
-    assert obspy.UTCDateTime(told()[0]["time"]) - T0 == pytest.approx(2000, abs=25)
+    assert told()[0]["events"] == found["id"][found["start"] > "2020-01-01T00:30"][:10].tolist()
+    assert obspy.UTCDateTime(told()[0]["time"]) - T0 == pytest.approx(1950, abs=50)
     assert "noise" not in capfd.readouterr().out
     assert "secret" not in (tmp_path / "scan/alerts.json").read_text()
 
@@ -202,7 +202,7 @@ def test_hooks_never_come_from_a_models_folder_nor_go_into_one(model, stream, co
     (tmp_path / "m/config.yaml").write_text(yaml.safe_dump({"alerts": alerts}))
     with pytest.raises(TremoraError, match=r"sets alerts\.command"):
         tremora.scan(tmp_path / "m", stream, config=tmp_path / "m/config.yaml")
-    assert not command[1]() and "command" not in Invocation(config={"alerts": alerts}).resolved()["alerts"]
+    assert not command[1]() and "notify" not in Invocation(overrides=["alerts.command=notify"]).config_text()
 
 
 def test_a_scan_warns_when_it_departs_from_training(model, stream, bulletin, tmp_path, monkeypatch, caplog):
@@ -223,4 +223,4 @@ def test_a_scan_warns_when_it_departs_from_training(model, stream, bulletin, tmp
         "COVE had no data, and NEW played no part",
     ):
         assert text in caplog.text and text in page
-    assert "unlike any training event" in page
+    assert "Unlike any training event" in page

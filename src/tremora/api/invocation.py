@@ -164,7 +164,7 @@ class Invocation(ComposedConfig):
         if not inputs.readable:
             reason = next(iter(inputs.failures.values()), "")
             raise TremoraError(f"None of the {len(events)} events can be read. {reason}")
-        inputs.note_long_recordings(model and sum(model.card.cut_s))
+        inputs.note_long_recordings(sum(model.card.cut_s) if model else None)
         return inputs
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:

@@ -103,8 +103,8 @@ def _work(packed: bytes, key: str, chunk: Chunk) -> Any:
         if (scanner := _unpacked.get(key)) is None:
             _unpacked.clear()
             scanner = _unpacked[key] = pickle.loads(packed)
-    source = scanner.source
-    paths = source.paths(*scanner.span(chunk), chunk.site) if isinstance(source, Source) else []
+    source, (start, end) = scanner.source, scanner.span(chunk)
+    paths = source.paths(start, end, chunk.site) if isinstance(source, Source) else []
     if paths and not any(map(os.path.exists, paths)):
         raise TremoraError(
             f"A worker cannot see {paths[0]}. Workers need the recordings under the same paths."

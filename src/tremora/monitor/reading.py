@@ -56,7 +56,7 @@ class BandAssembler(Assembler):
 def is_clipped(reading: Reading, zero: int, first: int, last: int) -> bool:
     """Whether a channel in use is clipped between two samples of a reading that starts at sample `zero`."""
     if reading.unit == "full scale":
-        return np.count_nonzero(np.abs(reading.samples[..., max(first, 0) : last]) >= _FULL_SCALE) >= 5
+        return bool((np.abs(reading.samples[..., max(first, 0) : last]) >= _FULL_SCALE).sum() >= 5)
     used = {channel for channel, _ in reading.channels.values()}
     start, end = (to_ns((zero + sample) / reading.sampling_rate) for sample in (first, last))
     own: dict[object, list[Piece]] = {}

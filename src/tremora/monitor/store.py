@@ -167,7 +167,8 @@ class Store:
                     about["problems"] = [tuple(problem) for problem in about["problems"]]
                     arrays = {key: file[key] for key in _ARRAYS if key != "solo" or key in file}
                     arrays.setdefault("solo", np.full_like(arrays["rsam"], np.nan))
-                    segment = Segment(**about, **arrays | {"rows": upgraded(arrays["rows"])})
+                    arrays["rows"] = upgraded(arrays["rows"])
+                    segment = Segment(**about, **arrays)
             except _DAMAGE as error:
                 raise TremoraError(f"{path} is damaged. Delete it, and run the scan again.") from error
             yield segment

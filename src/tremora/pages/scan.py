@@ -24,6 +24,7 @@ from tremora.monitor.bulletin.events import Bulletin, as_text
 from tremora.monitor.plan import Plan
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
+from tremora.pages.links import source_name
 from tremora.pages.render import FIGURE_STYLE, class_colors, color, figure_png, figure_svg, write_page
 from tremora.pages.scan_days import DAY_S, WIDTH, Day, choose_days, day_plot, day_title, round_step
 
@@ -61,7 +62,7 @@ def write_report(
     gaps = coverage[coverage["status"] == "gap"]
     gaps = gaps.assign(length=gaps["end"] - gaps["start"])
     figures: dict[str, Markup] = {}
-    drawn = []
+    drawn, source = [], source_name(path.with_name("events.csv"))
     if span:
         days = choose_days(bulletin, store, plan, settings.day_plots)
         amplitudes = _Amplitudes(span[0], max(round_step((span[1] - span[0]) / _RSAM_BINS), plan.block_s))
@@ -80,7 +81,7 @@ def write_report(
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
             drawn = [
-                (day_title(day, plan), day_plot(day, events[events["site"] == day.site], colors))
+                (day_title(day, plan), day_plot(day, events[events["site"] == day.site], colors, source))
                 for day in days
             ]
     write_page(
@@ -104,6 +105,9 @@ def write_report(
             for name, tint in colors.items()
             if name != plan.background
         ],
+        unknown=Counter(
+            note.partition("; ")[0] for note in events.loc[events["predicted"] == "unknown", "note"]
+        ).most_common(),
         colors=colors,
         figures=figures,
         days=drawn,

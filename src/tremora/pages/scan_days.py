@@ -16,6 +16,7 @@ from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.plan import Plan
 from tremora.monitor.segment import Segment
 from tremora.monitor.store import Store
+from tremora.pages.links import Box, linked
 from tremora.pages.render import figure_png
 
 DAY_S = 86_400
@@ -23,6 +24,7 @@ WIDTH = 11.4
 """Of a figure that fills the page, in inches."""
 
 _COLUMNS = 1800
+_MOST_LINKS = 2000
 _INK = "#3a4551"
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 10_800, 21_600, DAY_S, 7 * DAY_S)
 
@@ -92,8 +94,8 @@ def day_title(day: Day, plan: Plan) -> str:
     return f"{date}{where}, {plan.bands[0][0]:.3g}–{plan.bands[-1][1]:.4g} Hz"
 
 
-def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str]) -> Markup:
-    """Draw the envelope row by row, as a drum would, with each event in its class's colour."""
+def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str], source: str) -> Markup:
+    """Draw the envelope row by row, as a drum would, each event in its colour and linked to a review."""
     rows, columns = day.trace.shape
     known = day.trace[~np.isnan(day.trace)]
     floor, ceiling = np.quantile(known, [0.2, 0.9995]) if len(known) else (0, 0)
@@ -139,4 +141,11 @@ def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str]) -> Markup:
     digits = 16 if day.row_s >= 60 else 19
     axes.set_yticks(range(rows), [format_time(t)[11:digits] if day.clock else f"{t:g} s" for t in starts])
     axes.set(xlim=(0, width), ylim=(rows - 0.3, -0.8), xlabel=unit)
-    return figure_png(figure, "The day's envelope, with events coloured by class")
+    image = figure_png(figure, "The day's envelope, with events coloured by class")
+    boxes, ids = [], events["id"].to_numpy()[shown]
+    for k in np.argsort(cells[:, 0] - cells[:, 1])[:_MOST_LINKS]:
+        line, first = divmod(max(cells[k, 0], 0), columns)
+        last = min(cells[k, 1] - line * columns, columns)
+        across = first / columns * width, last / columns * width
+        boxes.append(Box(ids[k], f"{ids[k]}: {labels[k]}", across, (line - 0.5, line + 0.5)))
+    return linked(image, axes, boxes, source)

@@ -20,6 +20,7 @@ _OFF = 0.5  # an episode ends below this share of its threshold
 _HOLD = 0.75
 _RSAM_WINDOW_S = 600
 _USUAL_S = 6 * 3600  # the past that says what a station and the network usually do
+_SETTLED = 0.9  # a station is a newcomer until it has been live this much of twice that past
 _SIGMAS = 3
 
 
@@ -89,7 +90,7 @@ class _Network:
         """Mark the events that the network would have found without its newcomers."""
         at = self.minute_of(events["start"].to_numpy(float))
         share = self.trailing(self.live, 2 * _USUAL_S)
-        old = (self.live & (share >= share.max(1, keepdims=True) / 2))[at]
+        old = (self.live & (share >= _SETTLED * share.max(1, keepdims=True)))[at]
         kept = np.ones(len(at), bool)
         for i in np.flatnonzero((old != self.live[at]).any(1)):
             seen = np.isin(self.stations[old[i]], events["stations"].iloc[i].split())
@@ -128,8 +129,8 @@ def _rate(
     recorded_s = network.trailing(np.full(len(rate), MINUTE_S), window_s)
     over = (recorded_s >= window_s / 2) & ((last - first - chance) * 3600 / recorded_s < _OFF * threshold)
     for a, b in trigger_spans(np.where(rate >= threshold, 1, np.where(over, 0, _HOLD)), 1, _OFF):
-        ids = tuple(events["id"].iloc[first[a] : last[a]])
-        start = times[last[a] - 1] if ids else network.ends[a]
+        reached = last[a] - int((rate[a] - threshold) * window_s / 3600 + 1e-9)
+        ids, start = tuple(events["id"].iloc[first[a] : reached]), times[reached - 1]
         stations = tuple(network.stations[network.live[a]])
         peak = float(rate[a : b + 1].max())
         yield Episode("rate", site, name, start, network.ends[b], peak, threshold, stations, ids)
