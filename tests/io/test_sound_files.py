@@ -65,6 +65,7 @@ def assert_samples(reading, samples):
         ("20230412_060000_CEST", None, "UTC", "04-12T04:00", None),
         ("20230412_060000-0700", None, "UTC", "04-12T13:00", "taken for its UTC offset"),
         ("20230412_060000_CST", None, "UTC", "04-12T06:00", "may be a time zone"),
+        ("20230412_060000_pond_UTC+10", None, "UTC", "04-12T06:00", "may be a time zone"),
         ("20230412_060000-0001", None, "UTC", "04-12T06:00", None),
         ("20230412_060000_+12.5_WEST", None, "UTC", "04-12T06:00", None),
         ("20230412_060000", None, "Europe/Paris", "04-12T04:00", None),

@@ -103,3 +103,10 @@ def test_conditioning_follows_its_device(fake_mode, kind):
     x = torch.empty(3, 1000, device="cuda")
     samples, real = preprocess.condition(x, x > 0, 100)
     assert (samples.device.type, real.device.type, samples.shape) == ("cuda", "cuda", (3, 500))
+
+
+def test_an_endless_window_is_refused_once_the_rate_is_known():
+    with pytest.raises(
+        TremoraError, match=r"window_s is 1e\+06 s, but at 100 Hz a window lasts at most 167,772 s"
+    ):
+        Preprocess(window_s=1e6).adapted(summary(100, 50))

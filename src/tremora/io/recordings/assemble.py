@@ -308,7 +308,7 @@ def as_stations(recorders: Iterable[list[Piece]]) -> list[Piece]:
         if own and own[0].sound:
             count += 1
             name = f"audio{count}" if count > 1 else "audio"
-            own = [replace(piece, channel=piece.channel._replace(station=name)) for piece in own]
+            own = [replace(piece, channel=Channel.of("", name, "", piece.channel.code)) for piece in own]
         pieces += own
     return pieces
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 from tremora.errors import TremoraError
@@ -33,10 +35,14 @@ _ZONE = re.compile(
     | Z)(?![\da-z]|\.\d)\)?""",
     re.X | re.A,
 )
-_UNCLEAR_ZONE = re.compile(r"[_ ]?\+\d{1,4}(?![\d.])|[-_ ](?:[ABCI]|A[ECW]|SA)[SD]T(?![A-Za-z])")
+_UNCLEAR_ZONE = re.compile(
+    r"(?<=[_ ])\+\d{1,4}(?![\d.])|(?:UTC|GMT)[-+]\d+|(?<![A-Za-z])(?:[ABCI]|A[ECW]|SA)[SD]T(?![A-Za-z])"
+)
 _AUDIOMOTH = re.compile(r"Recorded at (\d\d:\d\d:\d\d) (\d\d)/(\d\d)/(\d{4}) \(UTC([-+\d:]*)\)")
+_HEXADECIMAL = re.compile(r"(?=.*[A-F].*\.)[56][0-9A-F]{7}\.WAV")  # early AudioMoth's POSIX time
 _ROUNDED_S = 2  # a name and a header this close differ by rounding, or by when each was written
 _ZONE_STEP_S = 900
+_zone = cache(parse_zone)
 
 
 class NamedTime(NamedTuple):
@@ -75,19 +81,13 @@ def time_in_name(stem: str) -> NamedTime | None:
                 continue
             moment += timedelta(seconds=float(f"0.{match[7] or 0}"))
             return _with_zone(moment, stem[: match.start()], stem[match.end() :], "T" in match[0])
-    if re.fullmatch(r"(?=.*[A-F])[56][0-9A-F]{7}", stem):  # early AudioMoth: POSIX time in hexadecimal
-        return NamedTime(datetime.fromtimestamp(int(stem, 16), UTC), "", "")
     return None
 
 
 def _with_zone(moment: datetime, before: str, after: str, iso: bool) -> NamedTime:
     if not (match := _ZONE.match(after)):
-        unclear = _UNCLEAR_ZONE.match(after)
-        doubt = (
-            f'"{unclear[0].strip("-_ ")}" in its name may be a time zone, and is not applied'
-            if unclear
-            else ""
-        )
+        unclear = _UNCLEAR_ZONE.search(f"{before} {after}")
+        doubt = f'"{unclear[0]}" in its name may be a time zone, and is not applied' if unclear else ""
         return NamedTime(moment, before, after, doubt)
     text = next(filter(None, match.groups()), "UTC")
     zone = parse_zone(text[0] + re.sub(r"[-_]", ":", text[1:]))
@@ -95,13 +95,15 @@ def _with_zone(moment: datetime, before: str, after: str, iso: bool) -> NamedTim
     return NamedTime(moment.replace(tzinfo=zone), before, after[match.end() :], doubt)
 
 
-def sound_clock(stem: str, tags: Mapping[str, str], settings: RecordingSettings) -> Clock:
+def sound_clock(path: Path, tags: Mapping[str, str], settings: RecordingSettings) -> Clock:
     """Read a sound file's name and its header's `tags`, as `wav.Wav` has them."""
     if settings.clock == "none":
         return Clock(None)
-    zone, doubts = parse_zone(settings.timezone), list[str]()
+    zone, doubts = _zone(settings.timezone), list[str]()
     by_pattern = "%" in settings.clock
-    named = _by_pattern(stem, settings.clock) if by_pattern else time_in_name(stem)
+    named = _by_pattern(path.stem, settings.clock) if by_pattern else time_in_name(path.stem)
+    if not by_pattern and _HEXADECIMAL.fullmatch(path.name):
+        named = NamedTime(datetime.fromtimestamp(int(path.stem, 16), UTC), "", "")
     stated = None if by_pattern else _time_in_header(tags, settings.clock == "header", doubts)
     if named and stated:
         moment = _reconciled(named.moment, stated, zone, doubts)
@@ -121,7 +123,7 @@ def sound_clock(stem: str, tags: Mapping[str, str], settings: RecordingSettings)
                 f"{moment:%Y-%m-%d %H:%M} falls in a change of the clocks, and is taken as UTC{moment:%z}"
             )
     moth = re.search(r"AudioMoth ([0-9A-F]{16})", f"{tags.get('ICMT')} {tags.get('IART')}")
-    before, after = (named.before, named.after) if named else ("", stem)
+    before, after = (named.before, named.after) if named else ("", path.stem)
     if (end := time_in_name(after)) and before == "S":  # S<start>_E<end>: the letters name no recorder
         before, after = "", end.before.removesuffix("E") + end.after
     elif end:

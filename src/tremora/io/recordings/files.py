@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, timedelta
 from functools import cache, lru_cache
@@ -18,7 +18,9 @@ from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.clocks import time_in_name
 from tremora.io.recordings.findings import Finding, Unreadable
 from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, headers_of
-from tremora.io.recordings.sound import Sound, open_sound
+from tremora.io.recordings.sound import open_sound
+from tremora.io.recordings.sound import played_seconds as played_seconds
+from tremora.io.recordings.sound import true_seconds as true_seconds
 from tremora.io.times import EPOCH, plausible
 
 SMALL_BYTES = 2**20
@@ -54,8 +56,8 @@ def recording_format(path: Path) -> str | None:
 
 def read_headers(path: Path, settings: RecordingSettings) -> tuple[Header, ...]:
     """List what a file holds, without decoding it where the format allows."""
-    with reading_file(path):
-        if _known_format(path, stamped := stamp(path)) != "sound":
+    with reading_file(path) as stamped:
+        if _known_format(path, stamped) != "sound":
             return _seismic_headers(path, stamped)
         with open_sound(path, settings) as sound:
             return sound.headers()
@@ -65,8 +67,7 @@ def read_pieces(
     path: Path, settings: RecordingSettings, findings: list[Finding], window: Window | None = None
 ) -> list[Piece]:
     """Read a file, or what it holds between two times."""
-    with reading_file(path):
-        stamped = stamp(path)
+    with reading_file(path) as stamped:
         kind = _known_format(path, stamped)
         if kind == "sound":
             with open_sound(path, settings) as sound:
@@ -84,39 +85,15 @@ def read_pieces(
         return [cut for p in pieces if len((cut := p.cut(*window)).data)] if window else list(pieces)
 
 
-def true_seconds(path: Path, played_s: float) -> float:
-    """Turn a position in a file, as a player shows it, into the seconds since its start.
-
-    The two differ where a recorder left quiet stretches out, or slowed the sound down.
-    """
-    timing = _timing(path, stamp(path))
-    return timing.true_s(played_s) if timing else played_s
-
-
-def played_seconds(path: Path, true_s: float) -> float:
-    """The inverse of `true_seconds`."""
-    timing = _timing(path, stamp(path))
-    return timing.played_s(true_s) if timing else true_s
-
-
-@lru_cache(maxsize=256)
-def _timing(path: Path, stamped: object) -> Sound | None:
-    with suppress(Unreadable), reading_file(path):
-        if path.suffix.lower() == ".wav" and _known_format(path, stamped) == "sound":
-            with open_sound(path, RecordingSettings(clock="none")) as sound:
-                return sound
-    return None
-
-
 @contextmanager
-def reading_file(path: Path) -> Iterator[None]:
-    """Turn whatever a library raises on a bad file into `Unreadable`."""
+def reading_file(path: Path) -> Iterator[tuple[int, int, int]]:
+    """Yield a file's stamp, and turn whatever a library raises on a bad file into `Unreadable`."""
     try:
         if not path.is_file():
             raise Unreadable("no such file")
-        if path.stat().st_size == 0:
+        if (stamped := stamp(path))[0] == 0:
             raise Unreadable("the file is empty")
-        yield
+        yield stamped
     except TremoraError:
         raise
     except OSError as error:

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,16 +37,17 @@ def recorder_names(files: Mapping[Path, Header], taken: str) -> dict[Path, str]:
         lambda recorder, path: recorder._replace(folder=str(path.parent)),
         lambda recorder, path: recorder._replace(label=_past_the_second(files[path]) or recorder.label),
     )
+    crowded = {recorder for recorder, paths in groups.items() if len(paths) > 1}
     for refine in finer:
-        for recorder, paths in list(groups.items()):
-            if overlapping := _overlaps(paths, files):
-                parts = defaultdict(list)
-                for path in paths:
-                    parts[refine(recorder, path)].append(path)
-                if any(refine(recorder, a) != refine(recorder, b) for a, b in overlapping):
-                    del groups[recorder]
-                    for part, own in parts.items():
-                        groups[part] += own
+        for recorder in sorted(crowded):
+            pairs = _overlaps(groups[recorder], files)
+            if not pairs:
+                crowded.remove(recorder)
+            elif any(refine(recorder, a) != refine(recorder, b) for a, b in pairs):
+                crowded.remove(recorder)
+                for path in groups.pop(recorder):
+                    groups[part := refine(recorder, path)].append(path)
+                    crowded.add(part)
     names = _names(groups, taken)
     return {path: names[recorder] for recorder, paths in groups.items() for path in paths}
 
@@ -61,6 +63,7 @@ def _recorder(path: Path, header: Header) -> _Recorder:
     return _Recorder(name, header.serial, "" if numbered else _place(path.parent), label)
 
 
+@lru_cache(maxsize=1024)
 def _place(folder: Path) -> str:
     """Return a folder without the dated folders and the Data folder that recorders make inside it."""
     parts = folder.parts
@@ -116,7 +119,7 @@ def _names(recorders: Iterable[_Recorder], taken: str) -> dict[_Recorder, str]:
     depth = 0
     while left := [recorder for recorder in paths if recorder not in names]:
         depth += 1
-        short = {recorder: Path(*paths[recorder][-depth:]).as_posix() for recorder in left}
+        short = {recorder: "/".join(paths[recorder][-depth:]).replace("//", "/") for recorder in left}
         counts = Counter([*short.values(), *names.values(), taken])
         for recorder, name in short.items():
             if counts[name] == 1:

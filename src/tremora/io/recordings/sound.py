@@ -5,7 +5,7 @@ import math
 import os
 from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.clocks import Clock, sound_clock
 from tremora.io.recordings.findings import Finding, Unreadable
 from tremora.io.recordings.pieces import NS, Header, Piece, Window
-from tremora.io.recordings.wav import Run, Wav, read_chunks, recorded_runs
+from tremora.io.recordings.wav import Run, Wav, read_wav
 
 _HEADER_BYTES = 4096
 _UNKNOWN_FRAMES = 2**62
@@ -32,7 +32,7 @@ class Sound:
 
     Attributes:
         file: libsndfile's, or None where the header misleads and the samples are read as `wav` places them.
-        played_rate: the rate that a player takes, which for a time-expanded file is below the true `rate`.
+        rate: the true one, which in a time-expanded file is above the header's.
     """
 
     path: Path
@@ -40,7 +40,6 @@ class Sound:
     wav: Wav | None
     channels: int
     rate: float
-    played_rate: float
     runs: list[Run]
     clock: Clock
     findings: list[Finding]
@@ -54,17 +53,6 @@ class Sound:
         end = start + round((last.timed + last.frames) * NS / self.rate)
         facts = start, end, self.rate, True, clock.start is not None, clock.serial, clock.label
         return tuple(Header(Channel("", clock.name, "", str(c + 1)), *facts) for c in range(self.channels))
-
-    def true_s(self, played_s: float) -> float:
-        """Turn a position as a player shows it into the seconds since the recording began."""
-        frame = played_s * self.played_rate
-        run = self.runs[max(bisect_right(self.runs, frame, key=lambda run: run.stored) - 1, 0)]
-        return played_s * (self.played_rate / self.rate) + (run.timed - run.stored) / self.rate
-
-    def played_s(self, true_s: float) -> float:
-        frame = true_s * self.rate
-        run = self.runs[max(bisect_right(self.runs, frame, key=lambda run: run.timed) - 1, 0)]
-        return true_s * (self.rate / self.played_rate) - (run.timed - run.stored) / self.played_rate
 
     def pieces(self, window: Window | None) -> list[Piece]:
         began, rate, headers = self.start_ns, self.rate, self.headers()
@@ -108,14 +96,14 @@ class Sound:
 
 @contextmanager
 def open_sound(path: Path, settings: RecordingSettings) -> Iterator[Sound]:
-    wav, name = read_chunks(path), str(path)
+    wav, name = read_wav(path), str(path)
     findings: list[Finding] = []
     unfinished = wav is not None and wav.size > wav.stated_size
     if wav and unfinished and not (wav.subtype and wav.rate):
         raise Unreadable(_UNFINISHED.format("does not say how to read the samples"))
     with nullcontext() if unfinished else _libsndfile(path) as file:
         if wav and wav.subtype:
-            channels, played_rate, runs = wav.channels, wav.rate, recorded_runs(path, wav)
+            channels, played_rate, runs = wav.channels, wav.rate, wav.runs
         else:
             assert file is not None
             channels, played_rate, runs = file.channels, file.samplerate, [Run(0, 0, file.frames)]
@@ -141,9 +129,34 @@ def open_sound(path: Path, settings: RecordingSettings) -> Iterator[Sound]:
             findings.append(Finding("header", name, "; ".join(applied)))
         if wav and wav.stated_size - wav.size > _HEADER_BYTES:
             findings.append(Finding("damaged", name, "it ends before its header says"))
-        clock = sound_clock(path.stem, tags, settings)
+        clock = sound_clock(path, tags, settings)
         findings += [Finding("clock", name, "; ".join(clock.doubts))] if clock.doubts else []
-        yield Sound(path, file, wav, channels, rate, played_rate, runs, clock, findings)
+        yield Sound(path, file, wav, channels, rate, runs, clock, findings)
+
+
+def true_seconds(path: Path, played_s: float) -> float:
+    """Turn a position in a file, as a player shows it, into the seconds since its start.
+
+    The two differ where a recorder left quiet stretches out, or slowed the sound down.
+    """
+    runs, played_rate, rate = _timing(path)
+    run = runs[max(bisect_right(runs, played_s * played_rate, key=lambda run: run.stored) - 1, 0)]
+    return played_s * (played_rate / rate) + (run.timed - run.stored) / rate
+
+
+def played_seconds(path: Path, true_s: float) -> float:
+    """The inverse of `true_seconds`."""
+    runs, played_rate, rate = _timing(path)
+    run = runs[max(bisect_right(runs, true_s * rate, key=lambda run: run.timed) - 1, 0)]
+    return true_s * (rate / played_rate) - (run.timed - run.stored) / played_rate
+
+
+def _timing(path: Path) -> tuple[list[Run], float, float]:
+    """Return a file's runs, its header's rate and its true one. For all but a WAV, they change nothing."""
+    with suppress(OSError, Unreadable):
+        if (wav := read_wav(path)) and wav.runs and wav.rate:
+            return wav.runs, wav.rate, _true_rate(wav.rate, wav.tags)
+    return [Run(0, 0, 0)], 1, 1
 
 
 @contextmanager
@@ -151,9 +164,9 @@ def _libsndfile(path: Path) -> Iterator[Any]:
     import soundfile
 
     # Given a name, libsndfile takes the ._ file that macOS leaves beside an MP3 for part of it.
-    beside = path.with_name(f"._{path.name}")
+    beside = path.suffix.lower() == ".mp3" and path.with_name(f"._{path.name}").exists()
     native = str(path) if os.name == "nt" else os.fsencode(path)
-    opened: Any = path.open("rb") if os.path.exists(beside) else nullcontext(native)  # noqa: PTH110
+    opened: Any = path.open("rb") if beside else nullcontext(native)
     with opened as source, soundfile.SoundFile(source) as file:
         yield file
 

@@ -5,13 +5,17 @@ import os
 import re
 import struct
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from tremora.io.paths import stamp
+
 _SUBTYPES = {(1, 8): "PCM_U8", (1, 16): "PCM_16", (1, 24): "PCM_24", (1, 32): "PCM_32"}
 _SUBTYPES |= {(3, 32): "FLOAT", (3, 64): "DOUBLE", (6, 8): "ALAW", (7, 8): "ULAW"}
+_OTHER_SOUND = (".flac", ".ogg", ".mp3")
 _EXTENSIBLE = 0xFFFE
 _UNKNOWN_SIZE = 0xFFFFFFFF
 _MOST_CHUNKS, _TEXT_BYTES = 1000, 2**16
@@ -36,6 +40,7 @@ class Wav:
         offset, size: of the samples, in bytes.
         stated_size: what the header says of `size`.
         tags: GUANO's fields, the INFO list's ICMT and IART, and a broadcast WAV's time as "bext".
+        runs: of uncompressed samples. The last ends where the recording does, and may be empty.
     """
 
     rate: int = 0
@@ -46,10 +51,16 @@ class Wav:
     size: int = 0
     stated_size: int = 0
     tags: dict[str, str] = field(default_factory=dict)
+    runs: list[Run] = field(default_factory=list)
 
 
-def read_chunks(path: Path) -> Wav | None:
+def read_wav(path: Path) -> Wav | None:
     """Return None for a file that is no WAV, or too damaged to show where its samples are."""
+    return None if path.name.lower().endswith(_OTHER_SOUND) else _read_wav(path, stamp(path))
+
+
+@lru_cache(maxsize=256)
+def _read_wav(path: Path, stamped: object) -> Wav | None:
     with path.open("rb") as file:
         start, end = file.read(12), os.fstat(file.fileno()).st_size
         if start[:4] not in (b"RIFF", b"RF64") or start[8:] != b"WAVE":
@@ -71,7 +82,10 @@ def read_chunks(path: Path) -> Wav | None:
             at += size + size % 2
             if at >= end:
                 break
-    return wav if wav.offset and wav.frame_bytes and wav.channels else None
+    if not (wav.offset and wav.frame_bytes and wav.channels):
+        return None
+    wav.runs = _runs(path, wav) if wav.subtype else []
+    return wav
 
 
 def _chunk(file: BinaryIO, at: int) -> tuple[bytes, int] | None:
@@ -121,8 +135,8 @@ def _text(body: bytes) -> str:
     return body.replace(b"\0", b"").decode(errors="replace")
 
 
-def recorded_runs(path: Path, wav: Wav) -> list[Run]:
-    """Return a file's runs, the last of which ends where the recording does and may be empty.
+def _runs(path: Path, wav: Wav) -> list[Run]:
+    """Part the samples where a stretch was left out.
 
     A triggered AudioMoth writes one block of 512 bytes for each quiet stretch. It holds the number of blocks
     that it stands for, as 32 samples of ±1 with the lowest bit first, and then zeros.
