@@ -114,11 +114,11 @@ def open_recordings(
 def check_recordings(source: Recordings, model: Model | None, *times: float | None) -> None:
     """Refuse recordings that are empty or of two kinds, or that do not fit the model or the times."""
     sites = source.sites()
+    if not sites and isinstance(source, Source):
+        raise source.nothing_usable()
     if not sites:
-        where = ", ".join(source.specs) if isinstance(source, Source) else "The input"
         raise TremoraError(
-            f"{where} holds no usable recordings. Check the path, recordings.stations and "
-            "recordings.channels."
+            "The input holds no usable traces. Check recordings.stations and recordings.channels."
         )
     if len({site.sound for site in sites}) > 1:
         raise TremoraError("These recordings mix sound and ground motion. Take each kind by itself.")
@@ -129,6 +129,10 @@ def check_recordings(source: Recordings, model: Model | None, *times: float | No
             kind = "UTC times, such as 2021-03-15T08:30Z" if site.clock else "seconds, since it has no clock"
             raise TremoraError(f"For {site.name}, give --start and --end as {kind}.")
         if model and (isinstance(source, Source) or source.unit is None):
-            model.check_unit(
-                "full scale" if site.sound else "m/s" if source.assembler.inventory else "counts"
-            )
+            check_unit(model, source.assembler.units(site.sound))
+
+
+def check_unit(model: Model, units: tuple[str, ...]) -> None:
+    """Refuse a model that takes none of `units`. Each block's own unit is checked as it is read."""
+    if model.card.unit not in units:
+        model.check_unit(units[0])

@@ -123,8 +123,7 @@ class Results:
             write_text(folder / "reference.json", json.dumps(facts["reference"], indent=1) + "\n")
         else:
             (folder / "reference.json").unlink(missing_ok=True)  # it scored an earlier bulletin
-        unit = "full scale" if plan.sound else "m/s" if self.scanner.source.assembler.inventory else "counts"
-        unit = model.card.unit if model else unit
+        unit = model.card.unit if model else " or ".join(self.scanner.source.assembler.units(plan.sound))
         write_report(folder / "report.html", self.store, bulletin, model, plan, self.settings, facts, unit)
 
 

@@ -18,6 +18,7 @@ from tremora.api.continuous import (
     are_paths,
     asked_times,
     check_recordings,
+    check_unit,
     live_address,
     open_recordings,
 )
@@ -225,7 +226,7 @@ def _connect(
     from tremora.io.recordings.seedlink import SeedLinkFeed
 
     if model:
-        model.check_unit("m/s" if assembler.inventory else "counts")
+        check_unit(model, assembler.units())
     plan = plan or Plan.without_model(FASTEST_SEISMIC_HZ, False, settings)  # its margins suit any rate
     check_formats(settings.formats, [Site(NETWORK)], False)
     times = [t for t in (scanned_until(folder, NETWORK), start) if t is not None]

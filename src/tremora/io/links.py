@@ -62,7 +62,7 @@ class Link:
 
     def in_unit(self, unit: str | None) -> Link:
         """Leave the inventory out for a model that takes counts."""
-        return self if unit in (None, "m/s") else replace(self, inventory=())
+        return self if unit != "counts" else replace(self, inventory=())
 
     def save(self, folder: Path) -> str:
         """Write recordings.json, and return what the column of a catalogue in that folder holds."""

@@ -14,8 +14,11 @@ import torch
 from tremora.io.paths import stamp
 from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Assembler, Reading
+from tremora.io.recordings.channels import Channel
+from tremora.io.recordings.findings import Finding
+from tremora.io.recordings.layout import Layout
 from tremora.io.recordings.live import Buffer
-from tremora.io.recordings.pieces import Finding, Piece, clipped, to_ns
+from tremora.io.recordings.pieces import Piece, clipped, to_ns
 from tremora.io.recordings.sources import Site, Source
 from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.waveforms import Waveforms
@@ -42,11 +45,13 @@ class BandAssembler(Assembler):
 
     needed_hz = 0.0
 
-    def select(self, pieces: Iterable[Piece], findings: list[Finding]) -> list[Piece]:
-        kept = super().select(pieces, findings)
+    def select(
+        self, pieces: Iterable[Piece], findings: list[Finding], known: frozenset[Channel] = frozenset()
+    ) -> tuple[list[Piece], Layout]:
+        kept, layout = super().select(pieces, findings, known)
         slow = {p.channel: p.rate for p in kept if HIGHEST_CORNER * p.rate < self.needed_hz}
         findings += [Finding(TOO_SLOW, str(channel), f"{rate:g} Hz") for channel, rate in slow.items()]
-        return [p for p in kept if HIGHEST_CORNER * p.rate >= self.needed_hz] if slow else kept
+        return [p for p in kept if HIGHEST_CORNER * p.rate >= self.needed_hz] if slow else kept, layout
 
     def block(self, pieces: Sequence[Piece], *args: Any, **options: Any) -> Block:
         reading = super().block(pieces, *args, **options)

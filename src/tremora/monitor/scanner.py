@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.findings import CAUTIONS, LOSSES
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
@@ -22,7 +23,7 @@ from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
 
-_PROBLEMS = ("skipped", "damaged", "no response", "low rate", TOO_SLOW)
+_PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW)
 _CUTS_AT_ONCE = 128
 _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured

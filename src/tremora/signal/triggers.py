@@ -1,10 +1,11 @@
 """The classic STA/LTA trigger, batched."""
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from tremora.signal.compiled import compiled
 
 
 def sta_lta(x: Tensor, short: int, long: int, real: Tensor | None = None) -> Tensor:
@@ -63,7 +64,7 @@ def _moving_sum(x: Tensor, n: int) -> Tensor:
     return (blocks.cumsum(-1) + pad(tails[..., 1:], (0, 1, 1, 0))[..., :-1, :]).flatten(-2)[..., :length]
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _sta_lta_cpu(traces: np.ndarray, short: int, long: int, ratio: np.ndarray) -> None:
     """The same sums as `_moving_sum`, a long window at a time so that they stay in the cache."""
     length = traces.shape[1]
@@ -90,7 +91,7 @@ def _sta_lta_cpu(traces: np.ndarray, short: int, long: int, ratio: np.ndarray) -
         out[: long - 1] = 0.0
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _fill_tails(block: np.ndarray, tails: np.ndarray) -> None:
     total = 0.0
     for k in range(len(block) - 1, -1, -1):

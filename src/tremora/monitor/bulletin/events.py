@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from tremora.errors import log
-from tremora.io.recordings.assemble import NOTES
+from tremora.io.recordings.findings import CAUTIONS, NOTES
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site
 from tremora.io.times import format_time
@@ -33,6 +33,7 @@ from tremora.monitor.store import Store
 
 _DECIMALS = 4
 _LONG_WINDOWS = 5
+_MOST_NOTICES = 10  # of one kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,10 +173,16 @@ class Compiler:
             text = f"Left out, as sampled too slowly for bands from {self.plan.bands[0][0]:g} Hz up: {named}"
             log.warning(f"{text}. To use such channels, lower scan.bands_hz.")
             rows.append(("", math.nan, math.nan, "skipped", text))
+        told = Counter[str]()
         for kind, subject, detail in sorted(p for p in self.problems if p[0] != TOO_SLOW):
             text = f"{subject}: {NOTES[kind]}".lstrip(": ") + (f" ({detail})" if detail else "")
-            log.warning(f"{text[0].upper() if not subject else text[0]}{text[1:]}.")
-            rows += [("", math.nan, math.nan, "skipped", text)] if kind != "low rate" else []
+            told[kind] += 1
+            if told[kind] <= _MOST_NOTICES:
+                log.warning(f"{text[0].upper() if not subject else text[0]}{text[1:]}.")
+            rows += [("", math.nan, math.nan, "skipped", text)] if kind not in CAUTIONS else []
+        for kind, n in told.items():
+            if n > _MOST_NOTICES:
+                log.warning(f"And {n - _MOST_NOTICES} more: {NOTES[kind]}.")
         return [(self.site.name, self.site.clock, *row) for row in rows]
 
 

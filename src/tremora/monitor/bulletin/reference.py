@@ -15,7 +15,7 @@ import numpy as np
 
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event
-from tremora.io.recordings.files import Unreadable, read_headers
+from tremora.io.recordings.files import Unreadable, read_headers, true_seconds
 from tremora.io.recordings.pieces import NS
 from tremora.io.recordings.sources import Source
 from tremora.monitor.bulletin.events import Bulletin
@@ -64,9 +64,11 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
             headers: Sequence[Any] = ()
             with suppress(Unreadable):
                 headers = read_headers(path or given, source.assembler.settings) if given else ()
-            if not headers or not (path or headers[0].clock):
+            if not (given and headers) or not (path or headers[0].clock):
                 continue
             first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS
+            if start is not None and headers[0].sound:
+                start, end = true_seconds(path or given, start), end and true_seconds(path or given, end)
             start, end = (first, last) if start is None else (first + start, end and first + end)
         assert start is not None
         listed.append(Listed(event.id, site, start, end, event.label, event.band))

@@ -6,13 +6,13 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-import numba
 import numpy as np
 import scipy.signal
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tremora.io.recordings.pieces import stretches
 from tremora.monitor.plan import BLOCK, SHORT, Bands, Plan
+from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 
 _BACKGROUND_QUANTILE = 0.35
@@ -158,7 +158,7 @@ def _high_pass(corner_hz: float, rate: float) -> tuple[float, float, float]:
     return float(b[0]), float(-a[1]), float(-a[2])
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _add_power(
     x: np.ndarray,
     sections: np.ndarray,

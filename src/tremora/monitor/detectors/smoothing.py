@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numba
 import numpy as np
 
 from tremora.model.model import Model
 from tremora.monitor.bulletin.rows import merged, move_start
 from tremora.monitor.plan import Plan
 from tremora.monitor.settings import SmoothingSettings
+from tremora.signal.compiled import compiled
 
 _LONGEST_LAG = 64
 _FLOOR = 1e-3  # no single window is believed beyond this
@@ -38,7 +38,7 @@ def transitions(
     return np.diag(1 - leave) + leave[:, None] * onward / onward.sum(1, keepdims=True)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def posteriors(
     likelihood: np.ndarray, index: np.ndarray, matrix: np.ndarray, prior: np.ndarray, lag: int
 ) -> np.ndarray:

@@ -94,6 +94,7 @@ class _Network:
         kept = np.ones(len(at), bool)
         for i in np.flatnonzero((old != self.live[at]).any(1)):
             seen = np.isin(self.stations[old[i]], events["stations"].iloc[i].split())
+            seen &= self.solo[at[i] : at[i] + 2, old[i]].any(0)
             kept[i] = seen.sum() >= min(len(seen), 2)
         return kept
 
