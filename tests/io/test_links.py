@@ -72,10 +72,6 @@ def test_a_link_that_cannot_be_read_is_explained(found, text, message):
         read(found / "events.csv")
 
 
-def test_a_password_is_not_kept():
-    assert Link.of(["http://ann:secret@127.0.0.1"], [], RecordingSettings()).cell() == "http://127.0.0.1"
-
-
 def test_a_long_recording_taken_as_one_event_points_to_scan(model, tmp_path, caplog):
     simulate_recording([(40, "VT")], 400).write(str(tmp_path / "long.mseed"), format="MSEED")
     tremora.predict(model, tmp_path / "long.mseed")

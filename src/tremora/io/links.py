@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import json
 import os
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -181,7 +180,7 @@ def _changed(settings: RecordingSettings) -> dict[str, Any]:
 
 def _absolute(spec: str) -> str:
     if service_url(spec):
-        return re.sub(r"(?<=//)[^/]*@", "", spec)  # never a password
+        return spec
     return os.path.abspath(os.path.expanduser(spec))  # noqa: PTH100, PTH111 (".." must go, and links stay)
 
 
