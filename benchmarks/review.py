@@ -1,105 +1,128 @@
-"""The next event appears within 200 ms of a key press, in a real browser.
+"""The next event, a zoom and a table filter each answer within 200 ms, in a real browser.
 
-The time runs from the key to the frame that shows the next event. It includes writing the decision to disk,
-refitting the classifier and drawing five events. The events are Montserrat's if TREMORA_TEST_DATA is set, and
-simulated otherwise. One figure is the refit and the choice alone, among 50,000 simulated events.
+Each time runs from the key to the frame that shows its result. For the next event it includes writing the
+decision to disk, refitting the classifier, reading the recording and drawing five events. The small review
+is of Montserrat's events if TREMORA_TEST_DATA is set, and of simulated ones otherwise. The large one repeats
+sixty events of a simulated continuous hour, with random features and scores. Give its size as an argument.
 """
 
-import re
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-import httpx
 import numpy as np
+import uvicorn
 from harness import Result, main, real_data
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
-from tremora.data.simulate import simulate_catalog
-from tremora.explore.learner import Learner
+from tremora.api.reviewing import open_review
+from tremora.data.simulate import simulate_catalog, simulate_recording
+from tremora.explore.labels import Labels
+from tremora.explore.listing import Listing
+from tremora.explore.review import Review
+from tremora.io.tables import format_time, write_rows
+from tremora.pages.workbench.page import ReviewPage
+from tremora.pages.workbench.server import listen, review_app
 
 PRESSES = 40
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+SETTINGS = ["catalog.label_column=none", "review.classes=[a,b,c,d,e]"]
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync"]
 TIME_NEXT_KEY = """() => { window.took = new Promise((done) => {
     let pressed;
     addEventListener("keydown", (event) => (pressed = event.timeStamp), { once: true, capture: true });
     const painted = () => requestAnimationFrame(() => setTimeout(() => done(performance.now() - pressed)));
-    new MutationObserver((_, observer) => (observer.disconnect(), painted()))
-        .observe(document.getElementById("picture"), { childList: true });
+    const idle = () => document.body.ariaBusy === "false";
+    new MutationObserver((_, observer) => idle() && (observer.disconnect(), painted()))
+        .observe(document.body, { attributes: true });
 }); }"""
 
 
-@contextmanager
-def serving(catalog: Path, output: Path) -> Iterator[str]:
-    command = [sys.executable, "-c", "from tremora.cli import main; main()", "review", str(catalog)]
-    command += ["-o", str(output), "--port", "0", "catalog.label_column=none", "review.classes=[a,b,c,d,e]"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            yield re.findall(r"http\S+", server.stdout.readline() if server.stdout else "")[0]
-        finally:
-            server.kill()
-
-
-def answer_ms(address: str) -> list[float]:
-    """Time the server's share alone."""
-    times = []
-    with httpx.Client(base_url=address, trust_env=False, timeout=60) as client:
-        event = client.post("step", json={"action": "show", "tab": "t"}).json()["event"]
-        for press in range(PRESSES):
-            step = {"event": event["index"], "revision": event["revision"], "label": "abcde"[press % 5]}
-            began = time.perf_counter()
-            event = client.post("step", json={"action": "label", "tab": "t", **step}).json()["event"]
-            times.append(1000 * (time.perf_counter() - began))
-    return times
-
-
-def key_to_frame_ms(address: str, chromium: str) -> list[float]:
-    times = []
-    with sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=chromium, args=QUIET).new_page()
-        page.set_viewport_size({"width": 1440, "height": 900})
-        page.goto(address)
-        page.wait_for_selector("#picture svg")
-        for press in range(PRESSES):
-            page.evaluate(TIME_NEXT_KEY)
-            page.keyboard.press(str(press % 5 + 1))
-            times.append(page.evaluate("window.took"))
-            page.wait_for_timeout(100)
-    return times
-
-
-def refit_ms(n: int = 50_000) -> float:
-    rng = np.random.default_rng(0)
-    learner, y = Learner(rng.standard_normal((n, 256), np.float32)), rng.integers(0, 5, n)
-    y[n // 2 :], times = -1, []
-    for _ in range(10):
-        began = time.perf_counter()
-        learner.teach(y, np.zeros((n, 5)))
-        y[learner.most_informative(np.flatnonzero(y < 0))] = 0
-        times.append(1000 * (time.perf_counter() - began))
-    return float(np.median(times))
-
-
-def run() -> list[Result]:
-    results = [Result("Review: refit and next choice among 50,000 events", refit_ms(), "ms", at_most=200)]
+def small_review(folder: Path) -> ReviewPage:
     data = real_data()
-    with tempfile.TemporaryDirectory() as folder:
-        catalog = data / "montserrat/catalog.csv" if data else simulate_catalog(folder, 25)
-        with serving(catalog, Path(folder, "out.csv")) as address:
-            timed = {"the server's answer": answer_ms(address)}
-            if chromium := shutil.which("chromium"):
-                timed["key to next event in Chromium"] = key_to_frame_ms(address, chromium)
-    for name, times in timed.items():
-        median, slow = np.percentile(times, [50, 95])
-        detail = f"median {median:.0f} ms; {'Montserrat' if data else 'simulated events'}"
-        results.append(Result(f"Review: {name}, 95th percentile", slow, "ms", at_most=200, detail=detail))
+    catalog = data / "montserrat/catalog.csv" if data else simulate_catalog(folder, 25)
+    return open_review(catalog, None, folder / "small.csv", overrides=SETTINGS)[0]
+
+
+def large_review(folder: Path, n: int) -> ReviewPage:
+    stream = simulate_recording([(30 + 59 * i, "VT") for i in range(60)], 3600, sampling_rate=100)
+    stream.write(str(folder / "hour.mseed"), format="MSEED")
+    starts = stream[0].stats.starttime.timestamp + 30 + 59 * np.arange(60)
+    write_rows(folder / "hour.csv", ["start", "end"], ([format_time(t), format_time(t + 25)] for t in starts))
+    few, _ = open_review(
+        folder / "hour.csv", None, folder / "few.csv", overrides=SETTINGS, waveforms=[folder / "hour.mseed"]
+    )
+    rng, records = np.random.default_rng(0), []
+    for i in range(n):
+        record = few.events.records[i % 60]
+        extra = {"predicted": "abcde"[rng.integers(5)], "confidence": f"{rng.random():.3f}"}
+        # Each copy names another file, so that it has its own place. It is read by time all the same.
+        event = replace(record.event, id=f"e{i}", path_text=f"{i}.mseed", extra=extra)
+        records.append(replace(record, position=i, event=event))
+    labels = Labels([r.event for r in records], folder / "large.jsonl", few.labels.settings, "abcde")
+    for k, name in enumerate(labels.classes):
+        labels.assign(range(k, n // 2, 5), name)
+    queues = Review(labels, range(n), rng.standard_normal((n, 256), np.float32))
+    listing = Listing(labels, records, {}, {})
+    listing.between = few.listing.between  # or each event would have hundreds of copies of itself beside it
+    return ReviewPage(queues, replace(few.events, records=records), listing, few.settings, few.band)
+
+
+@contextmanager
+def serving(review: ReviewPage, folder: Path) -> Iterator[str]:
+    app = review_app(review, "benchmark", folder / "export.csv", "token")
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", lifespan="off"))
+    with listen(0) as listener:
+        thread = threading.Thread(target=server.run, args=[[listener]])
+        thread.start()
+        try:
+            yield "http://{}:{}/".format(*listener.getsockname())
+        finally:
+            server.should_exit = server.force_exit = True
+            thread.join()
+
+
+def key_to_frame_ms(page: Page, keys: list[str]) -> list[float]:
+    times = []
+    for press in range(PRESSES):
+        page.wait_for_selector("body[aria-busy=false]")
+        page.evaluate(TIME_NEXT_KEY)
+        page.keyboard.press(keys[press % len(keys)])
+        times.append(page.evaluate("window.took"))
+        page.wait_for_timeout(100)
+    return times
+
+
+def run(n: int = 50_000) -> list[Result]:
+    if not (chromium := shutil.which("chromium")):
+        return []
+    results = []
+    with tempfile.TemporaryDirectory() as name, sync_playwright() as driver:
+        folder, browser = Path(name), driver.chromium.launch(executable_path=chromium, args=QUIET)
+        reviews = {"Montserrat" if real_data() else "simulated events": small_review(folder)}
+        reviews[f"{n:,} events"] = large_review(folder, n)
+        for size, review in reviews.items():
+            with serving(review, folder) as address:
+                page = browser.new_page(viewport={"width": 1440, "height": 900})
+                page.goto(address)
+                timed = {"next event": key_to_frame_ms(page, [*"12345"])}
+                timed["zoom"] = key_to_frame_ms(page, [*"+++-----++"])
+                page.keyboard.press("t")
+                page.click("[data-sort=time]")
+                page.focus("[name=text]")
+                timed["table filter"] = key_to_frame_ms(page, [*"123", *["Backspace"] * 3])
+                page.close()
+            for what, times in timed.items():
+                median, slow = np.percentile(times, [50, 95])
+                claim = f"Review of {size}: {what}, 95th percentile"
+                results.append(Result(claim, slow, "ms", at_most=200, detail=f"median {median:.0f} ms"))
     return results
 
 
 if __name__ == "__main__":
-    main(run)
+    main(lambda: run(*map(int, sys.argv[1:])))

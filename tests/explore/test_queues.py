@@ -1,21 +1,15 @@
-"""Decisions on disk, the labels that they make, and the order of the queues."""
+"""The learner, and the order of the queues."""
 
-import json
-from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-import pytest
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.preprocessing import normalize
 
-from tremora.errors import TremoraError
-from tremora.explore.labels import Labels
 from tremora.explore.learner import Learner
 from tremora.explore.review import Review
-from tremora.io.catalogs.catalog import CatalogSettings, Event, read_catalog
+from tremora.io.catalogs.catalog import Event
 
 
 def events(labels):
@@ -26,114 +20,6 @@ def blobs(n=90, seed=0, apart=3.0):
     y = np.arange(n) % 3
     points = np.random.default_rng(seed).normal(size=(n, 6)) + apart * np.eye(6)[y]
     return points - points.mean(0), np.array(["LP", "VT", "tremor"])[y].tolist()
-
-
-@pytest.fixture
-def file(tmp_path):
-    return tmp_path / "decisions.jsonl"
-
-
-@pytest.fixture
-def reopen(file):
-    return lambda catalog: Labels(catalog, file, CatalogSettings())
-
-
-def test_a_decision_is_on_disk_with_its_time_and_a_version(reopen, file):
-    reopen(events([None])).assign(0, "VT")
-    header, line = map(json.loads, file.read_text().splitlines())
-    assert header == {"format": "tremora-review", "version": 1}
-    assert (line["event"], line["label"]) == ("1", "VT")
-    assert abs(datetime.now(UTC) - datetime.fromisoformat(line["time"])).total_seconds() < 600
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_two_servers_and_a_restart_agree_with_a_plain_list_of_decisions(reopen, seed):
-    rng, catalog = np.random.default_rng(seed), events(["LP", None, "VT", None])
-    servers, standing = [reopen(catalog), reopen(catalog)], []
-    for _ in range(40):
-        tab, position, label = int(rng.integers(2)), int(rng.integers(4)), str(rng.choice(["LP", "é<b>", ""]))
-        action = rng.choice(["label", "skip", "undo"])
-        if action == "undo":
-            servers[tab].undo(str(tab))
-            mine = [i for i, decision in enumerate(standing) if decision[0] == tab]
-            standing = [decision for i, decision in enumerate(standing) if [i] != mine[-1:]]
-        elif action == "skip":
-            servers[tab].skip(position, str(tab))
-            standing.append((tab, position, None))
-        else:
-            servers[tab].assign(position, label, str(tab))
-            standing.append((tab, position, label))
-        given = {position: label or None for _, position, label in standing if label is not None}
-        assert servers[tab].current == [given.get(i, event.label) for i, event in enumerate(catalog)]
-    assert reopen(catalog).current == servers[tab].current
-
-
-@pytest.mark.parametrize(("cut", "second"), [(20, None), (1, "LP")])
-def test_a_last_line_cut_short_costs_no_other_decision(reopen, file, cut, second):
-    catalog = events([None] * 3)
-    labels = reopen(catalog)
-    labels.assign(0, "VT")
-    labels.assign(1, "LP")
-    file.write_bytes(file.read_bytes()[:-cut])
-    reopen(catalog).assign(2, "VT")
-    assert reopen(catalog).current == ["VT", second, "VT"]
-
-
-def test_a_file_removed_during_a_review_is_written_again_whole(reopen, file):
-    catalog = events([None] * 2)
-    labels = reopen(catalog)
-    labels.assign(0, "VT")
-    file.unlink()
-    labels.assign(1, "LP")
-    assert labels.current == reopen(catalog).current == ["VT", "LP"]
-
-
-def test_a_decision_that_cannot_be_saved_does_not_count(tmp_path):
-    labels = Labels(events([None]), tmp_path / "gone" / "decisions.jsonl", CatalogSettings())
-    with pytest.raises(TremoraError, match="not saved"):
-        labels.assign(0, "VT")
-    assert labels.current == [None]
-
-
-@pytest.mark.parametrize(
-    ("text", "problem"),
-    [('{"format": "tremora-review", "version": 2}\n', "version 2"), ("a,b\n", "not a file of")],
-)
-def test_another_kind_of_file_is_refused(reopen, file, text, problem):
-    file.write_text(text)
-    with pytest.raises(TremoraError, match=problem):
-        reopen(events([None]))
-
-
-def test_labels_follow_their_events_when_rows_move(reopen, caplog):
-    catalog = events([None] * 3)
-    labels = reopen(catalog)
-    labels.assign(0, "LP")
-    labels.assign(1, "VT")
-    moved = [replace(catalog[2], id="1"), replace(catalog[0], id="2")]
-    assert reopen(moved).current == [None, "LP"]
-    assert "1 decisions" in caplog.text
-
-
-def test_a_class_keeps_one_spelling_and_its_key(reopen):
-    catalog = events(["VT", "LP"])
-    labels = reopen(catalog)
-    labels.add_class("  Ash   venting ")
-    labels.assign(0, "lp")
-    labels.assign(1, "Unknown")
-    assert (labels.current, reopen(catalog).classes) == (["LP", None], ["LP", "VT", "Ash venting"])
-    with pytest.raises(TremoraError, match="means unlabelled"):
-        labels.add_class("unknown")
-
-
-def test_the_export_reads_back_with_the_earlier_labels(reopen, tmp_path):
-    labels = reopen(events(["LP", "LP", None]))
-    labels.assign(0, "=SUM(A1)")
-    labels.export(tmp_path / "out.csv")
-    exported = read_catalog(tmp_path / "out.csv")
-    assert [event.label for event in exported] == ["=SUM(A1)", "LP", None]
-    assert [event.extra["label_before_review"] for event in exported] == ["LP", "", ""]
-    assert exported[0].paths[0].resolve() == Path("/data/0.wav").resolve()
 
 
 def test_scores_match_ridge_regression_and_its_leave_one_out():
@@ -204,3 +90,23 @@ def test_a_scans_scores_are_the_first_suggestions(reopen):
     review = Review(reopen(events([None] * 90)), range(90), points, {"LP": sure, "VT": 1 - sure})
     assert review.next_event("informative") == 10
     assert review.labels.classes[review.learner.probabilities(1).argmax()] == "VT"
+
+
+def test_without_labels_nothing_is_said_to_be_learned_from_them(reopen):
+    sure = np.linspace(0, 1, 90)
+    review = Review(reopen(events([None] * 90)), range(90), blobs()[0], {"LP": sure, "VT": 1 - sure})
+    assert not review.can_suggest
+    drain(review, "all", ["LP"], 1)
+    assert review.can_suggest
+
+
+def test_rejected_events_teach_and_a_models_scores_follow_a_merge(reopen):
+    points, truth = blobs(apart=6)
+    scores = {"LP": np.full(90, 0.25), "VT": np.full(90, 0.5)}
+    review = Review(reopen(events(["LP", "VT", *[None] * 88])), range(90), points, scores)
+    review.labels.reject([2, 5])
+    review.labels.rename("VT", "LP")
+    review.refresh()
+    assert truth[8] == truth[2]
+    assert review.learner.probabilities(8).argmax() == len(review.labels.classes) == 1
+    assert review.model_scores["LP"][0] == 0.75

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import os
+import secrets
 import sys
 import threading
 import webbrowser
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
+from urllib.parse import quote
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.build import as_list
 from tremora.errors import TremoraError, import_extra, log
+from tremora.explore.columns import stated_classes, stated_scores
+from tremora.explore.export import export
 from tremora.explore.labels import Labels
 
 if TYPE_CHECKING:
+    from tremora.io.catalogs.events import Event
     from tremora.model.model import Model
-    from tremora.pages.review import ReviewPage
+    from tremora.pages.workbench.page import ReviewPage
 
 
 def review(
@@ -38,27 +43,30 @@ def review(
         output: the reviewed catalogue; by default NAME.reviewed.csv beside the first input. Decisions are
             kept beside it, and the same call takes them up again.
         port: by default 8765, or any free one if that is busy.
-        ready: called with the page's address once it answers.
+        ready: called with the page's address once it answers. Other accounts need a token with it, which
+            is logged, and can be chosen with the environment variable TREMORA_REVIEW_TOKEN.
     """
     for module in "fastapi", "uvicorn":
         import_extra(module, "review")
-    from tremora.pages.review_server import listen, review_app, serve
+    from tremora.pages.workbench.server import listen, review_app, serve
 
     output = _output(catalog, output)
     if not os.access(next(folder for folder in output.absolute().parents if folder.exists()), os.W_OK):
         raise TremoraError(f"Decisions cannot be saved in {output.parent}. Give a writable place with -o.")
     with listen(port) as listener:
         page, source = open_review(catalog, model, output, **options)
-        app = review_app(page, source, output)
+        token = os.environ.get("TREMORA_REVIEW_TOKEN") or secrets.token_urlsafe(24)
+        app = review_app(page, source, output, token)
         address = "http://{}:{}/".format(*listener.getsockname())
         with suppress(KeyboardInterrupt):
             ready(address)
+            log.info(f"From another account, add this to the address: ?token={quote(token)}")
             if page.settings.open_browser and _on_a_desktop():
                 threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
             serve(app, listener)
-    if not page.review.labels.file.path.exists():
+    if not page.labels.file.path.exists():
         return None
-    page.review.labels.export(output)
+    export(page.labels, output, page.settings)
     return output
 
 
@@ -69,7 +77,7 @@ def export_review(catalog: Paths, *, output: str | Path | None = None, **options
         raise TremoraError(
             f"There are no decisions in {_decisions(output)}. Give the -o that the review had."
         )
-    Labels(call.read_inputs(catalog), _decisions(output), call.settings("catalog")).export(output)
+    export(_labels(call, call.read_inputs(catalog), output), output, call.settings("review"))
     return output
 
 
@@ -78,26 +86,37 @@ def open_review(
 ) -> tuple[ReviewPage, str]:
     """Compute all that the page needs, and return it with the catalogue's name."""
     from tremora.api.exploring import EmbeddedEvents
-    from tremora.explore.columns import stated_scores
+    from tremora.explore.listing import Listing
     from tremora.explore.review import Review
     from tremora.explore.space import principal_points
-    from tremora.pages.review import ReviewPage
+    from tremora.pages.traces import settings_band
+    from tremora.pages.workbench.page import ReviewPage
 
     survey = EmbeddedEvents.open(catalog, model, **options)
     call, events, loaded = survey.embedder.call, survey.events, survey.embedder.model
     settings = call.settings("review")
-    if loaded is None:
-        scores = stated_scores(events.records)
-    else:
+    scores = {}
+    if loaded is not None:
         scores = dict(zip(loaded.classes, loaded.score(events).probabilities.T, strict=True))
     output.parent.mkdir(parents=True, exist_ok=True)
-    offered = [*settings.classes, *scores]
-    labels = Labels(survey.embedder.inputs.events, _decisions(output), call.settings("catalog"), offered)
+    labels = _labels(call, survey.embedder.inputs.events, output, scores)
     if reviewed := len(labels.reviewed()):
         log.info(f"Taking up {labels.file.path}: {reviewed} events are reviewed already.")
-    positions = [record.position for record in events.records]
-    queues = Review(labels, positions, principal_points(survey.features, survey.member.scale), scores)
-    return ReviewPage(queues, events, settings), survey.source
+    listing = Listing(labels, events.records, events.failures, scores)
+    queues = Review(
+        labels,
+        [record.position for record in events.records],
+        principal_points(survey.features, survey.member.scale),
+        scores or stated_scores([record.event for record in events.records]),
+    )
+    low, high = settings_band(survey.member)
+    band = low if settings.low_hz is None else settings.low_hz, settings.high_hz or high
+    return ReviewPage(queues, events, listing, settings, band), survey.source
+
+
+def _labels(call: Invocation, events: Sequence[Event], output: Path, of_model: Iterable[str] = ()) -> Labels:
+    first, offered = call.settings("review").classes, [*of_model, *stated_classes(events)]
+    return Labels(events, _decisions(output), call.settings("catalog"), first, offered)
 
 
 def _output(catalog: Paths, output: str | Path | None) -> Path:

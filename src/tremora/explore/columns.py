@@ -10,6 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from tremora.data.events import Record
+from tremora.io.catalogs.events import LABEL_JOINER, Event
+from tremora.io.links import COLUMN as RECORDINGS
 from tremora.io.times import plausible
 
 _NUMBER = re.compile(r"[+-]?(?!0\d)(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # "00" is a code, not a number
@@ -36,7 +38,7 @@ def catalog_columns(records: Sequence[Record]) -> list[CatalogColumn]:
         _typed("group", [event.group or "" for event in events]),
         _typed("split", [event.split or "" for event in events]),
     ]
-    for name in dict.fromkeys(name for event in events for name in event.extra):
+    for name in dict.fromkeys(name for event in events for name in event.extra if name != RECORDINGS):
         taken = any(column.name == name for column in columns)
         columns.append(
             _typed(f"{name} (catalogue)" if taken else name, [e.extra.get(name, "") for e in events])
@@ -44,9 +46,9 @@ def catalog_columns(records: Sequence[Record]) -> list[CatalogColumn]:
     return [c for c in columns if any(v if c.kind == "text" else not math.isnan(v) for v in c.values)]
 
 
-def stated_scores(records: Sequence[Record]) -> dict[str, np.ndarray]:
+def stated_scores(events: Sequence[Event]) -> dict[str, np.ndarray]:
     """Return the probabilities in the `p_<class>` columns of a scan's events or of predictions."""
-    extras = [record.event.extra for record in records]
+    extras = [event.extra for event in events]
     scores = {}
     # Without `predicted` beside them, p_arrival and its like are about P waves.
     for name in dict.fromkeys(name for extra in extras if "predicted" in extra for name in extra):
@@ -58,6 +60,18 @@ def stated_scores(records: Sequence[Record]) -> dict[str, np.ndarray]:
             if not ((values < 0) | (values > 1)).any():
                 scores[name[2:]] = values
     return scores
+
+
+def stated_classes(events: Sequence[Event]) -> list[str]:
+    """Return the classes that a scan's events or predictions have scores for, or are predicted as."""
+    cells = dict.fromkeys(event.extra.get("predicted", "") for event in events)
+    return [*stated_scores(events), *(name for cell in cells for name in cell.split(LABEL_JOINER))]
+
+
+def stated_numbers(events: Sequence[Event], *names: str) -> np.ndarray:
+    """Return the first of these columns that holds numbers, or NaN for each event."""
+    columns = (_typed(name, [event.extra.get(name, "") for event in events]) for name in names)
+    return np.array(next((c.values for c in columns if c.kind == "number"), [math.nan] * len(events)))
 
 
 def event_time(record: Record) -> float:

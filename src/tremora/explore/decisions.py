@@ -1,21 +1,46 @@
 """The file of review decisions: JSON lines, only ever appended to.
 
-The first line is {"format": "tremora-review", "version": 1}, and each later one is a `Decision`.
+The first line is {"format": "tremora-review", "version": 2}, and each later one is a `ReviewDecision`.
+Version 1 has the actions label, skip, class and undo, with the same fields. A file of that version gets a
+second header before its first new decision, so that an older Tremora refuses it instead of reading a part.
 """
 
 import json
 import os
 import uuid
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+from pydantic import FiniteFloat, TypeAdapter, ValidationError
 
 from tremora.errors import TremoraError, log
 
-FORMAT, VERSION = "tremora-review", 1
-_HEADER = {"format": FORMAT, "version": VERSION}
-ACTIONS = ("label", "skip", "class", "undo")
+FORMAT, VERSION = "tremora-review", 2
+_HEADER = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
+
+Action = Literal["label", "reject", "skip", "move", "add", "note", "class", "rename", "order", "undo"]
+Address = tuple[str, str, FiniteFloat | None]
+"""An event's id, place and end, as the catalogue had them."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """Where a reviewer put an event.
+
+    Attributes:
+        start, end: in the event's own kind of time: POSIX, or seconds into its file. With no start, the times
+            stay as they are.
+        band: in Hz. None leaves it as it is, and (0, 0) takes it away.
+        path, offset_s: the file that holds a POSIX start and the seconds into it, where those are needed.
+    """
+
+    start: FiniteFloat | None = None
+    end: FiniteFloat | None = None
+    band: tuple[FiniteFloat, FiniteFloat] | None = None
+    path: str = ""
+    offset_s: FiniteFloat | None = None
 
 
 @dataclass(frozen=True)
@@ -23,22 +48,44 @@ class ReviewDecision:
     """One thing that a reviewer did.
 
     Attributes:
-        action: "label" or "skip" an event, add a "class", or "undo" an earlier decision.
+        action: "label", "reject", "skip", "move", "add" or "note" an event; add a "class", "rename" one or
+            put them in "order"; or "undo" an earlier decision.
         event: the event's id.
-        place: its file and start, by which it is found again if the catalogue's rows move.
+        place, until: its file and start, and its end, by which it is found again if the catalogue changes.
+            For an added event, these are of the one in whose recording it was found.
         label: the class; empty takes an event's label away.
+        labels: several classes of one event, or all classes in their new order.
+        to: a class's new name. That of another class merges the two, and an empty one removes the class.
+        others: further events that are labelled or rejected with this one.
         undoes: the `id` of the decision that is taken back.
         tab: the browser tab that made it.
     """
 
-    action: str
+    action: Action
     event: str = ""
     place: str = ""
+    until: FiniteFloat | None = None
     label: str = ""
+    labels: tuple[str, ...] = ()
+    to: str = ""
+    span: Span | None = None
+    note: str = ""
+    others: tuple[Address, ...] = ()
     undoes: str = ""
     tab: str = ""
     time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="milliseconds")[:-6] + "Z")
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.label,) if self.label else self.labels
+
+    @property
+    def addresses(self) -> tuple[Address, ...]:
+        return ((self.event, self.place, self.until), *self.others)
+
+
+_CHECKED = TypeAdapter(ReviewDecision)
 
 
 class DecisionFile:
@@ -48,7 +95,7 @@ class DecisionFile:
         self.path = path
         self._read = bytearray()
         self._line = 0
-        self._versioned = False
+        self._version = 0
 
     def append(self, decision: ReviewDecision) -> None:
         """Return only once the decision is on the disk."""
@@ -58,11 +105,12 @@ class DecisionFile:
                 file.seek(max(size - 1, 0))
                 last, data = file.read(1), b""
                 if not size:  # new, or removed while in use: then what it held is put back
-                    data = bytes(self._read) or json.dumps(_HEADER).encode()
+                    data = bytes(self._read) or _HEADER
                     last = data[-1:]
                 if last != b"\n":  # as when a crash cut the last line short
                     data += b"\n"
-                data += json.dumps({k: v for k, v in asdict(decision).items() if v}).encode() + b"\n"
+                data += _HEADER * (0 < self._version < VERSION)
+                data += json.dumps(asdict(decision, dict_factory=_filled)).encode() + b"\n"
                 while data:
                     data = data[file.write(data) :]
                 os.fsync(file.fileno())
@@ -94,7 +142,7 @@ class DecisionFile:
         for line in filter(bytes.strip, lines):
             self._line += 1
             record = _parsed(line)
-            if not self._versioned or "format" in record:
+            if not self._version or "format" in record:
                 self._check_header(record)
             elif decision := _decision(record):
                 decisions.append(decision)
@@ -108,12 +156,12 @@ class DecisionFile:
             raise TremoraError(
                 f"{self.path} is not a file of review decisions. Move it, or choose another -o."
             )
-        if record.get("version") != VERSION:
+        if record.get("version") not in range(1, VERSION + 1):
             raise TremoraError(
-                f"{self.path} has format version {record.get('version')}, and this Tremora reads {VERSION}. "
-                "Upgrade Tremora."
+                f"{self.path} has format version {record.get('version')}, and this Tremora reads up to "
+                f"{VERSION}. Upgrade Tremora."
             )
-        self._versioned = True
+        self._version = record["version"]
 
 
 def _parsed(line: bytes) -> dict[str, Any]:
@@ -125,9 +173,14 @@ def _parsed(line: bytes) -> dict[str, Any]:
 
 
 def _decision(record: dict[str, Any]) -> ReviewDecision | None:
-    known = {f.name: record[f.name] for f in fields(ReviewDecision) if f.name in record}
-    whole = {"id", "time"} <= known.keys() and all(isinstance(value, str) for value in known.values())
-    return ReviewDecision(**known) if whole and known.get("action") in ACTIONS else None
+    try:
+        return _CHECKED.validate_python(record) if {"id", "time"} <= record.keys() else None
+    except ValidationError:
+        return None
+
+
+def _filled(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in fields if value not in (None, "", ())}
 
 
 def _flush_folder(folder: Path) -> None:

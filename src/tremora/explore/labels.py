@@ -1,156 +1,294 @@
-"""A catalogue's labels as its review decisions leave them."""
+"""A catalogue as its review decisions leave it."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import islice
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count, islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from tremora.errors import TremoraError, log
-from tremora.explore.decisions import DecisionFile, ReviewDecision
-from tremora.io.catalogs.catalog import CatalogSettings, Event, write_catalog
+from tremora.explore.classes import Classes
+from tremora.explore.decisions import Action, DecisionFile, ReviewDecision, Span
+from tremora.explore.places import Places, address
+from tremora.explore.spans import beside, moved
+from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
 
-_LONGEST_NAME = 100
+_OF_CLASSES = ("class", "rename", "order")
+
+
+@dataclass(frozen=True)
+class Edited:
+    """What the decisions about one event come to.
+
+    Attributes:
+        event: with its present times and band.
+        verdict: the decision that labelled or rejected it.
+        last: the latest one that changed it in any way.
+    """
+
+    event: Event
+    verdict: ReviewDecision | None = None
+    note: str = ""
+    last: ReviewDecision | None = None
+
+    @property
+    def rejected(self) -> bool:
+        return self.verdict is not None and self.verdict.action == "reject"
+
+
+class Standing(NamedTuple):
+    """A decision that has not been undone, with its number in the file and its events."""
+
+    number: int
+    decision: ReviewDecision
+    positions: list[int]
 
 
 class Labels:
     """The file of decisions is the only truth: a decision counts once it has been read back from it.
 
-    Events are named by their position in the catalogue.
+    Events are named by their position in the catalogue. Added ones follow, and keep theirs when undone.
+
+    Args:
+        first: classes that lead the list. Those of the catalogue and `offered` follow, sorted.
 
     Attributes:
-        current: each event's label now, or None.
-        classes: the catalogue's classes and those offered, sorted; then those added, in the order added.
+        events: as the catalogue has them, or as they were added.
+        names: each event's classes now. A rejected event's is `background`.
+        added: for each added event, the catalogue's event in whose recording it lies.
+        withdrawn: the added events that were undone.
+        changes: the positions of the events that have changed, in turn, for those who keep copies.
     """
 
     def __init__(
-        self, events: Sequence[Event], path: Path, settings: CatalogSettings, offered: Sequence[str] = ()
+        self,
+        events: Sequence[Event],
+        path: Path,
+        settings: CatalogSettings,
+        first: Sequence[str] = (),
+        offered: Iterable[str] = (),
     ) -> None:
-        self.events, self.settings, self.file = events, settings, DecisionFile(path)
-        self.current = [event.label for event in events]
-        self.classes: list[str] = []
-        for name in (*filter(None, dict.fromkeys(self.current)), *offered):
-            self.offer(name)
-        self.classes.sort(key=str.casefold)
-        self._standing: dict[str, tuple[ReviewDecision, int]] = {}
-        self._by_event: dict[int, list[ReviewDecision]] = {}
-        self._by_place: dict[str, dict[str, int]] = defaultdict(dict)
-        for position, event in enumerate(events):
-            self._by_place[_place(event)][event.id] = position
+        self.events, self.settings, self.file = list(events), settings, DecisionFile(path)
+        self.names = [event.labels for event in events]
+        own = dict.fromkeys([*(name for names in dict.fromkeys(self.names) for name in names), *offered])
+        spelt = {settings.label_key(name): name for name in reversed(own)}
+        first = [spelt.get(settings.label_key(name), name) for name in first]
+        self.class_list = Classes(settings, [*first, *sorted(spelt.values(), key=str.casefold)])
+        self.added: dict[int, int] = {}
+        self.withdrawn: set[int] = set()
+        self.changes: list[int] = []
+        self._places = Places(events)
+        self._numbers: dict[str, int] = {}
+        self._standing: dict[str, Standing] = {}
+        self._by_event: dict[int, list[Standing]] = {}
+        self._edited: dict[int, Edited] = {}
+        self.background = self._background()
         self.refresh()
+        if followed := len(self._places.followed):
+            log.warning(
+                f"{followed} reviewed events have another start in the catalogue now. They keep their "
+                f"decisions, such as {self.events[min(self._places.followed)].id}."
+            )
+
+    @property
+    def classes(self) -> list[str]:
+        return self.class_list.names
+
+    def label(self, position: int) -> str | None:
+        """Return an event's classes as a catalogue's cell holds them."""
+        return LABEL_JOINER.join(self.names[position]) or None
+
+    def edited(self, position: int) -> Edited:
+        return self._edited.get(position) or Edited(self.events[position])
+
+    def revision(self, position: int) -> str:
+        """Return a mark that changes whenever the event does, or is another event."""
+        last = self.edited(position).last
+        return f"{address(self.events[position])[1]} {last.id if last else ''}"
+
+    def reviewed(self) -> list[int]:
+        return [position for position, edited in self._edited.items() if edited.verdict]
+
+    def skipped(self) -> list[int]:
+        """Return the events that were skipped and have no verdict, the longest ago first."""
+        latest = {s.positions[0]: s.number for s in self._standing.values() if s.decision.action == "skip"}
+        return sorted((p for p in latest if not self.edited(p).verdict), key=latest.__getitem__)
+
+    def recent(self, most: int, tab: str | None = None) -> list[Standing]:
+        """Return the latest decisions that stand, newest first."""
+        return list(
+            islice((s for s in reversed(self._standing.values()) if tab in (None, s.decision.tab)), most)
+        )
+
+    def renamed(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return what classes of the catalogue or the model are called now."""
+        return self.class_list.renamed(names)
+
+    def offer(self, name: str) -> None:
+        """Put a class of the model on the list for this run."""
+        self.class_list.offer(name)
+
+    def assign(self, positions: int | Sequence[int], names: str | Sequence[str], tab: str = "") -> None:
+        """Label events. No name, or one that means unlabelled, takes their label away."""
+        given = [names] if isinstance(names, str) else names
+        spelt = sorted(
+            {s for name in given if (s := self.class_list.find(name) or self.class_list.tidy(name))}
+        )
+        if len(spelt) > 1 and (bad := [name for name in spelt if LABEL_JOINER in name]):
+            raise TremoraError(f'"{bad[0]}" holds "{LABEL_JOINER}", which joins several labels. Rename it.')
+        which = {"labels": tuple(spelt)} if len(spelt) > 1 else {"label": "".join(spelt)}
+        self._decide("label", positions, tab, **which)
+
+    def reject(self, positions: int | Sequence[int], tab: str = "") -> None:
+        """Say that there is no event at these places."""
+        self._decide("reject", positions, tab)
+
+    def skip(self, position: int, tab: str = "") -> None:
+        self._decide("skip", position, tab)
+
+    def move(self, position: int, span: Span, tab: str = "") -> None:
+        self._decide("move", position, tab, span=span)
+
+    def note(self, position: int, text: str, tab: str = "") -> None:
+        self._decide("note", position, tab, note=" ".join(text.split()))
+
+    def add(self, near: int, span: Span, tab: str = "") -> int:
+        """Add an event in the recording of another, and return its position."""
+        taken = {event.id for event in self.events}
+        name = next(name for n in count(1) if (name := f"added-{n}") not in taken)
+        _, place, until = address(self.events[self.added.get(near, near)])
+        decision = ReviewDecision("add", name, place, until, span=span, tab=tab)
+        self._record(decision)
+        return self._standing[decision.id].positions[0]
+
+    def add_class(self, name: str, tab: str = "") -> None:
+        if not self.class_list.find(name):
+            self._record(ReviewDecision("class", label=self._class_name(name), tab=tab))
+
+    def rename(self, name: str, to: str, tab: str = "") -> None:
+        """Rename a class, merge it into the class `to`, or with no `to` remove it and its labels."""
+        if not (old := self.class_list.find(name)):
+            raise TremoraError(f'There is no class "{name}". Reload the page.')
+        other = self.class_list.find(to)
+        new = other if other and other != old else to and self._class_name(to)
+        if LABEL_JOINER in new and any(old in names and len(names) > 1 for names in self.names):
+            raise TremoraError(f'"{LABEL_JOINER}" joins several labels. Choose a name without it.')
+        if new != old:
+            self._record(ReviewDecision("rename", label=old, to=new, tab=tab))
+
+    def order(self, names: Sequence[str], tab: str = "") -> None:
+        self._record(ReviewDecision("order", labels=tuple(names), tab=tab))
+
+    def undo(self, tab: str) -> Standing | None:
+        """Take back a tab's last decision, and return it; None if it has none left."""
+        for last in self.recent(1, tab):
+            self._record(ReviewDecision("undo", last.decision.event, undoes=last.decision.id, tab=tab))
+            return last
+        return None
 
     def refresh(self) -> None:
         """Take in the decisions that have reached the file, from this program or another."""
-        strays = 0
-        for decision in self.file.read_new():
-            if decision.label:
-                self.offer(decision.label)
-            if decision.action == "undo" and decision.undoes in self._standing:
-                undone, position = self._standing.pop(decision.undoes)
-                self._by_event[position].remove(undone)
-                self._settle(position)
-            elif decision.action in ("label", "skip") and decision.id not in self._standing:
-                here = self._by_place.get(decision.place, {})
-                position = here.get(decision.event, next(iter(here.values())) if len(here) == 1 else -1)
-                if position < 0:
-                    strays += 1
-                    continue
-                self._standing[decision.id] = decision, position
-                self._by_event.setdefault(position, []).append(decision)
-                self._settle(position)
+        decisions = self.file.read_new()
+        self._places.claim(wanted for decision in decisions for wanted in decision.addresses)
+        strays, touched, of_classes = 0, set[int](), False
+        for decision in decisions:
+            if decision.id in self._numbers:
+                continue
+            number = self._numbers[decision.id] = len(self._numbers)
+            if decision.action == "undo":
+                standing = self._withdraw(decision.undoes)
+            else:
+                standing, lost = self._enter(number, decision)
+                strays += lost
+            if standing:
+                touched.update(standing.positions)
+                of_classes |= standing.decision.action in _OF_CLASSES
+        if touched or of_classes:
+            self._settle(touched, of_classes)
         if strays:
             log.warning(
                 f"{strays} decisions in {self.file.path} are about events whose path and start are not in "
                 "this catalogue. They stay in that file, but not in the export."
             )
 
-    def assign(self, position: int, label: str, tab: str = "") -> None:
-        """Label an event. An empty label, or one that means unlabelled, takes its label away."""
-        event = self.events[position]
-        self._record(ReviewDecision("label", event.id, _place(event), self.spelling(label) or "", tab=tab))
-
-    def skip(self, position: int, tab: str = "") -> None:
-        event = self.events[position]
-        self._record(ReviewDecision("skip", event.id, _place(event), tab=tab))
-
-    def add_class(self, name: str, tab: str = "") -> None:
-        if (spelt := self.spelling(name)) is None:
+    def _class_name(self, name: str) -> str:
+        if (tidy := self.class_list.tidy(name)) is None:
             raise TremoraError(f'"{name}" means unlabelled, so it cannot be a class. Choose another name.')
-        if spelt not in self.classes:
-            self._record(ReviewDecision("class", label=spelt, tab=tab))
+        return tidy
 
-    def undo(self, tab: str) -> int | None:
-        """Take back a tab's last decision, and return its event; None if it has none left."""
-        for decision, position in self.recent(1, tab):
-            self._record(ReviewDecision("undo", decision.event, undoes=decision.id, tab=tab))
-            return position
-        return None
-
-    def recent(self, count: int, tab: str | None = None) -> list[tuple[ReviewDecision, int]]:
-        """Return the latest decisions that stand, with their events, newest first."""
-        found = (pair for pair in reversed(self._standing.values()) if tab in (None, pair[0].tab))
-        return list(islice(found, count))
-
-    def verdict(self, position: int) -> ReviewDecision | None:
-        """Return the decision that gave an event its label, if a reviewer did."""
-        return next((d for d in reversed(self._by_event.get(position, [])) if d.action == "label"), None)
-
-    def revision(self, position: int) -> str:
-        """Return a mark that changes whenever the event is labelled anew, or is another event."""
-        verdict = self.verdict(position)
-        return f"{_place(self.events[position])} {verdict.id if verdict else ''}"
-
-    def reviewed(self) -> list[int]:
-        return [position for position in self._by_event if self.verdict(position)]
-
-    def skipped(self) -> list[int]:
-        """Return the events that were only ever skipped, the longest ago first."""
-        latest = {position: order for order, (_, position) in enumerate(self._standing.values())}
-        return sorted((position for position in latest if not self.verdict(position)), key=latest.__getitem__)
-
-    def spelling(self, name: str) -> str | None:
-        """Return a class as the catalogue spells it, a new name tidied, or None for "unlabelled"."""
-        key = self.settings.label_key
-        if known := next((known for known in self.classes if key(known) == key(name)), None):
-            return known
-        name = " ".join(name.split())
-        if len(name) > _LONGEST_NAME or not name.isprintable():
-            raise TremoraError(
-                f"A class's name must be printable, and at most {_LONGEST_NAME} characters long."
-            )
-        return None if not name or key(name) in map(key, self.settings.unlabelled) else name
-
-    def export(self, path: Path) -> None:
-        """Write the whole catalogue with its present labels, and for reviewed events the earlier one."""
-        self.refresh()
-        events = list(self.events)
-        for position in self._by_event:
-            if verdict := self.verdict(position):
-                event = events[position]
-                history = {"label_before_review": event.label or "", "reviewed_at": verdict.time}
-                events[position] = replace(event, label=self.current[position], extra=event.extra | history)
-        write_catalog(path, events)
+    def _decide(self, action: Action, positions: int | Sequence[int], tab: str, **what: Any) -> None:
+        one, *others = (
+            address(self.events[p]) for p in (positions if isinstance(positions, Sequence) else [positions])
+        )
+        self._record(ReviewDecision(action, *one, others=tuple(others), tab=tab, **what))
 
     def _record(self, decision: ReviewDecision) -> None:
         self.file.append(decision)
         self.refresh()
 
-    def _settle(self, position: int) -> None:
-        verdict = self.verdict(position)
-        self.current[position] = self.offer(verdict.label) if verdict else self.events[position].label
+    def _enter(self, number: int, decision: ReviewDecision) -> tuple[Standing | None, int]:
+        """Return the decision as it stands, and how many of its events are not in the catalogue."""
+        found: list[int | None] = []
+        if decision.action in _OF_CLASSES or not all(map(self.class_list.find, decision.names)):
+            self.class_list.take(number, decision)
+        if decision.action == "add":
+            found = [self._append(decision)]
+        elif decision.action not in _OF_CLASSES:
+            found = list(map(self._places.find, decision.addresses))
+        positions = list(dict.fromkeys(position for position in found if position is not None))
+        if found and not positions:
+            return None, len(found)
+        standing = self._standing[decision.id] = Standing(number, decision, positions)
+        for position in positions:
+            self._by_event.setdefault(position, []).append(standing)
+        return standing, found.count(None)
 
-    def offer(self, name: str) -> str | None:
-        """Put a class on the list for this run, and return its spelling there."""
-        key = self.settings.label_key
-        if not name or key(name) in map(key, self.settings.unlabelled):
+    def _append(self, decision: ReviewDecision) -> int | None:
+        near, position = self._places.beside(decision.place), len(self.events)
+        if near is None or decision.span is None:
             return None
-        if key(name) not in map(key, self.classes):
-            self.classes.append(name)
-        return next(known for known in self.classes if key(known) == key(name))
+        self.events.append(beside(self.events[near], decision.span, decision.event))
+        self.names.append(())
+        self.added[position] = near
+        self._places.enter(self.events[position], position)
+        return position
 
+    def _withdraw(self, decision_id: str) -> Standing | None:
+        if standing := self._standing.pop(decision_id, None):
+            for position in standing.positions:
+                self._by_event[position].remove(standing)
+            if standing.decision.action == "add":
+                self.withdrawn.update(standing.positions)
+            if standing.decision.action in _OF_CLASSES:
+                self.class_list.drop(standing.number)
+        return standing
 
-def _place(event: Event) -> str:
-    """Name an event by what it is, since an id may be only a row number."""
-    # A recording found in a folder has its path from that folder as its id, wherever the command was run.
-    path = event.id if event.path_text and event.origin == event.path_text else event.path_text
-    return path if event.start is None else f"{path}@{event.start:.3f}"
+    def _background(self) -> str:
+        usual = next(iter(self.settings.background), "noise")
+        return next(filter(self.settings.is_background, self.classes), usual)
+
+    def _settle(self, touched: set[int], of_classes: bool) -> None:
+        """Work out anew the events that decisions have touched, or all if the classes have changed."""
+        if of_classes or self.background != self._background():
+            self.background, touched = self._background(), set(self._by_event)
+            now = {names: self.renamed(names) for names in dict.fromkeys(e.labels for e in self.events)}
+            self.names = [now[event.labels] for event in self.events]
+            self.changes += range(len(self.events))
+        for position in sorted(touched):
+            event = self.events[position]
+            edited, names = Edited(event), self.renamed(event.labels)
+            for number, decision, _ in self._by_event[position] if position not in self.withdrawn else ():
+                if decision.action == "label":
+                    names = self.class_list.renamed(decision.names, number)
+                    removed = decision.names and not names  # then the event needs a new verdict
+                    edited = replace(edited, verdict=None if removed else decision)
+                elif decision.action == "reject":
+                    edited, names = replace(edited, verdict=decision), (self.background,)
+                elif decision.action == "move" and decision.span:
+                    edited = replace(edited, event=moved(edited.event, decision.span))
+                elif decision.action == "note":
+                    edited = replace(edited, note=decision.note)
+                if decision.action != "skip":
+                    edited = replace(edited, last=decision)
+            self._edited[position], self.names[position] = edited, names
+            self.changes.append(position)

@@ -14,6 +14,7 @@ Queue = Literal["doubtful", "informative", "anomalies", "similar", "all"]
 
 ANOMALY_THRESHOLD = 4.0
 _ODDEST_SHARE = 0.02  # queued even if they stay under the threshold
+_SEVERAL = -2  # in place of a class's number, where −1 is none
 _HELD_S = 300  # how long an event on one tab's screen is kept from the others
 
 
@@ -23,7 +24,8 @@ class Review:
     Args:
         positions: each readable event's position in the catalogue.
         points: their features, as `principal_points` returns them.
-        model_scores: a model's probabilities for each class, with NaN where it gave none.
+        model_scores: a model's probabilities for each class, with NaN where it gave none. The attribute
+            has them under the classes' present names.
     """
 
     def __init__(
@@ -35,44 +37,59 @@ class Review:
     ) -> None:
         self.labels, self.positions = labels, np.asarray(positions)
         self.index = {position: i for i, position in enumerate(positions)}
-        for name in model_scores or ():
+        self._given_scores = model_scores or {}
+        self.given_classes = list(self._given_scores)
+        for name in self.given_classes:
             labels.offer(name)
-        self.model_scores = {n: p for name, p in (model_scores or {}).items() if (n := labels.spelling(name))}
         self.learner, self.anomaly = Learner(points), anomaly_scores(points)
         self._odd = self.anomaly >= min(ANOMALY_THRESHOLD, np.quantile(self.anomaly, 1 - _ODDEST_SHARE))
         # A model may have been trained on a catalogue's labels, and would then vouch for the wrong ones too.
         self._start_from_model = not any(event.label for event in labels.events)
         self._held: dict[str, tuple[int, float]] = {}
-        self._taught: tuple[list[str], list[str | None]] | None = None
+        self._classes: list[str] | None = None
+        self._seen = 0
+        self._y, self._open = np.full(len(points), -1), np.ones(len(points), bool)
         self.refresh()
 
     def refresh(self) -> None:
-        """Take in new decisions, and learn from them."""
+        """Take in new decisions, and learn from them.
+
+        Rejected events are the background class, or one more after the last if there is none. An event of
+        several classes teaches nothing.
+        """
         labels = self.labels
         labels.refresh()
-        self._open = ~np.isin(self.positions, labels.reviewed())
-        if self._taught == (labels.classes, labels.current):
+        changed = labels.changes[self._seen :] if self._classes == labels.classes else self.index
+        self._classes, self._seen = list(labels.classes), len(labels.changes)
+        if not changed:
             return
-        self._taught = list(labels.classes), list(labels.current)
-        number: dict[str | None, int] = {None: -1, **{name: k for k, name in enumerate(labels.classes)}}
-        prior = np.zeros((len(self.positions), len(labels.classes)))
+        self.model_scores: dict[str, np.ndarray] = {}
+        for given, probabilities in self._given_scores.items():
+            for name in labels.renamed([given]):
+                self.model_scores[name] = self.model_scores.get(name, 0) + probabilities
+        number: dict[tuple[str, ...], int] = {(name,): k for k, name in enumerate(labels.classes)}
+        number |= {(): -1, (labels.background,): number.get((labels.background,), len(labels.classes))}
+        for position in self.index.keys() & changed:
+            self._y[self.index[position]] = number.get(labels.names[position], _SEVERAL)
+            self._open[self.index[position]] = not labels.edited(position).verdict
+        prior = np.zeros((len(self._y), max(len(labels.classes), self._y.max() + 1)))
         for name, probabilities in self.model_scores.items() if self._start_from_model else ():
-            prior[:, number[name]] = np.nan_to_num(probabilities)
-        self.learner.teach(np.array([number[label] for label in labels.current])[self.positions], prior)
+            prior[:, number[name,]] = np.nan_to_num(probabilities)
+        self.learner.teach(self._y.clip(-1), prior)
         self._doubt = self.learner.doubt()
 
     @property
     def can_suggest(self) -> bool:
-        """Whether the learner has two classes to tell apart."""
-        taught = np.unique(self.learner.y[self.learner.y >= 0])
-        return len(taught) > 1 or (self._start_from_model and len(self.model_scores) > 1)
+        """Whether the learner has labels, and two classes to tell apart."""
+        taught = len(np.unique(self.learner.y[self.learner.y >= 0]))
+        return taught > 1 or (taught == 1 and self._start_from_model and len(self.model_scores) > 1)
 
     def waiting(self, queue: Queue) -> np.ndarray:
         """Return which events a queue still holds."""
         if queue == "doubtful":
             return self._open & (self._doubt > 0)
         if queue == "informative":
-            return self._open & (self.learner.y < 0)
+            return self._open & (self._y == -1)
         return self._open & self._odd if queue == "anomalies" else self._open.copy()
 
     def first_queue(self) -> Queue:

@@ -42,7 +42,9 @@ class ReviewSettings:
     """How `tremora review` shows events.
 
     Attributes:
-        classes: classes to offer beside those of the catalogue and the model.
+        classes: classes to offer first, in this order, before those of the catalogue and the model.
+        rejected: what the export makes of rejected events: the "background" class, or "drop" them.
+        low_hz, high_hz: the band shown of events that have none of their own; None follows `preprocess`.
         similar: the number of similar labelled events shown beside each event.
         traces: the most traces shown; the clearest are taken.
         speed: how many times faster the sound plays; None chooses it from the sampling rate.
@@ -54,9 +56,14 @@ class ReviewSettings:
     traces: int = 6
     speed: float | None = None
     open_browser: bool = True
+    rejected: Literal["background", "drop"] = "background"
+    low_hz: float | None = None
+    high_hz: float | None = None
 
     def __post_init__(self) -> None:
-        _at_least(self, similar=0, traces=1, speed=0.01)
+        _at_least(self, similar=0, traces=1, speed=0.01, low_hz=0)
+        if self.high_hz is not None and self.high_hz <= (self.low_hz or 0):
+            raise ValueError(f"high_hz must be above low_hz and 0, not {self.high_hz}")
 
 
 def _at_least(settings: object, **least: float) -> None:

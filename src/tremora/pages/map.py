@@ -54,7 +54,7 @@ def write_map_page(
     labelled = [column for column in columns if column.name == "label"]
     shown = [*labelled, *own, *(column for column in columns if column.name != "label")]
     labels = [label or "" for label in events.labels]
-    colors = class_colors(stated_scores(events.records), sorted(set(labels)))
+    colors = class_colors(stated_scores([r.event for r in events.records]), sorted(set(labels)))
     ids = [record.event.id for record in events.records]
     views = {
         "t-SNE": event_map.layout,

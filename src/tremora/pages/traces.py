@@ -90,19 +90,22 @@ def clearest(event: Waveforms, count: int, band: Band, names: Sequence[str] = ()
     event = event.to("cpu")
     station, component = event.live[0].numpy().nonzero()
     rate, own = event.sampling_rate, _names(event, station, component)
-    traces = []
-    for i in [own.index(name) for name in names if name in own] if names else range(len(own)):
+
+    def filtered(i: int, band: Band) -> tuple[np.ndarray, np.ndarray]:
         x, real = (a[0, station[i], component[i]].numpy() for a in (event.samples, event.real))
         if not real.all():  # bridge gaps, whose edges would ring
             x = np.interp(np.arange(len(x)), np.flatnonzero(real), x[real])
-        wide = _filtered(x, rate, (min(band[0], _drift_hz(rate)), math.inf))
-        traces.append(Trace(own[i], _filtered(x, rate, band) * real, wide * real, real))
-    if names or not traces:
-        return traces
-    clarity = np.array([_clarity(trace) for trace in traces])
-    order = np.argsort(-clarity * np.where(component == 0, 3, 1), kind="stable")  # analysts read verticals
-    best = np.isin(np.arange(len(order)), np.unique(station[order], return_index=True)[1])
-    return [traces[i] for i in np.concatenate([order[best], order[~best]])[:count]]
+        return _filtered(x, rate, band) * real, real
+
+    chosen = [own.index(name) for name in names if name in own] if names else list(range(len(own)))
+    narrow = {i: filtered(i, band) for i in chosen}
+    if not names and len(chosen) > 1:
+        clarity = np.array([_clarity(*narrow[i]) for i in chosen]) * np.where(component == 0, 3, 1)
+        order = np.argsort(-clarity, kind="stable")  # verticals count threefold, since analysts read those
+        best = np.isin(np.arange(len(order)), np.unique(station[order], return_index=True)[1])
+        chosen = [*order[best], *order[~best]][:count]
+    wide = min(band[0], _drift_hz(rate)), math.inf
+    return [Trace(own[i], narrow[i][0], *filtered(i, wide)) for i in chosen]
 
 
 def _names(event: Waveforms, station: np.ndarray, component: np.ndarray) -> list[str]:
@@ -116,11 +119,10 @@ def _names(event: Waveforms, station: np.ndarray, component: np.ndarray) -> list
     ]
 
 
-def _clarity(trace: Trace) -> float:
+def _clarity(x: np.ndarray, real: np.ndarray) -> float:
     """Return the second loudest stretch over a quiet one, so that a lone spike does not count as signal."""
-    x = trace.samples
     starts = np.linspace(0, len(x), min(40, len(x)), endpoint=False).astype(int)
-    filled = np.add.reduceat(trace.real, starts, dtype=np.int64)
+    filled = np.add.reduceat(real, starts, dtype=np.int64)
     energy = np.sort(np.add.reduceat(x**2, starts)[filled > 0] / filled[filled > 0])
     return float(energy[-2:][0] / (energy[len(energy) // 10] or np.inf))
 
@@ -150,7 +152,7 @@ def spectrogram(
     By default the window is chosen so that time and frequency are about equally sharp in the picture.
     """
     duration_s = len(x) / rate
-    window_s = window_s or math.sqrt(3 * duration_s / (edges_hz[-1] - edges_hz[0]))
+    window_s = window_s or math.sqrt(duration_s / (edges_hz[-1] - edges_hz[0]))
     x = (x / (np.abs(x).max() or 1)).astype(np.float32)
     if (step := int(rate / (2.5 * edges_hz[-1]))) > 1 and len(x) > step:
         x, rate = signal.resample_poly(x, 1, step), rate / step

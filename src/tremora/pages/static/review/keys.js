@@ -1,0 +1,44 @@
+// A key presses the button, or enters the field, that has it as its data-key.
+const SAME_KEYS = { " ": "p", backspace: "z", delete: "r", "=": "+" };
+const REPEATING = ["+", "-", "shift+arrowleft", "shift+arrowright"];
+const TYPED_IN = "input:not([type=checkbox], [type=range]), select";
+
+function keyName(event) {
+  const digit = /^Digit(\d)$/.exec(event.code)?.[1];
+  const key = event.key.toLowerCase();
+  const altGraph = event.getModifierState("AltGraph");
+  // On a French keyboard digits need Shift, so there it is no sign of several labels.
+  if (digit && !altGraph) return event.shiftKey && key !== digit ? `shift+${digit}` : digit;
+  return event.shiftKey && /^([a-z]|arrow.*)$/.test(key) ? `shift+${key}` : (SAME_KEYS[key] ?? key);
+}
+
+function press(event) {
+  const { target, key } = event;
+  if (target.matches(TYPED_IN)) {
+    if (target === byId("new-name")) return key === "Escape" && askForClass(false);
+    return key === "Enter" && target.blur();
+  }
+  if (document.querySelector("dialog[open]")) return;
+  if (!byId("new-class").hidden) {
+    // A name is half typed, so keys are meant for it, wherever the last click was.
+    if (key === "Escape") return askForClass(false);
+    if (key !== "Enter") return byId("new-name").focus();
+    event.preventDefault();
+    return byId("new-class").requestSubmit();
+  }
+  const command = (event.ctrlKey || event.metaKey || event.altKey) && !event.getModifierState("AltGraph");
+  if (command && (key !== "z" || event.altKey)) return;
+  if (["Enter", " "].includes(key) && target.matches("button, a, input")) return; // reached by Tab
+  if (key.startsWith("Arrow") && target.matches("input")) return;
+  if (key === "Escape" && adding()) return byId("missed").click();
+  const name = keyName(event);
+  const control = [...document.querySelectorAll("[data-key]")].find((candidate) => candidate.dataset.key === name);
+  if (!control) return;
+  event.preventDefault();
+  if (!event.repeat || REPEATING.includes(name)) control[control.matches("input") ? "focus" : "click"]();
+}
+
+document.addEventListener("keydown", press);
+// What was clicked gives up the focus, or the next key would go to it again.
+document.addEventListener("click", (event) => event.detail && event.target.closest("button, a, [type=checkbox], [type=range]")?.blur());
+document.addEventListener("change", ({ target }) => target.matches("select") && target.blur());

@@ -1,0 +1,136 @@
+// The table of all events. The server filters, sorts and pages it.
+const filters = byId("filters");
+const selection = new Set();
+let tableQuery = JSON.parse(sessionStorage.table ?? "{}");
+let firstRow = null; // null: the page that holds the event shown
+let listed = { rows: [], count: 0, first: 0 };
+
+const rowTime = ({ time, start }) => (time !== null ? isoTime(time).slice(0, 21) : start === null ? "" : `${brief(start)} s`);
+const COLUMNS = {
+  id: ["Id", (row) => element("a", { href: addressOf(row.id), click: (event) => event.ctrlKey || event.metaKey || event.preventDefault() }, row.id)],
+  time: ["Time (UTC)", rowTime],
+  duration: ["Length", (row) => (row.duration === null ? "" : `${brief(row.duration)} s`)],
+  label: ["Label", (row) => element("span", {}, ...(row.labels.length ? classChips(row.labels) : []))],
+  predicted: ["Predicted", (row) => row.predicted && chip(row.predicted, classColor(row.predicted))],
+  score: ["Score", (row) => row.score?.toFixed(2) ?? ""],
+  family: ["Family", (row) => row.family],
+  state: ["State", (row) => row.state],
+};
+
+function checkbox(label, indices) {
+  const change = ({ target }) => {
+    for (const index of indices) selection[target.checked ? "add" : "delete"](index);
+    select([...selection]);
+  };
+  const box = element("input", { type: "checkbox", "aria-label": label, change });
+  return Object.assign(box, { checked: indices.length > 0 && indices.every((index) => selection.has(index)) });
+}
+
+function drawTable() {
+  const { rows, first, count: total } = listed;
+  const columns = Object.entries(COLUMNS).filter(([name]) => !["predicted", "score", "family"].includes(name) || rows.some((row) => row[name] || row[name] === 0));
+  const heads = columns.map(([sort, [title]]) => {
+    const own = tableQuery.sort === sort;
+    const click = () => setQuery({ sort, descending: own && !tableQuery.descending });
+    return element("th", {}, element("button", { class: "link", "data-sort": sort, click }, title, own && (tableQuery.descending ? " ▾" : " ▴")));
+  });
+  const page = checkbox("Select this page", rows.map((row) => row.index));
+  byId("rows").tHead.replaceChildren(element("tr", {}, element("th", {}, page), ...heads, element("th", {}, "Note")));
+  const open = (row) => (event) => event.target.matches("input") || event.ctrlKey || event.metaKey || show(row.index, "table");
+  const lines = rows.map((row) =>
+    element(
+      "tr",
+      { "aria-current": row.index === state.event?.index, click: open(row) },
+      ...[checkbox(`Select ${row.id}`, [row.index]), ...columns.map(([, [, cell]]) => cell(row)), row.note].map((cell) => element("td", {}, cell)),
+    ),
+  );
+  byId("rows").tBodies[0].replaceChildren(...lines);
+  byId("matching").textContent = total ? `${count(first + 1)}–${count(first + rows.length)} of ${count(total)}` : "No event matches.";
+  byId("page-back").disabled = !first;
+  byId("page-on").disabled = first + rows.length >= total;
+  byId("select-all").disabled = !total;
+}
+
+const loadTable = latest(async () => {
+  listed = await ask("table", { query: tableQuery, first: firstRow, near: state.event?.index });
+  document.querySelector("[data-queue=table] span").textContent = count(listed.count);
+  if (byId("listing").hidden) return;
+  drawTable();
+  const [box, row] = [byId("rows").parentNode, firstRow === null && byId("rows").querySelector("[aria-current=true]")];
+  if (row) box.scrollTop = Math.min(Math.max(box.scrollTop, row.offsetTop + 2 * row.offsetHeight - box.clientHeight), row.offsetTop - 2 * row.offsetHeight);
+});
+
+function turnPage(first) {
+  firstRow = first;
+  byId("rows").parentNode.scrollTop = 0;
+  return loadTable();
+}
+
+/** Show the state's classes in the filter, and the page with its event. */
+function followInTable(moved) {
+  const names = state.classes.map((item) => item.name);
+  if (state.event?.model) names.push("unknown");
+  filters.label.replaceChildren(new Option("Any class", ""), ...[...new Set([...names, tableQuery.label].filter(Boolean))].map((name) => new Option(name, name)));
+  filters.label.value = tableQuery.label ?? "";
+  if (moved) firstRow = null;
+  return loadTable();
+}
+
+function setQuery(changes) {
+  const entries = Object.entries({ ...tableQuery, ...changes }).filter(([, value]) => value !== "");
+  sessionStorage.table = JSON.stringify((tableQuery = Object.fromEntries(entries)));
+  return turnPage(0);
+}
+
+/** List the events that match these filters alone. */
+function listOnly(chosen) {
+  const fields = [...filters.querySelectorAll("[name]")];
+  for (const field of fields) field.value = chosen[field.name] ?? "";
+  tableQuery = { sort: tableQuery.sort ?? "", descending: tableQuery.descending ?? "" };
+  openPanel("listing");
+  return setQuery(chosen);
+}
+
+function select(indices) {
+  selection.clear();
+  for (const index of indices) selection.add(index);
+  byId("selection").hidden = !selection.size;
+  byId("selection").firstChild.textContent = `For ${count(selection.size)} selected event${selection.size > 1 ? "s" : ""}`;
+  drawTable();
+  drawClasses();
+}
+
+const selectMatches = () => busyWith(async () => select(await ask("matches", tableQuery)));
+
+function openPanel(name) {
+  sessionStorage.panel = name;
+  for (const button of document.querySelectorAll("[data-panel]")) {
+    button.ariaPressed = button.dataset.panel === name;
+    byId(button.dataset.panel).hidden = button.dataset.panel !== name;
+  }
+  if (state && name === "listing") loadTable();
+}
+
+on({
+  "page-back": () => turnPage(listed.first - listed.size),
+  "page-on": () => turnPage(listed.first + listed.size),
+  "select-all": selectMatches,
+  deselect: () => select([]),
+  family: () => (listOnly({ family: state.event.family.name }), selectMatches()),
+  "next-panel": () => openPanel(byId("kin").hidden ? "kin" : "listing"),
+});
+for (const button of document.querySelectorAll("[data-panel]")) button.addEventListener("click", () => openPanel(button.dataset.panel));
+for (const field of filters.querySelectorAll("[name]")) {
+  field.value = tableQuery[field.name] ?? "";
+  // Half a time is none, so those wait until they are typed in whole.
+  field.addEventListener(["since", "until"].includes(field.name) ? "change" : "input", () => setQuery({ [field.name]: field.value }));
+}
+filters.addEventListener("submit", (event) => event.preventDefault());
+filters.addEventListener("reset", (event) => (event.preventDefault(), listOnly({})));
+filters.text.addEventListener("keydown", async ({ key }) => {
+  if (key !== "Enter") return;
+  await loadTable();
+  const row = listed.rows.find(({ id }) => id === filters.text.value.trim()) ?? listed.rows[0];
+  if (row) show(row.index, "table");
+});
+openPanel(sessionStorage.panel ?? "kin");

@@ -1,0 +1,1 @@
+"""The review page: what it shows, what its steps do, and its server."""

@@ -1,0 +1,279 @@
+import base64
+import io
+import socket
+import sys
+import wave
+
+import numpy as np
+import obspy
+import pytest
+import soundfile
+
+import tremora
+from tremora.api.reviewing import open_review
+from tremora.cli import main
+from tremora.errors import TremoraError
+from tremora.io.tables import read_table, write_csv
+from tremora.pages.render import class_colors
+
+pytest.importorskip("fastapi")
+
+from fastapi.testclient import TestClient
+
+from tremora.pages.workbench import access
+from tremora.pages.workbench.server import listen, review_app
+
+
+@pytest.fixture
+def table(catalog):
+    table = read_table(catalog)
+    return table.assign(path=[str(catalog.parent / path) for path in table.path])
+
+
+@pytest.fixture
+def unlabelled(table, tmp_path):
+    write_csv(tmp_path / "new.csv", table.assign(label=""))
+    return tmp_path / "new.csv"
+
+
+def client_for(catalog, output, model=None, **options):
+    page, source = open_review(catalog, model, output, overrides=[] if model else ["features=psd"], **options)
+    return TestClient(
+        review_app(page, source, output, "t"), "http://127.0.0.1:8765", headers={"Authorization": "token t"}
+    )
+
+
+@pytest.fixture
+def client(unlabelled, tmp_path):
+    return client_for(unlabelled, tmp_path / "out.csv")
+
+
+def step(client, action, state=None, tab="a", **more):
+    seen = {"event": state["event"]["index"], "revision": state["event"]["revision"]} if state else {}
+    response = client.post("/step", json={"action": action, "tab": tab, **seen, **more})
+    assert response.status_code == 200, response.text
+    return response.json()
+
+
+def test_the_export_trains_a_model_and_the_original_is_untouched(client, table, unlabelled, tmp_path):
+    original, state = unlabelled.read_bytes(), step(client, "show")
+    for _ in range(18):
+        state = step(client, "label", state, label=table.label[state["event"]["index"]])
+    assert len(state["event"]["similar"]) == 4
+    assert sum(state["event"]["learned"]) == pytest.approx(1)
+    step(client, "export")
+    model = tremora.train(tmp_path / "out.csv", "psd_tree")
+    assert (model.classes, sum(model.card.counts)) == (["LP", "VT", "rockfall"], 18)
+    assert unlabelled.read_bytes() == original
+
+
+def test_two_tabs_do_not_lose_each_others_work(client):
+    left, right = step(client, "show"), step(client, "show", tab="b")
+    assert left["event"]["index"] != right["event"]["index"]
+    step(client, "label", right, tab="b", label="LP")
+    step(client, "label", left, label="VT")
+    refused = step(client, "label", left, tab="b", label="LP")  # from a screen that is out of date
+    assert "another tab made this event VT" in refused["warning"]
+    undone = step(client, "undo", tab="b")
+    assert (undone["event"]["index"], undone["event"]["label"]) == (right["event"]["index"], None)
+    assert step(client, "show", left)["event"]["label"] == "VT"
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Host": "example.org:8765"},
+        {"Origin": "http://example.org"},
+        {"Origin": "http://127.0.0.1:9999"},
+        {"Origin": "null"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+    ],
+    ids=str,
+)
+def test_other_sites_pages_are_refused(client, headers, tmp_path):
+    skip = {"action": "skip", "tab": "a", "event": 0}
+    assert client.post("/step", json=skip, headers=headers).status_code == 403
+    assert client.get("/sound/0", headers=headers).status_code == 403
+    assert client.post("/step", json=skip, headers={"Content-Type": "text/plain"}).status_code == 403
+    assert not (tmp_path / "out.decisions.jsonl").exists()
+    assert client.get("/sound/0", headers={"Host": "localhost:9000"}).content.startswith(b"RIFF")
+    assert "frame-ancestors 'none'" in client.get("/").headers["Content-Security-Policy"]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"action": "skip", "event": -1},
+        {"action": "label"},
+        {"action": "add", "event": 0},
+        {"action": "add", "event": 0, "start": 9, "end": 8},
+        {"action": "add", "event": 0, "start": -5},
+        {"action": "add", "event": 0, "start": 1, "band": [5, 2]},
+        {"action": "rename", "label": "none such"},
+        {"action": "next", "event": 0, "table": {"since": "noon"}},
+        {"action": "class", "label": "x" * 500},
+    ],
+)
+def test_a_bad_step_is_explained(client, body):
+    response = client.post("/step", json={"tab": "a", **body})
+    assert response.status_code == 400
+    assert response.json()["error"].endswith(".")
+
+
+def test_a_scans_events_show_its_scores(catalog, table, tmp_path):
+    starts = [obspy.read(path, headonly=True)[0].stats.starttime for path in table.path[:6]]
+    rows = "".join(f"e{i},{start + 5},{start + 25},VT,0.8,0.2,0.8\n" for i, start in enumerate(starts))
+    (tmp_path / "events.csv").write_text("id,start,end,predicted,confidence,p_LP,p_VT\n" + rows)
+    client = client_for(tmp_path / "events.csv", tmp_path / "out.csv", waveforms=list(table.path[:6]))
+    state = step(client, "show")
+    assert ([c["name"] for c in state["classes"]], state["event"]["model"]) == (["LP", "VT"], [0.2, 0.8])
+    step(client, "label", state, label="LP")
+    step(client, "export")
+    assert sorted(read_table(tmp_path / "out.csv").label) == [""] * 5 + ["LP"]
+
+
+def test_a_models_scores_are_shown(catalog, model, tmp_path):
+    state = step(client_for(catalog, tmp_path / "out.csv", model), "show", event=3)
+    expected = model.predict(catalog).loc[3, [f"p_{c['name']}" for c in state["classes"]]]
+    assert state["event"]["model"] == pytest.approx(expected.tolist())
+
+
+def test_no_other_file_is_overwritten(unlabelled, tmp_path, capsys):
+    (tmp_path / "mine.csv").write_text("mine")
+    for output, problem in (unlabelled, "also an input"), (tmp_path / "mine.csv", "earlier review"):
+        assert main(["review", str(unlabelled), "-o", str(output)]) == 2
+        assert problem in capsys.readouterr().err
+
+
+def test_the_server_listens_on_loopback_only_and_names_a_busy_port():
+    with listen(0) as listener:
+        host, port = listener.getsockname()
+        assert host == "127.0.0.1"
+        with pytest.raises(TremoraError, match=f"Port {port} cannot be used"):
+            listen(port)
+
+
+def test_a_stranger_needs_the_token_once(client):
+    del client.headers["Authorization"]
+    for path in "/", "/sound/0", "/view/0", "/?token=é":
+        assert client.get(path).status_code == 403
+    assert client.post("/step", json={"action": "show", "tab": "a"}).status_code == 403
+    assert "HttpOnly" in client.get("/?token=t").headers["Set-Cookie"]
+    assert step(client, "show")["total"] == 36
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="one of the two ways is Linux's")
+@pytest.mark.parametrize("is_ours", [access._listed_as_ours, access._held_by_our_process])
+def test_a_connection_is_known_as_the_owners_while_it_is_open(is_ours):
+    pytest.importorskip("psutil")
+    with listen(0) as listener:
+        with socket.create_connection(listener.getsockname()) as own:
+            ends = own.getsockname(), listener.getsockname()
+            assert is_ours(*ends)
+        assert not is_ours(*ends)
+
+
+def test_unreadable_events_say_why_and_can_be_rejected(table, tmp_path):
+    table.loc[1, "path"] = "lost.mseed"
+    write_csv(tmp_path / "new.csv", table[:6])
+    client = client_for(tmp_path / "new.csv", tmp_path / "out.csv")
+    (row,) = client.post("/table", json={"query": {"state": "unreadable"}}).json()["rows"]
+    assert (row["id"], "lost.mseed: no such file" in row["note"]) == ("2", True)
+    state = step(client, "show", id="2")
+    assert "no such file" in client.get(f"/view/{row['index']}").json()["error"]
+    assert (state["unreadable"], step(client, "reject", state)["rejected"]) == (1, 1)
+
+
+def test_several_events_are_labelled_by_one_decision(client):
+    state = step(client, "label", step(client, "show"), events=[3, 4, 9], label="LP")
+    assert client.post("/matches", json={"label": "LP"}).json() == [3, 4, 9]
+    assert step(client, "undo", state)["reviewed"] == 0
+
+
+def test_a_class_has_its_colour_of_the_reports_also_once_renamed(catalog, tmp_path):
+    page, _ = open_review(
+        catalog, None, tmp_path / "out.csv", overrides=["features=psd", "review.classes=[ash]"]
+    )
+    reported = class_colors(["LP", "VT", "rockfall"])
+    assert page.colors().items() > reported.items()
+    page.labels.rename("LP", "zz")
+    assert page.colors()["zz"] == reported["LP"]
+
+
+T0 = obspy.UTCDateTime(2020, 1, 1)
+
+
+def record(folder, kind):
+    """Two minutes of faint noise, with a click at 30 s and a louder one at 62 s."""
+    rate = 100 if kind == "mseed" else 2000
+    x = np.random.default_rng(0).normal(0, 1e-3, 120 * rate)
+    x[[30 * rate, 62 * rate]] = 0.3, 0.9
+    if kind == "mseed":
+        obspy.Trace(x, {"sampling_rate": rate, "starttime": T0, "channel": "HHZ"}).write(folder / "a.mseed")
+    elif kind == "wav":
+        x[: 28 * rate] = 0  # silence, which an event's own reading would trim
+        soundfile.write(folder / "a.wav", x, rate)
+    else:
+        for minute in 0, 1:
+            soundfile.write(
+                folder / f"20200101_000{minute}00.wav", x[minute * 60 * rate :][: 60 * rate], rate
+            )
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "zero"),
+    [
+        (
+            "mseed",
+            "start,end\n2020-01-01T00:00:29Z,2020-01-01T00:00:35Z\n2020-01-01T00:01:05Z,",
+            T0.timestamp,
+        ),
+        ("mseed", "path,start,end\na.mseed,29,35\na.mseed,65,70", 0),
+        ("mseed", "path\na.mseed\na.mseed", 0),
+        (
+            "mseed",
+            "path,start,whole_file\na.mseed,2020-01-01T00:00:29Z,true\na.mseed,2020-01-01T00:01:05Z,",
+            T0.timestamp,
+        ),
+        ("wav", "path,start,end\na.wav,29,35\na.wav,65,70", 0),
+        (
+            "minutes",
+            "path,start,end,offset_s\n20200101_000000.wav,2020-01-01T00:00:29Z,2020-01-01T00:00:35Z,29\n"
+            "20200101_000100.wav,2020-01-01T00:01:05Z,2020-01-01T00:01:09Z,5",
+            T0.timestamp,
+        ),
+    ],
+    ids=["by time", "seconds", "whole file", "whole file with a time", "sound", "a recorder's files"],
+)
+def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind, rows, zero):
+    record(tmp_path, kind)
+    (tmp_path / "c.csv").write_text(rows + "\n")
+    client = client_for(tmp_path / "c.csv", tmp_path / "out.csv", waveforms=[tmp_path])
+    state = step(client, "show", event=0)
+
+    def click_seen(start, end):
+        view = client.get("/view/0", params={"start": zero + start, "end": zero + end, "low_hz": 0}).json()
+        highs = np.frombuffer(base64.b64decode(view["traces"][0]["extremes"]), "<i2")[::2]
+        return np.interp(highs.argmax(), [0, len(highs)], view["held"]) - zero, view
+
+    assert click_seen(20, 40)[0] == pytest.approx(30, abs=0.03)
+    at, view = click_seen(55, 75)
+    assert at == pytest.approx(62, abs=0.03)
+    assert [other["id"] for other in view["neighbors"]] == ["2"] * ("path\n" not in rows)
+    assert view["zero"] == (None if kind == "wav" else T0.timestamp - zero)
+    sound = client.get("/sound/0", params={"start": zero + 60, "end": zero + 68, "speed": 2}).content
+    with wave.open(io.BytesIO(sound)) as file:
+        heard = np.frombuffer(file.readframes(10**7), "<i2")
+        assert heard.argmax() / file.getframerate() == pytest.approx(1, abs=0.02)
+
+    state = step(client, "move", state, start=zero + 28.5, end=zero + 32)
+    added = step(client, "add", state, start=zero + 61, end=zero + 64)
+    step(client, "move", added, start=zero + 61.5, end=zero + 64)
+    step(client, "export")
+    read, _ = tremora.read_events(tmp_path / "out.csv", waveforms=[tmp_path])
+    for event, (length_s, click_s) in zip(read[::2], [(3.5, 1.5), (2.5, 0.5)], strict=True):
+        x = event.samples.flatten().numpy()
+        assert np.array([len(x), x.argmax()]) / event.sampling_rate == pytest.approx(
+            [length_s, click_s], abs=0.011
+        )
