@@ -51,6 +51,7 @@ def test_each_fault_is_found_in_its_own_event_and_has_a_fix(troubled):
     faults = ["dead", "clipped", "gap", "year", "unused", "duplicate", "conflict", "unreadable"]
     assert {p.kind: list(p.events) for p in survey.problems} == {
         **{fault: [fault] for fault in faults},
+        "low rate": ["rates"],
         "rates": [],
         "small class": [],
     }

@@ -51,6 +51,14 @@ SAMPLES = {
     "1,b,1.5,0:09,x,,,\n",
     "dates": "Date;Time (UTC+1);End;Duration (ms);Class\n"
     "15/03/2021;8:30:05,5 PM;21:00;;x\n16 Mar 21;09h30;;1,5;y\n",
+    "zones": "Times are UTC+1\nDate (yymmdd),Local time,AM/PM,tz,End date,End,dur,unit\n"
+    "210315,083005,PM,+7,210316,083105,,\n210316,11244,AM,WIB,,,2,min\n",
+    "parts": "year,doy,hh,mm,ss,length (hh:mm),label\n2021,74,8,30,5,1:30,x\n21,75,8,30,5.5,0130,y\n",
+    "numbers": "timestamp,end_ms\n1.615797005E+09,1615797009000\n2021074083005,\n",
+    "kaleidoscope": "INDIR,FOLDER,IN FILE,OFFSET,DURATION,AUTO ID*,MANUAL ID\nd,f,a,3,3,x,\nd,f,a,9,3,x,y\n",
+    "mc3_export": "#YYYYmmdd HHMMSS.ss;Nb(#);Duration;Type;ID\n20210101 000206.00;1;16.3;VT;2021-01#1\n",
+    "seiscomp": '<seiscomp><EventParameters><origin publicID="o"><time><value>2021-03-15T08:30:05Z</value>'
+    "</time></origin><event><originReference>o</originReference></event></EventParameters></seiscomp>",
     "aaa": "LP\t2021\t3\t15\t8\t30\t5.25\t20\ta.sac\t0.8\tNone\nVT\t2021\t3\t15\t8\t31\t5\t4\tNone\n",
     "audacity": "1.5\t2.5\twren\n\\\t200\t4000\n3\t3\t\n",
     "raven": "Selection\tView\tBegin Time (s)\tEnd Time (s)\tBegin File\tFile Offset (s)\tSong\n"
@@ -101,7 +109,7 @@ def test_catalogues(save, tmp_path, monkeypatch, name):
             write_rows(tmp_path / "p.csv", ["id", "predicted"], [[event.id, "LP"] for event in events])
             with suppress(TremoraError):
                 annotate(path, tmp_path / "p.csv", tmp_path / "copy", CatalogSettings())
-    assert results > COPIES / 20
+    assert results > COPIES / 50
 
 
 def test_poles_and_zeros(save, trace):

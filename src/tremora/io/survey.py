@@ -11,6 +11,7 @@ from statistics import median
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import Event
 from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.findings import KINDS
 from tremora.io.recordings.reader import Around, EventReader
 from tremora.io.times import format_time, plausible
 from tremora.progress import track
@@ -19,43 +20,6 @@ _FEW = 10
 _EXAMPLES = 4
 _SLOTS = 30
 _SAME_TIME_S = 0.01
-
-# What a finding means, and its fix.
-_TRACE_PROBLEMS = {
-    "skipped": ("have a file that cannot be read", "Restore the files, or remove their rows."),
-    "damaged": ("have a partly unreadable file", "Fetch the files again. What can be read is used."),
-    "no response": (
-        "have traces without a response, which are left out",
-        "Add their metadata to -i, or leave -i out to work in counts.",
-    ),
-    "dead": ("have dead traces", "None needed: they are masked."),
-    "clipped": (
-        "have clipped traces",
-        "They are used as they are. To leave a station out, set recordings.exclude_stations=[STA].",
-    ),
-    "gap": ("have gaps", "None needed: gaps are masked. Fetch the data again if the archive has them whole."),
-    "overlap": ("have overlapping traces that disagree", "The earlier trace is used. Remove the wrong copy."),
-    "year": (
-        "have an implausible year in the header",
-        "They are usable where the file is the event. Correct the headers to find them by time.",
-    ),
-    "apart": (
-        "have traces whose clocks are hours apart",
-        "They are aligned at their starts. Check that the rows sharing an id are one event.",
-    ),
-    "short": (
-        "are not wholly covered by their recordings",
-        "They are used as they are. Check start and end.",
-    ),
-    "unused": (
-        "have channels that are excluded or do not record ground motion",
-        "None needed. To use one, name its component, as in 'recordings.components={BDF:Z}'.",
-    ),
-    "other sensor": (
-        "have a second sensor at a station, which is not used",
-        "None needed. To prefer it, set recordings.sensors=[HN,HH].",
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -321,7 +285,7 @@ def _mixtures(result: Survey) -> Iterator[Problem]:
 
 
 def _trace_problems(found: dict[str, dict[str, list[str]]], reader: EventReader) -> Iterator[Problem]:
-    for kind, (text, fix) in _TRACE_PROBLEMS.items():
+    for kind, (_, text, fix) in KINDS.items():
         if kind in found:
             subjects = sorted(
                 ((len(set(ids)), subject) for subject, ids in found[kind].items()), key=lambda s: -s[0]

@@ -2,47 +2,85 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
 from tremora.io.atomic import atomic_file
+from tremora.io.text import read_bytes, read_catalog_text, read_text, split_lines
 from tremora.io.times import format_time
+from tremora.io.workbooks import Row, read_sheets
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Table", "format_time", "load_table", "read_table", "read_text", "write_csv", "write_rows"]
+__all__ = [
+    "Table",
+    "format_time",
+    "load_table",
+    "read_table",
+    "read_text",
+    "split_lines",
+    "write_csv",
+    "write_rows",
+]
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _HEADER_WITHIN = 200
 
-Row = tuple[int, list[str]]
 Recognise = Callable[[Sequence[str]], int]
+
+
+class LeftOut(NamedTuple):
+    """A row or line that gives no event. It is `doubtful` if it may have been meant as one."""
+
+    place: str
+    number: int
+    reason: str
+    doubtful: bool = False
+    counted_in: str = "row"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text. Each row is as wide as the header and has the number that a spreadsheet gives it."""
+    """Cells as text. Each row is as wide as the header and has the number that a spreadsheet gives it.
+
+    Every row of the file that is not blank is the header, in `rows` or in `left_out`.
+
+    Attributes:
+        separator: empty for a workbook.
+        sheet: its name, if the workbook has several.
+        titles: the text above the header.
+    """
 
     path: Path
     header: list[str]
     rows: list[Row]
     separator: str = ""
+    sheet: str = ""
+    titles: str = ""
+    left_out: list[LeftOut] = field(default_factory=list)
+
+    @property
+    def place(self) -> str:
+        return _place(self.path, self.sheet)
+
+    def cells(self, index: int) -> Iterator[str]:
+        return (row[index].strip() for _, row in self.rows)
+
+
+def _place(path: Path, sheet: str) -> str:
+    return f'{path}, sheet "{sheet}"' if sheet else str(path)
 
 
 def write_csv(path: str | Path, frame: pd.DataFrame) -> None:
@@ -91,51 +129,27 @@ def read_table(path: str | Path) -> pd.DataFrame:
     return pd.DataFrame([cells for _, cells in table.rows], columns=table.header, dtype=str)
 
 
-def read_bytes(path: Path, size: int = -1) -> bytes:
-    try:
-        if size < 0:
-            limits.check(path.stat().st_size, limits.CATALOG_BYTES, f"{path} has {{}} bytes", "Split it.")
-        with path.open("rb") as file:
-            return file.read(size)
-    except FileNotFoundError:
-        raise TremoraError(f"{path}: no such file. Check the path.") from None
-    except OSError as error:
-        raise TremoraError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-
-
-def read_text(path: Path, size: int = -1, legacy: str = "cp1252") -> str:
-    """Decode a file, or its first `size` bytes: UTF-8, UTF-16 or UTF-32, else the `legacy` code page."""
-    data = read_bytes(path, size)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    for encoding, high in (("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2])):
-        if high.count(0) > 0.8 * len(high) > 0:
-            return data.decode(encoding, "replace")
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-    try:
-        return codecs.getincrementaldecoder("utf-8")().decode(data, final=size < 0)
-    except UnicodeDecodeError:
-        try:
-            return data.decode(legacy)
-        except UnicodeDecodeError:
-            return data.decode("latin-1")
-
-
-def split_lines(text: str) -> list[str]:
-    """Split at line ends only; `str.splitlines` also splits at characters that a label may hold."""
-    return re.split(r"\r*\n|\r", text)
-
-
 def load_table(path: Path, recognise: Recognise = lambda cells: 0) -> Table:
-    """Find the separator and the header, which is the row with most column names that `recognise` counts."""
+    """Read one table, and name any other sheets of its workbook."""
+    first, *others = load_tables(path, recognise)
+    for other in others:
+        log.warning(f"{other.place} is not read. Only the first sheet is.")
+    return first
+
+
+def load_tables(
+    path: Path, recognise: Recognise, encoding: str | None = None, sheet: str | None = None
+) -> list[Table]:
+    """Read a text file's table, or a workbook's `sheet`, or else its sheets that have known column names.
+
+    The header is the row with most column names that `recognise` counts.
+    """
     start = read_bytes(path, 8)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise TremoraError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
     if start.startswith(b"PK\x03\x04"):
-        return _table(path, _sheet(path, recognise), recognise, "")
-    text = read_text(path)
+        return _workbook(path, recognise, sheet)
+    text = read_catalog_text(path, encoding)
     if "\0" in text:
         raise TremoraError(f"{path} is not a table: it holds binary data. Give a CSV, TSV or xlsx file.")
     limits.check(text.count("\n") - 1, limits.CATALOG_ROWS, f"{path} has {{}} rows", "Split it.")
@@ -149,23 +163,76 @@ def load_table(path: Path, recognise: Recognise = lambda cells: 0) -> Table:
             _fit(list(islice(_rows(path, head, s, strict=False), _HEADER_WITHIN)), recognise, s),
         ),
     )
-    return _table(path, list(_rows(path, text, separator)), recognise, separator)
+    return [_table(path, list(_rows(path, text, separator)), recognise, separator)]
+
+
+def _workbook(path: Path, recognise: Recognise, name: str | None) -> list[Table]:
+    sheets = read_sheets(path)
+    if name is not None:
+        chosen = [sheet for sheet in sheets if sheet.name.strip().casefold() == name.strip().casefold()]
+        if not chosen:
+            names = [sheet.name for sheet in sheets]
+            raise TremoraError(f'{path} has no sheet "{name}" (catalog.sheet). {suggest(name, names)}')
+    else:
+        known = [s for s in sheets if any(recognise(cells) for _, cells in s.rows[:_HEADER_WITHIN])]
+        chosen = [sheet for sheet in known if not sheet.hidden] or known[:1] or sheets[:1]
+    tables = []
+    for sheet in sheets:
+        title = sheet.name if len(sheets) > 1 else ""
+        if sheet not in chosen:
+            reason = "catalog.sheet" if name else "it is hidden" if sheet.hidden else "no known column"
+            (log.info if name else log.warning)(f"{_place(path, title)} is not read ({reason}).")
+        else:
+            tables.append(_table(path, sheet.rows, recognise, "", title))
+    return tables or [_table(path, [], recognise, "")]
 
 
 def _rows(path: Path, text: str, separator: str, strict: bool = True) -> Iterator[Row]:
     # Strict parsing would also refuse the harmless `"a" ,b`, so a last line shows if a quote was left open.
-    lines = io.StringIO(text + "\n\0", newline="")
-    number, cells = 0, ["\0"]
+    lines = list(io.StringIO(text + "\n\0", newline=""))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number, cells, done, width, quoted = 0, ["\0"], 0, 0, strict and '"' in text
     try:
-        for number, cells in enumerate(csv.reader(lines, delimiter=separator, skipinitialspace=True), 1):
+        for number, cells in enumerate(reader, 1):
             if "".join(cells).strip() and not cells[-1].endswith("\0"):
+                if quoted and (reader.line_num > done + 1 or len(cells) < width):
+                    _check_quotes(f"{path}, row {number}", lines[done : reader.line_num], cells, separator)
+                width = max(width, len(cells))
                 yield number, cells
+            done = reader.line_num
     except csv.Error:
         number, cells = number + 1, []
     if strict and cells != ["\0"]:
         raise TremoraError(
             f'{path}, row {number}: a quote (") is opened and never closed. Close or remove it.'
         )
+
+
+def _check_quotes(place: str, lines: list[str], cells: list[str], separator: str) -> None:
+    """Refuse a row whose quotes enclose separators or line ends by accident, as in "big one … 5" of ash."""
+    s, raw = re.escape(separator), "".join(lines)
+    inside = re.findall(rf'(?:^|{s}) *"((?:[^"]|"")*+)"(?= *({s}|[\r\n])|)', raw)
+    stray = any(not closed and re.search(rf"[\r\n{s}]", text) for text, closed in inside)
+    if len(lines) > 1 and not stray:
+        first, *others = (line.split(separator) for line in lines if line.strip())
+        wide = [other for other in others if len(other) >= len(cells) - (len(cells) > 2)]
+        stray = any(
+            _shape(a) == _shape(b) != "" for other in wide for a, b in zip(first, other, strict=False)
+        )
+        if not stray and wide and len(first) >= len(cells):
+            log.warning(
+                f'{place}: a quote (") makes {len(lines)} lines one row. If they are rows, remove it.'
+            )
+    if stray and not raw.startswith("#"):
+        swallowed = f"the next {len(lines) - 1} lines" if len(lines) > 1 else "the next cells"
+        raise TremoraError(f'{place}: a quote (") takes {swallowed} into one cell. Close or remove it.')
+
+
+def _shape(cell: str) -> str:
+    """Return what file names, or times, have in common down a column; nothing for other text."""
+    if match := re.fullmatch(r"\S.*(\.[A-Za-z]\w{1,5})", text := cell.strip().strip('"')):
+        return match[1].lower()
+    return re.sub(r"\d+", "0", text) if re.fullmatch(r"\d+([-/:. T]\d+)+Z?", text) else ""
 
 
 def _width(cells: Sequence[str]) -> int:
@@ -195,61 +262,43 @@ def _fit(rows: Sequence[Row], recognise: Recognise, separator: str) -> tuple[flo
     return known, separator != " ", (len(header) > 1) * even * (len(rows) - at)
 
 
-def _table(path: Path, rows: list[Row], recognise: Recognise, separator: str) -> Table:
+def _table(path: Path, rows: list[Row], recognise: Recognise, separator: str, sheet: str = "") -> Table:
+    place = _place(path, sheet)
     if not rows:
-        raise TremoraError(f"{path} is empty. A table needs a header row.")
+        raise TremoraError(f"{place} is empty. A table needs a header row.")
     at = _find_header(rows, recognise)
     names = rows[at][1]
-    limits.check(len(names), limits.CATALOG_COLUMNS, f"{path} has {{}} columns", "Remove some.")
-    body = []
+    if not separator:  # no separator can be misplaced in a sheet, so further cells are columns without names
+        names = names + [""] * (max(len(cells) for _, cells in rows[at:]) - len(names))
+    limits.check(len(names), limits.CATALOG_COLUMNS, f"{place} has {{}} columns", "Remove some.")
+    left_out = [
+        LeftOut(place, number, "above the header", _width(cells) >= max(_width(names), 2))
+        for number, cells in rows[:at]
+    ]
+    body, named = [], set(map(_key, names)) - {""}
     for number, cells in rows[at + 1 :]:
-        if cells == names or cells[0].startswith("```"):  # files joined end to end, or pasted from a page
+        if cells[0].startswith("```") or (cells[0].startswith("#") and len(cells) != len(names)):
+            left_out.append(LeftOut(place, number, "a comment", _width(cells) > 1))
+            continue
+        if _key(cells[0] or cells[-1]) in named and len(named & set(map(_key, cells))) >= min(len(named), 2):
+            if list(map(_key, cells)) != list(map(_key, names))[: len(cells)]:  # files joined end to end
+                raise TremoraError(
+                    f"{place}, row {number}: a second header, with other columns than the first. "
+                    "Put each table in a file of its own."
+                )
+            left_out.append(LeftOut(place, number, "the header again"))
             continue
         if len(cells) != len(names):
-            if cells[0].startswith("#"):
-                continue
             if _width(cells[len(names) :]):
                 raise TremoraError(
-                    f"{path}, row {number}: {len(cells)} cells under {len(names)} column names. "
-                    f'Put quotes around any value that holds "{separator or ","}", or name every column.'
+                    f"{place}, row {number}: {len(cells)} cells under {len(names)} column names. "
+                    f'Put quotes around any value that holds "{separator}", or name every column.'
                 )
             cells = (cells + [""] * len(names))[: len(names)]
         body.append((number, [unguard(cell) if cell[:1] == "'" else cell for cell in cells]))
-    return Table(path, [unguard(name).strip() for name in names], body, separator)
+    titles = "\n".join(" ".join(cells) for _, cells in rows[:at])
+    return Table(path, [unguard(name).strip() for name in names], body, separator, sheet, titles, left_out)
 
 
-def _sheet(path: Path, recognise: Recognise) -> list[Row]:
-    """Return the first sheet that has known column names, or else the first with any cells."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(item.file_size for item in archive.infolist())
-        limits.check(size, limits.UNPACKED_BYTES, f"{path} unpacks to {{}} bytes", "Save it as CSV.")
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-            first: list[Row] = []
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some writers state a wrong size
-                texts = ([_excel_text(v) for v in row] for row in sheet.iter_rows(values_only=True))
-                rows = [(n, cells) for n, cells in enumerate(islice(texts, 2**20), 1) if _width(cells)]
-                if any(recognise(cells) for _, cells in rows[:_HEADER_WITHIN]):
-                    return rows
-                first = first or rows
-            return first
-    except TremoraError:
-        raise
-    except Exception as error:  # openpyxl raises many kinds
-        raise TremoraError(
-            f"{path} is not a readable workbook ({error}). Save it as .xlsx or CSV."
-        ) from error
-
-
-def _excel_text(value: Any) -> str:
-    if isinstance(value, datetime | date | time):
-        return value.isoformat()
-    if isinstance(value, timedelta):
-        value = value.total_seconds()
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return "" if value is None else str(value)
+def _key(name: str) -> str:
+    return name.strip(" \t\ufeff").casefold()

@@ -44,7 +44,9 @@ def annotate(catalog: Path, predictions: Path, output: Path, settings: CatalogSe
             by_file[name[:at]][name[at + 1 :]] = verdict
     own = {file: ChainMap(by_file[file.as_posix()], by_file[file.name], verdicts) for file in files}
     found = [
-        event.id in own[file] for file, name in files.items() for event in _WRITERS[name].read(file, settings)
+        event.id in own[file]
+        for file, name in files.items()
+        for event in _WRITERS[name].read(file, settings).events
     ]
     if not any(found):
         raise TremoraError(

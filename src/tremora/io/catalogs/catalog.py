@@ -15,12 +15,14 @@ from typing import Any
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
+from tremora.io.catalogs.account import report, some
 from tremora.io.catalogs.classes import apply_classes
-from tremora.io.catalogs.events import CatalogSettings, Event, Part
-from tremora.io.catalogs.formats import FORMATS
-from tremora.io.catalogs.formats.columns import ROLES, split_name
-from tremora.io.paths import is_document, matches, walk
-from tremora.io.tables import format_time, read_text, write_rows
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
+from tremora.io.catalogs.formats import FORMATS, TABLES
+from tremora.io.catalogs.formats.headings import ROLES, split_name
+from tremora.io.paths import is_document, matches, recordings_at, stamp, walk
+from tremora.io.tables import format_time, write_rows
+from tremora.io.text import read_text
 
 __all__ = ["CatalogSettings", "Event", "read_catalog", "read_inputs", "write_catalog"]
 
@@ -48,6 +50,12 @@ def read_inputs(paths: Paths, settings: CatalogSettings = _DEFAULT) -> list[Even
         return _read(paths, settings, recordings=True)
 
 
+def names_catalog(spec: str | Path, settings: CatalogSettings = _DEFAULT) -> bool:
+    """Say whether a path or a glob names a catalogue file, as opposed to recordings or a folder."""
+    found = matches(spec)
+    return any(path.is_file() and not _is_recording(path, settings, len(found) == 1) for path in found[:3])
+
+
 def format_of(path: Path, settings: CatalogSettings = _DEFAULT) -> str:
     """Return the name of a catalogue file's format."""
     if settings.format == "auto":
@@ -63,7 +71,7 @@ def format_of(path: Path, settings: CatalogSettings = _DEFAULT) -> str:
 def catalog_files(folder: Path) -> dict[Path, str]:
     """Return the files under a folder that are in a catalogue format other than a plain table."""
     texts = (file for file in walk(folder) if _CATALOG_SUFFIX.fullmatch(file.suffix) and file.is_file())
-    return {file: name for file in texts if (name := format_of(file)) != "table"}
+    return {file: name for file in texts if (name := format_of(file)) not in TABLES}
 
 
 @contextmanager
@@ -89,9 +97,12 @@ def _read(specs: Paths, settings: CatalogSettings, recordings: bool) -> list[Eve
         found = matches(spec)
         if not found:
             raise TremoraError(f"{spec}: no such file or folder. Check the path.")
+        listings: dict[Path, Listing] = {}
         for path in found:
-            sources |= _read_path(path, settings, recordings, named=len(found) == 1)
-    sources = {path: _join_rows(rows, settings) for path, rows in sources.items()}
+            listings |= _read_path(path, settings, recordings, named=len(found) == 1)
+        own = {path: _join_rows(listing.events, settings) for path, listing in listings.items()}
+        report(str(spec), list(listings.values()), sum(map(len, own.values())))
+        sources |= own
     events = apply_classes(_unique_ids(sources), settings, strict=not recordings)
     names = ", ".join(map(str, specs[:3]))
     limits.check(len(events), limits.CATALOG_ROWS, f"{names} holds {{}} events", "Split it.")
@@ -100,9 +111,7 @@ def _read(specs: Paths, settings: CatalogSettings, recordings: bool) -> list[Eve
     return events
 
 
-def _read_path(
-    path: Path, settings: CatalogSettings, recordings: bool, named: bool
-) -> dict[Path, list[Event]]:
+def _read_path(path: Path, settings: CatalogSettings, recordings: bool, named: bool) -> dict[Path, Listing]:
     if path.is_dir():
         return _read_folder(path, settings, recordings)
     if path.suffix in (".hdf5", ".h5") and path.stem.startswith("waveforms"):
@@ -113,7 +122,7 @@ def _read_path(
                 f"{path} is a recording, not a catalogue. Give a table with the columns path and label, "
                 "or a folder with one subfolder per class."
             )
-        return {path: [_whole_file(path, str(path))]}
+        return {path: Listing([_whole_file(path, str(path))], "")}
     return {path: _format(format_of(path, settings)).read(path, settings)}
 
 
@@ -145,15 +154,11 @@ def _whole_file(path: Path, name: str, label: str | None = None) -> Event:
     return Event(name, (path.absolute(),), str(path), label=label, origin=str(path))
 
 
-def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> dict[Path, list[Event]]:
+def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> dict[Path, Listing]:
     """Read the annotation files in a folder if it has any, and else its recordings."""
     if formats := catalog_files(folder):
-        log.info("%s: reading its %s files.", folder, " and ".join(sorted(set(formats.values()))))
-        sources: dict[Path, list[Event]] = defaultdict(list)
-        for file, name in formats.items():  # a data set's chunks share their ids
-            sources[file.parent if name == "seisbench" else file] += _format(name).read(file, settings)
-        return sources
-    files = [file for file in walk(folder) if not is_document(file.name)]
+        return _read_annotations(folder, formats, settings)
+    files = recordings_at(folder)
     names = [file.relative_to(folder).parts for file in files]
     classes = {parts[0] for parts in names if len(parts) > 1}
     tables = sorted(folder.glob("*.csv"))
@@ -177,7 +182,26 @@ def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> d
         _whole_file(file, "/".join(parts), parts[0] if by_class and len(parts) > 1 else None)
         for file, parts in zip(files, names, strict=True)
     ]
-    return {folder: events}
+    sources = "Each file is one event; " + ("class from its subfolder." if by_class else "none has a class.")
+    return {folder: Listing(events, sources)}
+
+
+def _read_annotations(
+    folder: Path, formats: dict[Path, str], settings: CatalogSettings
+) -> dict[Path, Listing]:
+    log.info("%s: reading its %s files.", folder, " and ".join(sorted(set(formats.values()))))
+    suffixes = {file.suffix.lower() for file in formats} | {".csv", ".tsv", ".xlsx"}
+    others = [file for file in walk(folder) if file.suffix.lower() in suffixes and file not in formats]
+    if names := [str(file.relative_to(folder)) for file in others if stamp(file)[0] > 0]:
+        log.warning(f"{folder}: not read, being in no such format: {some(names)}. To read one, name it.")
+    listings: dict[Path, Listing] = {}
+    for file, name in formats.items():
+        own = _format(name).read(file, settings)
+        whole = listings.setdefault(file.parent if name == "seisbench" else file, own)
+        if whole is not own:  # a data set's chunks share their ids
+            whole.events += own.events
+            whole.left_out += own.left_out
+    return listings
 
 
 def _join_rows(rows: list[Event], settings: CatalogSettings) -> list[Event]:
@@ -308,5 +332,5 @@ def _spelt(path: Path, folder: Path | None) -> str:
 def _would_count(name: str, row: dict[str, object]) -> bool:
     """Whether a carried column would clash with one of ours, or be read in place of one that is empty."""
     role = ROLES.get(split_name(name)[0], "")
-    role = "end" if role == "duration" else role
+    role = {"duration": "end", "offset": "" if name == "offset_s" else "start"}.get(role, role)
     return name in _OWN_COLUMNS or (role in _OWN_COLUMNS and role != "label" and row[role] is None)

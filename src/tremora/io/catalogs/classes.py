@@ -61,12 +61,22 @@ def _classes(counts: Counter[str], settings: CatalogSettings, strict: bool) -> d
             log.warning(problem)
     renamed = {key(old): known[key(new)] if key(new) != key(old) else str(new) for old, new in asked.items()}
     dropped, unlabelled = set(map(key, settings.drop)), set(map(key, settings.unlabelled))
+    missing = {key(text).casefold() for text in settings.missing}
     classes: dict[str, str | None] = {}
+    blank = []
     for label, count in counts.items():
         new = renamed.get(key(label), known[key(label)])
         if key(label) in dropped or key(new) in dropped:
             others = " Those with another class too keep that one." if settings.label_separator else ""
             log.warning('Left out %d events of the class "%s" (catalog.drop).%s', count, label, others)
+        elif key(new).casefold() in missing:
+            classes[label] = None
+            blank.append(f'"{label}" ({count:,})')
         else:
             classes[label] = None if key(new) in unlabelled else new
+    if blank:
+        log.warning(
+            f"These labels are taken to mean that there is none: {', '.join(blank)}. "
+            "If they are classes, set 'catalog.missing=[]'."
+        )
     return classes

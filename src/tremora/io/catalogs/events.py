@@ -5,7 +5,14 @@ import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from tremora.io.tables import LeftOut
+from tremora.io.times import ORDERS
+
 LABEL_JOINER = ";"
+MISSING = (
+    *("nan", "nat", "<na>", "n/a", "n.a.", "null", "\\N", "?", "??", "???", ".", "-", "--", "---", "–", "—"),
+    *("#N/A", "#NA", "#REF!", "#VALUE!", "#NAME?", "#NULL!", "#NUM!", "#DIV/0!", "#NV", "#N/D"),
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,10 @@ class CatalogSettings:
         background: labels of the background class.
         match_case: keep labels apart that differ only in letter case.
         label_separator: what stands between several labels in one cell. Unset, a cell is one label.
+        year_first: whether 21/03/15 is in 2021. Unset, the column or `day_first` must show it.
+        encoding: of a file that is not Unicode, such as "cp1251" or "shift_jis".
+        sheet: the one sheet of a workbook to read.
+        missing: how programs and people spell an empty cell. As a label or an id, each means none.
     """
 
     format: str = "auto"
@@ -50,6 +61,27 @@ class CatalogSettings:
     background: tuple[str, ...] = ("noise", "background")
     match_case: bool = False
     label_separator: str | None = None
+    year_first: bool | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = MISSING
+
+    def __post_init__(self) -> None:
+        if self.year_first and self.day_first:
+            raise ValueError("day_first and year_first cannot both be true")
+        try:
+            b"a ".decode(self.encoding or "ascii", "replace")
+        except (LookupError, UnicodeError):
+            raise ValueError(f'the encoding "{self.encoding}" is unknown. Name one such as cp1251') from None
+
+    @property
+    def date_orders(self) -> tuple[str, ...]:
+        """The ways to read 03/04/05 that these settings leave."""
+        if self.year_first:
+            return ("ymd",)
+        if self.day_first is not None:
+            return ("dmy",) if self.day_first else ("mdy",)
+        return ORDERS if self.year_first is None else ("dmy", "mdy")
 
     def label_key(self, label: str | int) -> str:
         """Return what two spellings of one class have in common."""
@@ -134,6 +166,20 @@ class Event:
     def file_parts(self) -> tuple[Part, ...]:
         """Return what to read from each file."""
         return self.parts or tuple(Part(path, self.start, self.end, self.utc) for path in self.paths)
+
+
+@dataclass
+class Listing:
+    """What a format made of a file. Each of its rows that is not blank is an event or is left out.
+
+    Attributes:
+        events: one for each row; those that share an id are joined later.
+        sources: which columns or fields gave the time and the class, in words.
+    """
+
+    events: list[Event]
+    sources: str
+    left_out: list[LeftOut] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

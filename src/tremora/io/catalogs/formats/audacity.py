@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from tremora.errors import TremoraError
-from tremora.io.catalogs.events import CatalogSettings, Event, Part
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats.lines import (
     annotated_sound,
     first_line,
+    listing,
     located,
     numbered_lines,
-    with_label_field,
 )
 from tremora.io.times import parse_number
 
@@ -23,10 +23,11 @@ def recognises(path: Path, head: str) -> bool:
     return bool(re.fullmatch(r"(-?\d{1,8}([.,]\d*)?(e-?\d+)?(\t|$)){2}[^\t]*\t*", first_line(head).lstrip()))
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
+def read(path: Path, settings: CatalogSettings) -> Listing:
     sound, found = annotated_sound(path)
     events: list[Event] = []
-    for number, line in numbered_lines(path):
+    lines, left_out = numbered_lines(path, settings)
+    for number, line in lines:
         with located(path, number) as origin:
             first, second, text = (cell.strip() for cell in [*line.split("\t", 2), "", ""][:3])
             if first == "\\" and events:
@@ -52,7 +53,9 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
                     parts=() if found else (Part(sound, start, end, guessed=True),),
                 )
             )
-    return with_label_field(path, events, settings)
+    return listing(
+        path, events, left_out, settings, "Audacity's labels (seconds into the file)", "their text"
+    )
 
 
 def _number(text: str) -> float:

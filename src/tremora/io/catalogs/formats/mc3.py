@@ -3,10 +3,13 @@
 import re
 from pathlib import Path
 
-from tremora.errors import TremoraError, log
-from tremora.io.catalogs.events import CatalogSettings, Event
-from tremora.io.catalogs.formats.lines import first_line, located, numbered_lines, with_label_field
+from tremora.errors import TremoraError
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing
+from tremora.io.catalogs.formats.lines import first_line, line_left_out, listing, located, numbered_lines
 from tremora.io.times import LATEST, parse_number, parse_time, parse_zone
+
+ENCODING = "iso-8859-15"
+UNLABELLED = ("", "AUTO", "UNKNOWN")
 
 _FIELDS = (
     "id", "date", "time", "type", "amplitude", "duration", "unit", "saturation_s", "count", "s_minus_p_s",
@@ -19,9 +22,9 @@ def recognises(path: Path, head: str) -> bool:
     return bool(re.match(r"-?\d+\|\d{4}-\d\d-\d\d\|\d\d?:\d\d[^|]*(\|[^|]*){4}", first_line(head)))
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
+def read(path: Path, settings: CatalogSettings) -> Listing:
     zone = parse_zone(settings.timezone)
-    lines = numbered_lines(path, legacy="iso-8859-15")
+    lines, left_out = numbered_lines(path, settings, ENCODING)
     events = []
     for number, line in lines:
         with located(path, number) as origin:
@@ -30,9 +33,10 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
                 raise TremoraError(
                     "an MC3 line starts id|date|time|type|amplitude|duration|unit. Correct it."
                 )
-            if row["id"].startswith("-") or row["type"] == "COMMENT":
+            if reason := no_event(row["id"], row["type"]):
+                left_out.append(line_left_out(path, number, reason))
                 continue
-            start = parse_time(f"{row.pop('date')} {row.pop('time')}", settings.day_first, zone)
+            start = parse_time(f"{row.pop('date')} {row.pop('time')}", settings.date_orders, zone)
             duration = _duration(row.pop("duration"), row.pop("unit"))
             kind = row.pop("type")
             events.append(
@@ -41,14 +45,17 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
                     start=start,
                     end=start + duration if duration else None,
                     utc=True,
-                    label=None if kind in ("", "AUTO", "UNKNOWN") else kind,
+                    label=None if kind in UNLABELLED else kind,
                     origin=origin,
                     extra=row,
                 )
             )
-    if len(events) < len(lines):
-        log.info("%s: %d lines are deleted events or comments.", path, len(lines) - len(events))
-    return with_label_field(path, events, settings)
+    return listing(path, events, left_out, settings, f"MC3's date, time and duration (in {zone})", "its type")
+
+
+def no_event(number: str, kind: str) -> str:
+    """Return why a line with this id and type is no event, or nothing if it is one."""
+    return "deleted" if number.startswith("-") else "a comment" if kind == "COMMENT" else ""
 
 
 def _duration(text: str, unit: str) -> float:

@@ -12,10 +12,10 @@ from pathlib import Path
 from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.atomic import atomic_path
-from tremora.io.catalogs.events import CatalogSettings, Event, Part, Verdict
-from tremora.io.catalogs.formats.lines import first_line, located, with_label_field
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part, Verdict
+from tremora.io.catalogs.formats.lines import first_line, listing, located
 from tremora.io.paths import resolve, stamp
-from tremora.io.tables import read_bytes, read_text, split_lines
+from tremora.io.text import read_bytes, read_catalog_text, read_text, split_lines
 from tremora.io.times import full_year, parse_number, parse_time
 
 _HEADER = re.compile(r" ([ \d]{2}\d\d) ([ \d]\d)([ \d]\d)[ F]([ \d]{2})([ \d]{2}) ([ \d.-]{4}).([LRD ])(.?)")
@@ -42,9 +42,10 @@ def recognises(path: Path, head: str) -> bool:
     return bool((match := _HEADER.match(line)) and match[7] != " " and line[79:] in ("", "1"))
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
-    lines = split_lines(read_text(path, legacy="latin-1"))
-    return with_label_field(path, [event for event, _ in _events(path, lines)], settings)
+def read(path: Path, settings: CatalogSettings) -> Listing:
+    lines = split_lines(read_catalog_text(path, settings.encoding, "latin-1"))
+    events = [event for event, _ in _events(path, lines)]
+    return listing(path, events, [], settings, "Nordic's type-1 lines", "VOLC MAIN, else the event ID")
 
 
 def _events(path: Path, lines: list[str]) -> Iterator[tuple[Event, range]]:
@@ -53,7 +54,7 @@ def _events(path: Path, lines: list[str]) -> Iterator[tuple[Event, range]]:
     # In a compact file each line is an event. Elsewhere further type-1 lines are other agencies' solutions.
     compact = len(filled) > 1 and all(_HEADER.match(lines[i]) and _kind(lines[i]) == "1" for i in filled)
     compact = compact and filled[-1] - filled[0] + 1 == len(filled) and not re.search(r"\.S\d{6}$", path.name)
-    firsts = [i for i in filled if compact or i == 0 or not lines[i - 1].strip()]
+    firsts = [i for i in filled if compact or i == 0 or not lines[i - 1].strip() or _after_phases(lines, i)]
     limits.check(len(firsts), limits.CATALOG_ROWS, f"{path} has {{}} events", "Split it.")
     seen: Counter[str] = Counter()
     folder = path.absolute().parent.resolve()
@@ -61,6 +62,13 @@ def _events(path: Path, lines: list[str]) -> Iterator[tuple[Event, range]]:
         own = range(first, next((i for i in range(first, following) if not lines[i].strip()), following))
         with located(path, first + 1) as origin:
             yield _event([lines[i].rstrip("\r\n") for i in own], folder, origin, seen), own
+
+
+def _after_phases(lines: list[str], i: int) -> bool:
+    """Whether a type-1 line follows phases, as where files were joined without their last blank line."""
+    return (
+        lines[i][79:80] == "1" and _kind(lines[i - 1]) in ("", "4", "7") and not _HEADER.match(lines[i - 1])
+    )
 
 
 def _kind(line: str) -> str:
@@ -132,7 +140,7 @@ def annotate(path: Path, output: Path, verdicts: Mapping[str, Verdict]) -> None:
     lines = [line.decode("latin-1") for line in data.splitlines(keepends=True)]
     newline = "\r\n" if b"\r\n" in data else "\n"
     events = list(_events(path, [line.rstrip("\r\n") for line in lines]))
-    compact = len(events) > 1 and events[0][1].stop == events[1][1].start
+    compact = len(events) > 1 and len(events[0][1]) == 1 == events[1][1].start - events[0][1].start
     for event, own in events:
         block = [
             line if line.endswith(("\n", "\r")) else line + newline for line in lines[own.start : own.stop]

@@ -6,18 +6,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.atomic import atomic_path
-from tremora.io.catalogs.events import CatalogSettings, Event, Verdict
-from tremora.io.catalogs.formats.lines import located, with_label_field
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Verdict
+from tremora.io.catalogs.formats.lines import line_left_out, listing, located
 from tremora.io.paths import stamp
 from tremora.io.times import parse_time
 
 CLASS_COMMENT = "class: "
 """A comment that starts so holds the class, which `type` may have no word for."""
+UNTIMED = "an event with no origin time and no pick"
 
-_SAFE = {"resolve_entities": False, "no_network": True, "load_dtd": False}
+SAFE = {"resolve_entities": False, "no_network": True, "load_dtd": False}
 _NEAREST = {
     "rockslide": r"rock ?fall|rock ?slide|\brf\b",
     "landslide": r"landslide|surface event",
@@ -47,23 +48,25 @@ def nearest_type(label: str) -> str:
     return next((kind for kind, pattern in _NEAREST.items() if re.search(pattern, words)), "other event")
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
+def read(path: Path, settings: CatalogSettings) -> Listing:
     from lxml import etree
 
-    events = []
-    with _parsing(path), path.open("rb") as file:
-        for count, (_, element) in enumerate(etree.iterparse(file, tag="{*}event", **_SAFE), 1):
+    events, left_out = [], []
+    with parsing(path), path.open("rb") as file:
+        for count, (_, element) in enumerate(etree.iterparse(file, tag="{*}event", **SAFE), 1):
             with located(path, element.sourceline) as origin:
                 if event := _event(element, count, origin):
                     events.append(event)
                 else:
-                    log.warning("%s: the event has no origin time and no pick, and is left out.", origin)
+                    left_out.append(line_left_out(path, element.sourceline, UNTIMED, doubtful=True))
             element.clear()
-    return with_label_field(path, events, settings)
+    return listing(
+        path, events, left_out, settings, "QuakeML's origins, else picks", "a class comment, else the type"
+    )
 
 
 @contextmanager
-def _parsing(path: Path) -> Iterator[None]:
+def parsing(path: Path) -> Iterator[None]:
     from lxml import etree
 
     limits.check(stamp(path)[0], limits.CATALOG_BYTES, f"{path} has {{}} bytes", "Split it.")
@@ -73,41 +76,45 @@ def _parsing(path: Path) -> Iterator[None]:
         raise TremoraError(f"{path} is not whole, well-formed XML ({error}). Export it again.") from error
 
 
-def _text(element: Any, *names: str) -> str:
+def text_at(element: Any, *names: str) -> str:
     return "" if element is None else (element.findtext("/".join(f"{{*}}{n}" for n in names)) or "").strip()
 
 
 def _preferred(element: Any, name: str) -> Any:
-    wanted, all_of = _text(element, f"preferred{name.title()}ID"), element.findall(f"{{*}}{name}")
+    wanted, all_of = text_at(element, f"preferred{name.title()}ID"), element.findall(f"{{*}}{name}")
     return next((child for child in [*(c for c in all_of if c.get("publicID") == wanted), *all_of]), None)
 
 
 def _class_comments(element: Any) -> list[Any]:
-    return [c for c in element.findall("{*}comment") if _text(c, "text").startswith(CLASS_COMMENT)]
+    return [c for c in element.findall("{*}comment") if text_at(c, "text").startswith(CLASS_COMMENT)]
+
+
+def class_of(element: Any) -> str | None:
+    """Return an event's class: that of its last class comment, else its type."""
+    if comments := _class_comments(element):
+        return text_at(comments[-1], "text").removeprefix(CLASS_COMMENT) or None
+    kind = text_at(element, "type")
+    return None if kind in ("", "not reported", "null") else kind
 
 
 def _event(element: Any, count: int, origin: str) -> Event | None:
     located_at = _preferred(element, "origin")
-    stated = [_text(located_at, "time", "value")]
-    stated = stated if stated[0] else [_text(pick, "time", "value") for pick in element.findall("{*}pick")]
+    stated = [text_at(located_at, "time", "value")]
+    stated = stated if stated[0] else [text_at(pick, "time", "value") for pick in element.findall("{*}pick")]
     if not any(stated):
         return None
-    kind = _text(element, "type")
-    label = "" if kind in ("not reported", "null") else kind
-    for comment in _class_comments(element):
-        label = _text(comment, "text").removeprefix(CLASS_COMMENT)
     return Event(
         element.get("publicID") or str(count),
         start=min(parse_time(time) for time in stated if time),
         utc=True,
-        label=label or None,
+        label=class_of(element),
         origin=origin,
         extra={
-            "quakeml_type": kind,
-            "latitude": _text(located_at, "latitude", "value"),
-            "longitude": _text(located_at, "longitude", "value"),
-            "depth_m": _text(located_at, "depth", "value"),
-            "magnitude": _text(_preferred(element, "magnitude"), "mag", "value"),
+            "quakeml_type": text_at(element, "type"),
+            "latitude": text_at(located_at, "latitude", "value"),
+            "longitude": text_at(located_at, "longitude", "value"),
+            "depth_m": text_at(located_at, "depth", "value"),
+            "magnitude": text_at(_preferred(element, "magnitude"), "mag", "value"),
         },
     )
 
@@ -116,8 +123,8 @@ def annotate(path: Path, output: Path, verdicts: Mapping[str, Verdict]) -> None:
     """Copy a file with each event's type and class set. Its former class goes into a comment."""
     from lxml import etree
 
-    with _parsing(path), path.open("rb") as file:
-        tree = etree.parse(file, etree.XMLParser(**_SAFE))
+    with parsing(path), path.open("rb") as file:
+        tree = etree.parse(file, etree.XMLParser(**SAFE))
     for count, element in enumerate(list(tree.iter("{*}event")), 1):
         event = _event(element, count, "")
         if event is None or (verdict := verdicts.get(event.id)) is None:

@@ -16,13 +16,15 @@ import numpy as np
 from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.atomic import atomic_folder
-from tremora.io.catalogs.events import CatalogSettings, Event, Part, StoredArray
-from tremora.io.catalogs.formats.columns import USUAL, Heading, count_known, find_columns
-from tremora.io.catalogs.formats.table import RowReader
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part, StoredArray
+from tremora.io.catalogs.formats.columns import find_columns
+from tremora.io.catalogs.formats.headings import USUAL, Heading
+from tremora.io.catalogs.formats.table import RowReader, load
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.files import Unreadable, reading_file
 from tremora.io.recordings.pieces import Piece, to_ns
-from tremora.io.tables import Table, load_table, read_text, write_rows
+from tremora.io.tables import write_rows
+from tremora.io.text import read_text
 from tremora.io.times import format_time, parse_number, parse_time
 
 if TYPE_CHECKING:
@@ -50,17 +52,17 @@ def chunk_of(path: Path) -> str:
     return path.stem.removeprefix("metadata")
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
-    table = load_table(path, lambda cells: count_known(cells, settings, ["tracename"]))
+def read(path: Path, settings: CatalogSettings) -> Listing:
+    table = load(path, settings, ["tracename"])
     columns = find_columns(table, settings, _OWN)
     if "path" not in columns:
         _check_chunks(path)
         file = (
             path.stem.replace("metadata", "waveforms") if "metadata" in path.stem else "waveforms"
         ) + ".hdf5"
-        columns["path"] = Heading(len(table.header), "path", "")
-        table = Table(
-            path, [*table.header, "path"], [(n, [*row, file]) for n, row in table.rows], table.separator
+        columns["path"] = Heading(len(table.header), "trace_name")
+        table = replace(
+            table, header=[*table.header, "path"], rows=[(n, [*row, file]) for n, row in table.rows]
         )
     at = {name.lower(): i for i, name in enumerate(table.header)}
     events, unnamed = [], Counter[str]()
@@ -81,7 +83,7 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
             unnamed[event.id] += 1
             event = replace(event, parts=(Part(event.paths[0], member=member),))
         events.append(event)
-    return events
+    return Listing(events, rows.sources(), rows.table.left_out)
 
 
 def _check_chunks(path: Path) -> None:
@@ -109,7 +111,7 @@ def _member(cells: dict[str, str], count: int, settings: CatalogSettings) -> Sto
         location.zfill(2) if location.isdigit() else location,
         first("trace_channel", "station_channel_code", "station_channel", "station_type")[:2],
         number if rate or number is None else 1 / number,
-        parse_time(start, settings.day_first) if start else None,
+        parse_time(start, settings.date_orders) if start else None,
         first("trace_component_order"),
         first("trace_unit", "trace_units"),
     )

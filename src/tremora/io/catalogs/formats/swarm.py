@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from tremora.errors import TremoraError
-from tremora.io.catalogs.events import CatalogSettings, Event
-from tremora.io.catalogs.formats.lines import first_line, located, numbered_lines, with_label_field
+from tremora.io.catalogs.events import CatalogSettings, Event, Listing
+from tremora.io.catalogs.formats.lines import first_line, listing, located, numbered_lines
 from tremora.io.times import parse_time, parse_zone
 
 # Swarm splits a line at every comma and knows no quotes, so a comma in a class is written as a wide one.
@@ -27,14 +27,15 @@ def _from_field(text: str) -> str:
 
 def recognises(path: Path, head: str) -> bool:
     return bool(
-        re.match(r"\d{4}-\d\d-\d\d[ T][\d:.]+Z? *, *\w+[ $]\w+([ $][\w-]*){0,2} *,", first_line(head))
+        re.match(r"\d{4}-\d\d-\d\d[ T][\d:.]+Z? *, *\w+[ $][\w-]+([ $][\w-]*){0,2} *,", first_line(head))
     )
 
 
-def read(path: Path, settings: CatalogSettings) -> list[Event]:
+def read(path: Path, settings: CatalogSettings) -> Listing:
     zone = parse_zone(settings.timezone)
     events = []
-    for count, (number, line) in enumerate(numbered_lines(path), 1):
+    lines, left_out = numbered_lines(path, settings)
+    for count, (number, line) in enumerate(lines, 1):
         with located(path, number) as origin:
             cells = [cell.strip() for cell in line.split(",", 2)]
             if len(cells) < 3:
@@ -45,11 +46,11 @@ def read(path: Path, settings: CatalogSettings) -> list[Event]:
             events.append(
                 Event(
                     str(count),
-                    start=parse_time(cells[0], settings.day_first, zone),
+                    start=parse_time(cells[0], settings.date_orders, zone),
                     utc=True,
                     label=_from_field(cells[2].strip(",")) or None,
                     origin=origin,
                     extra={"channel": f"{network}.{station}.{location.strip('-')}.{code}"},
                 )
             )
-    return with_label_field(path, events, settings)
+    return listing(path, events, left_out, settings, f"Swarm's tags (in {zone})", "their third field")
