@@ -188,6 +188,7 @@ def test_times_into_a_file(save, text, span):
         ("start / 210315083005 / 210316083005 / 210317083005", "a date without separators"),
         ("start,duration (weeks) / 2021-03-15 08:30:05,2", '"weeks", which is not a known unit'),
         ("start,duration,duration_unit / 2021-03-15 08:30:05,2,wk", "not a known unit"),
+        ("path,start / a,#DIV/0!", "is not a time"),
         ("path,low (MHz) / a,2", "not a known unit"),
         ("path,start_sample / a,200", "counted in samples"),
         ("path,duration / a,3 / a,3", "no start"),

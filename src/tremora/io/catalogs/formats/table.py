@@ -22,7 +22,6 @@ _SPLITS = {"training": "train", "val": "dev", "valid": "dev", "validation": "dev
 # These steer the reading of another column, and are also carried along as they are.
 _CARRIED = ("offset", "zone", "half", "end_half")
 _MEASURED = ("start", "date", "end", "duration", "low_hz", "high_hz", "offset", "hour", "second")
-_NO_PATH = NO_VALUE - {"."}
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d|\d[.,]\d+e\+\d\d")
 _DATED = re.compile(r"(19|20)\d\d[01]\d(0[1-9]|[1-3]\d)(\d{4}|\d{6}(\d{3}){0,2})")  # its zeros are meant
 _ZERO_FILLED = re.compile(r"[1-9]\d{5}0{6,}|[1-9]\d{14}0+")
@@ -174,14 +173,14 @@ class RowReader:
         return text if text and text.casefold() not in self.missing else ""
 
     def _event(self, cells: Cells, row: list[str], count: int, origin: str) -> Event:
-        path = cells["path"] = "" if cells.get("path", "").lower() in _NO_PATH else cells["path"]
+        path = cells["path"] = "" if cells.get("path", "").lower() in NO_VALUE else cells["path"]
         start, end, utc = self.timing.span(cells)
-        paths = (resolve(path, self.folder),) if path else ()
+        paths: tuple[Path, ...] = (resolve(path, self.folder),) if path else ()
         parts: tuple[Part, ...] = ()
         if paths and utc and start is not None and cells.get("offset"):  # a scan's own events in sound
             offset = self.timing.seconds("offset", cells)
             parts = (Part(paths[0], offset, None if end is None else round(offset + end - start, 6)),)
-        last = paths and self._given(cells, "end_path")
+        last = path and self._given(cells, "end_path")
         if last and (following := files_up_to(paths[0], resolve(last, self.folder))):
             parts = (replace(parts[0] if parts else Part(paths[0], start, end, utc), following=following),)
         if paths and cells.get("whole_file", "").lower() in ("true", "yes", "1"):

@@ -8,13 +8,14 @@ from itertools import islice, product
 
 from tremora.errors import TremoraError, log
 from tremora.io import times
-from tremora.io.catalogs.events import MISSING, CatalogSettings
+from tremora.io.catalogs.events import CatalogSettings
 from tremora.io.catalogs.formats.columns import Columns
 from tremora.io.catalogs.formats.headings import ROLES, SECONDS, VAGUE_ZONES, Heading, is_zone, split_name
 from tremora.io.tables import Table
 
-NO_VALUE = frozenset(["", "none", "na", *(text.lower() for text in MISSING)]) - {"#ref!", "#value!", "#name?"}
-"""Spellings of an empty cell among times and numbers. A formula's error there is refused instead."""
+_NO_VALUE = r"none nan na n/a #n/a <na> null nat - -- --- – — \n"
+NO_VALUE = frozenset(["", *_NO_VALUE.split()])
+"""Spellings of an empty cell among times and numbers. A "?" or a formula's error there is refused instead."""
 DAY_PARTS = ("year", "month", "day", "day_of_year")
 CLOCK_PARTS = ("hour", "minute", "second", "millisecond", "microsecond")
 DIGITS = re.compile(r"(\d+)([.,]\d*)?")
