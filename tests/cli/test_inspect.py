@@ -94,3 +94,9 @@ def test_the_command_prints_and_plots(troubled, tmp_path, capsys):
     assert "10 events from 2021-03-01 to 2021-03-09; 9 can be read, in counts, at 100 Hz (9)." in printed
     assert "1 event has clipped traces\n    XX.B..HHZ\n    Fix: " in printed
     assert (page.count("<figure>"), "&lt;b&gt;LP" in page, "<b>LP" in page) == (6 + 2, True, False)
+
+
+def test_an_event_with_several_labels_counts_in_each_class(tmp_path):
+    (tmp_path / "c.csv").write_text("path,label\na,owl;wren\nb,owl\nc,")
+    survey = inspect(tmp_path / "c.csv", limit=0, overrides=["catalog.label_separator=';'"])
+    assert {name: own.count for name, own in survey.classes.items()} == {"owl": 2, "wren": 1, None: 1}

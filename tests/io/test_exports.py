@@ -9,10 +9,12 @@ import obspy
 import pandas as pd
 import pytest
 
+from tremora import convert
 from tremora.io.catalogs import bulletins
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, read_inputs, write_catalog
 from tremora.io.catalogs.formats.seisbench import read_member
 from tremora.io.recordings.channels import Channel
+from tremora.io.recordings.reader import EventReader
 
 NEW_YEAR = 1_609_459_200
 
@@ -161,3 +163,13 @@ def test_seisbench_units(save, tmp_path, stated, sensor, unit, scale):
     (part,) = read_catalog(save("metadata.csv", f"trace_name,trace_channel\na,{sensor}"))[0].parts
     (piece,), found = read_member(part.path, part.member)
     assert (found, list(piece.data)) == (unit, pytest.approx(np.arange(5) * scale))
+
+
+def test_a_unit_survives_reading_and_writing(save, tmp_path):
+    with h5py.File(tmp_path / "waveforms.hdf5", "w") as file:
+        file["data/a"] = np.tile([1, -1], 50)
+        for key, value in {"component_order": "Z", "sampling_rate": 50, "unit": "cmps2"}.items():
+            file[f"data_format/{key}"] = value
+    convert(save("metadata.csv", "trace_name\na"), tmp_path / "copy")
+    reading = EventReader().read(read_catalog(tmp_path / "copy")[0])
+    assert (reading.unit, reading.samples.max()) == ("m/s²", pytest.approx(0.01))

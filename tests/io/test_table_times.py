@@ -94,6 +94,12 @@ def cases(*rows):
         "YYYY,MM,DD,HH,MM,SS / 2021,3,15,20,30,5",
         "Year,Month,Day,Time / 2021,March,15,203005",
         "date,hour,minute,second,millisecond / 2021-03-15,20,30,4,1000",
+        "date,hhmm,sec / 20210315,2030,5.0",
+        "start,second,ms / 2021-03-15 20:30,5,6.1",
+        "date,time,msec / 2021-03-15,20:30:04,1000",
+        "date,time,seconds / 2021-03-15,20:30:05,12",
+        "onset,time / 2021-03-15,20:30:05",
+        "date,hour,minute,second / 2021-03-15T00:00:00,20,30,5",
         "date,time (s) / 2021-03-15,73805",
         "date,time / 2021-03-15,1899-12-30T20:30:05",
         # Numbers
@@ -189,6 +195,7 @@ def test_times_into_a_file(save, text, span):
         ("start,duration (weeks) / 2021-03-15 08:30:05,2", '"weeks", which is not a known unit'),
         ("start,duration,duration_unit / 2021-03-15 08:30:05,2,wk", "not a known unit"),
         ("path,start / a,#DIV/0!", "is not a time"),
+        ("year,month,day,hour,minute / 2021,3,15,,", "no hour"),
         ("path,low (MHz) / a,2", "not a known unit"),
         ("path,start_sample / a,200", "counted in samples"),
         ("path,duration / a,3 / a,3", "no start"),
@@ -217,6 +224,17 @@ def test_a_workbook_s_durations_ignore_the_header_s_unit(tmp_path):
     book.save(tmp_path / "c.xlsx")
     (event,) = read_catalog(tmp_path / "c.xlsx")
     assert (event.start, event.end) == (T, T + 25.5 * 3600)
+
+
+@pytest.mark.parametrize("name", ["Date", "Onset"])
+def test_a_workbook_s_dates_alone_are_not_midnights(tmp_path, name):
+    book = openpyxl.Workbook()
+    book.active.append([name, "P wave"])
+    book.active.append([datetime(2021, 3, 15), time(20, 30, 5)])
+    book.save(path := tmp_path / "c.xlsx")
+    with pytest.raises(TremoraError, match=r"catalog\.start_column"):
+        read_catalog(path)
+    assert read_catalog(path, CatalogSettings(date_column=name, start_column="P wave"))[0].start == T
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)

@@ -121,7 +121,8 @@ def survey(
     checked = [events[i * len(events) // n] for i in range(n)]
     result = Survey(len(events), n)
     for event in events:
-        result.classes.setdefault(event.label, ClassSummary()).count += 1
+        for own in _classes_of(event, result):
+            own.count += 1
     times = {event.id: event.start for event in events if event.utc and event.start is not None}
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     unreadable: list[tuple[Event, str]] = []
@@ -142,7 +143,8 @@ def survey(
             found[kind][shown if detail else subject].append(event.id)
     for event in events:
         day = format_time(times[event.id])[:10] if event.id in times else None
-        result.classes[event.label].groups.add(event.group or day or event.path_text or event.id)
+        for own in _classes_of(event, result):
+            own.groups.add(event.group or day or event.path_text or event.id)
     sound_times = [time for time in times.values() if plausible(time)]
     result.span = (min(sound_times), max(sound_times)) if sound_times else None
     result.classes = dict(sorted(result.classes.items(), key=lambda item: (item[0] is None, -item[1].count)))
@@ -157,12 +159,18 @@ def survey(
     return result
 
 
+def _classes_of(event: Event, result: Survey) -> list[ClassSummary]:
+    """An event with several labels counts in each of their classes."""
+    return [result.classes.setdefault(label, ClassSummary()) for label in event.labels or [None]]
+
+
 def _count(result: Survey, event: Event, reading: Reading) -> None:
     result.n_readable += 1
     result.rates[reading.sampling_rate] += 1
     result.units[reading.unit] += 1
-    result.classes[event.label].durations_s.append(reading.samples.shape[-1] / reading.sampling_rate)
-    result.classes[event.label].examples.append(event)
+    for own in _classes_of(event, result):
+        own.durations_s.append(reading.samples.shape[-1] / reading.sampling_rate)
+        own.examples.append(event)
     for name in reading.stations:
         station = result.stations.setdefault(name, StationSummary())
         station.count += 1

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from tremora.errors import log
-from tremora.io.catalogs.events import Listing
+from tremora.io.catalogs.events import Event, Listing
 
 _SHOWN = 8
 
@@ -16,13 +16,16 @@ def some(names: Sequence[str]) -> str:
     return ", ".join(names) if more < 2 else f"{', '.join(names[:_SHOWN])} and {more:,} more"
 
 
-def report(name: str, listings: Sequence[Listing], n_events: int) -> None:
-    """Account for every row of the files that `name` stands for, which came to `n_events` once joined."""
+def report(name: str, listings: Sequence[Listing], events: Sequence[Event]) -> None:
+    """Account for every row of the files that `name` stands for, which came to `events` once joined."""
+    n_events = len(events)
     if sources := list(
         dict.fromkeys(listing.sources for listing in listings if listing.sources and listing.events)
     ):
         joined = sum(len(listing.events) for listing in listings) - n_events
         rows = f" from {n_events + joined:,} rows, joined by their ids" if joined else ""
+        if 0 < (empty := sum(event.label is None for event in events)) < n_events:
+            rows += f", {empty:,} with no label"
         other = (
             f" (Its other files have {len(sources) - 1} further sets of columns.)" if len(sources) > 3 else ""
         )

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -101,7 +102,7 @@ def _read(specs: Paths, settings: CatalogSettings, recordings: bool) -> list[Eve
         for path in found:
             listings |= _read_path(path, settings, recordings, named=len(found) == 1)
         own = {path: _join_rows(listing.events, settings) for path, listing in listings.items()}
-        report(str(spec), list(listings.values()), sum(map(len, own.values())))
+        report(str(spec), list(listings.values()), list(chain.from_iterable(own.values())))
         sources |= own
     events = apply_classes(_unique_ids(sources), settings, strict=not recordings)
     names = ", ".join(map(str, specs[:3]))

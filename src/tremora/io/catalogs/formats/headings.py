@@ -15,8 +15,8 @@ _USUAL = {
     "scientificname",
     "path": "path file filename filepath wavfile audiofile soundfile recording waveformfile archivo fichier",
     "start": "start starttime begin begintime onset onsettime datetime time timestamp eventtime origintime "
-    "startdatetime arrivaltime picktime utc hora heure inicio",
-    "date": "date startdate eventdate origindate fecha datum begindate onsetdate",
+    "startdatetime arrivaltime picktime utc hora heure inicio uhrzeit waktu hrmn",
+    "date": "date startdate eventdate origindate fecha datum begindate onsetdate tanggal",
     "end": "end endtime stop stoptime enddatetime fin",
     "end_date": "enddate stopdate",
     "end_path": "endpath endfile",

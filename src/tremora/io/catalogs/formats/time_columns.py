@@ -48,32 +48,25 @@ class TimeColumns:
 def settle(table: Table, named: Columns, settings: CatalogSettings, has_file: bool = False) -> TimeColumns:
     columns = {role: c for role, c in named.items() if not _is_about_something_else(table, role, c, named)}
     _settle_offset(table, columns, settings)
-    date = "" if "start" in columns else _first(table, columns.get("date"))
-    if times.has_clock(date) and ("path" not in columns or not date.endswith("T00:00:00")):
-        columns["start"] = columns.pop("date")
-    if "end" not in columns and times.has_clock(_first(table, columns.get("end_date"))):
-        columns["end"] = columns.pop("end_date")
+    _settle_dates(table, columns)
     if "date" in columns:
         day: tuple[str, ...] = ("date",)
     else:
         ways = (("year", "month", "day"), ("year", "day_of_year"))
         day = next((way for way in ways if set(way) <= columns.keys()), ())
     clock, digits = False, 0
-    used: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
     if start := _first(table, columns.get("start")):
         digits = _clock_digits(table, columns, bool(day))
         clock = bool(day) and (bool(digits) or _is_clock(start, columns))
-    # Beside a file, a date with hour and minute may only say when it was made.
-    elif (
-        day
-        and {"hour", "minute"} <= columns.keys()
-        and ("path" not in columns or "month" in day or "second" in columns)
-    ):
-        used = CLOCK_PARTS
-    keep = {*used, *(day if clock or used else ())}
+        keep = (*(day if clock else ()), *_finer_parts(start, digits, columns))
+    elif day and {"hour", "minute"} <= columns.keys():
+        # Beside a file, a date with hour and minute may only say when it was made.
+        of_file = "path" in columns and "month" not in day and "second" not in columns
+        keep = () if of_file else (*day, *CLOCK_PARTS)
     if "end" not in columns:
         columns.pop("end_date", None)
-    for role in {"date", *DAY_PARTS, *CLOCK_PARTS} - keep:
+    for role in {"date", *DAY_PARTS, *CLOCK_PARTS} - set(keep):
         columns.pop(role, None)
     if not (columns.keys() & {"path", "start", "hour"}):
         raise TremoraError(
@@ -121,6 +114,48 @@ def _settle_offset(table: Table, columns: Columns, settings: CatalogSettings) ->
         columns["end"] = offset
     elif ours:
         columns["offset"] = offset
+
+
+def _settle_dates(table: Table, columns: Columns) -> None:
+    """A date column may hold whole times, and a start column only dates. A workbook's dates are midnights."""
+
+    def only_days(role: str) -> bool:
+        return bool(_first(table, columns.get(role))) and all(
+            times.has_date(text) and (text.endswith("T00:00:00") or not times.has_clock(text))
+            for text in _values(table, columns[role])
+        )
+
+    if (
+        "date" not in columns
+        and not DIGITS.fullmatch(_first(table, columns.get("start")))
+        and only_days("start")
+    ):
+        for index, name in enumerate(table.header):
+            column = Heading(index, name, split_name(name).remark)
+            text = _first(table, column) if ROLES.get(split_name(name).bare) == "start" else ""
+            if ":" in text and not times.has_clock(text):
+                columns["date"], columns["start"] = columns["start"], column
+                break
+    for day, time in (("date", "start"), ("end_date", "end")):
+        if time not in columns and times.has_clock(_first(table, columns.get(day))) and not only_days(day):
+            columns[time] = columns.pop(day)
+    if "path" not in columns and not table.separator and only_days("start"):
+        raise TremoraError(
+            f'{table.place}: "{columns["start"].name}" has dates but no time of day. Name the two columns '
+            "with catalog.date_column and catalog.start_column."
+        )
+
+
+def _finer_parts(start: str, digits: int, columns: Columns) -> tuple[str, ...]:
+    """Return the columns right after a start that hold the seconds, or their fraction, which it lacks."""
+    if not (digits or ":" in start) or re.search(r":\d\d[.,]\d|^\d+[.,]\d", start):
+        return ()
+    has_seconds = digits == 6 or bool(re.search(r":\d\d:\d\d", start))
+    finer: list[str] = []
+    for role in CLOCK_PARTS[3 if has_seconds else 2 :]:
+        if role in columns and columns[role].index == columns["start"].index + len(finer) + 1:
+            finer.append(role)
+    return tuple(finer)
 
 
 def _is_clock(start: str, columns: Columns) -> bool:

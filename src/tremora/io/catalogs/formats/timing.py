@@ -28,6 +28,7 @@ Cells = dict[str, str]
 
 _NUMERIC = ("start", "end", "duration", "low_hz", "high_hz", "offset", "second")
 _CLEANED = (*_NUMERIC, "date", "end_date", "zone", "half", "end_half", "duration_unit")
+_FINER = {"second": 1, "millisecond": 1e-3, "microsecond": 1e-6}
 _POSIX_FROM = 1e8  # no file is three years long
 _EXPONENT = re.compile(r"\d+([.,]\d+)?[eE]\+?\d\d?")
 _COMPACT = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?")
@@ -41,6 +42,7 @@ class Timing:
         self.table, self.found, self.columns, self.settings = table, found, found.columns, settings
         self.says = {role: column.says for role, column in self.columns.items()}
         self.cleaned = [role for role in _CLEANED if role in self.columns]
+        self.finer = [role for role in _FINER if role in self.columns and "hour" not in self.columns]
         self.decimal = self._find_decimal()
         self.zones = Zones(table, self.columns, settings.timezone)
         self.days: dict[str, str] = {}
@@ -70,6 +72,8 @@ class Timing:
             elif not text.isascii():
                 cells[role] = unicodedata.normalize("NFKC", text)
         start, utc, zone = self._start(cells)
+        if start is not None and self.finer:
+            start += sum(self._part(role, cells) * _FINER[role] for role in self.finer)
         if start is None and not cells.get("path"):
             raise TremoraError("neither a path nor a start is given. Fill one in, or remove the row.")
         end = self._end(cells, start, utc, zone)
@@ -284,6 +288,8 @@ class Timing:
         if "hour" in cells:
             if not (day := self._day("date", cells)):
                 return None, False, None
+            if not (cells["hour"] and cells["minute"]):
+                raise TremoraError("the date has no hour or no minute. Fill it in.")
             hour, minute, second, milli, micro = (self._part(role, cells) for role in CLOCK_PARTS)
             cells["start"] = f"{day} {hour:02g}:{minute:02g}:{second + milli / 1e3 + micro / 1e6:09.6f}"
             try:
