@@ -247,15 +247,19 @@ def test_the_export_holds_every_correction(reopen, tmp_path, rejected, ids):
     read = {e.id: e for e in read_catalog(tmp_path / "out.csv", CatalogSettings(label_separator=";"))}
     assert list(read) == ids
     assert (read["1"].start, read["1"].end, read["1"].band) == (T0 + 1.25, T0 + 9, (2, 8))
-    assert (read["1"].extra["review"], read["1"].extra["review_note"]) == ("moved", "=clipped, twice")
+    assert (read["1"].extra["review_state"], read["1"].extra["review_note"]) == ("moved", "=clipped, twice")
     assert (read["added-1"].start, read["added-1"].labels, read["3"].label) == (T0 + 70, ("LP", "VT"), None)
-    assert rejected == "drop" or (read["2"].label, read["2"].extra["review"]) == ("noise", "rejected")
+    assert rejected == "drop" or (read["2"].label, read["2"].extra["review_state"]) == ("noise", "rejected")
 
 
-def test_absolute_paths_stay_absolute(reopen, tmp_path):
-    labels = reopen([Event("1", (tmp_path / "a.wav",), str(tmp_path / "a.wav"))])
-    export(labels, tmp_path / "deep/down/out.csv", ReviewSettings())
-    assert read_table(tmp_path / "deep/down/out.csv").path[0] == str(tmp_path / "a.wav")
+@pytest.mark.parametrize(
+    ("given", "folder", "written"),
+    [("{}/a.wav", ".", "{}/a.wav"), ("a.wav", "deep/down", "{}/a.wav"), ("../a.wav", "in", "../a.wav")],
+)
+def test_the_export_invents_no_path_that_climbs_out(reopen, tmp_path, given, folder, written):
+    labels = reopen([Event("1", (tmp_path / "a.wav",), given.format(tmp_path))])
+    export(labels, tmp_path / folder / "out.csv", ReviewSettings())
+    assert read_table(tmp_path / folder / "out.csv").path[0] == written.format(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -286,3 +290,11 @@ def test_the_table_filters_and_sorts(reopen, query, rows):
     assert listing.rows(query).tolist() == rows
     assert [listing.neighbor(query, row, 1) for row in rows] == [*rows[1:], None]
     assert [listing.neighbor(query, row, -1) for row in rows] == [None, *rows[:-1]]
+
+
+def test_a_class_that_another_tab_has_used_outlives_its_undoing(reopen):
+    labels = reopen(events([None]))
+    labels.add_class("ash", "left")
+    labels.assign(0, "ash", "right")
+    labels.undo("left")
+    assert (labels.classes, labels.label(0)) == (["ash"], "ash")

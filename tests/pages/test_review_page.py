@@ -125,7 +125,7 @@ def test_a_scan_is_corrected_and_every_correction_outlives_a_killed_server(scan,
     exported, rest = read_table(copy), [""] * (len(ids) - 5)
     assert exported.id.tolist() == [*ids, "added-1"]
     assert exported.label.tolist() == ["VT", "LP", "LP", "VT", "noise", *rest, "LP"]
-    assert exported.review.tolist() == ["", "", "", "moved", "rejected", *rest, "added"]
+    assert exported.review_state.tolist() == ["", "", "", "moved", "rejected", *rest, "added"]
     assert exported.review_note[0] == "clear onset"
     starts[3] -= 2
     assert [pd.Timestamp(t).timestamp() for t in exported.start] == pytest.approx(

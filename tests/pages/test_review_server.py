@@ -109,6 +109,7 @@ def test_other_sites_pages_are_refused(client, headers, tmp_path):
         {"action": "add", "event": 0},
         {"action": "add", "event": 0, "start": 9, "end": 8},
         {"action": "add", "event": 0, "start": -5},
+        {"action": "add", "event": 0, "start": 1, "end": 1e300},
         {"action": "add", "event": 0, "start": 1, "band": [5, 2]},
         {"action": "rename", "label": "none such"},
         {"action": "next", "event": 0, "table": {"since": "noon"}},
@@ -214,6 +215,14 @@ def record(folder, kind):
     elif kind == "wav":
         x[: 28 * rate] = 0  # silence, which an event's own reading would trim
         soundfile.write(folder / "a.wav", x, rate)
+    elif kind == "slowed":  # twice, as a bat detector's file says in its GUANO chunk
+        soundfile.write(folder / "a.wav", x, rate // 2)
+        text, data = (
+            f"GUANO|Version: 1.0\nTE: 2\nSamplerate: {rate}\n".encode(),
+            (folder / "a.wav").read_bytes(),
+        )
+        data += b"guan" + len(text).to_bytes(4, "little") + text + b"\n" * (len(text) % 2)
+        (folder / "a.wav").write_bytes(b"RIFF" + (len(data) - 8).to_bytes(4, "little") + data[8:])
     else:
         for minute in 0, 1:
             soundfile.write(
@@ -237,6 +246,7 @@ def record(folder, kind):
             T0.timestamp,
         ),
         ("wav", "path,start,end\na.wav,29,35\na.wav,65,70", 0),
+        ("slowed", "path,start,end\na.wav,58,70\na.wav,130,140", 0),
         (
             "minutes",
             "path,start,end,offset_s\n20200101_000000.wav,2020-01-01T00:00:29Z,2020-01-01T00:00:35Z,29\n"
@@ -244,7 +254,15 @@ def record(folder, kind):
             T0.timestamp,
         ),
     ],
-    ids=["by time", "seconds", "whole file", "whole file with a time", "sound", "a recorder's files"],
+    ids=[
+        "by time",
+        "seconds",
+        "whole file",
+        "whole file with a time",
+        "sound",
+        "slowed sound",
+        "a recorder's files",
+    ],
 )
 def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind, rows, zero):
     record(tmp_path, kind)
@@ -261,7 +279,7 @@ def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind,
     at, view = click_seen(55, 75)
     assert at == pytest.approx(62, abs=0.03)
     assert [other["id"] for other in view["neighbors"]] == ["2"] * ("path\n" not in rows)
-    assert view["zero"] == (None if kind == "wav" else T0.timestamp - zero)
+    assert view["zero"] == (None if kind in ("wav", "slowed") else T0.timestamp - zero)
     sound = client.get("/sound/0", params={"start": zero + 60, "end": zero + 68, "speed": 2}).content
     with wave.open(io.BytesIO(sound)) as file:
         heard = np.frombuffer(file.readframes(10**7), "<i2")

@@ -1,5 +1,6 @@
 """The reviewed catalogue."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +21,8 @@ def export(labels: Labels, path: Path, settings: ReviewSettings) -> str:
         if position not in labels.withdrawn
         and not (settings.rejected == "drop" and labels.edited(position).rejected)
     ]
-    events = [_reviewed(labels, position) for position in positions]
+    folder = path.absolute().parent.resolve()
+    events = [_findable(_reviewed(labels, position), folder) for position in positions]
     write_catalog(path, events, keep_absolute=True)
     if not any(event.several_labels for event in events):
         return ""
@@ -28,6 +30,14 @@ def export(labels: Labels, path: Path, settings: ReviewSettings) -> str:
         advice := f"Some events have several labels: read it with catalog.label_separator='{LABEL_JOINER}'."
     )
     return advice
+
+
+def _findable(event: Event, folder: Path) -> Event:
+    """A path stays relative if it leads down from the export, or is as the catalogue wrote it."""
+    if not event.paths or event.paths[0].is_relative_to(folder):
+        return event
+    as_written = os.path.normpath(folder / event.path_text) == os.path.normpath(event.paths[0])
+    return event if as_written else replace(event, path_text=str(event.paths[0]))
 
 
 def _reviewed(labels: Labels, position: int) -> Event:
@@ -41,9 +51,14 @@ def _reviewed(labels: Labels, position: int) -> Event:
         history["reviewed_at"] = edited.last.time
     added = position in labels.added
     was_moved = not added and (now.start, now.end, now.band) != (before.start, before.end, before.band)
-    changes = {"added": added, "moved": was_moved, "rejected": edited.rejected}
-    if any(changes.values()):
-        history["review"] = " ".join(word for word, happened in changes.items() if happened)
+    earlier = before.extra.get("review_state", "").split()  # where an export is itself reviewed
+    changes = {
+        "added": added or "added" in earlier,
+        "moved": was_moved or "moved" in earlier,
+        "rejected": edited.rejected if edited.verdict else "rejected" in earlier,
+    }
+    if earlier or any(changes.values()):
+        history["review_state"] = " ".join(word for word, happened in changes.items() if happened)
     if not added and now.start != before.start and before.start is not None:
         history["start_before_review"] = format_time(before.start) if before.utc else str(before.start)
     if edited.note:

@@ -150,7 +150,7 @@ class Labels:
         self._decide("move", position, tab, span=span)
 
     def note(self, position: int, text: str, tab: str = "") -> None:
-        self._decide("note", position, tab, note=" ".join(text.split()))
+        self._decide("note", position, tab, note=" ".join(text.replace("\0", " ").split()))
 
     def add(self, near: int, span: Span, tab: str = "") -> int:
         """Add an event in the recording of another, and return its position."""
@@ -190,7 +190,7 @@ class Labels:
         """Take in the decisions that have reached the file, from this program or another."""
         decisions = self.file.read_new()
         self._places.claim(wanted for decision in decisions for wanted in decision.addresses)
-        strays, touched, of_classes = 0, set[int](), False
+        strays, touched, actions = 0, set[int](), set[str]()
         for decision in decisions:
             if decision.id in self._numbers:
                 continue
@@ -202,9 +202,11 @@ class Labels:
                 strays += lost
             if standing:
                 touched.update(standing.positions)
-                of_classes |= standing.decision.action in _OF_CLASSES
-        if touched or of_classes:
-            self._settle(touched, of_classes)
+                actions.add(standing.decision.action)
+        if actions:
+            self._settle(
+                touched, "rename" in actions or (bool(actions & {*_OF_CLASSES}) and self._unlisted())
+            )
         if strays:
             log.warning(
                 f"{strays} decisions in {self.file.path} are about events whose path and start are not in "
@@ -267,9 +269,13 @@ class Labels:
         usual = next(iter(self.settings.background), "noise")
         return next(filter(self.settings.is_background, self.classes), usual)
 
-    def _settle(self, touched: set[int], of_classes: bool) -> None:
-        """Work out anew the events that decisions have touched, or all if the classes have changed."""
-        if of_classes or self.background != self._background():
+    def _unlisted(self) -> bool:
+        """Whether a label is not among the classes, as when one tab undoes a class that another has used."""
+        return bool({name for names in set(self.names) for name in names} - {*self.classes, self.background})
+
+    def _settle(self, touched: set[int], all_events: bool) -> None:
+        """Work out anew the events that decisions have touched."""
+        if all_events or self.background != self._background():
             self.background, touched = self._background(), set(self._by_event)
             now = {names: self.renamed(names) for names in dict.fromkeys(e.labels for e in self.events)}
             self.names = [now[event.labels] for event in self.events]

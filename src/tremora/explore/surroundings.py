@@ -13,10 +13,12 @@ from tremora.errors import TremoraError
 from tremora.explore.decisions import Span
 from tremora.explore.spans import beside
 from tremora.io.catalogs.events import Event
+from tremora.io.limits import EVENT_S
 from tremora.io.recordings.files import read_headers
 from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.sound import played_seconds, true_seconds
 from tremora.io.recordings.sources import Site, Source
-from tremora.io.times import plausible
+from tremora.io.times import LATEST, plausible
 from tremora.waveforms import Waveforms
 
 
@@ -37,38 +39,58 @@ class Surroundings:
         self.limits = -math.inf, math.inf
         self._shift: float | None = 0.0  # from the event's times to those of the recording's clock
         self._site: tuple[Source, Site] | None = None
+        file = self._file()
+        self._sound = file if record.unit == "full scale" and len(parts) == 1 else None
         clock = record.start is not None
         if self.whole:
             first = (record.start if clock else event.start) or 0 if event.utc else 0.0
             self.limits, self._shift = (first, first + record.duration_s), (record.start or 0) - first
         elif parts:
-            self._open_file(record.unit == "full scale" and len(parts) == 1)
+            if not parts[0].utc:
+                self.limits, self._shift = ((event.start or 0) - (parts[0].start or 0), math.inf), None
+            with suppress(TremoraError):  # then the reader says what is wrong
+                self._open(file)
         dated = clock and self._shift is not None and plausible(record.start or 0)
         self.zero = 0.0 if event.utc else self._shift if dated else None
 
-    def _open_file(self, one_sound: bool) -> None:
+    def _file(self) -> Path | None:
+        """Return the event's first file, which may be found by its name among the recordings of -w."""
+        source = self._events.reader.source
+        named = self._event.paths[:1]
+        if named and source and not named[0].is_file():
+            named = tuple(source.named(named[0].name))
+        return named[0] if len(named) == 1 and named[0].is_file() else None
+
+    def _open(self, file: Path | None) -> None:
         event, reader, part = self._event, self._events.reader, self._event.file_parts()[0]
-        named = (
-            [part.path] if part.path.is_file() or not reader.source else reader.source.named(part.path.name)
-        )
-        # The event's time at the file's first sample; None if the event goes by the file's clock.
-        opening = None if part.utc else (event.start or 0) - (part.start or 0)
-        if opening is not None:
-            self.limits, self._shift = (opening, math.inf), None
-        with suppress(TremoraError):
-            if len(named) != 1 or part.member:
-                return
-            headers = read_headers(named[0], reader.settings)
-            first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS
-            self._shift = 0.0 if opening is None else first - opening
-            if len(event.paths) == 1:
-                self.limits = first - self._shift, last - self._shift
-            if not one_sound:
-                return
-            if event.utc and reader.source and (site := _site_of(reader.source, named[0], first)):
-                self._site, self.limits = (reader.source, site), (-math.inf, math.inf)
-            elif (source := Source(named, reader.assembler)).sites():
-                self._site = source, source.sites()[0]
+        if file is None or part.member:
+            return
+        headers = read_headers(file, reader.settings)
+        first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS
+        into_s = true_seconds(file, part.start or 0) if self._sound else part.start or 0
+        self._shift = 0.0 if part.utc else first + into_s - self.shown(event.start or 0)
+        if part.following:
+            return
+        if len(event.paths) == 1:
+            self.limits = first - self._shift, last - self._shift
+        if self._sound and event.utc and reader.source and (site := _site_of(reader.source, file, first)):
+            self._site, self.limits = (reader.source, site), (-math.inf, math.inf)
+        elif self._sound and (source := Source([file], reader.assembler)).sites():
+            self._site = source, source.sites()[0]
+
+    def shown(self, time: float) -> float:
+        """Turn a catalogue's time into one of these. They differ in a triggered or slowed-down sound file."""
+        return true_seconds(self._sound, time) if self._sound and not self._event.utc else time
+
+    def stated(self, time: float) -> float:
+        """The inverse of `shown`."""
+        return played_seconds(self._sound, time) if self._sound and not self._event.utc else time
+
+    def extent(self, event: Event) -> tuple[float, float | None]:
+        """Return an event's start and end in this recording. A whole file's are the limits."""
+        if self.whole and all(part.start is None for part in event.file_parts()):
+            return self.limits
+        return self.shown(event.start or 0), event.end and self.shown(event.end)
 
     def read(self, start: float, end: float) -> tuple[Waveforms, float]:
         """Return at least what was recorded between two times, and the time of its first sample."""
@@ -88,13 +110,15 @@ class Surroundings:
 
     def span(self, start: float, end: float | None) -> Span:
         """Return what a decision must hold to put an event at these times."""
+        if any(part.member for part in self._event.parts):
+            raise TremoraError("A trace of a SeisBench data set is always read whole, so it takes no times.")
         slack = 1 / self._events.sampling_rate
-        if not self.limits[0] - slack <= start < self.limits[1]:
+        if not max(self.limits[0] - slack, -LATEST) <= start < min(self.limits[1], LATEST - EVENT_S):
             raise TremoraError("An event cannot start outside its recording.")
-        if end is not None and end - start < 2 * slack:
-            raise TremoraError("An event must end after it starts.")
+        if end is not None and not 2 * slack <= end - start <= EVENT_S:
+            raise TremoraError("An event must end after it starts, and within a day.")
         start = max(start, self.limits[0])
-        span = Span(round(start, 6), None if end is None else round(end, 6))
+        span = Span(round(self.stated(start), 6), None if end is None else round(self.stated(end), 6))
         if self._event.utc and self.whole:
             return replace(span, offset_s=round(start - self.limits[0], 6))
         if self._event.utc and self._site:

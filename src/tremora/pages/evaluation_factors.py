@@ -9,6 +9,7 @@ from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.member import InheritedMember
 from tremora.model.model import Model
+from tremora.nn.layers import WeightLayer
 from tremora.pages.factors import mode_profiles, plot_factors
 
 
@@ -36,8 +37,8 @@ def _factored(model: Model) -> Iterator[tuple[str, tuple[Any, dict[str, list[str
         modes, table = member.representation.modes(), getattr(member, "table", None)
         if isinstance(member, InheritedMember) or len(modes) < 2:
             continue
-        if hasattr(member, "head"):
-            yield name, (member.head.layer, modes, model.classes, None)
+        if isinstance(layer := getattr(getattr(member, "head", None), "layer", None), WeightLayer):
+            yield name, (layer, modes, model.classes, None)
         elif (
             table is not None
             and isinstance(table.classifier, SupportTensorMachine)

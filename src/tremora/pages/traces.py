@@ -152,7 +152,7 @@ def spectrogram(
     By default the window is chosen so that time and frequency are about equally sharp in the picture.
     """
     duration_s = len(x) / rate
-    window_s = window_s or math.sqrt(duration_s / (edges_hz[-1] - edges_hz[0]))
+    window_s = window_s or math.sqrt(duration_s / (np.median(np.diff(edges_hz)) * (len(edges_hz) - 1)))
     x = (x / (np.abs(x).max() or 1)).astype(np.float32)
     if (step := int(rate / (2.5 * edges_hz[-1]))) > 1 and len(x) > step:
         x, rate = signal.resample_poly(x, 1, step), rate / step

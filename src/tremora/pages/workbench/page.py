@@ -76,10 +76,7 @@ class ReviewPage:
         return self._surroundings(self.review.index[origin])
 
     def extent(self, position: int) -> tuple[float, float | None]:
-        """Return an event's start and end. A whole file's are those of its recording."""
-        event, around = self.labels.edited(position).event, self.surroundings(position)
-        whole = all(part.start is None for part in event.file_parts()) and around.whole
-        return around.limits if whole else (event.start or 0, event.end)
+        return self.surroundings(position).extent(self.labels.edited(position).event)
 
     def colors(self) -> dict[str, str]:
         """A model's classes, or else the catalogue's, have the colours that they have in reports."""

@@ -160,12 +160,13 @@ class Viewer:
     def _neighbors(self, position: int, start: float, end: float) -> list[dict[str, Any]]:
         page, recording = self.page, self.page.surroundings(position)
         found: list[dict[str, Any]] = []
-        for other in page.listing.between(start, end):
+        for other in page.listing.between(recording.stated(start), recording.stated(end)):
             edited = page.labels.edited(other)
             event = edited.event
             if other != position and len(found) < _MOST_NEIGHBORS and recording.holds(event):
                 found.append(
-                    {"index": page.index(other), "id": event.id, "start": event.start, "end": event.end}
+                    {"index": page.index(other), "id": event.id}
+                    | dict(zip(("start", "end"), recording.extent(event), strict=True))
                     | {"band": event.band, "rejected": edited.rejected, "labels": page.labels.names[other]}
                     | {"predicted": page.listing.columns["predicted"][other]}
                 )

@@ -70,7 +70,7 @@ function drawEvent(event) {
     element(
       "figure",
       { title: "Open this event", click: () => show(other.index) },
-      element("figcaption", {}, ...classChips([other.rejected ? "rejected" : other.label]), ` · cosine ${other.similarity.toFixed(2)}`, element("br"), other.id),
+      element("figcaption", {}, ...classChips([other.rejected ? "rejected" : other.label]), ` · cosine ${other.similarity.toFixed(2)}`, element("br"), `Event ${other.id}`),
       pictureOf(other.picture),
     ),
   );

@@ -92,10 +92,12 @@ class Plot {
       const [left, right] = view.held.map((time) => this.x(time));
       pen.drawImage(this.image, left, this.divide, right - left, this.bottom - this.divide);
     }
-    this.names.forEach((name, row) => this.#trace(view.traces.find((trace) => trace.name === name), name, row));
+    const traces = this.names.map((name) => view.traces.find((trace) => trace.name === name));
+    traces.forEach((trace, row) => trace && this.#trace(trace, row));
     for (const other of view.neighbors) this.#mark(other, false);
     this.#mark({ ...state.event, ...view.pick, band: view.band, ...(this.draft?.fresh ? {} : this.draft) }, true);
     if (this.draft?.fresh) this.#mark({ labels: [], predicted: "", ...this.draft }, true);
+    traces.forEach((trace, row) => this.#caption(trace, row));
   }
 
   #text(text, x, y, align = "left", color = "#5a6673") {
@@ -135,14 +137,21 @@ class Plot {
     this.#text(unit, Plot.LEFT - 7, this.divide + 8, "right");
   }
 
-  #trace(trace, name, row) {
+  #caption(trace, row) {
+    const y = Plot.RIBBON + row * this.rowHeight + 11;
+    const main = this.names[row] === this.view.main && this.names.length > 1;
+    const name = [this.names[row] + (main ? "  ▾" : ""), Plot.LEFT + 5, "left", main ? "#0072b2" : "#1c2530"];
+    const peak = [trace ? `±${trace.peak}` : "no data", this.canvas.clientWidth - 5, "right"];
+    for (const [text, x, align, color] of [name, peak]) {
+      Object.assign(this.pen, { strokeStyle: "#fff", lineWidth: 4, textAlign: align }).setLineDash([]);
+      this.pen.strokeText(text, x, y);
+      this.#text(text, x, y, align, color);
+    }
+  }
+
+  #trace({ extremes }, row) {
     const { pen } = this;
     const top = Plot.RIBBON + row * this.rowHeight;
-    const main = name === this.view.main && this.names.length > 1;
-    this.#text(name + (main ? "  ▾" : ""), Plot.LEFT + 3, top + 11, "left", main ? "#0072b2" : "#1c2530");
-    this.#text(trace ? `±${trace.peak}` : "no data", this.canvas.clientWidth - 3, top + 11, "right");
-    if (!trace) return;
-    const { extremes } = trace;
     const reach = (this.rowHeight - Plot.CAPTION) / 2;
     const [left, right] = this.view.held.map((time) => this.x(time));
     const width = (right - left) / (extremes.length / 2);
@@ -150,7 +159,7 @@ class Plot {
     pen.beginPath();
     for (let i = 0; i < extremes.length; i += 2) {
       if (extremes[i] === Plot.GAP) continue;
-      const x = left + (i / 2) * width;
+      const x = left + (i / 2) * width + 0.5;
       const rising = extremes[i] + extremes[i + 1] > (extremes[i - 2] ?? 0) + (extremes[i - 1] ?? 0);
       pen[i && extremes[i - 2] !== Plot.GAP ? "lineTo" : "moveTo"](x, y(extremes[i + rising]));
       pen.lineTo(x, y(extremes[i + !rising]));
@@ -167,7 +176,7 @@ class Plot {
     const { pen } = this;
     const [left, right] = this.bar(event);
     const name = event.rejected ? "rejected" : event.labels.join(", ") || (event.predicted && `${event.predicted}?`) || "";
-    const color = own ? "#d55e00" : event.rejected ? fixed.grey : classColor(event.labels[0] ?? event.predicted);
+    const color = own ? "#e4003a" : event.rejected ? fixed.grey : classColor(event.labels[0] ?? event.predicted);
     Object.assign(pen, { fillStyle: color, strokeStyle: color, globalAlpha: own ? 0.3 : 0.25, lineWidth: own ? 1.5 : 1 });
     pen.fillRect(left, 1, right - left, Plot.RIBBON - 3);
     pen.globalAlpha = 0.06;

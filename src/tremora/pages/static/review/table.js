@@ -57,7 +57,8 @@ const loadTable = latest(async () => {
   if (byId("listing").hidden) return;
   drawTable();
   const [box, row] = [byId("rows").parentNode, firstRow === null && byId("rows").querySelector("[aria-current=true]")];
-  if (row) box.scrollTop = Math.min(Math.max(box.scrollTop, row.offsetTop + 2 * row.offsetHeight - box.clientHeight), row.offsetTop - 2 * row.offsetHeight);
+  const seen = Math.min(box.clientHeight, innerHeight - box.getBoundingClientRect().top);
+  if (row) box.scrollTop = Math.min(Math.max(box.scrollTop, row.offsetTop + 2 * row.offsetHeight - seen), row.offsetTop - 2 * row.offsetHeight);
 });
 
 function turnPage(first) {
