@@ -104,7 +104,7 @@ def test_rightly_quoted_text_is_kept(save, notes):
     [
         (
             'path,label,note\na.sac,VT,"big one\nb.sac,LP,\nd.sac,VT,5" of ash',
-            "row 2: a quote .* next 2 lines",
+            "row 2: a quote .* 3 lines",
         ),
         ('start,label\n2021-03-15 08:00,VT\n2021-03-15 09:00,"\n2021-03-15 10:00,"', "row 3: a quote"),
         ('path,note,label\na,"big,V"T', "row 2: a quote .* next cells"),

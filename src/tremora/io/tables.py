@@ -224,7 +224,7 @@ def _check_quotes(place: str, lines: list[str], cells: list[str], separator: str
                 f'{place}: a quote (") makes {len(lines)} lines one row. If they are rows, remove it.'
             )
     if stray and not raw.startswith("#"):
-        swallowed = f"the next {len(lines) - 1} lines" if len(lines) > 1 else "the next cells"
+        swallowed = f"{len(lines)} lines" if len(lines) > 1 else "the next cells"
         raise TremoraError(f'{place}: a quote (") takes {swallowed} into one cell. Close or remove it.')
 
 

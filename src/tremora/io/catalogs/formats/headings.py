@@ -63,7 +63,8 @@ VAGUE_ZONES = frozenset(_VAGUE_ZONES.split())
 """Words that say that times are not UTC, but not which zone they are in."""
 _IDLE_WORDS = (
     "time date in into from since of the to file recording start elapsed relative decimal iso format p onset "
-    "origin arrival pick coda manual auto approx estimated optional required text posix unix epoch zone and"
+    "origin arrival pick coda manual auto approx estimated optional required text posix unix epoch zone and "
+    "timestamp total event signal call"
 )
 _IDLE = frozenset(_IDLE_WORDS.split())
 
@@ -73,6 +74,13 @@ _STEMS = re.compile("|".join(name for role in _MEASURED for name in USUAL[role])
 _EDGE = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 _FIXED_PHRASES = re.compile(
     r"\best\.|iso[ -]?8601|rfc[ -]?3339|(12|24)[ -]?h\w*|am ?/ ?pm|(?<=since )1970(-01-01)?"
+)
+_STRFTIME = dict(
+    zip(
+        "YymdjHIMSfpz",
+        ["yyyy", "yy", "mm", "dd", "ddd", "hh", "hh", "mm", "ss", "f", "am/pm", "zone"],
+        strict=True,
+    )
 )
 _OFFSET = re.compile(r"(?:(?:utc|gmt|ut|tu) ?|(?<!\w))[+-] ?\d\d?(?::?\d\d)?(?!\d)")
 _DATE_LAYOUT = re.compile(
@@ -177,6 +185,8 @@ def parse_remark(remark: str) -> Remark:
     zones = [name for name in re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", remark) if is_zone(name)]
     for name in zones:
         remark = remark.replace(name, " ")
+    remark = re.sub(r"%(\w)", lambda code: _STRFTIME.get(code[1], code[0]), remark)
+    remark = re.sub(r"(?i)zulu|u\.t\.c\.?|g\.m\.t\.?", "UTC", remark)
     text = _FIXED_PHRASES.sub(" ", remark.lower().replace("−", "-").replace("_", " "))
     zones += [offset.upper() for offset in _OFFSET.findall(text)]
     text = _OFFSET.sub(" ", text)

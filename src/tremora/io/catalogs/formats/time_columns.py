@@ -108,7 +108,11 @@ def _settle_offset(table: Table, columns: Columns, settings: CatalogSettings) ->
     if re.fullmatch(r"(UTC|GMT)? ?[+−-]\d\d:?\d\d", first) and "start" in columns:
         columns.setdefault("zone", offset)
     elif "start" not in columns:
-        if ours or ("path" in columns and first and not settings.start_column and "hour" not in columns):
+        # Without a length, offsets of 0 would cut a moment out of each whole file.
+        places = columns.keys() & {"end", "duration"} or any(x.strip("0.") for x in _values(table, offset))
+        if ours or (
+            places and first and "path" in columns and not settings.start_column and "hour" not in columns
+        ):
             columns["start"] = offset
     elif columns["start"].name.lower().startswith("onset") and "end" not in columns:
         columns["end"] = offset
@@ -195,7 +199,7 @@ def _clock_digits(table: Table, columns: Columns, has_day: bool) -> int:
         return digits
     if not says.seconds and (not has_path or (of_day and ((valid and width > 2) or says.zone))):
         raise TremoraError(f"{name} could be a time of day or a number of seconds. {hint}")
-    if has_path and of_day and not says.seconds and set(whole) == {"0"}:
+    if has_path and of_day and not says.seconds and set(whole) == {"0"} and len(_first(table, column)) > 5:
         raise TremoraError(
             f'{name} could be a fraction of a day or seconds. Format it as a time, or name it "start_s".'
         )
