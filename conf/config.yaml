@@ -1,5 +1,7 @@
-# The root of every run's config. `tremora config` prints it composed, with every default written out.
+# The root of every run's config, with the defaults. The groups below lay their choices over them.
+# docs/configuration.md says where each section is explained.
 defaults:
+  - _self_
   - preprocess: default
   - features: deep
   - reduce: none
@@ -10,16 +12,266 @@ defaults:
   - trainer: default
   - optional split: default
   - optional scan: default
-  - _self_
   - recipe: default
 
 seed: 0
-catalog: {}
-recordings: {}
-cut: {}
-background: {}
-detector: {}
-embed: {}
-report: {}
-map: {}
-review: {}
+
+# The first member: preprocess, features, reduce and classifier, and how they are joined.
+preprocess:
+  sampling_rate: auto
+  low_hz: auto
+  high_hz: auto
+  window_s: auto
+  prefer: {sampling_rate: null, low_hz: null, high_hz: null, window_s: null}  # a paper's values, for auto
+  detrend: linear
+  taper: 0.01
+  savgol_window: 0
+  savgol_order: 3
+  filter: butterworth
+  order: null
+  event_band: false
+  normalize: none
+  align: auto
+  lead: 0.15
+  components: null
+  max_stations: null
+join: {}
+stack: false
+fusion: scores
+scale: standard
+max_per_class: null
+weight: 1.0
+members: {}
+
+# Images and networks, in every member that has them.
+spectrogram:
+  sampling_rate: null
+  window_s: auto
+  overlap: 0.75
+  scale: log
+  low_hz: auto
+  high_hz: auto
+  db_range: 60.0
+  height: 64
+  width: 64
+  channels: [peak, noise, peak]
+backbone:
+  name: resnet18.a1_in1k
+  layer: 2
+  weights: pretrained
+  freeze: auto
+  learning_rate: 1.0e-4
+  freeze_norm: true
+  normalize: auto
+  options: {}
+pooling:
+  frequency: 8
+  time: 4
+  statistic: mean
+head:
+  kind: tucker
+  rank: 4
+  options: {}
+loss:
+  kind: one_against_all  # or crammer_singer, cross_entropy
+  squared: true
+  C: 3.0
+  class_weight: balanced
+  options: {}
+augment:
+  shift: 0.03
+  noise: 0.02
+  time_mask: 0.05
+  frequency_mask: 0.05
+  drop_station: 0.2
+
+# From scores to classes.
+calibration:
+  folds: 4
+  bias: false
+  fuse: mean
+decision:
+  priors: training
+  thresholds: 0.0
+  target_precision: null
+  novelty: 1.25
+self_training:
+  rounds: 0
+  confidence: 0.9
+
+# How a run is carried out.
+trainer:
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  precision: auto
+  max_epochs: 10
+  batch_size: 16
+  traces_per_event: 3
+  learning_rate: 1.0e-3
+  optimizer: adam  # or adamw, sgd, or a _target_
+  schedule: cosine  # or constant, or a _target_
+  gradient_clip_val: null
+  accumulate_grad_batches: 1
+  validation_share: null  # null takes the rows marked dev
+  monitor: val_balanced_accuracy
+  patience: null
+  callbacks: {}
+  average_epochs: 0
+  workers: auto
+  compile: false
+  logger: csv  # or tensorboard, null, or a _target_
+
+catalog:
+  format: auto
+  day_first: null
+  timezone: UTC
+  decimal: null
+  label_column: null
+  path_column: null
+  start_column: null
+  date_column: null
+  end_column: null
+  duration_column: null
+  id_column: null
+  group_column: null
+  split_column: null
+  low_hz_column: null
+  high_hz_column: null
+  rename: {}
+  merge: {}
+  drop: []
+  unlabelled: [unknown]
+  background: [noise, background]
+  match_case: false
+  label_separator: null
+  year_first: null
+  encoding: null
+  sheet: null
+  missing: [nan, nat, <na>, n/a, n.a., 'null', \N, '?', '??', '???', ., '-', --, '---', –, —, '#N/A', '#NA', '#REF!', '#VALUE!', '#NAME?', '#NULL!', '#NUM!', '#DIV/0!', '#NV', '#N/D']
+
+recordings:
+  stations: []
+  exclude_stations: []
+  channels: []
+  exclude_channels: []
+  components: {}
+  sensors: [HH, BH, EH, SH, CH, DH, SB, '?H', '?P', '?', '']
+  codes: {}
+  listed_station: false
+  flat_s: 1.0
+  response_low_hz: 0.2
+  clock: auto
+  timezone: UTC
+
+cut:
+  sampling_rate: null
+  before_s: null
+  after_s: null
+
+embed:
+  member: null
+  per: event
+  pca: null
+
+split:
+  kind: kfold
+  folds: 5
+  repeats: 1
+  grouped: true
+  test_share: 0.3
+  train_share: 0.4
+  period_days: null
+  retrain: false
+  stations: []
+  station_sets: 2
+
+report:
+  page: true
+  half_stations: false
+  doubtful: 40
+  resamples: 2000
+  duplicate_correlation: 0.95
+
+scan:
+  detector: auto
+  background: null
+  sta_s: null
+  bands_hz: null
+  hop_s: null
+  trigger:
+    'on': 6.0
+    'off': 2.5
+    again: 3.5
+    stations: null
+    alone: 1.75
+    lta_s: null
+    coincidence_s: null
+    separation_s: null
+    longest_s: null
+  sustained:
+    enabled: true
+    on_db: 6.0
+    off_db: 3.0
+    shortest_s: null
+    longest_s: 86400.0
+  smoothing:
+    method: hmm
+    'on': 0.6
+    'off': 0.4
+    quiet_s: null
+  live:
+    late_s: 120.0
+    poll_s: 5.0
+    idle_s: null
+  chunk_s: null
+  formats: []
+  tolerance_s: null
+  workers: null
+  day_plots: 7
+
+alerts:
+  rate: null
+  window_s: 3600.0
+  rsam: null
+  silent_s: null
+  command: []
+  webhook: null
+  timeout_s: 20.0
+  max_age_s: null
+
+background:
+  complete: false
+  spans: []
+  count: null
+  label: noise
+  window_s: auto
+  max_windows: 20
+
+detector:
+  enabled: true
+  window_s: null
+  low_hz: null
+  high_hz: null
+  max_events: 100
+
+map:
+  method: auto
+  dimensions: 8
+  neighbors: 15
+  clusters: auto
+  anomaly_neighbors: 4
+  anomaly_threshold: 4.0
+  anomaly_space: features
+  tsne: true
+  pictures: 2000
+
+review:
+  classes: []
+  similar: 4
+  traces: 6
+  speed: null
+  open_browser: true
+  rejected: background
+  low_hz: null
+  high_hz: null

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import tremora
 from tremora.config.compose import CONF
@@ -26,3 +27,19 @@ def test_a_stored_model_loads_and_scores_alike(folder):
 def test_every_recipe_has_a_stored_model():
     stored = {folder.name.partition("-")[0] for folder in MODELS}
     assert {file.stem for file in (CONF / "recipe").glob("*.yaml")} <= stored
+
+
+NO_NETWORK = {"diffusion_knn", "mfcc-mlp", "psd_tree", "shape_forest"}
+
+
+@pytest.mark.parametrize("folder", MODELS, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
+def test_a_stored_members_network_gives_its_scores(folder):
+    model, (events, _) = tremora.load(folder), tremora.read_events(FOLDER / "catalog.csv")
+    if folder.name in NO_NETWORK:
+        with pytest.raises(tremora.TremoraError, match="no layer of a network"):
+            model.network()
+        return
+    for name, member in model.members.items():
+        with torch.no_grad():
+            scores = model.network(name)(events)
+        np.testing.assert_allclose(scores, member.infer(events, torch.device("cpu"))[0], atol=1e-5, rtol=0)

@@ -1,3 +1,5 @@
-name: forest
+defaults:
+  - forest
+  - _self_
 kind: extra
 n_estimators: 300

@@ -1,2 +1,4 @@
 name: knn
 n_neighbors: 5
+weights: uniform
+smoothing: 0.5

@@ -1,3 +1,5 @@
-name: svm
+defaults:
+  - svm
+  - _self_
 kernel: linear
 C: 0.1

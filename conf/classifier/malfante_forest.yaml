@@ -1,3 +1,5 @@
-name: forest
+defaults:
+  - forest
+  - _self_
 n_estimators: 200
 criterion: entropy

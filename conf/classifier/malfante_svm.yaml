@@ -1,5 +1,7 @@
 # The values for Ubinas. For fish the thesis has C=512 and gamma=0.0078.
-name: svm
+defaults:
+  - svm
+  - _self_
 C: 10.0
 gamma: 0.01
 multiclass: ovo

@@ -1,5 +1,7 @@
 # A Gaussian SVM for a backbone's feature maps.
-name: svm
+defaults:
+  - svm
+  - _self_
 kernel: rbf
 C: 3.0
 gamma: scale

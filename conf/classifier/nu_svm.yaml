@@ -1,6 +1,9 @@
 # The paper tunes nu by cross-validation, on classes of equal size.
-name: svm
+defaults:
+  - svm
+  - _self_
 kernel: linear
 nu: auto
 class_weight: balanced
 multiclass: ovo
+C: 1.0

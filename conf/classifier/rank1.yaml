@@ -1,3 +1,6 @@
-name: stm
+defaults:
+  - stum
+  - _self_
 decomposition: rank1
 C: auto
+rank: 3

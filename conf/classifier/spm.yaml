@@ -1,4 +1,6 @@
-name: stm
+defaults:
+  - stum
+  - _self_
 decomposition: cp
 rank: auto
 C: auto

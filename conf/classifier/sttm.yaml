@@ -1,4 +1,6 @@
-name: stm
+defaults:
+  - stum
+  - _self_
 decomposition: tt
 rank: auto
 C: auto

@@ -1,2 +1,3 @@
 # Feature maps of a backbone; see the spectrogram, backbone and pooling sections.
 name: deep
+sampling_rate: null

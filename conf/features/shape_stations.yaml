@@ -1,5 +1,7 @@
 # The components of a station side by side in one row.
-name: shape
+defaults:
+  - shape
+  - _self_
 descriptors: volcano
 domains: [time, spectrum, cepstrum]
 per: station

@@ -1,2 +1,4 @@
-name: pca
+defaults:
+  - pca
+  - _self_
 n_components: 0.997  # the share that the paper's 200 components hold

@@ -1,2 +1,4 @@
 name: pca
 n_components: 0.95  # a share of variance, or a whole number of components
+whiten: false
+random_state: null

@@ -9,7 +9,7 @@ import tremora
 from tremora.api.exporting import export
 
 
-@pytest.mark.parametrize("classifier", ["network", "stum"])
+@pytest.mark.parametrize("classifier", ["network", "kernel_ridge"])
 def test_onnx_runtime_gives_our_probabilities(catalog, small_network, classifier, tmp_path):
     overrides = [
         *small_network,

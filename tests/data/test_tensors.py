@@ -33,7 +33,7 @@ def test_a_missing_trace_gets_the_training_mean():
 
 def test_mistakes_are_named():
     with pytest.raises(TremoraError, match="2 class numbers"):
-        FeatureTensorDataset(events(2), ["LP", "VT"])
+        FeatureTensorDataset(events(2), [0.5, 1.5])
     with pytest.raises(TremoraError, match="100 Hz, not 50 Hz"):
         FeatureTensorDataset(events(2, rate=100.0), like=FeatureTensorDataset(events(2)))
     with pytest.raises(TremoraError, match="at least one"):

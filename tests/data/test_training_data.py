@@ -29,9 +29,9 @@ def test_the_store_holds_each_events_live_traces(events, packed):
 
 def test_a_damaged_store_is_rebuilt(events, packed, tmp_path):
     preprocess, store = packed
-    whole = store.path.read_bytes()
-    store.path.write_bytes(bytes(len(whole)))
-    assert TraceStore.build(events[:10], preprocess, Cache(tmp_path), "key").path.read_bytes() == whole
+    whole = store.source.read_bytes()
+    store.source.write_bytes(bytes(len(whole)))
+    assert TraceStore.build(events[:10], preprocess, Cache(tmp_path), "key").source.read_bytes() == whole
 
 
 @pytest.mark.parametrize("world_size", [1, 2, 3])
@@ -61,7 +61,7 @@ def test_worker_processes_give_the_same_batches_and_epochs_differ(packed):
     steps = EpochSteps(len(batches))
     steps.set_epoch(1)
     loaded = list(DataLoader(batches, batch_size=None, sampler=steps, num_workers=1))
-    assert torch.equal(loaded[0].samples.nan_to_num(), batches[2].samples.nan_to_num())
+    assert torch.equal(loaded[0].values.nan_to_num(), batches[2].values.nan_to_num())
     assert not torch.equal(loaded[0].target, batches[0].target)
 
 

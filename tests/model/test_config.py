@@ -1,14 +1,19 @@
 import json
+import pkgutil
 
 import hydra
 import pytest
 import yaml
 
 from tremora.api.invocation import Invocation
-from tremora.config.build import parameters
+from tremora.config.build import parameters, settings_of
 from tremora.config.compose import CONF, RECIPE_SECTIONS, SHARED_SECTIONS, compose, sweep
+from tremora.config.groups import root_settings
+from tremora.config.sections import SECTIONS
 from tremora.errors import TremoraError
+from tremora.model.network_member import NetworkSettings
 from tremora.model.recipe import MemberRecipe, Recipe
+from tremora.nn import DeepFeatures
 
 OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
 
@@ -31,7 +36,7 @@ def test_overrides_reach_the_parts_that_use_them():
         "finetune", overrides=["head=cp", "head.rank=5", "backbone.layer=layer1", "spectrogram.scale=mel"]
     )
     member = call.recipe.members["main"]
-    assert member.classifier["head"] == {"kind": "cp", "rank": 5}
+    assert member.classifier["head"] == {"kind": "cp", "rank": 5, "options": {}}
     assert member.features["backbone"]["layer"] == "layer1"
     assert member.features["spectrogram"]["scale"] == "mel"
 
@@ -103,3 +108,28 @@ def test_composing_leaves_a_callers_own_hydra_alone(tmp_path):
     with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
         compose()
         assert hydra.compose("theirs").answer == 42
+
+
+def test_a_config_of_one_section_takes_the_rest_from_the_defaults():
+    members = Invocation(config={"preprocess": {"window_s": 45}}).recipe.members
+    assert {member.preprocess.window_s for member in members.values()} == {45}
+
+
+def test_naming_another_part_drops_the_defaults_that_a_file_wrote_out_and_no_more():
+    words = ["classifier.name=logistic"]
+    assert Invocation("finetune", overrides=words).recipe.members["main"].classifier["max_iter"] == 1000
+    with pytest.raises(TremoraError, match=r"classifier\.start"):
+        _ = Invocation("finetune", overrides=[*words, "classifier.start=machine"]).recipe
+
+
+def test_the_root_file_holds_the_same_defaults_as_the_classes():
+    root = root_settings()
+    classes = {**parameters(NetworkSettings), **parameters(DeepFeatures), **parameters(Recipe)}
+    for key in ("spectrogram", "backbone", "pooling", "head", "loss", "augment", "calibration", "decision"):
+        # Without it a backbone is as in models that were stored before it existed.
+        differs = {"normalize": "auto"} if key == "backbone" else {}
+        assert root[key] == settings_of(classes[key]()) | differs
+    member = settings_of(MemberRecipe())
+    assert all(root[key] == member[key] for key in member.keys() - {"features", "reduce", "classifier"})
+    for key, place in SECTIONS.items():
+        assert root[key] == settings_of(pkgutil.resolve_name(f"tremora.{place}")())

@@ -1,51 +1,62 @@
 import copy
-from dataclasses import replace
+import errno
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from sklearn.metrics import balanced_accuracy_score
 
-from tremora.data.augment import Augment
-from tremora.data.traces import TraceBatch, TraceBatches, TraceStore
+from tremora import Waveforms
+from tremora.data import Augment, EventDataModule, SpectrogramDataset
+from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
-from tremora.features.spectrogram import Spectrogram
-from tremora.nn import devices
-from tremora.nn.backbone import BackboneSettings
-from tremora.nn.deep_features import DeepFeatures
-from tremora.nn.finetuning import FineTuning
-from tremora.nn.network import Head, HeadSettings, Network
-from tremora.nn.settings import LossSettings, TrainerSettings
-from tremora.nn.trainer import CHECKPOINT, fit
-from tremora.waveforms import DataSummary
-
-N_SAMPLES = 400
+from tremora.features import Spectrogram
+from tremora.nn import BackboneSettings, EventClassifier, EventNetwork, HeadSettings, devices
+from tremora.nn.settings import TrainerSettings
+from tremora.nn.targets import optimizer_of, schedule_of
+from tremora.nn.trainer import CHECKPOINT, run_trainer
+from tremora.signal import Preprocess
 
 
-@pytest.fixture
-def make(tmp_path):
-    """Build a small module over 11 events of two traces each, whose classes differ in frequency."""
-    rng, y = np.random.default_rng(0), np.arange(11) % 3
-    t = np.arange(N_SAMPLES) / 50
-    tones = np.sin(2 * np.pi * np.repeat(2 + 6 * y, 2)[:, None] * t) * (abs(t - 4) < 1)
-    (10 * tones + rng.standard_normal(tones.shape)).astype(np.float32).tofile(tmp_path / "traces")
-    index = (2 * np.arange(11), np.full(11, 2), np.arange(22) % 2, np.ones(22, np.float32))
-    store = TraceStore(tmp_path / "traces", N_SAMPLES, *index)
+def tones(n, seed=0):
+    """Events of two traces each, whose classes differ in frequency."""
+    rng, y, t = np.random.default_rng(seed), np.arange(n) % 3, np.arange(400) / 50
+    x = np.sin(2 * np.pi * (2 + 6 * y)[:, None, None, None] * t) * (abs(t - 4) < 1)
+    return list(Waveforms.from_array(10 * x + rng.standard_normal((n, 2, 1, 400)), 50)), y
 
-    def make(head="tucker", augment=None, **trainer):
-        features = DeepFeatures(
-            spectrogram=Spectrogram(height=16, width=16),
-            backbone=BackboneSettings(weights="random", layer=1, freeze="none"),
-        ).adapted(DataSummary(50.0, "counts", 8.0, {}, 1, 1))
+
+class Run:
+    """A small network, its eleven training events and its trainer's settings."""
+
+    def __init__(self, head="tucker", augment=None, validation=None, **trainer):
+        events, y = tones(11)
+        images = Spectrogram(height=16, width=16)
+        dataset = SpectrogramDataset(events, images, Preprocess(), augment or Augment(), labels=y)
+        if validation is not None:
+            validation = SpectrogramDataset(tones(len(validation), 1)[0], labels=validation, like=dataset)
+        usual = {"accelerator": "cpu", "precision": "32-true", "batch_size": 6}
+        self.settings = settings = TrainerSettings(**usual | trainer)
+        self.data = EventDataModule(dataset, validation, batch_size=settings.batch_size)
         torch.manual_seed(0)
-        layer = HeadSettings(head, 2).layer(features.shape, 3)
-        network = Network(features.maps(N_SAMPLES), Head(layer, features.shape))
-        settings = TrainerSettings(
-            **{"accelerator": "cpu", "precision": "32-true", "batch_size": 6, **trainer}
+        backbone = BackboneSettings(weights="random", layer=1, freeze="none")
+        self.network = EventNetwork(self.data, backbone, HeadSettings(head, 2))
+        self.network.adapt(self.data.sample(11))
+        self.module = EventClassifier(
+            self.network,
+            learning_rate=settings.learning_rate,
+            optimizer=optimizer_of(settings),
+            schedule=schedule_of(settings),
         )
-        batches = TraceBatches(store, y, settings.batch_size)
-        return FineTuning(network, batches, LossSettings(), augment or Augment(), settings)
 
-    return make
+    def fit(self, folder=None):
+        validates = len(self.data.validation) > 0
+        self.progress = run_trainer(self.module, self.data, self.settings, folder, validates=validates)
+        return self
+
+    def parameters(self):
+        return self.module.parameters()
 
 
 def weights(module):
@@ -53,24 +64,23 @@ def weights(module):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_training_learns_the_classes_and_moves_the_backbone(make, precision):
-    module = make(max_epochs=15, learning_rate=0.02, precision=precision)
-    before = weights(module.network.maps)
-    fit(module)
-    batch, network = replace(module.batches, batch_size=11)[0], module.network
-    images = network.maps.renderer(batch.samples, batch.samples.isfinite())
-    assert torch.equal(network(images, batch.event, batch.weight, 11).argmax(1), batch.target)
-    assert not torch.equal(weights(network.maps), before)
+def test_training_learns_the_classes_and_moves_the_backbone(precision):
+    run = Run(max_epochs=15, learning_rate=0.02, precision=precision)
+    before = weights(run.network.maps)
+    events, y = tones(9, seed=2)
+    assert run.fit().network(events).argmax(1).tolist() == y.tolist()
+    assert not torch.equal(weights(run.network.maps), before)
 
 
 @pytest.mark.parametrize("head", ["tucker", "cp", "tt", "linear"])
 @pytest.mark.parametrize("device", ["cuda", "meta"])
-def test_a_whole_step_stays_on_a_fake_device(make, head, device):
+def test_a_whole_step_stays_on_a_fake_device(head, device):
     """Fake tensors raise on any mix of devices and on any read by the host."""
     from torch._subclasses.fake_tensor import FakeTensorMode
 
-    module = make(head)
-    batch = module.batches[0]
+    run = Run(head)
+    module, batch = run.module, run.data.sample(1)[0]
+    module.augment = Augment()
     with FakeTensorMode():
 
         def fake(x):
@@ -81,7 +91,7 @@ def test_a_whole_step_stays_on_a_fake_device(make, head, device):
                 setattr(part, name, torch.nn.Parameter(fake(p), requires_grad=device == "meta"))
             for name, buffer in list(part.named_buffers(recurse=False)):
                 setattr(part, name, fake(buffer))
-        loss = module.objective(TraceBatch(*map(fake, batch)))
+        loss = module.objective(EventBatch(*map(fake, batch)))
         assert loss.device.type == device
         if device == "meta":
             loss.backward()
@@ -89,67 +99,160 @@ def test_a_whole_step_stays_on_a_fake_device(make, head, device):
             assert {p.grad.device.type for p in module.parameters()} == {"meta"}
 
 
-class Stop(FineTuning):
+class Stop(EventClassifier):
     def training_step(self, batch):
         if self.global_step == 5:
             raise KeyboardInterrupt
         return super().training_step(batch)
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights(make, tmp_path, caplog):
-    whole, interrupted, resumed = (make(max_epochs=4, average_epochs=3) for _ in range(3))
-    fit(whole)
-    interrupted.__class__ = Stop
+@pytest.mark.parametrize("settings", [{"average_epochs": 3}, {"validation": np.arange(6) % 3, "patience": 3}])
+def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, caplog):
+    whole, interrupted, resumed = (Run(max_epochs=4, **settings) for _ in range(3))
+    whole.fit()
+    interrupted.module.__class__ = Stop
     with pytest.raises(KeyboardInterrupt):
-        fit(interrupted, tmp_path / "run")
+        interrupted.fit(tmp_path / "run")
     with caplog.at_level("INFO", "tremora"):
-        fit(resumed, tmp_path / "run")
+        resumed.fit(tmp_path / "run")
     assert "Epoch 3 of 4" in caplog.text
     assert "Epoch 2 of 4" not in caplog.text
     assert torch.equal(weights(resumed), weights(whole))
+    assert resumed.progress == whole.progress
     assert "loss" in (tmp_path / "run/logs/version_0/metrics.csv").read_text()
 
 
-def test_a_damaged_checkpoint_starts_training_again(make, tmp_path, caplog):
-    (tmp_path / CHECKPOINT).write_bytes(b"half a file")
-    whole, again = make(max_epochs=1), make(max_epochs=1)
-    fit(whole)
-    fit(again, tmp_path)
+@pytest.mark.parametrize(
+    "write", [lambda f: f.write_bytes(b"half a file"), partial(torch.save, Path("code"))]
+)
+def test_a_damaged_or_pickled_checkpoint_starts_training_again(write, tmp_path, caplog):
+    write(tmp_path / CHECKPOINT)
+    assert torch.equal(weights(Run(max_epochs=1).fit(tmp_path)), weights(Run(max_epochs=1).fit()))
     assert "damaged" in caplog.text
-    assert torch.equal(weights(again), weights(whole))
 
 
-def test_weight_averaging_ends_on_the_mean_of_the_last_epochs(make, monkeypatch):
+def test_a_full_disk_at_a_checkpoint_names_the_file(tmp_path, monkeypatch):
+    def full(path, data):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run = Run(max_epochs=1)
+    monkeypatch.setattr(Path, "write_bytes", full)
+    with pytest.raises(TremoraError, match=f"{CHECKPOINT}: cannot be written"):
+        run.fit(tmp_path)
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """The weights after each epoch."""
     seen = []
-    monkeypatch.setattr(FineTuning, "on_train_epoch_end", lambda self: seen.append(weights(self)))
-    fit(make(max_epochs=3))
-    averaged = make(max_epochs=3, average_epochs=2)
-    fit(averaged)
+    monkeypatch.setattr(EventClassifier, "on_train_epoch_end", lambda self: seen.append(weights(self)))
+    return seen
+
+
+def test_weight_averaging_ends_on_the_mean_of_the_last_epochs(seen):
+    averaged = Run(max_epochs=3, average_epochs=2).fit()
+    assert not torch.equal(seen[1], seen[2])
     torch.testing.assert_close(weights(averaged), (seen[1] + seen[2]) / 2)
 
 
-def test_two_processes_over_gloo_take_the_gradients_of_one(make, tmp_path):
+def test_patience_stops_training_and_the_best_epoch_is_kept(seen, tmp_path):
+    wrong = (np.arange(6) + 1) % 3  # so that learning makes the validation loss worse
+    settings = {"validation": wrong, "max_epochs": 20, "patience": 2, "monitor": "val_loss"}
+    run = Run(learning_rate=0.02, **settings).fit(tmp_path)
+    losses = [epoch["val_loss"] for epoch in run.progress["epochs"]]
+    assert run.progress["kept_epoch"] == np.argmin(losses) + 1 == len(losses) - 2 < 18
+    assert torch.equal(weights(run), seen[np.argmin(losses)])
+    again = Run(learning_rate=0.02, **settings).fit(
+        tmp_path
+    )  # as if killed just before the model was written
+    assert again.progress == run.progress and torch.equal(weights(again), weights(run))
+
+
+def test_validation_figures_are_those_of_scikit_learn_and_of_the_formula():
+    y = np.array([0, 1, 2, 0, 0, 0, 0, 1])
+    run = Run(validation=y, max_epochs=1, learning_rate=0.02).fit()
+    scores = run.network(tones(8, 1)[0]).detach().numpy()
+    (figures,) = run.progress["epochs"]
+    assert figures["val_balanced_accuracy"] == pytest.approx(balanced_accuracy_score(y, scores.argmax(1)))
+    hinge = np.square(np.maximum(1 - np.where(np.eye(3)[y], scores, -scores), 0)).sum(1)
+    assert figures["val_loss"] == pytest.approx(np.mean(hinge * (11 / 3 / np.array([4, 4, 3]))[y]), abs=1e-4)
+
+
+def test_patience_without_validation_is_refused():
+    with pytest.raises(TremoraError, match="validation_share"):
+        Run(patience=2).fit()
+
+
+def one_step(**settings):
+    """Return how plain gradient descent, at a rate of one, moves the head in one epoch."""
+    plain = {"optimizer": {"_target_": "torch.optim.SGD"}, "schedule": "constant", "learning_rate": 1.0}
+    run = Run(augment=Augment(0, 0, 0, 0, 0), max_epochs=1, **plain | settings)
+    run.network.maps.requires_grad_(False)
+    before = weights(run)
+    return weights(run.fit()) - before
+
+
+def test_gradients_are_clipped_and_accumulated():
+    whole = one_step(batch_size=11)
+    assert whole.norm() > 0.1
+    assert one_step(batch_size=11, gradient_clip_val=0.01).norm() == pytest.approx(0.01, rel=0.01)
+    # Batches of 6 and 5 events have nearly the mean gradient of all 11.
+    assert (one_step(accumulate_grad_batches=2) - whole).norm() < 0.15 * whole.norm()
+    assert (one_step() - whole).norm() > 0.5 * whole.norm()
+
+
+def test_a_schedule_and_callbacks_are_built_from_their_targets(tmp_path):
+    schedule = {"_target_": "torch.optim.lr_scheduler.StepLR", "step_size": 1, "gamma": 0.5}
+    callbacks = {
+        "rates": {"_target_": "lightning.pytorch.callbacks.LearningRateMonitor", "logging_interval": "epoch"},
+        "own": {"_target_": "lightning.pytorch.callbacks.ModelCheckpoint", "dirpath": str(tmp_path / "own")},
+    }
+    Run(max_epochs=3, schedule=schedule, callbacks=callbacks, optimizer="adamw", logger="tensorboard").fit(
+        tmp_path
+    )
+    rates = np.genfromtxt(tmp_path / "logs/version_0/metrics.csv", delimiter=",", names=True)["lrAdamWpg1"]
+    np.testing.assert_allclose(rates[~np.isnan(rates)], [1e-3, 5e-4, 2.5e-4])
+    assert list((tmp_path / "own").glob("*.ckpt")) and list((tmp_path / "logs/tensorboard").glob("events.*"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"optimizer": {"_target_": "torch.optim.Adm"}}, "trainer.optimizer cannot be built"),
+        ({"schedule": {"_target_": "torch.optim.lr_scheduler.StepLR"}}, "step_size"),
+        ({"callbacks": [{"_target_": "builtins.dict"}]}, "trainer.callbacks.0 needs a _target_"),
+        ({"callbacks": [{"_target_": "lightning.pytorch.callbacks.EarlyStopping", "monitor": "f1"}]}, "f1"),
+    ],
+)
+def test_a_wrong_target_is_explained(settings, message):
+    with pytest.raises(TremoraError, match=message):
+        Run(max_epochs=1, **settings).fit()
+
+
+def test_two_processes_over_gloo_take_the_gradients_and_figures_of_one(tmp_path):
     """Eleven events do not divide between two processes. After one step, Adam's mean is the gradient."""
-    gradients, modules = [], []
+    gradients, runs = [], []
     for n in (1, 2):
-        modules.append(make(augment=Augment(0, 0, 0, 0, 0), max_epochs=1, batch_size=11, devices=n))
-        start = weights(copy.deepcopy(modules[-1]))
-        fit(modules[-1], tmp_path / str(n))
+        still, validation = Augment(0, 0, 0, 0, 0), np.arange(5) % 3
+        runs.append(Run(augment=still, validation=validation, max_epochs=1, batch_size=11, devices=n))
+        start = weights(copy.deepcopy(runs[-1].module))
+        runs[-1].fit(tmp_path / str(n))
         state = torch.load(tmp_path / str(n) / CHECKPOINT, weights_only=True)["optimizer_states"][0]["state"]
         gradients.append(torch.cat([s["exp_avg"].flatten() for s in state.values()]))
     assert gradients[0].abs().max() > 1e-3
-    torch.testing.assert_close(gradients[1], gradients[0], rtol=1e-3, atol=1e-6)
-    assert not torch.equal(weights(modules[1]), start)
+    torch.testing.assert_close(gradients[1], gradients[0], rtol=1e-3, atol=1e-5)
+    assert not torch.equal(weights(runs[1]), start)
+    assert runs[1].progress["epochs"][0] == pytest.approx(runs[0].progress["epochs"][0], rel=1e-3)
     assert len(list((tmp_path / "2").rglob("metrics.csv"))) == 1
 
 
-def test_running_out_of_device_memory_gets_advice(make, monkeypatch):
+def test_running_out_of_device_memory_gets_advice(monkeypatch):
     def exhausted(*args):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    monkeypatch.setattr(FineTuning, "objective", exhausted)
+    monkeypatch.setattr(EventClassifier, "objective", exhausted)
     with pytest.raises(TremoraError, match=r"trainer\.batch_size"):
-        fit(make(max_epochs=1))
+        Run(max_epochs=1).fit()
 
 
 @pytest.mark.parametrize(

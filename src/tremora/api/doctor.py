@@ -22,7 +22,7 @@ from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.devices import choose_precision
 from tremora.nn.losses import HingeLoss
-from tremora.nn.network import Head, HeadSettings, Network
+from tremora.nn.network import EventNetwork, Layout
 from tremora.signal.preprocess import Preprocess
 from tremora.simulate.volcano import CLASSES, ground_motion, noise
 from tremora.waveforms import DataSummary, Waveforms
@@ -106,15 +106,13 @@ def _computations() -> dict[str, tuple[Callable[[torch.device], Tensor], float]]
     events, data = preprocess(raw), preprocess.summary(data)
     deep = DeepFeatures(backbone=BackboneSettings(weights="random", layer=1)).adapted(data)
     tensor = FeatureTensor().adapted(data)
-    head = Head(HeadSettings().layer(deep.shape, len(CLASSES)), deep.shape)
+    on_cpu = EventNetwork(Layout(preprocess, deep, CLASSES))
     X = rng.standard_normal((200, 4, 3, 10))
     labels = (X[:, 0, 0, :3]).argmax(1)
 
     def gradient(device: torch.device) -> Tensor:
-        network = copy.deepcopy(Network(deep.maps(events.samples.shape[-1]), head)).to(device)
-        samples, real, event = events.to(device).traces()
-        scores = network(network.maps.renderer(samples, real), event, torch.ones_like(samples[:, 0]), len(y))
-        HingeLoss(squared=True)(scores, torch.tensor(y, device=device)).backward()
+        network = copy.deepcopy(on_cpu).to(device)
+        HingeLoss(squared=True)(network(raw), torch.tensor(y, device=device)).backward()
         return torch.cat([p.grad.flatten() for p in network.parameters() if p.grad is not None])
 
     def machine(device: torch.device) -> Tensor:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,21 @@ import pandas as pd
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import build
+from tremora.config.compose import merged
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.feature_files import SUFFIXES, write_features
 from tremora.model.inputs import Inputs
 from tremora.model.member import embeddings
 from tremora.model.model import Model
+from tremora.model.recipe import MemberRecipe
 from tremora.model.representation import Representation, adapted_member
+from tremora.model.trace_rows import row_labels, rows_within
 from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, Pooling
 
 _BLOCK = 1024
+
+Blocks = Callable[[], Iterator[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,12 @@ class EmbedSettings:
 
     Attributes:
         member: whose features; by default the first member's.
+        per: what a row describes: an "event", a "station" of one, or a single "trace".
         pca: reduce them to this many principal components, fitted on the exported events.
     """
 
     member: str | None = None
+    per: Literal["event", "station", "trace"] = "event"
     pca: int | None = None
 
     def __post_init__(self) -> None:
@@ -56,7 +63,7 @@ class Embedder:
     def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Embedder:
         if model is None:
             call = Invocation(**options)
-            recipe = call.recipe.members[_member(call, list(call.recipe.members))]
+            recipe = default_member(call)
             opened = call.open(call.read_inputs(inputs))
             recipe = adapted_member(recipe, opened.event_set.summary())
             log.info(f"{recipe.features['name']} features: {recipe.preprocess}.")
@@ -69,9 +76,7 @@ class Embedder:
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield the features of every input event, some events at a time. An unreadable one's are NaN."""
-        rows = embeddings(self.representation, self.inputs, self.call.run().device)
-        while block := list(itertools.islice(rows, _BLOCK)):
-            yield np.stack(block)
+        return _in_blocks(embeddings(self.representation, self.inputs, self.call.run().device))
 
 
 def embed(
@@ -84,21 +89,47 @@ def embed(
     """Compute a feature vector for each event, with a model's network or with the config's `features`.
 
     With an `output` (.npz, .parquet or .csv) the rows are streamed to it and nothing is returned. Without,
-    they come back as a table with `id`, `label` and a named column for each feature.
+    they come back as a table with `id`, `label` and a named column for each feature. `embed.per=station` or
+    `trace` gives a row for each of those, with `station` and `component` columns.
     """
     if output is not None:
         check_output(output, inputs, SUFFIXES)
     embedder = Embedder.open(inputs, model, **options)
-    names, blocks = embedder.representation.names(), embedder.blocks()
-    if components := embedder.call.settings("embed").pca:
-        names, blocks = _principal_components(embedder, components)
-    ids = [event.id for event in embedder.inputs.events]
-    labels = [event.label or "" for event in embedder.inputs.events]
+    settings, events = embedder.call.settings("embed"), embedder.inputs.events
+    names, blocks = embedder.representation.names(), embedder.blocks
+    places = list(range(len(events)))
+    more: dict[str, list[str]] = {}
+    if settings.per != "event":
+        source = (embedder.representation, embedder.inputs, settings.per)
+        places, more = row_labels(*source)
+        blocks = lambda: _in_blocks(rows_within(*source, embedder.call.run().device))  # noqa: E731
+    if settings.pca:
+        names, blocks = _principal_components(blocks, len(places), settings.pca, embedder.call.seed)
+    ids, labels = [events[i].id for i in places], [events[i].label or "" for i in places]
     if output is not None:
-        write_features(Path(output), ids, labels, names, blocks)
+        write_features(Path(output), ids, labels, names, blocks(), more)
         return None
-    features = pd.DataFrame(np.concatenate(list(blocks)), columns=names)
-    return pd.concat([pd.DataFrame({"id": ids, "label": labels}), features], axis=1)
+    features = pd.DataFrame(np.concatenate(list(blocks())), columns=names)
+    return pd.concat([pd.DataFrame({"id": ids, "label": labels, **more}), features], axis=1)
+
+
+def _in_blocks(rows: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    while block := list(itertools.islice(rows, _BLOCK)):
+        yield np.stack(block)
+
+
+def default_member(call: Invocation) -> MemberRecipe:
+    """Return the member whose features a call with no model takes."""
+    member = call.recipe.members[_member(call, list(call.recipe.members))]
+
+    def unscaled(
+        features: dict[str, Any],
+    ) -> dict[str, Any]:  # so that features stay comparable over the years
+        automatic = features.get("backbone", {}).get("normalize") == "auto"
+        return merged(features, {"backbone": {"normalize": False}}) if automatic else features
+
+    join = {name: unscaled(features) for name, features in member.join.items()}
+    return replace(member, features=unscaled(member.features), join=join)
 
 
 def _member(call: Invocation, names: list[str]) -> str:
@@ -123,22 +154,22 @@ def _recut(representation: Representation, call: Invocation) -> Representation:
     return representation.with_features(pooled.using(features.network))
 
 
-def _principal_components(embedder: Embedder, wanted: int) -> tuple[list[str], Iterator[np.ndarray]]:
+def _principal_components(blocks: Blocks, n_rows: int, wanted: int, seed: int) -> tuple[list[str], Blocks]:
     """Fit PCA on an even sample of the events that fits in memory, and project all of them."""
     from sklearn.decomposition import PCA
 
     from tremora.learn.scaling import Scaler
 
-    step = -(-len(embedder.inputs.events) // max(10_000, 2 * wanted))
-    sample = np.concatenate([block[~np.isnan(block).all(1)][::step].copy() for block in embedder.blocks()])
+    step = -(-n_rows // max(10_000, 2 * wanted))
+    sample = np.concatenate([block[~np.isnan(block).all(1)][::step].copy() for block in blocks()])
     filler, n = Scaler("none").fit(sample), min(wanted, *sample.shape)
     if n < wanted:
-        log.warning(
-            f"embed.pca is {wanted}, but {len(sample)} events of {sample.shape[1]} features allow {n}."
-        )
-    pca = PCA(n, random_state=embedder.call.seed).fit(filler.transform(sample))
-    blocks = (
-        np.where(np.isnan(block).all(1, keepdims=True), np.nan, pca.transform(filler.transform(block)))
-        for block in embedder.blocks()
-    )
-    return [f"pc{i + 1}" for i in range(n)], blocks
+        log.warning(f"embed.pca is {wanted}, but {len(sample)} rows of {sample.shape[1]} features allow {n}.")
+    pca = PCA(n, random_state=seed).fit(filler.transform(sample))
+
+    def projected() -> Iterator[np.ndarray]:
+        for block in blocks():
+            missing = np.isnan(block).all(1, keepdims=True)
+            yield np.where(missing, np.nan, pca.transform(filler.transform(block)))
+
+    return [f"pc{i + 1}" for i in range(n)], projected

@@ -10,13 +10,19 @@ import pandas as pd
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
+from tremora.model.remote import model_folder
 from tremora.model.storage import read_model
 from tremora.nn.devices import launcher_rank
 
 
 def load(path: Model | str | Path) -> Model:
-    """Read a model folder. It needs no network and runs no code from the folder."""
-    return path if isinstance(path, Model) else Model(**read_model(Path(path)))
+    """Read a model. No code that comes with it is run.
+
+    Args:
+        path: a folder; the URL of a zipped one, to which "#sha256=…" may be added; or a Hugging Face
+            repository as "hf://OWNER/NAME", with "@REVISION" if you like. Downloads are cached.
+    """
+    return path if isinstance(path, Model) else Model(**read_model(model_folder(path)))
 
 
 def predict(

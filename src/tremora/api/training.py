@@ -15,6 +15,7 @@ from tremora.config.build import as_list
 from tremora.config.compose import RECIPE_SECTIONS
 from tremora.data.events import EventSet
 from tremora.data.sampling import training_events
+from tremora.data.splits import trainable
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
@@ -48,7 +49,7 @@ def train(
     output = None if output is None else Path(output)
     if output is not None:
         check_free(output)
-    inputs, adapted = open_training(call, catalog)
+    inputs, adapted = open_training(call, catalog, keep_test=False)
     events = inputs.event_set
     work = output and work_folder(output, call, adapted, events, parent and model_digest(parent))
     model = fit(call, adapted, events, work, parent)
@@ -63,8 +64,8 @@ def train(
     return model
 
 
-def open_training(call: Invocation, catalog: Paths) -> tuple[Inputs, Recipe]:
-    """Read and decode the catalogues, and adapt the call's recipe to them."""
+def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> tuple[Inputs, Recipe]:
+    """Read and decode the catalogues, and adapt the call's recipe to them. Test rows never train."""
     recipe, _ = call.recipe, call.run().device  # mistakes in the settings show before the data are read
     events, source = call.read_catalog(catalog), ", ".join(as_list(catalog))
     background = call.settings("background")
@@ -73,8 +74,16 @@ def open_training(call: Invocation, catalog: Paths) -> tuple[Inputs, Recipe]:
     ):
         raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
     events = training_events(events, call.reader, background, call.seed)
+    if not keep_test:  # only now, so that no background is drawn where a test event is
+        events = list(itertools.compress(events, trainable(events)))
     if len({event.label for event in events} - {None}) < 2:
         check_classes([event.label for event in events], source)
+    if several := [event for event in events if event.several_labels]:
+        log.warning(
+            f"{len(several)} events have several labels, such as {several[0].id}, and {recipe.name} "
+            "learns one class for an event. They are left out."
+        )
+        events = [event for event in events if not event.several_labels]
     if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):
         log.info(f"{unlabelled} events have no label and are not used. self_training.rounds=1 uses them.")
         events = [event for event in events if event.label is not None]

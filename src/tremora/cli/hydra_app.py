@@ -1,7 +1,9 @@
 """tremora-hydra: `train` and `evaluate` as a true Hydra application, for --multirun and its plug-ins."""
 
+import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +15,12 @@ from omegaconf import DictConfig, OmegaConf
 from tremora.cli.output import messages_to_stderr
 from tremora.config.build import build
 from tremora.config.compose import CONF
+from tremora.config.files import keep_text
 from tremora.errors import TremoraError
 
 
 @dataclass(frozen=True)
-class RunSettings:
+class HydraRun:
     """The config's `run` section: what other commands take as arguments."""
 
     command: Literal["train", "evaluate"] = "evaluate"
@@ -31,7 +34,7 @@ def task(config: DictConfig) -> float | None:
     import tremora
 
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    run = build(RunSettings, settings.pop("run", None), "run")
+    run = build(HydraRun, settings.pop("run", None), "run")
     if not run.catalog:
         raise TremoraError("Name the labelled events with run.catalog=PATH.")
     runtime = HydraConfig.get().runtime
@@ -51,13 +54,31 @@ def _forced(word: str, before: str) -> str:
     if "=" not in word or word.startswith(("-", "+", "~", "hydra")) or before in ("--config-dir", "-cd"):
         return word
     group = word.partition("=")[0].partition("@")[0]
-    return word if (CONF / group).is_dir() else f"++{word}"
+    return word if (CONF / group).is_dir() else f"++{keep_text(word)}"
 
 
 def main() -> int:
     sys.argv[1:] = [_forced(word, before) for before, word in zip(sys.argv, sys.argv[1:], strict=False)]
-    hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_reported)()
+    with _help_as_text():
+        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_reported)()
     return 0
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 gives argparse a help that is no string, which Python 3.14 refuses."""
+    add = argparse.ArgumentParser.add_argument
+
+    def add_with_text(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = str(options["help"]).replace("%", "%%")
+        return add(parser, *names, **options)
+
+    argparse.ArgumentParser.add_argument = add_with_text  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        argparse.ArgumentParser.add_argument = add  # type: ignore[method-assign]
 
 
 def _reported(config: DictConfig) -> float | None:

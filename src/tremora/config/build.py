@@ -34,7 +34,7 @@ def build(cls: type[T], values: Any, where: str, /, **given: Any) -> T:
             known = [f"{where}.{name}".lstrip(".") for name in hints]
             raise TremoraError(f'There is no setting "{path}". {suggest(path, known) if known else ""}')
         arguments[key] = checked(hints[key], value, path)
-    for key, parameter in _signature(cls).items():
+    for key, parameter in _signature(typing.cast(type, cls)).items():
         if parameter.default is parameter.empty and key not in arguments:
             raise TremoraError(f"The setting {f'{where}.{key}'.lstrip('.')} is missing. Give it a value.")
     try:

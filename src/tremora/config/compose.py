@@ -16,11 +16,9 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from tremora.config.files import keep_text, search_path
+from tremora.config.groups import CONF, registered_option, root_settings
 from tremora.errors import TremoraError, suggest
-
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-"""The config groups: inside the package once installed, and at the top of a checkout."""
 
 SHARED_SECTIONS = ("spectrogram", "backbone", "pooling", "head", "loss", "augment")
 """Sections that every part with an argument of that name takes as its default."""
@@ -41,8 +39,7 @@ def compose(
     """Compose the config for `overrides`, which are in Hydra's grammar.
 
     `config_dir` holds a user's own group files. `base` is an earlier config, which then stands in for the
-    defaults. A value needs no `+`: keys are checked against the typed settings, which know more of them than
-    the files list.
+    defaults. A value needs no `+`: keys are checked against the typed settings.
     """
     folders = [CONF, *([Path(config_dir).absolute()] if config_dir else [])]
     if not folders[-1].is_dir():
@@ -58,8 +55,8 @@ def compose(
     chosen = {o.package or o.key_or_group: o for o in groups}
     arguments = [str(o.input_line) for o in groups]
     if config_dir:
-        quoted = str(folders[-1]).replace("'", "\\'")
-        arguments.append(f"hydra.searchpath=['file://{quoted}']")
+        quoted = search_path(folders[-1]).replace("'", "\\'")
+        arguments.append(f"hydra.searchpath=['{quoted}']")
     try:
         # A user's files may change between calls; Tremora's own do not.
         composed = copy.deepcopy((_groups if config_dir else _own_groups)(tuple(arguments)))
@@ -68,10 +65,23 @@ def compose(
         for override in parsed:
             if not any(override is group for group in groups):
                 _assign(config, override)
-        if base is None:  # an earlier config is data: its text is never interpolated
-            config = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
+        config = _resolved(config, base or {})
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise TremoraError(f"The config cannot be composed. {' '.join(str(error).split()[:60])}") from error
+    return config
+
+
+def _resolved(config: Config, base: Mapping[str, Any]) -> Config:
+    """Fill in each ${...}, but for those of an earlier config: that is data, and its text stays text."""
+    if "${" not in repr(config):
+        return config
+    data = {key for key, value in leaves(base).items() if "${" in repr(value)}
+    tree, flat = OmegaConf.create(config, flags={"allow_objects": True}), leaves(config)
+    for key in [key for key, value in flat.items() if "${" in repr(value) and key not in data]:
+        *parents, last = key.split(".")
+        value = OmegaConf.select(tree, key)
+        plain = OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        _section(config, parents)[last] = plain
     return config
 
 
@@ -83,11 +93,26 @@ def _groups(arguments: tuple[str, ...]) -> Any:
 _own_groups = lru_cache(maxsize=64)(_groups)
 
 
+def own_config(choices: Sequence[str]) -> Config:
+    """Return what Tremora's own files say for these choices of groups, leaving out those of a user's."""
+    ours = [word for word in choices if (CONF / f"{word.replace('=', '/')}.yaml").is_file()]
+    return _own_groups(tuple(ours))
+
+
+def leaves(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return each value of nested settings under its dotted key."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        nested = isinstance(value, Mapping) and value
+        flat |= leaves(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
 def parse(overrides: Sequence[str]) -> list[Override]:
     parser, parsed = OverridesParser.create(), []
     for override in overrides:
         try:
-            parsed.extend(parser.parse_overrides([override]))
+            parsed.extend(parser.parse_overrides([keep_text(override)]))
         except HydraException as error:
             raise TremoraError(
                 f'"{override}" is not a setting that Hydra can read. Write key=value, and put text that has '
@@ -121,6 +146,8 @@ def _chooses_option(override: Override, folders: Sequence[Path]) -> bool:
     if not options or override.is_delete() or isinstance(override.value(), dict):
         return False
     if not override.is_sweep_override() and str(override.value()) not in options:
+        if not override.package and registered_option(group, str(override.value())):
+            return False
         raise TremoraError(
             f'There is no {group} "{override.value()}". {suggest(str(override.value()), options)}'
         )
@@ -157,6 +184,8 @@ def _assign(config: Config, override: Override) -> None:
     section = _section(config, parents)
     if override.is_delete():
         section.pop(last, None)
+    elif not parents and isinstance(name := override.value(), str) and (own := registered_option(last, name)):
+        section[last] = root_settings().get(last, {}) | own
     else:
         section.update(merged(section, {last: override.value()}))
 

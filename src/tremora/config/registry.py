@@ -1,8 +1,10 @@
 """The list of known parts. A recipe or a model folder can name these and nothing else."""
 
 import importlib
+import json
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Literal
@@ -49,12 +51,14 @@ _PARTS: dict[str, dict[str, str | type]] = {
     "backbone": {},
     "head": {
         "cp": "nn.layers:CPLayer",
+        "kernel": "nn.heads:KernelLayer",
         "linear": "nn.layers:LinearLayer",
         "tt": "nn.layers:TTLayer",
         "tucker": "nn.layers:TuckerLayer",
     },
     "loss": {
         "crammer_singer": "nn.losses:HingeLoss",
+        "cross_entropy": "nn.losses:CrossEntropyLoss",
         "one_against_all": "nn.losses:HingeLoss",
     },
 }
@@ -130,11 +134,20 @@ def build_part(kind: Kind, config: Mapping[str, Any], where: str | None = None, 
     return part
 
 
-def build_module(kind: Kind, name: str, options: Mapping[str, Any], **context: Any) -> Any:
+def build_module(kind: Kind, name: str, options: Mapping[str, Any], /, **context: Any) -> Any:
     """Build a backbone, head or loss from the user's `options`, and from the `context` that it asks for."""
     cls = part_class(kind, name)
     asked = {key: value for key, value in context.items() if key in parameters(cls) and key not in options}
     return build(cls, options, f"{kind}.options", **asked)
+
+
+def constructor_options(module: object, *filled: str) -> dict[str, Any]:
+    """Return the plain arguments that a module keeps as attributes of the same name."""
+    options = {}
+    for name in parameters(type(module)):  # type: ignore[arg-type]
+        with suppress(AttributeError, TypeError):
+            options[name] = json.loads(json.dumps(settings_of(getattr(module, name))))
+    return {name: value for name, value in options.items() if name not in filled}
 
 
 def part_config(name: str, part: Any) -> dict[str, Any]:

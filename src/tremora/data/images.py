@@ -1,26 +1,42 @@
-"""A PyTorch dataset of spectrogram images, for users' own training loops."""
+"""A PyTorch dataset of spectrogram images."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
-from torch.utils.data import Dataset
+from torch import Tensor
 
+from tremora.config.build import settings_of
 from tremora.data.augment import Augment
-from tremora.data.events import spread
+from tremora.data.datasets import EventDataset, Labels
+from tremora.data.events import EventSet, spread
+from tremora.data.traces import TraceStore, draw_traces
+from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.features.spectrogram import Spectrogram
+from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import DataSummary, Waveforms
 
 
-class SpectrogramDataset(Dataset[tuple[Rows, torch.Tensor]]):
+class SpectrogramDataset(EventDataset[tuple[Rows, Tensor]]):
     """Images of the live traces of events, rendered a batch at a time on `device`.
 
-    An item is `(rows, indices)`: `rows.values` is (trace, channel, frequency, time), `rows.event` says which
-    of the batch's events each image shows, and `indices` are those events' places in the dataset. Give a
-    DataLoader `collate_fn=SpectrogramDataset.collate`.
+    An item is `(rows, targets)`. `rows.values` is (trace, channel, frequency, time), and `rows.event` says
+    which of the batch's events each image shows. `targets` are those events' class numbers or, without
+    `labels`, their places in the dataset. Give a DataLoader `collate_fn=SpectrogramDataset.collate`.
+
+    Args:
+        events: single events, as `tremora.read_events` returns them.
+        labels: a class name or number for each event.
+        classes: the names in the order of their numbers; by default alphabetical.
+        like: the training set, or an `EventNetwork`. These events then get its window, images and classes.
+            Otherwise each dataset chooses a window for its own events.
     """
+
+    features: Spectrogram
+    preprocess: Preprocess
 
     def __init__(
         self,
@@ -29,32 +45,65 @@ class SpectrogramDataset(Dataset[tuple[Rows, torch.Tensor]]):
         preprocess: Preprocess | None = None,
         augment: Augment | None = None,
         device: torch.device | str = "cpu",
+        *,
+        labels: Labels | None = None,
+        classes: Sequence[str] | None = None,
+        like: Any = None,
     ) -> None:
-        self.events, self.augment, self.device = events, augment, device
-        data = DataSummary.of(spread(events, 200))
+        super().__init__(events, labels, classes, like)
+        self.augment, self.device = augment, device
+        if like is not None:
+            if spectrogram is not None or preprocess is not None:
+                raise TremoraError("Give either `like`, or spectrogram and preprocess, not both.")
+            self.preprocess, self.features = (
+                like.preprocess,
+                getattr(like.features, "spectrogram", like.features),
+            )
+            if not isinstance(self.features, Spectrogram):
+                raise TremoraError("`like` has no images. Use a FeatureTensorDataset.")
+            return
+        data = events.summary() if isinstance(events, EventSet) and labels is not None else None
+        data = data or DataSummary.of(spread(events, 200))
         self.preprocess = (preprocess or Preprocess()).adapted(data)
         if self.preprocess.n_samples is None:
-            raise ValueError("Images need one fixed window. Set the preprocessing's window_s.")
-        self.spectrogram = (spectrogram or Spectrogram()).adapted(self.preprocess.summary(data))
+            raise TremoraError("Images need one fixed window. Set the preprocessing's window_s.")
+        self.features = (spectrogram or Spectrogram()).adapted(self.preprocess.summary(data))
+        if self.preprocess != preprocess:
+            log.info(f"This dataset takes {self.preprocess}. Give it as `like` to any other.")
 
-    def __len__(self) -> int:
-        return len(self.events)
+    @property
+    def spectrogram(self) -> Spectrogram:
+        return self.features
 
-    def __getitem__(self, index: int) -> tuple[Rows, torch.Tensor]:
+    def __getitem__(self, index: int) -> tuple[Rows, Tensor]:
         return self.__getitems__([index])
 
-    def __getitems__(self, indices: Sequence[int]) -> tuple[Rows, torch.Tensor]:
-        batch = Waveforms.concat([self.preprocess(self.events[i]) for i in indices]).to(self.device)
+    def __getitems__(self, indices: Sequence[int]) -> tuple[Rows, Tensor]:
+        batch = Waveforms.concat([self.preprocess(self.events[i]) for i in indices])
+        targets = torch.tensor(indices) if self.labels is None else self.labels[list(indices)]
         if self.augment is None:
-            return self.spectrogram.describe(batch), torch.tensor(indices)
-        draw = torch.rand(batch.samples.shape[:2], device=self.device) * batch.live.any(-1)
-        kept = (draw >= self.augment.drop_station) | (draw == draw.amax(1, keepdim=True))
-        batch = batch.keeping(kept[..., None])
-        samples, real = self.augment.traces(batch.samples.flatten(0, 2), batch.real.flatten(0, 2))
-        batch = replace(batch, samples=samples.view_as(batch.samples), real=real.view_as(batch.real))
-        rows = self.spectrogram.describe(batch)
-        return replace(rows, values=self.augment.images(rows.values)), torch.tensor(indices)
+            return self.features.describe(batch.to(self.device)), targets
+        samples, real, event = batch.traces()
+        rng = np.random.default_rng(int(torch.randint(1 << 62, ())))
+        station = batch.live.nonzero()[:, 1].cpu().numpy()
+        drawn = np.sort(draw_traces(event.cpu().numpy(), station, 1.0, rng, self.augment.drop_station))
+        samples, real = self.augment.traces(samples[drawn].to(self.device), real[drawn].to(self.device))
+        rows = self.features.describe(
+            Waveforms.from_array(samples.where(real, torch.nan), batch.sampling_rate)
+        )
+        event = event[drawn].to(self.device)[rows.event]
+        return Rows(self.augment.images(rows.values), event, len(indices), rows.weight), targets
 
     @staticmethod
-    def collate(batch: tuple[Rows, torch.Tensor]) -> tuple[Rows, torch.Tensor]:
+    def collate(batch: tuple[Rows, Tensor]) -> tuple[Rows, Tensor]:
         return batch
+
+    def packed(self) -> TraceStore:
+        """Return the preprocessed traces, in a file of the cache that all subsets of these events share."""
+        events = self.event_set
+        whole = events.whole or events
+        contents = [record.content for record in whole.records]
+        key = digest(contents, settings_of(self.preprocess), code_digest(TraceStore.__module__))
+        place = {content: i for i, content in enumerate(contents)}
+        store = TraceStore.build(whole, self.preprocess, Cache(cache_folder() / "traces"), key)
+        return store.subset(np.array([place[record.content] for record in events.records]))

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
+from tremora.errors import log
+
 if TYPE_CHECKING:
     from tremora.data.events import Record
+    from tremora.io.catalogs.events import Event
 
 Fold = tuple[np.ndarray, np.ndarray]
 """Indices of the training events and of the held-out events."""
@@ -82,3 +85,47 @@ def _dealt(y: np.ndarray, groups: np.ndarray, n: int) -> list[Fold]:
         held[fold[k]] += shares[k]
     tests = [fold[group] == k for k in np.unique(fold)]
     return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in tests if not test.all()]
+
+
+def grouped_share(y: np.ndarray, groups: np.ndarray, share: float, rng: np.random.Generator) -> Fold:
+    """Hold out groups in random order, each if it brings the classes nearer to their `share`."""
+    group = np.unique(groups, return_inverse=True)[1]
+    counts = np.zeros((group.max() + 1, y.max() + 1))
+    np.add.at(counts, (group, y), 1)
+    totals = counts.sum(0)
+    missing = np.minimum(np.maximum(np.round(share * totals), 1), np.maximum(totals - 1, 0))
+    order, chosen = rng.permutation(len(counts)), []
+    for g in order:
+        if np.square(missing - counts[g]).sum() < np.square(missing).sum():
+            missing -= counts[g]
+            chosen.append(g)
+    held = np.isin(group, chosen or order[:1])
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def trainable(events: Sequence[Event]) -> np.ndarray:
+    """Return which events may train, and say if the catalogue keeps some for testing."""
+    test = np.array([event.split == "test" for event in events], bool)
+    if test.any():
+        log.warning(
+            "Rows marked test are kept out of training. `tremora evaluate` scores them with split=given."
+        )
+    return ~test
+
+
+def by_turns(events: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+    """Shuffle events so that any first part holds every class, in proportion."""
+    events = np.random.default_rng(seed).permutation(events)
+    place = np.empty(len(events))
+    for k in np.unique(y[events]):
+        ours = y[events] == k
+        place[ours] = np.arange(ours.sum()) / ours.sum()
+    return events[np.argsort(place, kind="stable")]
+
+
+def capped(events: np.ndarray, y: np.ndarray, most: int | None, seed: int) -> np.ndarray:
+    """Return at most `most` events of each class, drawn at random."""
+    if most is None:
+        return events
+    events = np.random.default_rng(seed).permutation(events)
+    return np.concatenate([events[y[events] == k][:most] for k in np.unique(y)])

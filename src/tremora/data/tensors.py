@@ -1,13 +1,15 @@
 """A PyTorch dataset of feature tensors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
+from tremora.data.datasets import EventDataset, Labels
 from tremora.data.events import spread
+from tremora.data.traces import TraceStore
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet
 from tremora.features.tensor import FeatureTensor
@@ -18,45 +20,43 @@ from tremora.waveforms import DataSummary, Waveforms
 _SURVEYED = 500  # events from which "auto" settings are chosen
 
 
-class FeatureTensorDataset(Dataset[Tensor | tuple[Tensor, Tensor]]):
+class FeatureTensorDataset(EventDataset[Tensor | tuple[Tensor, Tensor]]):
     """Each event's feature tensor, with its class number if there are labels.
 
     The tensors are computed once, a batch of events at a time, and only they stay in memory.
 
     Args:
         events: single events, such as an `EventSet`.
-        labels: a class number for each event.
+        labels: a class name or number for each event.
+        classes: the names in the order of their numbers; by default alphabetical.
         features: `FeatureTensor()` by default. A representation with several rows per event is pooled.
         preprocess: applied first, if given.
-        like: the training set. Held-out events then get its preprocessing, features and mean.
+        like: the training set, or an `EventNetwork`. These events then get its preprocessing, features,
+            classes and mean.
         device: where the tensors are computed. They are served from the CPU.
 
     Attributes:
         tensors: float32 (event, *shape), with the mean in place of missing values.
         missing: bool, the same shape.
         mean: (*shape), over the training events that have each value.
-        features, preprocess: with their "auto" settings chosen.
     """
 
-    features: FeatureSet
-    preprocess: Preprocess | None
     mean: Tensor
 
     def __init__(
         self,
         events: Sequence[Waveforms],
-        labels: Sequence[int] | np.ndarray | Tensor | None = None,
+        labels: Labels | None = None,
         features: FeatureSet | None = None,
         preprocess: Preprocess | None = None,
         *,
-        like: "FeatureTensorDataset | None" = None,
+        classes: Sequence[str] | None = None,
+        like: Any = None,
         batch_size: int = 32,
         device: torch.device | str = "cpu",
     ) -> None:
+        super().__init__(events, labels, classes, like)
         n = len(events)
-        if not n:
-            raise TremoraError("A dataset needs at least one event.")
-        self.labels = None if labels is None else _class_numbers(labels, n)
         if like is None:
             self.preprocess = preprocess and preprocess.adapted(DataSummary.of(spread(events, _SURVEYED)))
             summary = DataSummary.of(map(self._conditioned, spread(events, _SURVEYED)))
@@ -79,21 +79,18 @@ class FeatureTensorDataset(Dataset[Tensor | tuple[Tensor, Tensor]]):
                 batches.append(self.features.describe(batch.to(device)).pooled().cpu())
         tensors = torch.cat(batches)
         self.missing = tensors.isnan()
-        self.mean = tensors.nanmean(0).nan_to_num() if like is None else like.mean
+        self.mean = (
+            tensors.nanmean(0).nan_to_num() if like is None else getattr(like, "head", like).mean.cpu()
+        )
         self.tensors = tensors.where(~self.missing, self.mean)
 
-    def __len__(self) -> int:
-        return len(self.tensors)
+    def packed(self) -> TraceStore:
+        n, count = len(self), (~self.missing.flatten(1).all(1)).long().numpy()
+        rows = self.tensors.where(~self.missing, torch.nan)
+        return TraceStore(rows, 0, np.arange(n), count, np.zeros(n, int), np.ones(n, np.float32))
 
     def __getitem__(self, index: int) -> Tensor | tuple[Tensor, Tensor]:
         return self.tensors[index] if self.labels is None else (self.tensors[index], self.labels[index])
 
     def _conditioned(self, event: Waveforms) -> Waveforms:
         return event if self.preprocess is None else self.preprocess(event)
-
-
-def _class_numbers(labels: Sequence[int] | np.ndarray | Tensor, n: int) -> Tensor:
-    numbers = np.asarray(labels)
-    if numbers.shape != (n,) or numbers.dtype.kind not in "iub":
-        raise TremoraError(f"Expected {n} class numbers, but got {numbers.dtype} of shape {numbers.shape}.")
-    return torch.tensor(numbers, dtype=torch.long)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, Sampler
+from torch.utils.data import Dataset, DistributedSampler
 
 from tremora.io.cache import Cache
 from tremora.progress import track
@@ -22,15 +22,16 @@ from tremora.waveforms import Waveforms
 
 @dataclass(frozen=True, eq=False)
 class TraceStore:
-    """A file of float32 (trace, time), NaN where a sample is not real, and the index to it.
+    """The rows that a network takes, and the index to them.
 
     Attributes:
+        source: a file of float32 (trace, `n_samples`), NaN where a sample is not real; or feature tensors.
         first, count: where each event's traces begin, and how many they are.
         station: each trace's station, numbered within its event.
         weight: each trace's say in its event.
     """
 
-    path: Path
+    source: Path | Tensor
     n_samples: int
     first: np.ndarray
     count: np.ndarray
@@ -76,18 +77,21 @@ class TraceStore:
         return self.first[events][owner] + np.arange(len(owner)) - (count.cumsum() - count)[owner], owner
 
     def read(self, rows: np.ndarray) -> Tensor:
+        if isinstance(self.source, Tensor):
+            return self.source[rows]
         # Mapped anew for each read, so that pages once read do not stay charged to this process.
-        mapped = np.memmap(self.path, np.float32, "r").reshape(-1, self.n_samples)
+        mapped = np.memmap(self.source, np.float32, "r").reshape(-1, self.n_samples)
         return torch.from_numpy(np.asarray(mapped[rows]))
 
 
-class TraceBatch(NamedTuple):
-    """The live traces of some events. `samples` (trace, time) is NaN where not real.
+class EventBatch(NamedTuple):
+    """The rows of some events, each with its `event` in the batch and its `weight` there.
 
-    `share` is the part of the whole step's events that this process holds.
+    `values` are traces (trace, time), NaN where not real, or feature tensors. `target` has each event's class
+    number. `share` is the part of the whole step's events that this process holds.
     """
 
-    samples: Tensor
+    values: Tensor
     event: Tensor
     weight: Tensor
     target: Tensor
@@ -95,7 +99,7 @@ class TraceBatch(NamedTuple):
 
 
 @dataclass(eq=False)
-class TraceBatches(Dataset[TraceBatch]):
+class TraceBatches(Dataset[EventBatch]):
     """Shuffled training batches, indexed by step. A batch depends on the seed and its step alone.
 
     So a resumed run, worker processes and several devices all see the same data. Processes split each
@@ -119,7 +123,7 @@ class TraceBatches(Dataset[TraceBatch]):
         """The steps of one epoch. Later epochs have the steps beyond."""
         return max(min(math.ceil(len(self.store) / self.batch_size), len(self.store) // self.world_size), 1)
 
-    def __getitem__(self, step: int) -> TraceBatch:
+    def __getitem__(self, step: int) -> EventBatch:
         epoch, batch = divmod(step, len(self))
         if getattr(self, "_epoch", None) != epoch:
             self._epoch = epoch
@@ -128,7 +132,7 @@ class TraceBatches(Dataset[TraceBatch]):
         rows, owner = self._drawn(events, np.random.default_rng([self.seed, epoch, batch + 1]))
         mine = owner % self.world_size == self.rank
         rows, target = rows[mine], self.target[events[self.rank :: self.world_size]]
-        return TraceBatch(
+        return EventBatch(
             self.store.read(rows),
             torch.from_numpy(owner[mine] // self.world_size),
             torch.from_numpy(self.store.weight[rows]),
@@ -138,27 +142,50 @@ class TraceBatches(Dataset[TraceBatch]):
 
     def _drawn(self, events: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         rows, owner = self.store.traces_of(events)
-        station = self.store.station[rows]
-        dropped = (rng.random((len(events), station.max() + 1)) < self.drop_station)[owner, station]
-        # Sorting by exponential draws over the weights samples without replacement, in proportion to them.
-        order = np.lexsort((rng.exponential(size=len(rows)) / self.store.weight[rows], dropped, owner))
-        place = np.arange(len(rows)) - np.searchsorted(owner, owner)
-        keep = (place < (self.traces_per_event or len(rows))) & (~dropped[order] | (place == 0))
-        return rows[order][keep], owner[keep]
+        drawn = draw_traces(
+            owner,
+            self.store.station[rows],
+            self.store.weight[rows],
+            rng,
+            self.drop_station,
+            self.traces_per_event,
+        )
+        return rows[drawn], owner[drawn]
 
 
-class EpochSteps(Sampler[int]):
-    """The steps of the current epoch, for `TraceBatches`."""
+def draw_traces(
+    event: np.ndarray,
+    station: np.ndarray,
+    weight: np.ndarray | float,
+    rng: np.random.Generator,
+    drop_station: float,
+    most: int | None = None,
+) -> np.ndarray:
+    """Return the places of the traces to train on, given each one's `event` in rising order.
 
-    def __init__(self, steps: int) -> None:
-        self.steps, self.epoch = steps, 0
+    Stations are dropped whole, and at most `most` traces of an event are drawn. One always stays.
+    """
+    stations = (event.max(initial=0) + 1, station.max(initial=0) + 1)
+    dropped = (rng.random(stations) < drop_station)[event, station]
+    # Sorting by exponential draws over the weights samples without replacement, in proportion to them.
+    order = np.lexsort((rng.exponential(size=len(event)) / weight, dropped, event))
+    place = np.arange(len(event)) - np.searchsorted(event, event)
+    return order[(place < (most or len(event))) & (~dropped[order] | (place == 0))]
 
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+
+class EpochSteps(DistributedSampler[int]):
+    """The steps of the current epoch for `TraceBatches` if it `advances`, else of the first.
+
+    The batches divide themselves between processes. Lightning leaves a sampler of this type alone.
+    """
+
+    def __init__(self, steps: int, advances: bool = True) -> None:
+        self.steps, self.advances, self.epoch = steps, advances, 0
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[int]:
         # A generator, so that the epoch is read at the first step and not when the loader is set up.
-        yield from range(self.epoch * self.steps, (self.epoch + 1) * self.steps)
+        first = self.epoch * self.steps if self.advances else 0
+        yield from range(first, first + self.steps)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tremora.data.events import EventSet, Record
-from tremora.data.splits import Fold, event_groups, grouped_folds
+from tremora.data.splits import Fold, event_groups, grouped_folds, grouped_share
 from tremora.errors import TremoraError, log, suggest
 from tremora.evaluation.settings import SplitSettings
 from tremora.evaluation.stations import keeping_stations
@@ -80,7 +80,7 @@ def plan_partitions(data: Labelled, split: SplitSettings, seed: int) -> list[Par
             case "kfold" | "stations":
                 folds = _kfold(data.y[known], groups[known], split.folds, repeat_seed(seed, repeat))
             case "random":
-                folds = [_random(data.y[known], groups[known], split.test_share, rng)]
+                folds = [grouped_share(data.y[known], groups[known], split.test_share, rng)]
             case "leave_one_out":
                 folds = [_sides(groups[known] == group) for group in np.unique(groups[known])]
             case "given":
@@ -150,21 +150,6 @@ def _kfold(y: np.ndarray, groups: np.ndarray, n_folds: int, seed: int) -> list[F
     if len(folds) < n_folds:
         log.warning(f"There are too few events or groups for {n_folds} folds, so there are {len(folds)}.")
     return folds
-
-
-def _random(y: np.ndarray, groups: np.ndarray, share: float, rng: np.random.Generator) -> Fold:
-    """Hold out groups in random order, each if it brings the classes nearer to their `share`."""
-    group = np.unique(groups, return_inverse=True)[1]
-    counts = np.zeros((group.max() + 1, y.max() + 1))
-    np.add.at(counts, (group, y), 1)
-    totals = counts.sum(0)
-    missing = np.minimum(np.maximum(np.round(share * totals), 1), np.maximum(totals - 1, 0))
-    order, chosen = rng.permutation(len(counts)), []
-    for g in order:
-        if np.square(missing - counts[g]).sum() < np.square(missing).sum():
-            missing -= counts[g]
-            chosen.append(g)
-    return _sides(np.isin(group, chosen or order[:1]))
 
 
 def _forward(

@@ -1,5 +1,6 @@
 """Files of the Hugging Face hub, and what to tell a user when one cannot be had."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,18 +14,28 @@ class HubError(TremoraError):
     """A file is neither in the hub's cache on this machine nor within reach."""
 
 
-def hub_file(repository: str, name: str, revision: str | None = None, *, fresh: bool = False) -> Path:
+def hub_file(
+    repository: str, name: str, revision: str | None = None, *, fresh: bool = False, largest: float = math.inf
+) -> Path:
     """Return a file from the hub's cache, downloading it if it is not there or must be `fresh`."""
-    from huggingface_hub import hf_hub_download
+    from huggingface_hub import get_hf_file_metadata, hf_hub_download, hf_hub_url
 
     options: dict[str, Any] = {"revision": revision, "endpoint": os.environ.get("HF_ENDPOINT")}
     if not fresh:
         with suppress(FileNotFoundError, ValueError):
             return Path(hf_hub_download(repository, name, local_files_only=True, **options))
     try:
-        return Path(hf_hub_download(repository, name, force_download=fresh, **options))
+        size = (
+            0 if math.isinf(largest) else get_hf_file_metadata(hf_hub_url(repository, name, **options)).size
+        )
+        if (size or 0) <= largest:
+            return Path(hf_hub_download(repository, name, force_download=fresh, **options))
     except Exception as error:  # the hub's client passes on whatever its transport raises
         raise HubError(f"{name} of {repository} cannot be downloaded: {hub_fault(error)}") from error
+    raise HubError(
+        f"{name} of {repository} is too large: the limit is {largest / 2**30:g} GB. "
+        "If you trust it, download the repository yourself and give the folder."
+    )
 
 
 def hub_fault(error: BaseException) -> str:

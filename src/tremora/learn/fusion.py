@@ -79,7 +79,7 @@ class Fusion:
         self.weights_ = np.asarray(self.weights, float)
         usable = np.isfinite(scores[:, np.arange(n), y])
         for m in range(members):
-            self._calibrate(m, _complete(scores[m, usable[m]]), y[usable[m]])
+            self._calibrate(m, _complete(scores[m, usable[m]]), y[usable[m]], y)
         if members > 1:
             everywhere = usable.all(0)
             if self.rule == "learned" and everywhere.any():
@@ -87,7 +87,7 @@ class Fusion:
                 gains = fit_softmax(log_p, y[everywhere], self.bias, self.weights_ / self.weights_.sum())[0]
                 self.weights_ = gains / gains.sum()
             anywhere = usable.any(0)
-            self._calibrate(members, self._combined(scores[:, anywhere]), y[anywhere])
+            self._calibrate(members, self._combined(scores[:, anywhere]), y[anywhere], y)
         return self
 
     def member_log_proba(self, scores: np.ndarray) -> np.ndarray:
@@ -102,9 +102,13 @@ class Fusion:
         logits = self._combined(scores) * self.gain_[-1] + self.offset_[-1]
         return np.where(np.isnan(logits), np.nan, np.exp(log_softmax(np.nan_to_num(logits), axis=-1)))
 
-    def _calibrate(self, slot: int, scores: np.ndarray, y: np.ndarray) -> None:
+    def _calibrate(self, slot: int, scores: np.ndarray, y: np.ndarray, everyone: np.ndarray) -> None:
         if len(y):
-            (self.gain_[slot],), self.offset_[slot], _ = fit_softmax(scores[None], y, self.bias)
+            # Validation events may have other class shares than training, which the priors are moved from.
+            weight = np.bincount(everyone)[y] / np.bincount(y)[y]
+            (self.gain_[slot],), self.offset_[slot], _ = fit_softmax(
+                scores[None], y, self.bias, weight=weight
+            )
 
     def _combined(self, scores: np.ndarray) -> np.ndarray:
         log_p = self.member_log_proba(scores)

@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from tremora.data.events import EventSet, spread
-from tremora.data.splits import event_groups, grouped_folds
+from tremora.data.splits import event_groups, grouped_folds, trainable
 from tremora.errors import TremoraError, log
+from tremora.io.catalogs.events import CatalogSettings
 from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
 from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
@@ -68,6 +69,7 @@ def fit_model(
     members and joins them with its own.
     """
     began = time.perf_counter()
+    events = events.subset(np.flatnonzero(trainable([record.event for record in events.records])))
     known = np.array([label is not None for label in events.labels])
     labelled, unlabelled = events.subset(np.flatnonzero(known)), events.subset(np.flatnonzero(~known))
     classes = sorted({str(label) for label in labelled.labels})
@@ -76,27 +78,60 @@ def fit_model(
     data = labelled.summary()
     recipe = adapted_recipe(recipe, data)
     y = np.searchsorted(classes, [str(label) for label in labelled.labels])
-    groups, grouping = event_groups(labelled.records)
-    examples = TrainingSet(labelled, y, groups, grouped_folds(y, groups, recipe.calibration.folds, run.seed))
+    groups = event_groups(labelled.records)[0]
+    examples = TrainingSet(
+        labelled, y, groups, grouped_folds(y, groups, recipe.calibration.folds, run.seed), classes
+    )
 
     members = _new_members(recipe, len(classes), parent)
     if parent is not None:
         parent.check_unit(data.unit)
         recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
     scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
+    model = calibrated_model(recipe, members, scores, y, classes, labelled, run, background)
+    guessed = 0
+    for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
+        guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
+    summary = model.card.training
+    summary |= {"model_labelled_events": guessed, "seconds": round(time.perf_counter() - began, 1)}
+    if "networks" in summary:
+        summary["networks"] = {
+            name: model.members[name].summary | {"calibrated_on": first["calibrated_on"]}
+            for name, first in summary["networks"].items()
+        }
+    if caveat := model.held_out_caveat:
+        summary["held_out_caveat"] = caveat
+        log.info(caveat)
+    return model
+
+
+def calibrated_model(
+    recipe: Recipe,
+    members: dict[str, Member],
+    scores: np.ndarray,
+    y: np.ndarray,
+    classes: list[str],
+    events: EventSet,
+    run: RunSettings,
+    background: Sequence[str] | None = None,
+) -> Model:
+    """Make a model of members trained on `events`, given their held-out `scores` (member, event, class)."""
     weights = [member.recipe.weight for member in members.values()]
     fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).fit(scores, y)
     held_out = fusion.predict_proba(scores)
     scored = ~np.isnan(held_out).any(1)
+    if any(member.summary.get("calibrated_on") == "validation" for member in members.values()):
+        scored &= ~np.isnan(scores).all(2).any(0)  # only validation events have every member's say
     if not scored.any():
         log.warning("No events could be held out, so the probabilities are not calibrated.")
-
-    cut_s = _cut(labelled, data)
-    open_ended = [r.event.start is not None and r.event.end is None for r in labelled.records]
+    data = events.summary()
+    cut_s = _cut(events, data)
+    open_ended = [r.event.start is not None and r.event.end is None for r in events.records]
+    is_background = CatalogSettings().is_background if background is None else background.__contains__
     card = Card(
         classes=classes,
         counts=np.bincount(y).tolist(),
-        background=next((name for name in classes if name in background), None),
+        background=next(filter(is_background, classes), None),
         sampling_rate=data.sampling_rate,
         unit=data.unit,
         stations=sorted(data.stations),
@@ -105,20 +140,19 @@ def fit_model(
         around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,
     )
     model = Model(recipe, card, members, fusion, held_out[scored], y[scored], device=run.device)
-    guessed = 0
-    for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
-        guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
     right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
-    summary = {
-        "events": len(y),
-        "model_labelled_events": guessed,
-        "groups": len(np.unique(groups)),
-        "grouped_by": grouping,
-        "held_out_accuracy": float(right.mean()) if scored.any() else None,
-        "seed": run.seed,
-        "seconds": round(time.perf_counter() - began, 1),
-    }
-    return replace(model, card=replace(card, training=summary))
+    groups, grouping = event_groups(events.records)
+    networks = {name: member.summary for name, member in members.items() if member.summary}
+    card.training.update(
+        events=len(y),
+        model_labelled_events=0,
+        groups=len(np.unique(groups)),
+        grouped_by=grouping,
+        held_out_accuracy=float(right.mean()) if scored.any() else None,
+        seed=run.seed,
+        **({"networks": networks} if networks else {}),
+    )
+    return model
 
 
 def _new_members(recipe: Recipe, n_classes: int, parent: Model | None) -> dict[str, Member]:
@@ -156,7 +190,7 @@ def _self_train(
     log.info(f"Self-training adds {len(sure)} of {len(unlabelled)} unlabelled events.")
     events = replace(examples.events, records=[*examples.events.records, *unlabelled.subset(sure).records])
     y = np.concatenate([examples.y, scores.probabilities[sure].argmax(1)])
-    wider = TrainingSet(events, y, event_groups(events.records)[0], [])
+    wider = TrainingSet(events, y, event_groups(events.records)[0], [], examples.classes)
     for name, member in _new_members(model.recipe, len(model.classes), parent).items():
         member.fit(wider, run.inside(name))
         if not isinstance(member, InheritedMember) and not member.novelty.unit_:

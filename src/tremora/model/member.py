@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 
 from tremora.data.events import EventSet
 from tremora.data.splits import Fold
+from tremora.errors import TremoraError
 from tremora.features.base import Rows
 from tremora.learn.novelty import Novelty
 from tremora.model.inputs import Inputs
@@ -20,6 +22,9 @@ from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
 from tremora.state import State
 from tremora.waveforms import Waveforms
+
+if TYPE_CHECKING:
+    from tremora.nn.network import EventNetwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class TrainingSet:
     y: np.ndarray
     groups: np.ndarray
     folds: Sequence[Fold]
+    classes: Sequence[str]
 
 
 class Member:
@@ -41,6 +47,7 @@ class Member:
         self.recipe, self.n_classes = recipe, n_classes
         self.representation = Representation.of(recipe)
         self.novelty = Novelty()
+        self.summary: dict[str, Any] = {}
 
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
         """Train, and return each event's held-out scores (event, class); NaN where there are none."""
@@ -60,6 +67,20 @@ class Member:
         rows = self.rows(events, device)
         scores = self.scores(rows)
         return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(embedding(rows)))
+
+    def network(self, classes: Sequence[str]) -> EventNetwork:
+        """Return a copy of the member as a module with the same scores."""
+        from tremora.model.table_head import table_head
+        from tremora.nn.network import EventNetwork, Layout
+
+        if self.recipe.join:
+            raise TremoraError(
+                "This member joins several feature sets, and a network takes one. Choose another."
+            )
+        features = copy.deepcopy(self.representation.features)
+        head = table_head(self.table, tuple(map(len, features.modes().values())))
+        layout = Layout(self.recipe.preprocess, features, classes)
+        return EventNetwork(layout, head=head, fusion=self.recipe.fusion, standardize=False).cpu()
 
     def rules(self, classes: Sequence[str]) -> str | None:
         """Return what can be read of the member as text: the features that it kept, and a tree's rules."""
@@ -106,7 +127,7 @@ class InheritedMember(Member):
     def __init__(self, source: Member, n_classes: int) -> None:
         self.source: Member = source.source if isinstance(source, InheritedMember) else source
         self.recipe, self.n_classes = source.recipe, n_classes
-        self.representation = source.representation
+        self.representation, self.summary = source.representation, {}
 
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
         rows = self._as_rows(self.source.scores(self.rows(examples.events, run.device)))
@@ -122,6 +143,15 @@ class InheritedMember(Member):
     def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
         # What was new to the earlier model says nothing about this one.
         return self.scores(self.rows(events, device)), np.full(len(events), np.nan)
+
+    def network(self, classes: Sequence[str]) -> EventNetwork:
+        from tremora.model.table_head import table_head
+
+        network = self.source.network([str(k) for k in range(self.source.n_classes)])
+        bridge = table_head(self.table, (self.source.n_classes,))
+        network.head.layer, network.head_settings = torch.nn.Sequential(network.head.layer, bridge), None
+        network.classes = list(classes)
+        return network
 
     @staticmethod
     def _as_rows(scores: np.ndarray) -> Rows:

@@ -13,7 +13,7 @@ import torch
 
 from tremora.config.build import Paths, as_list, build
 from tremora.data.events import EventSet
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.recordings.reader import EventReader, RecordingSettings
 from tremora.learn.fusion import Fusion
@@ -32,6 +32,8 @@ from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from tremora.nn.network import EventNetwork
 
 _EVENTS_AT_ONCE = 128
 
@@ -108,6 +110,31 @@ class Model:
                 samples, real, _ = preprocess(next(readable)).traces()
                 yield samples.where(real, torch.nan).cpu().numpy()
 
+    def network(self, member: str | None = None) -> EventNetwork:
+        """Return a copy of a member, by default the first, as a PyTorch module: on the CPU, in eval mode.
+
+        It gives that member's scores before calibration. Train it further as you like: this model stays as
+        it is, and `Model.from_network` makes a new one.
+        """
+        name = next(iter(self.members)) if member is None else member
+        if name not in self.members:
+            raise TremoraError(f'There is no member "{name}". {suggest(name, self.members)}')
+        return self.members[name].network(self.classes).eval()
+
+    @staticmethod
+    def from_network(network: Any, data: Any) -> Model:
+        """Make a model of an `EventNetwork` or `EventClassifier`, wherever it was trained.
+
+        A backbone or head of your own must be registered, now and whenever the model is loaded.
+
+        Args:
+            data: the `EventDataModule`, or the labelled dataset, that it was trained on. Its training events
+                set the measure of novelty and what a scan needs. Its validation events calibrate the scores.
+        """
+        from tremora.api.networks import model_of
+
+        return model_of(network, data)
+
     def save(self, path: str | Path) -> None:
         """Write the model as a new folder. An existing model is never overwritten."""
         check_free(Path(path))
@@ -128,9 +155,28 @@ class Model:
     @cached_property
     def thresholds(self) -> np.ndarray:
         """The least probability at which each class is named."""
+        if self.recipe.decision.target_precision is not None and self.held_out_caveat:
+            log.warning(self.held_out_caveat)
         return self.recipe.decision.class_thresholds(
             self.classes, self.reweighted(self.held_out), self.held_out_y
         )
+
+    @property
+    def held_out_caveat(self) -> str | None:
+        """Why the held-out accuracy and the thresholds do not describe the saved weights, if that is so."""
+        training, lead = self.card.training, "The held-out accuracy and thresholds do not describe the saved"
+        if not len(self.held_out_y):
+            return None
+        if training.get("model_labelled_events"):
+            return f"{lead} model: they are those before self-training."
+        for name, member in self.recipe.members.items():
+            done = training.get("networks", {}).get(name, member.classifier)
+            if done.get("calibrated_on", done.get("calibrate_on")) == "probe" and done.get("kept_epoch") != 0:
+                return (
+                    f"{lead} network: they come from its frozen start. Rows marked dev, "
+                    "trainer.validation_share=0.2 or classifier.calibrate_on=refit give the network's own."
+                )
+        return None
 
     def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
         """Move probabilities (..., class) from the training classes' shares to the decision's priors."""
@@ -179,15 +225,20 @@ class Model:
         scores = scores or self.score(inputs.readable)
         predicted, reasons = self.decide(scores.probabilities, scores.novelty)
         windows = [float(m.recipe.preprocess.window_s or 0) for m in self.members.values()]
-        return prediction_table(inputs, self.classes, scores.probabilities, predicted, reasons, max(windows))
+        return prediction_table(
+            inputs, self.classes, scores.probabilities, predicted, reasons, max(windows), sum(self.card.cut_s)
+        )
 
     def check_unit(self, unit: str) -> None:
         if unit == self.card.unit:
             return
-        if "m/s" not in (unit, self.card.unit):
+        physical = {"m/s", "Pa"}
+        if not physical & {unit, self.card.unit}:
             log.warning(f"The model was trained on data in {self.card.unit}, and these are in {unit}.")
             return
-        fix = "Leave out -i" if unit == "m/s" else "Give the stations' responses with -i"
+        fix = "Leave out -i" if unit in physical else "Give the stations' responses with -i"
+        if {unit, self.card.unit} == physical:
+            fix = "Choose the other kind of sensor with recordings.channels and recordings.components"
         raise TremoraError(f"The model was trained in {self.card.unit}, but these data are in {unit}. {fix}.")
 
     def _open(self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any) -> Inputs:

@@ -1,133 +1,161 @@
-"""The member that is trained end to end: backbone and factored head together."""
+"""The member that is an `EventNetwork`, trained end to end."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import torch
 
-from tremora.config.build import settings_of
 from tremora.config.registry import build_part
 from tremora.data.augment import Augment
-from tremora.data.events import EventSet
-from tremora.data.splits import grouped_folds
-from tremora.data.traces import TraceBatches, TraceStore
-from tremora.errors import TremoraError
+from tremora.data.splits import by_turns, capped, grouped_folds
+from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
-from tremora.io.cache import Cache, cache_folder, code_digest, digest
-from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.member import Member, TrainingSet, embedding
 from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.nn.deep_features import DeepFeatures, module_state, state_tensors
-from tremora.nn.network import Head, HeadSettings, Network
+from tremora.nn.devices import seeded
+from tremora.nn.heads import Head, HeadSettings
+from tremora.nn.layers import WeightLayer
+from tremora.nn.network import EventNetwork, Layout
 from tremora.nn.settings import LossSettings
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
+if TYPE_CHECKING:
+    from tremora.data.events import EventSet
+    from tremora.data.module import EventDataModule
+
 
 @dataclass
 class NetworkSettings:
-    """Fine-tuning of the `deep` features' backbone under a hinge-trained head.
+    """Training of a head, together with the backbone if the features are `deep`.
 
     Attributes:
-        start: "machine" starts the head from a support tensor machine fitted on the frozen feature maps,
+        start: "machine" starts a weight layer from a support tensor machine fitted on the frozen features,
             so that the backbone is not pulled about by a head that knows nothing yet.
+        fusion: "scores" takes the mean of the traces' scores, in place of scoring their mean features.
         probe_events: the most events, held in memory, that this machine is fitted on.
-        calibrate_on: "probe" takes held-out scores from such machines, which is quick, but they are the
-            scores of the network before fine-tuning. "refit" fine-tunes once more for each inner fold.
+        calibrate_on: where the held-out scores for calibration and thresholds come from. "validation": the
+            saved network scores the validation events. "probe": such machines in inner folds, which is
+            quick, but they are not the trained network. "refit": training once more for each inner fold.
+            "auto" is the first of these that suits.
     """
 
     head: HeadSettings = field(default_factory=HeadSettings)
     loss: LossSettings = field(default_factory=LossSettings)
     augment: Augment = field(default_factory=Augment)
     start: Literal["machine", "random"] = "machine"
+    fusion: Literal["features", "scores"] = "features"
     probe_events: int = 2000
-    calibrate_on: Literal["probe", "refit"] = "probe"
+    calibrate_on: Literal["auto", "validation", "probe", "refit"] = "probe"
+
+    def __post_init__(self) -> None:
+        if self.probe_events < 2:
+            raise ValueError(f"probe_events must be at least 2, not {self.probe_events}")
 
 
 class NetworkMember(Member):
-    head: Head
+    """Its representation holds the network's first stage, so that features are cached as any others are."""
+
+    net: EventNetwork
 
     def __init__(self, recipe: MemberRecipe, n_classes: int) -> None:
         super().__init__(recipe, n_classes)
         self.settings: NetworkSettings = build_part("classifier", recipe.classifier)
-        if not isinstance(self.representation.features, DeepFeatures) or recipe.join or recipe.reduce:
+        if recipe.join or recipe.reduce:
             raise TremoraError(
-                "classifier=network fine-tunes a backbone, so it takes features=deep alone, with nothing "
-                "joined and reduce=none. Use classifier=stum for other features."
-            )
-        if recipe.preprocess.window_s is None:
-            raise TremoraError(
-                "A network needs one fixed window. Set preprocess.window_s to seconds or auto."
+                "classifier=network takes one feature set, with nothing joined and reduce=none. "
+                "Use classifier=stum for those."
             )
 
     @property
-    def features(self) -> DeepFeatures:
-        features = self.representation.features
-        assert isinstance(features, DeepFeatures)
-        return features
+    def features(self) -> Any:
+        return self.representation.features
+
+    @property
+    def head(self) -> Head:
+        return self.net.head
 
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
-        store = self._store(examples.events)
-        usable = np.flatnonzero(store.count)
-        probe = np.sort(_by_turns(usable, examples.y, run.seed)[: self.settings.probe_events])
-        maps = self.rows(examples.events.subset(probe), run.device).values
-        held_out = np.full((len(store), self.n_classes), np.nan)
-        for k, (train, test) in enumerate(examples.folds):
+        data, y = self.data(examples, run), examples.y
+        with seeded(run.seed):
+            self.net = self._network(self.features, self.settings.head)
+            if self.net.backbone is not None and not self.net.backbone.settings.freeze_norm:
+                self.net.settle(data.sample(256))
+                self._look_through(self.net)
+        probe = np.sort(by_turns(data.training.indices, y, run.seed)[: self.settings.probe_events])
+        frozen = self.representation.rows(examples.events.subset(probe), run.device, pooled=True).values
+        source = self._calibration_source(data)
+        held_out = np.full((len(y), self.n_classes), np.nan)
+        for k, (train, test) in enumerate(examples.folds if source != "validation" else ()):
             inside, outside = np.isin(probe, train), np.isin(probe, test)
-            shown = np.unique(examples.y[probe[inside]])
+            shown = np.unique(y[probe[inside]])
             if len(shown) < 2 or not outside.any():
                 continue
-            head = self._probe(maps[torch.from_numpy(inside)], examples.y[probe[inside]], run)
-            seen = maps[torch.from_numpy(outside)]
-            if self.settings.calibrate_on == "refit":
-                among = np.intersect1d(train, usable)
-                tuned = self._tuned(
-                    head, store.subset(among), examples.y[among], run.inside(f"calibration{k}")
-                )
-                events = examples.events.subset(probe[outside])
-                seen = self.representation.with_features(tuned).rows(events, run.device, pooled=True).values
-            with torch.no_grad():
-                held_out[np.ix_(probe[outside], shown)] = head(seen).numpy()[:, shown]
-        self.head = self._probe(maps, examples.y[probe], run)
-        tuned = self._tuned(self.head, store.subset(usable), examples.y[usable], run)
-        self.representation = self.representation.with_features(tuned)
-        rows = self.rows(examples.events.subset(probe), run.device)
-        self.novelty.fit(
-            embedding(rows), grouped_folds(examples.y[probe], examples.groups[probe], 4, run.seed)
-        )
+            head = self.start(frozen[torch.from_numpy(inside)], y[probe[inside]], run, source == "probe")
+            if source == "probe":
+                scores = head(frozen[torch.from_numpy(outside)]).detach().numpy()
+            else:
+                inner = copy.copy(self)
+                inner._train(head, data.training_on(train), run.inside(f"calibration{k}"))
+                scores = inner.scores(inner.rows(examples.events.subset(probe[outside]), run.device))
+            held_out[np.ix_(probe[outside], shown)] = scores[:, shown]
+        progress = self._train(self.start(frozen, y[probe], run), data, run)
+        if source == "validation":
+            held_out[data.validation.indices] = self.score_all(data.validation.events, run.device)
+        self.fit_novelty(examples.events.subset(probe), y[probe], examples.groups[probe], run)
+        self.summary = {"validation_events": len(data.validation), "calibrated_on": source, **progress}
         return held_out
 
-    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
-        return self.representation.rows(events, device, pooled=True)
+    def data(self, examples: TrainingSet, run: RunSettings) -> EventDataModule:
+        """Return the data module that trains this member."""
+        from tremora.data.images import SpectrogramDataset
+        from tremora.data.module import EventDataModule
+        from tremora.data.tensors import FeatureTensorDataset
 
-    @torch.no_grad()
-    def scores(self, rows: Rows) -> np.ndarray:
-        return self.head(rows.pooled()).double().numpy()
+        events, preprocess, trainer = examples.events, self.recipe.preprocess, run.trainer
+        labels: dict[str, Any] = {"labels": examples.y, "classes": examples.classes}
+        if isinstance(self.features, DeepFeatures):
+            images, augment = self.features.spectrogram, self.settings.augment
+            dataset: Any = SpectrogramDataset(events, images, preprocess, augment, **labels)
+        elif self.settings.fusion == "features":
+            dataset = FeatureTensorDataset(
+                events, features=self.features, preprocess=preprocess, device=run.device, **labels
+            )
+        else:
+            raise TremoraError("Only deep features train with classifier.fusion=scores. Leave that out.")
+        data = EventDataModule(
+            dataset,
+            trainer.validation_share,
+            groups=examples.groups,
+            batch_size=trainer.batch_size,
+            traces_per_event=trainer.traces_per_event,
+            workers=trainer.workers,
+            seed=run.seed,
+        )
+        return data.training_on(
+            capped(data.training.indices, examples.y, self.recipe.max_per_class, run.seed)
+        )
 
-    def _store(self, events: EventSet) -> TraceStore:
-        whole, preprocess = events.whole or events, self.recipe.preprocess
-        contents = [record.content for record in whole.records]
-        key = digest(contents, settings_of(preprocess), code_digest(TraceStore.__module__))
-        place = {content: i for i, content in enumerate(contents)}
-        store = TraceStore.build(whole, preprocess, Cache(cache_folder() / "traces"), key)
-        return store.subset(np.array([place[record.content] for record in events.records]))
+    def start(self, features: torch.Tensor, y: np.ndarray, run: RunSettings, probing: bool = False) -> Head:
+        """Return the head that training starts from: a support tensor machine on the frozen `features`."""
+        from tremora.learn.tensor.stm import SupportTensorMachine
 
-    def _blank_head(self, seed: int = 0) -> Head:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            return Head(self.settings.head.layer(self.features.shape, self.n_classes), self.features.shape)
-
-    def _probe(self, maps: torch.Tensor, y: np.ndarray, run: RunSettings) -> Head:
-        """Return a head whose weights are those of a support tensor machine on the frozen `maps`."""
-        head, settings = self._blank_head(run.seed), self.settings
-        head.adapt(maps)
+        settings, shape = self.settings, features.shape[1:]
+        with seeded(run.seed):
+            head = Head(
+                settings.head.layer(shape, self.n_classes), shape, isinstance(self.features, DeepFeatures)
+            )
+        head.adapt(features)
+        if not settings.head.factored or (settings.start == "random" and not probing):
+            return head
         # The exact solver has no tensor train and no plain weight. Both start from the linear machine.
-        exact = settings.head.kind in ("tucker", "cp")
+        exact, blank = settings.head.kind in ("tucker", "cp"), cast(WeightLayer, head.layer)
         machine = SupportTensorMachine(
             decomposition=settings.head.kind if exact else "rank1",  # type: ignore[arg-type]
             rank=settings.head.rank if exact else 1,
@@ -136,64 +164,102 @@ class NetworkMember(Member):
             device=str(run.device),
             random_state=run.seed,
         )
-        standard = head.standardized(maps)
+        standard = head.standardized(features)
         layer = machine.fit((standard if exact else standard.flatten(1)).numpy(), y).to_layer().cpu().float()
         if exact and len(machine.classes_) == self.n_classes:
             head.layer = layer
             return head
         with torch.no_grad():
-            weight, bias = head.layer.full_weight() / 100, torch.full((self.n_classes,), -1.0)
-            weight[machine.classes_] = layer.full_weight().reshape(-1, *maps.shape[1:])
+            weight, bias = blank.full_weight() / 100, torch.full((self.n_classes,), -1.0)
+            weight[machine.classes_] = layer.full_weight().reshape(-1, *shape)
             bias[machine.classes_] = layer.bias
-            head.layer.load_weight(weight, bias)
+            blank.load_weight(weight, bias)
         return head
 
-    def _tuned(self, head: Head, store: TraceStore, y: np.ndarray, run: RunSettings) -> DeepFeatures:
-        """Train `head` in place, with a copy of the backbone; return the features through that copy."""
-        from tremora.nn.finetuning import FineTuning
-        from tremora.nn.trainer import fit
+    def fit_novelty(self, events: EventSet, y: np.ndarray, groups: np.ndarray, run: RunSettings) -> None:
+        rows = self.representation.rows(events, run.device, pooled=True)
+        self.novelty.fit(embedding(rows), grouped_folds(y, groups, 4, run.seed))
 
-        if self.settings.start == "random":
-            head.layer = self._blank_head(run.seed).layer
-        features = self.features.using(copy.deepcopy(self.features.network))
-        trainer, augment = run.trainer, self.settings.augment
-        batches = TraceBatches(
-            store, y, trainer.batch_size, trainer.traces_per_event, augment.drop_station, run.seed
+    def score_all(self, events: EventSet, device: torch.device) -> np.ndarray:
+        """Return the scores of any number of events, a few at a time."""
+        parts = [self.scores(self.rows(events[i : i + 128], device)) for i in range(0, len(events), 128)]
+        return np.concatenate([np.empty((0, self.n_classes)), *parts])
+
+    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
+        return self.representation.rows(events, device, pooled=self.settings.fusion == "features")
+
+    @torch.no_grad()
+    def scores(self, rows: Rows) -> np.ndarray:
+        return self.net.score(rows).double().numpy()
+
+    def network(self, classes: Sequence[str]) -> EventNetwork:
+        network = copy.deepcopy(self.net).cpu()
+        network.classes = list(classes)
+        return network
+
+    def _network(self, features: Any, head: Head | HeadSettings) -> EventNetwork:
+        layout = Layout(self.recipe.preprocess, features, [str(k) for k in range(self.n_classes)])
+        return EventNetwork(layout, head=head, fusion=self.settings.fusion, standardize=False).eval()
+
+    def _look_through(self, network: EventNetwork) -> None:
+        self.net, self.representation = network, self.representation.with_features(network.features)
+
+    def _train(self, head: Head, data: EventDataModule, run: RunSettings) -> dict[str, Any]:
+        """Train `head` with a copy of the backbone, and make them this member's own."""
+        from tremora.nn.classifier import EventClassifier
+        from tremora.nn.targets import optimizer_of, schedule_of
+        from tremora.nn.trainer import run_trainer
+
+        network, trainer = self._network(copy.deepcopy(self.features), head), run.trainer
+        network.classes = data.dataset.classes
+        module = EventClassifier(
+            network,
+            self.settings.loss,
+            learning_rate=trainer.learning_rate,
+            optimizer=optimizer_of(trainer),
+            schedule=schedule_of(trainer),
         )
-        network = Network(features.maps(store.n_samples), head)
-        fit(FineTuning(network, batches, self.settings.loss, augment, trainer), run.folder, _logger(run))
-        return features
+        progress = run_trainer(
+            module, data, trainer, run.folder, seed=run.seed, validates=len(data.validation) > 0
+        )
+        self._look_through(network)
+        return progress
+
+    def _calibration_source(self, data: EventDataModule) -> str:
+        settings, chosen = self.settings, self.settings.calibrate_on
+        covers = set(data.validation.y) >= set(data.training.y)
+        if chosen == "validation" and not covers:
+            raise TremoraError(
+                "classifier.calibrate_on=validation needs validation events of every class. "
+                "Mark more rows dev, or set trainer.validation_share."
+            )
+        if chosen == "probe" and not settings.head.factored:
+            raise TremoraError(
+                f"No support tensor machine stands in for the head {settings.head.kind}. "
+                "Set classifier.calibrate_on to auto, validation or refit."
+            )
+        if chosen != "auto":
+            return chosen
+        if covers:
+            return "validation"
+        if len(data.validation):
+            log.warning("Some classes have no validation event, so calibration uses inner folds instead.")
+        backbone = self.net.backbone
+        # The machines' scores are on the network's scale only if it starts from them and keeps the hinge.
+        if (
+            settings.head.factored
+            and settings.start == "machine"
+            and settings.loss.hinge
+            and not (backbone and backbone.untrained)
+        ):
+            return "probe"
+        log.info("Calibrating by training again in each inner fold. trainer.validation_share=0.2 is quicker.")
+        return "refit"
 
     def _export_classifier(self) -> State:
         return module_state(self.head)
 
     def _restore_classifier(self, state: State) -> None:
-        self.head = self._blank_head()
-        self.head.load_state_dict(state_tensors(state))
-
-
-def _by_turns(events: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
-    """Shuffle events so that any first part holds every class, in proportion."""
-    events = np.random.default_rng(seed).permutation(events)
-    place = np.empty(len(events))
-    for k in np.unique(y[events]):
-        ours = y[events] == k
-        place[ours] = np.arange(ours.sum()) / ours.sum()
-    return events[np.argsort(place, kind="stable")]
-
-
-def _logger(run: RunSettings) -> Any:
-    """Build the logger that the user's own config names. No model folder is ever the source of one."""
-    if not isinstance(run.trainer.logger, dict):
-        return None
-    from hydra.errors import InstantiationException
-    from hydra.utils import instantiate
-    from lightning.pytorch.loggers import Logger
-
-    try:
-        logger = instantiate(run.trainer.logger)
-    except InstantiationException as error:
-        raise TremoraError(f"trainer.logger cannot be built: {' '.join(str(error).split())}") from error
-    if not isinstance(logger, Logger):
-        raise TremoraError("trainer.logger needs a _target_ such as lightning.pytorch.loggers.WandbLogger.")
-    return logger
+        with seeded(0):
+            self.net = self._network(self.features, self.settings.head)
+        self.head.restore(state_tensors(state))

@@ -13,10 +13,11 @@ from tremora.config.build import build, parameters, section, settings_of
 from tremora.config.compose import SHARED_SECTIONS, merged
 from tremora.config.composed import ComposedConfig
 from tremora.config.registry import Kind, build_part, part_class, part_config
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError
 from tremora.model.decision import Decision
+from tremora.model.idle import name_idle_settings
 from tremora.nn.devices import choose_device
-from tremora.nn.settings import TrainerSettings
+from tremora.nn.settings import LossSettings, TrainerSettings
 from tremora.signal.preprocess import Preprocess
 
 MAIN = "main"
@@ -66,7 +67,9 @@ class MemberRecipe:
             inherited = {k: shared[k] for k in parameters(part_class(kind, name)) if k in SHARED_SECTIONS}
             part = merged(shared["spectrogram"] if name == "spectrogram" else inherited, part)
             for shared_key in inherited:  # checked under the key by which the user knows it
-                build(parameters(part_class(kind, name))[shared_key], shared[shared_key], shared_key)
+                built = build(parameters(part_class(kind, name))[shared_key], shared[shared_key], shared_key)
+                if isinstance(built, LossSettings):  # only now, since a trained model needs no loss
+                    built.module(2)
             return part_config(str(name), build_part(kind, part, f"{where}.{key}".lstrip(".")))
 
         reduce = member.reduce if member.reduce and member.reduce.get("name") != "none" else None
@@ -143,10 +146,7 @@ class Recipe:
     def composed(cls, call: ComposedConfig) -> Recipe:
         """Return a call's recipe, and name the settings that it was given and has no use for."""
         recipe = cls.from_config(call.config)
-        parts = [p for m in recipe.members.values() for p in (m.features, m.classifier, *m.join.values())]
-        for name in sorted(call.overridden & set(SHARED_SECTIONS)):
-            if not any(name in part or part["name"] == name for part in parts):
-                log.warning(f"The {name} settings have no effect: no part of {recipe.name} has one.")
+        name_idle_settings(call, recipe)
         return recipe
 
     def to_config(self) -> dict[str, Any]:

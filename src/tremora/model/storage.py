@@ -1,4 +1,4 @@
-"""The model folder: model.json and weights.safetensors, and no pickle."""
+"""The model folder: model.json and weights.safetensors, a card to read, and no pickle."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from tremora.errors import TremoraError
 from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
 from tremora.model.member import InheritedMember, Member, make_member
+from tremora.model.readme import write_readme
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.state import join_arrays, split_arrays
 
@@ -44,6 +45,7 @@ def write_model(model: Model, folder: Path) -> None:
     weights, card = _serialized(model)
     (folder / WEIGHTS).write_bytes(weights)
     (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    write_readme(model, folder)
 
 
 def model_digest(model: Model) -> str:
@@ -91,6 +93,17 @@ def _checksum(card: dict[str, Any]) -> str:
 def read_model(path: Path) -> dict[str, Any]:
     """Return the fields of a stored `Model`. Only known parts are built, and no network is used."""
     path = path.parent if path.name in (CARD, WEIGHTS) else path
+    card, weights = check_whole(path)
+    try:
+        return _restored(card, join_arrays(card["state"], safetensors.numpy.load(weights)))
+    except TremoraError as error:
+        raise TremoraError(f"{path / CARD}: {error}") from error
+    except Exception as error:  # whatever a part makes of a state that does not fit it
+        raise _damaged(path / CARD, f"its parts do not fit together ({str(error)[:200]})") from error
+
+
+def check_whole(path: Path) -> tuple[dict[str, Any], bytes]:
+    """Return a model folder's card and weights, if both match their checksums."""
     card = _read_card(path)
     try:
         weights = (path / WEIGHTS).read_bytes()
@@ -98,12 +111,7 @@ def read_model(path: Path) -> dict[str, Any]:
         raise _damaged(path / WEIGHTS, f"it cannot be read ({error.strerror})") from error
     if hashlib.sha256(weights).hexdigest() != card.get("weights_sha256"):
         raise _damaged(path / WEIGHTS, "it is truncated, changed, or belongs to another model")
-    try:
-        return _restored(card, join_arrays(card["state"], safetensors.numpy.load(weights)))
-    except TremoraError as error:
-        raise TremoraError(f"{path / CARD}: {error}") from error
-    except Exception as error:  # whatever a part makes of a state that does not fit it
-        raise _damaged(path / CARD, f"its parts do not fit together ({str(error)[:200]})") from error
+    return card, weights
 
 
 def _read_card(path: Path) -> dict[str, Any]:

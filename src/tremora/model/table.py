@@ -10,6 +10,7 @@ import torch
 from sklearn.utils.validation import has_fit_parameter
 
 from tremora.config.registry import Kind, build_part
+from tremora.data.splits import capped
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.scaling import Scaler
@@ -36,7 +37,8 @@ class TableClassifier:
     def fit(self, rows: Rows, y: np.ndarray, groups: np.ndarray, among: np.ndarray | None = None) -> Self:
         """Fit on the rows of the events `among` (all by default). `y` and `groups` are by event."""
         event = rows.event.numpy()
-        chosen = np.isin(event, self._capped(np.intersect1d(event, event if among is None else among), y))
+        allowed = np.intersect1d(event, event if among is None else among)
+        chosen = np.isin(event, capped(allowed, y, self.recipe.max_per_class, self.seed))
         X, event = rows.values.numpy()[chosen], event[chosen]
         self.shown = np.unique(y[event])
         if len(self.shown) < 2:
@@ -95,12 +97,6 @@ class TableClassifier:
     def _scaled(self, scaler: Scaler, X: np.ndarray) -> np.ndarray:
         first = self.classifier if self.reducer is None else self.reducer
         return scaler.transform(X, keep_missing=getattr(first, "accepts_missing", False))
-
-    def _capped(self, events: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self.recipe.max_per_class is None:
-            return events
-        events = np.random.default_rng(self.seed).permutation(events)
-        return np.concatenate([events[y[events] == k][: self.recipe.max_per_class] for k in np.unique(y)])
 
     def export_state(self) -> State:
         return {

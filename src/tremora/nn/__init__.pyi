@@ -1,8 +1,12 @@
 from .backbone import BackboneSettings as BackboneSettings
+from .classifier import EventClassifier as EventClassifier
 from .deep_features import DeepFeatures as DeepFeatures
 from .deep_features import Pooling as Pooling
+from .heads import HeadSettings as HeadSettings
 from .layers import CPLayer as CPLayer
 from .layers import LinearLayer as LinearLayer
 from .layers import TTLayer as TTLayer
 from .layers import TuckerLayer as TuckerLayer
 from .losses import HingeLoss as HingeLoss
+from .network import EventNetwork as EventNetwork
+from .settings import LossSettings as LossSettings

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -72,6 +72,7 @@ class Backbone(nn.Module):
     Attributes:
         body: the network itself, without the layers beyond the cut.
         shape: that of one map.
+        own: it is a registered backbone, or one that was `given` as a module.
         takes_samples: it is given each trace itself, as an image of one row.
     """
 
@@ -91,7 +92,8 @@ class Backbone(nn.Module):
         if max(image_size) > LARGEST_IMAGE:
             raise TremoraError(f"spectrogram.height and spectrogram.width may be at most {LARGEST_IMAGE}.")
         self.settings, self.image_size, self.channels = settings, image_size, channels
-        self.own = module is not None or is_part("backbone", settings.name)
+        self.given = module is not None
+        self.own = self.given or is_part("backbone", settings.name)
         if not self.own and channels not in (1, 3):
             raise TremoraError("A backbone takes images of one or three channels. Set spectrogram.channels.")
         on_hub = not self.own and "/" in settings.name and ":" not in settings.name
@@ -185,6 +187,31 @@ class Backbone(nn.Module):
             if isinstance(module, BATCH_NORMS) and (self.settings.freeze_norm or (fixed and module.affine)):
                 module.eval()
         return self
+
+    @property
+    def untrained(self) -> bool:
+        """Whether it is a user's own network, with no file of weights behind it."""
+        shipped = self.settings.weights == "pretrained" and hasattr(self.body, "pretrained_file")
+        return self.own and not shipped and self.settings.weights in ("pretrained", "random")
+
+    @contextmanager
+    def settling(self) -> Iterator[bool]:
+        """Let the batch norms that are to learn, and have no statistics yet, take the mean of what passes."""
+        training = self.training
+        self.train()
+        norms = [
+            m for m in self.modules() if isinstance(m, BATCH_NORMS) and m.training and m.track_running_stats
+        ]
+        fresh = {norm: norm.momentum for norm in norms if not norm.num_batches_tracked}
+        self.eval()
+        for norm in fresh:
+            norm.train().momentum = None
+        try:
+            yield bool(fresh)
+        finally:
+            for norm, momentum in fresh.items():
+                norm.momentum = momentum
+            self.train(training)
 
     def _freeze(self, stages: list[str], steps: list[str]) -> None:
         used = [f"{step}." for step in steps]

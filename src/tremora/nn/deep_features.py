@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tremora.data.augment import Augment
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
@@ -81,7 +82,7 @@ class DeepFeatures(FeatureSet):
     def using(self, network: Backbone) -> Self:
         """Return a copy that looks through `network`, such as a fine-tuned one."""
         copy = replace(self)
-        copy._network = network.eval()
+        copy._network = network
         return copy
 
     def cut_at(self, layer: str | int | None) -> Self:
@@ -166,8 +167,10 @@ class FeatureMaps(nn.Module):
         super().__init__()
         self.renderer, self.backbone, self.pooling = renderer, backbone, pooling
 
-    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
-        return self.of_images(self.renderer(samples, real))
+    def forward(self, samples: Tensor, real: Tensor, augment: Augment | None = None) -> Tensor:
+        if augment is None:
+            return self.of_images(self.renderer(samples, real))
+        return self.of_images(augment.images(self.renderer(*augment.traces(samples, real))))
 
     def of_images(self, images: Tensor) -> Tensor:
         return self.pooling(self.backbone(images)).float().contiguous()

@@ -1,4 +1,4 @@
-"""Multiclass hinge losses."""
+"""Multiclass hinge losses, and cross-entropy to compare them with."""
 
 from typing import Literal, get_args
 
@@ -59,3 +59,19 @@ class HingeLoss(nn.Module):
 
     def extra_repr(self) -> str:
         return f"kind={self.kind}, squared={self.squared}"
+
+
+class CrossEntropyLoss(nn.Module):
+    """The mean of −log softmax(s)_y, with events weighted as in `HingeLoss`."""
+
+    class_weight: Tensor | None
+
+    def __init__(self, class_weight: Tensor | None = None, label_smoothing: float = 0.0) -> None:
+        super().__init__()
+        self.label_smoothing = label_smoothing
+        self.register_buffer("class_weight", class_weight, persistent=False)
+
+    def forward(self, scores: Tensor, target: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(
+            scores.float(), target, self.class_weight, reduction="none", label_smoothing=self.label_smoothing
+        ).mean()

@@ -1,69 +1,227 @@
-"""The whole classifier as one module: spectrogram, backbone, fusion over traces, factored head."""
+"""The whole classifier as one module: images or feature tensors, backbone, fusion over stations, head."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from tremora.features.base import Rows
-from tremora.nn.deep_features import FeatureMaps
-from tremora.nn.layers import WeightLayer, make_layer
+from tremora.config.build import build, settings_of
+from tremora.config.groups import OWN_BACKBONE, option
+from tremora.data.augment import Augment
+from tremora.data.traces import EventBatch
+from tremora.errors import TremoraError
+from tremora.features.base import FeatureSet, Rows
+from tremora.features.spectrogram import Spectrogram
+from tremora.nn.backbone import Backbone, BackboneSettings
+from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
+from tremora.nn.heads import Head, HeadSettings
+from tremora.signal.onset import trace_weight
+from tremora.signal.preprocess import Preprocess
+from tremora.waveforms import Waveforms
+
+Events = Waveforms | Sequence[Waveforms] | EventBatch | Tensor
 
 
-@dataclass(frozen=True)
-class HeadSettings:
-    """The weight layer over the channel × frequency × time feature map.
+class Layout(NamedTuple):
+    """What a network needs to know of its data. A dataset has the same attributes."""
+
+    preprocess: Preprocess | None
+    features: FeatureSet
+    classes: Sequence[str]
+
+
+class EventNetwork(nn.Module):
+    """Takes events to a score for each class.
+
+    Each live trace becomes a spectrogram image, which one backbone turns into a feature map. An event is the
+    mean of its traces' maps, weighted by how clear each signal is, and the head scores that. With a
+    `FeatureTensorDataset` there is no backbone, and the head scores the feature tensor.
+
+    Args:
+        data: a labelled dataset or an `EventDataModule`. It gives the window, the images and the classes.
+        backbone: a module from images to maps (batch, channel, frequency, time); or `BackboneSettings`; or
+            the name of a registered backbone, of an option of the `backbone` group, of a timm model or of a
+            hub encoder. By default a pretrained ResNet-18.
+        head: a module from an event's features to scores; or `HeadSettings`; or "tucker", "cp", "tt",
+            "linear" or a registered name.
+        pooling: how each map is shrunk; by default to at most 8 frequencies and 4 times.
+        fusion: "scores" scores each trace and takes the mean of the scores instead.
+        standardize: centre and scale the head's input by statistics taken when training starts.
 
     Attributes:
-        rank: one number, or one per mode (Tucker) or per bond (tensor train).
+        maps: traces to pooled feature maps, as `renderer`, `backbone` and `pooling`; None for tensors.
+        head: the standardisation, and its `layer`.
+        shape: that of one event's features.
     """
 
-    kind: Literal["tucker", "cp", "tt", "linear"] = "tucker"
-    rank: int | Sequence[int] = 4
-
-    def layer(self, shape: Sequence[int], n_classes: int) -> WeightLayer:
-        return make_layer(self.kind, tuple(shape), n_classes, self.rank)
-
-
-class Head(nn.Module):
-    """Centre and scale an event's feature map, then score it with a weight layer."""
-
-    mean: Tensor
-    scale: Tensor
-
-    def __init__(self, layer: WeightLayer, shape: Sequence[int]) -> None:
+    def __init__(
+        self,
+        data: Any,
+        backbone: nn.Module | BackboneSettings | str | None = None,
+        head: nn.Module | HeadSettings | str = "tucker",
+        *,
+        pooling: Pooling | None = None,
+        fusion: Literal["features", "scores"] = "features",
+        standardize: bool = True,
+    ) -> None:
         super().__init__()
-        self.layer = layer
-        self.register_buffer("mean", torch.zeros(*shape))
-        self.register_buffer("scale", torch.ones(shape[0], 1, 1))
+        data = getattr(data, "dataset", data)
+        if len(getattr(data, "classes", ())) < 2:
+            raise TremoraError(
+                "A network needs a dataset or a data module with labels of two or more classes."
+            )
+        if fusion not in ("features", "scores"):
+            raise TremoraError(f'fusion must be "features" or "scores", not {fusion!r}.')
+        self.preprocess: Preprocess | None = data.preprocess
+        self.features: FeatureSet = data.features
+        self.classes, self.fusion, self.standardize = list(data.classes), fusion, standardize
+        self.maps: FeatureMaps | None = None
+        if isinstance(self.features, Spectrogram) and not isinstance(data, Layout):
+            self.features = _deep_features(self.features, backbone, pooling or Pooling())
+        elif backbone is not None or pooling is not None:
+            raise TremoraError("A backbone takes images. Use a SpectrogramDataset, or leave it out.")
+        if isinstance(self.features, DeepFeatures):
+            if self.preprocess is None or self.preprocess.n_samples is None:
+                raise TremoraError(
+                    "A network needs one fixed window. Set preprocess.window_s to seconds or auto."
+                )
+            self.maps = self.features.maps(self.preprocess.n_samples)
+        self.shape = tuple(map(len, self.features.modes().values()))
+        self.head_settings: HeadSettings | None = None
+        self.head = head if isinstance(head, Head) else self._new_head(head)
+        self.train()
 
-    def standardized(self, maps: Tensor) -> Tensor:
-        return (maps - self.mean) / self.scale
+    @property
+    def backbone(self) -> Backbone | None:
+        return None if self.maps is None else self.maps.backbone
 
-    def adapt(self, maps: Tensor) -> None:
-        """Set the statistics so that `maps` have zero mean, channels of like size, and about unit length."""
-        self.mean = maps.mean(0)
-        variance = (maps - self.mean).square().mean((0, 2, 3))
-        variance = variance + variance.mean() + 1e-20  # so that a silent channel is not blown up
-        self.scale = (variance * self.mean.numel() / 2).sqrt()[:, None, None]
+    def forward(self, events: Events, augment: Augment | None = None) -> Tensor:
+        """Return scores (event, class), which are NaN for an event with no usable trace.
 
-    def forward(self, maps: Tensor) -> Tensor:
-        return self.layer(self.standardized(maps))
+        Args:
+            events: `Waveforms` as they were read, or a list of them; a batch of an `EventDataModule`; or one
+                event's preprocessed traces (trace, time), NaN in gaps, as `Model.traces` yields them.
+            augment: random changes to the traces and their images, for training.
+        """
+        return self.score(self.rows(events, augment))
+
+    def embed(self, events: Events) -> Tensor:
+        """Return what the head is given, before standardisation: (event, *shape)."""
+        return self.rows(events).pooled()
+
+    def rows(self, events: Events, augment: Augment | None = None) -> Rows:
+        """Return the features of each trace, with its event and its weight there."""
+        if isinstance(events, EventBatch):
+            rows = Rows(events.values, events.event, len(events.target), events.weight)
+        elif isinstance(events, Tensor):
+            rows = self._one_event(events)
+        else:
+            singles = [one.to(self.head.mean.device) for some in events for one in some]
+            batch = Waveforms.concat(self.preprocess.each(singles) if self.preprocess else singles)
+            if self.maps is None:
+                return self.features.describe(batch)
+            samples, real, event = batch.traces()
+            if not len(samples):
+                return Rows(samples.new_zeros(0, *self.shape), event, len(batch))
+            weight = trace_weight(samples, real, batch.sampling_rate)
+            rows = Rows(samples.where(real, torch.nan), event, len(batch), weight)
+        if self.maps is None:
+            return rows
+        real = ~rows.values.isnan()
+        return replace(rows, values=self.maps(rows.values.where(real, 0), real, augment))
+
+    def score(self, rows: Rows) -> Tensor:
+        """Fuse each event's rows and score them."""
+        device = rows.values.device.type
+        # Margins need more digits than bf16 has.
+        with (
+            torch.autocast(device, enabled=False)
+            if torch.amp.is_autocast_available(device)
+            else nullcontext()
+        ):
+            if self.fusion == "features":
+                return self.head(rows.pooled())
+            return replace(rows, values=self.head(rows.values)).pooled()
+
+    @torch.no_grad()
+    def adapt(self, batches: Iterable[EventBatch]) -> None:
+        """Take the head's statistics from some training events, which are gone through twice."""
+        self.settle(batches)
+        training = self.training
+        self.eval()
+        self.head.adapt(torch.cat([self.embed(self._here(batch)) for batch in batches]))
+        self.train(training)
+
+    @torch.no_grad()
+    def settle(self, batches: Iterable[EventBatch]) -> None:
+        """Give batch norms that are to learn and have never seen data their first statistics."""
+        if self.backbone is not None:
+            with self.backbone.settling() as unsettled:
+                for batch in batches if unsettled else ():
+                    self.rows(self._here(batch))
+
+    def check_fits(self, dataset: Any) -> None:
+        """Refuse a dataset whose window, features or classes are not this network's."""
+        ours = getattr(self.features, "spectrogram", self.features)
+        for name, own in (("preprocess", self.preprocess), ("features", ours), ("classes", self.classes)):
+            if settings_of(own) != settings_of(getattr(dataset, name)):
+                raise TremoraError(
+                    f"The dataset has other {name} than the network. Make it with like=network."
+                )
+
+    def extra_repr(self) -> str:
+        return f"classes={self.classes}, fusion={self.fusion}"
+
+    def _here(self, batch: EventBatch) -> EventBatch:
+        return EventBatch(*(part.to(self.head.mean.device) for part in batch))
+
+    def _one_event(self, traces: Tensor) -> Rows:
+        n_samples = self.preprocess and self.preprocess.n_samples
+        if self.maps is None or self.preprocess is None or traces.ndim != 2 or traces.shape[1] != n_samples:
+            expected = "Waveforms" if self.maps is None else f"one event's traces, (trace, {n_samples}),"
+            raise TremoraError(f"Expected {expected} but got a tensor of shape {tuple(traces.shape)}.")
+        real = ~traces.isnan()
+        weight = trace_weight(traces.where(real, 0), real, self.preprocess.rate)
+        return Rows(traces, torch.zeros_like(weight, dtype=torch.long), 1, weight)
+
+    def _new_head(self, head: nn.Module | HeadSettings | str) -> Head:
+        if isinstance(head, str):  # the group's ranks are chosen for feature maps
+            known = option("head", head) if self.maps is not None else None
+            head = build(HeadSettings, known or {"kind": head}, "head")
+        if isinstance(head, HeadSettings):
+            self.head_settings, head = head, head.layer(self.shape, len(self.classes))
+        layer = head
+        try:
+            with torch.no_grad():
+                example = torch.zeros(2, *self.shape)
+                found = tuple(layer.eval()(example.to(next(layer.parameters(), example).device)).shape[1:])
+        except (RuntimeError, ValueError, IndexError) as error:
+            raise TremoraError(
+                f"The head cannot take a batch of features shaped {self.shape} ({str(error)[:120]}). "
+                "Build it for that shape, or register its class, which is then given the shape."
+            ) from error
+        if found != (len(self.classes),):
+            raise TremoraError(
+                f"The head must give {len(self.classes)} scores for an event, not shape {found}."
+            )
+        return Head(layer, self.shape, by_channel=self.maps is not None)
 
 
-class Network(nn.Module):
-    """One backbone serves every trace; an event is the weighted mean of its traces' feature maps."""
-
-    def __init__(self, maps: FeatureMaps, head: Head) -> None:
-        super().__init__()
-        self.maps, self.head = maps, head
-
-    def forward(self, images: Tensor, event: Tensor, weight: Tensor, n_events: int) -> Tensor:
-        """Return scores (event, class) for `images`, one per trace, each of the event that `event` gives."""
-        fused = Rows(self.maps.of_images(images), event, n_events, weight).pooled()
-        if not torch.amp.is_autocast_available(images.device.type):
-            return self.head(fused)
-        with torch.autocast(images.device.type, enabled=False):  # margins need more digits than bf16 has
-            return self.head(fused)
+def _deep_features(
+    images: Spectrogram, backbone: nn.Module | BackboneSettings | str | None, pooling: Pooling
+) -> DeepFeatures:
+    features = DeepFeatures(sampling_rate=images.sampling_rate, spectrogram=images, pooling=pooling)
+    if isinstance(backbone, nn.Module):
+        settings = build(BackboneSettings, OWN_BACKBONE | {"name": type(backbone).__name__}, "")
+        return replace(features, backbone=settings).using(
+            Backbone(settings, *features.image, module=backbone)
+        )
+    if not isinstance(backbone, BackboneSettings):
+        known = option("backbone", backbone or "resnet18") or {"name": backbone}
+        backbone = build(BackboneSettings, {"normalize": True} | known, "backbone")
+    return replace(features, backbone=backbone)

@@ -2,37 +2,30 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from tremora.errors import import_extra
-from tremora.nn.deep_features import FeatureMaps
-from tremora.signal.onset import trace_weight
+from tremora.errors import TremoraError, import_extra
+from tremora.nn.network import EventNetwork
 
 
 class EventGraph(nn.Module):
-    """An event's traces (trace, time), NaN where not real, to its probabilities and its feature map.
+    """One event's traces to its probabilities and its features. Logits are `gain` × scores + `offset`."""
 
-    `weight` (class, feature) and `bias` take the flattened, fused feature map to calibrated logits.
-    """
+    offset: Tensor
 
-    weight: Tensor
-    bias: Tensor
-
-    def __init__(self, maps: FeatureMaps, sampling_rate: float, weight: Tensor, bias: Tensor) -> None:
+    def __init__(self, network: EventNetwork, gain: float, offset: Tensor) -> None:
         super().__init__()
-        self.maps, self.sampling_rate = maps, sampling_rate
-        self.register_buffer("weight", weight.float())
-        self.register_buffer("bias", bias.float())
+        self.network, self.gain = network, gain
+        self.register_buffer("offset", offset.float())
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
-        real = ~traces.isnan()
-        samples = traces.where(real, 0)
-        say = trace_weight(samples, real, self.sampling_rate)
-        fused = (self.maps(samples, real) * (say / say.sum())[:, None, None, None]).sum(0)
-        return (self.weight @ fused.flatten() + self.bias).softmax(0), fused
+        rows = self.network.rows(traces)
+        return (self.gain * self.network.score(rows)[0] + self.offset).softmax(0), rows.pooled()[0]
 
 
 def write_onnx(graph: EventGraph, example: Tensor, path: Path, metadata: dict[str, str]) -> None:
@@ -41,7 +34,7 @@ def write_onnx(graph: EventGraph, example: Tensor, path: Path, metadata: dict[st
     chatter = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
     for logger in chatter:
         logger.setLevel(logging.ERROR)
-    with warnings.catch_warnings(), torch.no_grad():
+    with warnings.catch_warnings(), torch.no_grad(), _explained():
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             graph.eval(),
@@ -60,3 +53,14 @@ def write_onnx(graph: EventGraph, example: Tensor, path: Path, metadata: dict[st
         node.metadata_props.clear()
     program.model.metadata_props.update(metadata)
     program.save(path, external_data=False)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except torch.onnx.OnnxExporterError as error:
+        cause = " ".join(str(error.__cause__ or error).split())[:200]
+        raise TremoraError(
+            f"PyTorch cannot write this network as ONNX ({cause}). Use another backbone or head."
+        ) from error

@@ -1,34 +1,51 @@
 """Settings of fine-tuning, apart from the code that needs Lightning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+import torch
+from torch import nn
+
+from tremora.config.registry import build_module
 
 
 @dataclass(frozen=True)
 class LossSettings:
-    """The hinge loss.
+    """What training minimises.
 
     Attributes:
+        kind: the hinges "one_against_all" and "crammer_singer"; "cross_entropy"; or a registered loss.
+        squared: square the hinge.
         C: the price of a margin violation against the margin term ½‖W‖², as in a support vector machine.
         class_weight: "balanced" gives each class the same total weight.
+        options: further arguments of the loss, such as cross-entropy's `label_smoothing`.
     """
 
-    kind: Literal["one_against_all", "crammer_singer"] = "one_against_all"
+    kind: str = "one_against_all"
     squared: bool = True
     C: float = 3.0
     class_weight: Literal["balanced"] | None = "balanced"
+    options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         if not self.C > 0:
             raise ValueError(f"C must be positive, not {self.C}")
 
-    def class_weights(self, y: np.ndarray, n_classes: int) -> np.ndarray:
-        counts = np.bincount(y, minlength=n_classes)
-        if self.class_weight is None:
-            return np.ones(n_classes)
-        return len(y) / np.count_nonzero(counts) / np.maximum(counts, 1)
+    @property
+    def hinge(self) -> bool:
+        return self.kind in ("one_against_all", "crammer_singer")
+
+    def module(self, n_classes: int, counts: np.ndarray | None = None) -> nn.Module:
+        """Build the loss, for `counts` training events of each class; by default as many of each."""
+        weight = None
+        if self.class_weight is not None:
+            counts = np.ones(n_classes) if counts is None else counts
+            weight = torch.tensor(counts.sum() / np.count_nonzero(counts) / np.maximum(counts, 1)).float()
+        context = {"kind": self.kind, "squared": self.squared} if self.hinge else {}
+        return build_module(
+            "loss", self.kind, self.options, class_weight=weight, n_classes=n_classes, **context
+        )
 
 
 @dataclass(frozen=True)
@@ -43,9 +60,18 @@ class TrainerSettings:
         batch_size: events per step, over all devices together.
         traces_per_event: the most traces of one event in a step; None takes all.
         learning_rate: the head's. The backbone's is backbone.learning_rate.
+        optimizer: "adam", "adamw", "sgd" (with momentum 0.9), or a `_target_` and its arguments.
+        schedule: "cosine" after a warm-up, "constant", or a `_target_` and its arguments. That steps each
+            epoch, unless it has `interval: step`.
+        gradient_clip_val: the largest norm of a step's gradient.
+        accumulate_grad_batches: the batches that make one step.
+        validation_share: hold out this share of the events, in whole groups. None takes the `dev` rows.
+        monitor: the figure that chooses the best epoch, where there are validation events.
+        patience: stop after this many epochs without a better one.
+        callbacks: Lightning's, each a `_target_` and its arguments; in a list, or under names.
         average_epochs: end with the mean of the weights after this many last epochs.
         workers: loading processes; "auto" is four for a GPU and none for a CPU.
-        logger: "csv", None, or a Lightning logger as `_target_` and its arguments.
+        logger: "csv", "tensorboard" (beside the CSV), None, or a `_target_` and its arguments.
     """
 
     accelerator: Literal["auto", "cpu", "gpu"] = "auto"
@@ -56,14 +82,44 @@ class TrainerSettings:
     batch_size: int = 16
     traces_per_event: int | None = 3
     learning_rate: float = 1e-3
+    optimizer: Literal["adam", "adamw", "sgd"] | dict[str, Any] = "adam"
+    schedule: Literal["cosine", "constant"] | dict[str, Any] = "cosine"
+    gradient_clip_val: float | None = None
+    accumulate_grad_batches: int = 1
+    validation_share: float | None = None
+    monitor: Literal["val_balanced_accuracy", "val_loss"] = "val_balanced_accuracy"
+    patience: int | None = None
+    callbacks: dict[str, dict[str, Any] | None] | list[dict[str, Any]] = field(default_factory=dict)
     average_epochs: int = 0
     workers: int | Literal["auto"] = "auto"
     compile: bool = False
-    logger: Literal["csv"] | dict[str, Any] | None = "csv"
+    logger: Literal["csv", "tensorboard"] | dict[str, Any] | None = "csv"
 
     def __post_init__(self) -> None:
-        least = {"devices": 1, "num_nodes": 1, "batch_size": 1, "traces_per_event": 1}
-        for name in (*least, "max_epochs", "learning_rate", "average_epochs", "workers"):
+        counts = (
+            "devices",
+            "num_nodes",
+            "batch_size",
+            "traces_per_event",
+            "accumulate_grad_batches",
+            "patience",
+        )
+        for name in (
+            *counts,
+            "max_epochs",
+            "learning_rate",
+            "average_epochs",
+            "workers",
+            "gradient_clip_val",
+        ):
             value = getattr(self, name)
-            if value not in (None, "auto") and not value >= least.get(name, 0):
-                raise ValueError(f"{name} must be at least {least.get(name, 0)}, not {value}")
+            if value not in (None, "auto") and not value >= (least := int(name in counts)):
+                raise ValueError(f"{name} must be at least {least}, not {value}")
+        if not 0 <= (self.validation_share or 0) < 1:
+            raise ValueError(f"validation_share must lie between 0 and 1, not {self.validation_share}")
+        if self.patience is not None and self.average_epochs:
+            raise ValueError(
+                "patience keeps the best epoch, and average_epochs the last ones. Set one of them"
+            )
+        if isinstance(self.optimizer, dict) and "lr" in self.optimizer:
+            raise ValueError("in place of optimizer.lr, set trainer.learning_rate and backbone.learning_rate")

@@ -40,10 +40,12 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         scores = (new_rows(self, X) - self.mean_) @ self.components_.T
-        if not self.whiten:
-            return scores
-        variance = self.explained_variance_  # an axis that holds only rounding error is not magnified
-        return scores / np.sqrt(np.where(variance > 1e-12 * variance.max(), variance, np.inf))
+        return scores / self.spread() if self.whiten else scores
+
+    def spread(self) -> np.ndarray:
+        """Return what whitening divides by. An axis that holds only rounding error is not magnified."""
+        variance = self.explained_variance_
+        return np.sqrt(np.where(variance > 1e-12 * variance.max(), variance, np.inf))
 
     @property
     def n_components_(self) -> int:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-import numba
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.tree import DecisionTreeClassifier
@@ -15,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
 from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
+from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 from tremora.state import State
 
@@ -90,7 +90,7 @@ class Trees:
         return total / len(self.roots)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _add_leaves(
     X: np.ndarray,
     roots: np.ndarray,

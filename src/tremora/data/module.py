@@ -1,0 +1,198 @@
+"""The LightningDataModule that feeds an `EventNetwork`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import lightning
+import numpy as np
+import torch
+from torch.utils.data import DataLoader
+
+from tremora.config.build import settings_of
+from tremora.data.datasets import NO_CLASS, EventDataset
+from tremora.data.events import EventSet
+from tremora.data.splits import event_groups, grouped_share, trainable
+from tremora.data.traces import EpochSteps, EventBatch, TraceBatches, TraceStore
+from tremora.errors import TremoraError, log
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The events of a dataset that train, or those that validate. `indices` are their places in it."""
+
+    dataset: EventDataset[Any]
+    indices: np.ndarray
+    store: TraceStore
+    y: np.ndarray
+
+    @classmethod
+    def of(cls, dataset: EventDataset[Any]) -> Part:
+        """Take the events that have a label and a trace, but for those that a catalogue marks `test`."""
+        if not isinstance(dataset, EventDataset) or dataset.labels is None:
+            raise TremoraError(
+                "Expected a SpectrogramDataset or a FeatureTensorDataset with labels. "
+                'Give it labels=table["label"], from tremora.read_events.'
+            )
+        whole = cls(dataset, np.arange(len(dataset)), dataset.packed(), dataset.labels.numpy())
+        if blank := np.count_nonzero((whole.store.count == 0) & (whole.y != NO_CLASS)):
+            log.warning(f"{blank} events have no trace that the network can use, and are left out.")
+        marked = trainable([record.event for record in dataset.event_set.records])
+        return whole.where(marked & (whole.store.count > 0) & (whole.y != NO_CLASS))
+
+    def where(self, keep: np.ndarray) -> Part:
+        return Part(self.dataset, self.indices[keep], self.store.subset(keep), self.y[keep])
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def events(self) -> EventSet:
+        return self.dataset.event_set.subset(self.indices)
+
+
+class EventDataModule(lightning.LightningDataModule):
+    """Batches of a labelled dataset for training and validation.
+
+    Traces are preprocessed once and streamed from disk; the network renders their images on its own device.
+    Rows that the catalogue marks `test` are left out. The dataset's `augment` applies to training alone.
+
+    Args:
+        dataset: a `SpectrogramDataset` or `FeatureTensorDataset` with labels.
+        validation: a share of the events to hold out, in whole groups; or a dataset made with `like=dataset`.
+            By default, the rows that the catalogue marks `dev`, if there are any.
+        groups: a value for each event; those with the same one stay on one side. By default the
+            catalogue's groups, or else the days.
+        batch_size: events per step, over all devices together.
+        traces_per_event: the most traces of one event in a training step; None takes all.
+        workers: loading processes; "auto" is four for a GPU and none for a CPU.
+
+    Attributes:
+        training, validation: the events on each side, with their `indices` in the dataset.
+    """
+
+    def __init__(
+        self,
+        dataset: EventDataset[Any],
+        validation: float | EventDataset[Any] | None = None,
+        *,
+        groups: Sequence[Any] | np.ndarray | None = None,
+        batch_size: int = 16,
+        traces_per_event: int | None = 3,
+        workers: int | Literal["auto"] = "auto",
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if batch_size < 1 or (traces_per_event is not None and traces_per_event < 1):
+            raise TremoraError("batch_size and traces_per_event must be at least 1.")
+        self.dataset, self.batch_size, self.traces_per_event = dataset, batch_size, traces_per_event
+        self.workers, self.seed = workers, seed
+        usable = Part.of(dataset)
+        if isinstance(validation, EventDataset):
+            _check_alike(dataset, validation)
+            self.training, self.validation = usable, Part.of(validation)
+            _name_shared(*({r.event.group or r.content for r in p.events.records} for p in self.parts))
+        else:
+            held = _held_out(usable, validation, groups, seed)
+            self.training, self.validation = usable.where(~held), usable.where(held)
+        if len(np.unique(self.training.y)) < 2:
+            raise TremoraError(
+                "Fewer than two classes are left to train on. Add events, or hold out fewer for validation."
+            )
+        if lacking := set(self.validation.y) - set(self.training.y):
+            log.warning(f'The class "{dataset.classes[min(lacking)]}" has validation events alone.')
+
+    @property
+    def parts(self) -> tuple[Part, Part]:
+        return self.training, self.validation
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The training events of each class."""
+        return np.bincount(self.training.y, minlength=len(self.dataset.classes))
+
+    def training_on(self, indices: np.ndarray) -> EventDataModule:
+        """Return a copy that trains only on these places in the dataset."""
+        fewer = copy.copy(self)
+        fewer.training = self.training.where(np.isin(self.training.indices, indices))
+        return fewer
+
+    def batches(self, part: Part) -> TraceBatches:
+        """Return a part's events with all their traces, for scoring."""
+        return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
+
+    def sample(self, events: int) -> list[EventBatch]:
+        """Return batches of about this many training events, with as many traces as a training step has."""
+        batches = replace(self.batches(self.training), traces_per_event=self.traces_per_event)
+        return [batches[step] for step in range(min(len(batches), -(-events // self.batch_size)))]
+
+    def train_dataloader(self) -> DataLoader[EventBatch]:
+        augment = self.dataset.augment
+        batches = replace(
+            self.batches(self.training),
+            traces_per_event=self.traces_per_event,
+            drop_station=augment.drop_station if augment else 0.0,
+        )
+        if self.trainer is not None:
+            batches = replace(batches, rank=self.trainer.global_rank, world_size=self.trainer.world_size)
+        if min(self.batch_size, len(self.training)) < batches.world_size:
+            raise TremoraError("There are more devices than events in a step. Raise the batch_size.")
+        return self._loader(batches)
+
+    def val_dataloader(self) -> DataLoader[EventBatch] | list[Any]:
+        # Every process scores every event, so that none is counted twice to fill a batch.
+        return self._loader(self.batches(self.validation), epochs=False) if len(self.validation) else []
+
+    def _loader(self, batches: TraceBatches, epochs: bool = True) -> DataLoader[EventBatch]:
+        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        workers = (4 if on_gpu else 0) if self.workers == "auto" else self.workers
+        return DataLoader(
+            batches,
+            batch_size=None,
+            sampler=EpochSteps(len(batches), epochs),
+            num_workers=workers,
+            persistent_workers=workers > 0,
+            pin_memory=on_gpu,
+            generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
+        )
+
+
+def _held_out(usable: Part, share: float | None, groups: Any, seed: int) -> np.ndarray:
+    """Return which of the usable events validate."""
+    records = usable.dataset.event_set.records
+    if groups is not None and len(groups) != len(records):
+        raise TremoraError(f"Expected a group for each of {len(records)} events, but got {len(groups)}.")
+    groups = (event_groups(records)[0] if groups is None else np.asarray(groups))[usable.indices]
+    dev = np.array([records[i].event.split == "dev" for i in usable.indices], bool)
+    if share is None:
+        _name_shared(set(groups[~dev]), set(groups[dev]))
+        return dev
+    if not 0 <= share < 1:
+        raise TremoraError(f"The share of events for validation must lie between 0 and 1, not {share}.")
+    if dev.any():
+        log.warning("A share of events is set for validation, so rows marked dev are treated as any other.")
+    held = np.zeros(len(usable), bool)
+    if share:
+        if len(np.unique(groups)) < 2:
+            raise TremoraError("All events are of one group, so none can validate. Give finer groups.")
+        held[grouped_share(usable.y, groups, share, np.random.default_rng(seed))[1]] = True
+    return held
+
+
+def _name_shared(training: set[Any], validation: set[Any]) -> None:
+    if shared := training & validation:
+        log.warning(
+            f"{len(shared)} of the {len(validation)} groups in validation are in training too, so validation "
+            "flatters. Keep each group (or day) on one side, or hold out a share of the events instead."
+        )
+
+
+def _check_alike(training: EventDataset[Any], validation: EventDataset[Any]) -> None:
+    for name in ("preprocess", "features", "classes"):
+        if settings_of(getattr(training, name)) != settings_of(getattr(validation, name)):
+            raise TremoraError(
+                f"The validation set has other {name} than the training set. Make it with like=training_set."
+            )
