@@ -94,3 +94,15 @@ def test_anchors_and_merges_still_work(save):
 )
 def test_words_keep_their_text(word, quoted):
     assert keep_text(word) == (quoted or word)
+
+
+def test_group_files_and_words_are_read_by_type(save, tmp_path):
+    save("own/recipe/mine.yaml", "# @package _global_\ncatalog:\n  timezone: +10:00\n  label_column: no")
+    save("own/split/twice.yaml", "kind: a\nkind: b")
+    words = ["recipe=mine", "catalog.label_separator=;", "recordings.stations=[1E3]"]
+    config = ComposedConfig(words, config_dir=tmp_path / "own")
+    catalog = config.settings("catalog")
+    assert (catalog.timezone, catalog.label_column, catalog.label_separator) == ("+10:00", "no", ";")
+    assert config.settings("recordings").stations == ("1E3",)
+    with pytest.raises(TremoraError, match=r'twice\.yaml, line 2: "kind" is repeated'):
+        ComposedConfig(["split=twice"], config_dir=tmp_path / "own")

@@ -105,12 +105,12 @@ def embed(
         blocks = lambda: _in_blocks(rows_within(*source, embedder.call.run().device))  # noqa: E731
     if settings.pca:
         names, blocks = _principal_components(blocks, len(places), settings.pca, embedder.call.seed)
-    ids, labels = [events[i].id for i in places], [events[i].label or "" for i in places]
+    text = {"id": [events[i].id for i in places], "label": [events[i].label or "" for i in places], **more}
     if output is not None:
-        write_features(Path(output), ids, labels, names, blocks(), more)
+        write_features(Path(output), text, names, blocks())
         return None
     features = pd.DataFrame(np.concatenate(list(blocks())), columns=names)
-    return pd.concat([pd.DataFrame({"id": ids, "label": labels, **more}), features], axis=1)
+    return pd.concat([pd.DataFrame(text), features], axis=1)
 
 
 def _in_blocks(rows: Iterator[np.ndarray]) -> Iterator[np.ndarray]:

@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import numpy as np
+import obspy
+import pandas as pd
+import pytest
+
+import tremora
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+CATALOG = FIXTURES / "models/catalog.csv"
+TINY = ["backbone.weights=random", "backbone.layer=act1", "pooling.frequency=1", "pooling.time=1"]
+
+
+def read(path):
+    if path.suffix != ".npz":
+        return pd.read_csv(path) if path.suffix == ".csv" else pd.read_parquet(path)
+    arrays = dict(np.load(path))
+    features = pd.DataFrame(arrays.pop("features"), columns=arrays.pop("names"))
+    return features.assign(**{key: array.tolist() for key, array in arrays.items()})
+
+
+@pytest.mark.parametrize("stored", sorted(FIXTURES.glob("features/format-1/*")), ids=lambda path: path.suffix)
+def test_a_call_with_no_model_writes_the_features_of_the_first_release(stored, tmp_path):
+    tremora.embed(CATALOG, output=tmp_path / stored.name, overrides=TINY)
+    pd.testing.assert_frame_equal(read(tmp_path / stored.name), read(stored), atol=1e-4)
+    tremora.embed(CATALOG, output=tmp_path / stored.name, overrides=[*TINY, "embed.per=trace"])
+    assert set(read(tmp_path / stored.name)) - set(read(stored)) == {"station", "component"}
+
+
+@pytest.mark.parametrize(("per", "components"), [("trace", "ZNE"), ("trace", "one"), ("station", "ZNE")])
+def test_a_row_holds_the_features_of_its_own_trace_or_station_alone(per, components, tmp_path):
+    stream = obspy.read(str(next(FIXTURES.glob("models/events/*"))))
+    stream = obspy.Stream(t for t in stream if t.id not in ("XX.SUMT..HHZ", "XX.WEST..HHZ"))
+    words = [*TINY, f"preprocess.components={components}", "preprocess.align=start", "preprocess.window_s=30"]
+    stream.write(str(tmp_path / "whole.mseed"))
+    (tmp_path / "broken.mseed").write_bytes(b"nothing")
+    (tmp_path / "events.csv").write_text("path\nbroken.mseed\nwhole.mseed\n")
+    table = tremora.embed(tmp_path / "events.csv", overrides=[*words, f"embed.per={per}"])
+    assert table["station"][0] == "" and table.filter(like="channel").loc[0].isna().all()
+    every = (per, components) == ("trace", "ZNE")
+    assert len(table) - 1 == len({t.id if every else t.stats.station for t in stream}) > 1
+    for i, row in table[1:].iterrows():
+        stream.select(station=row["station"], component=row.get("component")).write(
+            str(tmp_path / f"{i}.mseed")
+        )
+    alone = tremora.embed([tmp_path / f"{i}.mseed" for i in table.index[1:]], overrides=words)
+    np.testing.assert_allclose(table.filter(like="channel")[1:], alone.filter(like="channel"), atol=1e-4)
+
+
+def test_features_of_whole_events_have_no_rows_for_traces():
+    with pytest.raises(tremora.TremoraError, match="no row for each station"):
+        tremora.embed(CATALOG, overrides=["features=tensor", "embed.per=station"])
