@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
 
-import numba
 import numpy as np
 
 from tremora.errors import TremoraError
+from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 
 _NOTHING_LEFT = 1e-6  # of the trace's range: a remainder this small is float32 rounding
@@ -17,7 +17,7 @@ _NOTHING_LEFT = 1e-6  # of the trace's range: a remainder this small is float32 
 _X, _Y, _B, _C, _D = range(5)
 _UPPER, _CHORD, _INVERSE = _C, _D, 5
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
+_kernel = compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy")
 u = np.uint64  # an unsigned index needs no test for being negative
 
 

@@ -1,7 +1,8 @@
 """Sample entropy over several scales (Costa, Goldberger and Peng 2002)."""
 
-import numba
 import numpy as np
+
+from tremora.signal.compiled import compiled
 
 MAX_TEMPLATES = 2048
 """Pairs of templates are compared, so a longer series gives only this many, evenly spaced."""
@@ -27,7 +28,7 @@ def multiscale_entropy(x: np.ndarray, scales: int = 5, tolerance: float = 0.15) 
     return total / scales
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _sample_entropy(z: np.ndarray, order: np.ndarray, radius: np.float32) -> np.ndarray:
     """`order` lists the templates by their first point, so those that agree there lie side by side."""
     out = np.empty(len(z))

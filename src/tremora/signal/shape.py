@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numba
 import numpy as np
 from scipy import fft
 
+from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 
 Domain = Literal["time", "spectrum", "cepstrum"]
@@ -36,7 +36,7 @@ _CHUNK = 2048  # samples summed in float32 before the sum moves to float64
 _FLAT = 1e-6  # of the peak: anything smaller is float32 rounding
 _C_LOG_C = np.arange(1024) * np.log2(np.arange(1024).clip(1))
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_kernel = compiled(fastmath=True, error_model="numpy")
 f32 = np.float32
 
 
@@ -119,7 +119,7 @@ def _range(z: np.ndarray) -> tuple[f32, f32]:
     return np.int32(_ordered(low)).view(f32), np.int32(_ordered(high)).view(f32)
 
 
-@numba.njit(cache=True, nogil=True)  # no fastmath, which could move the scaling to float32 and overflow
+@compiled()  # no fastmath, which could move the scaling to float32 and overflow
 def _to_unit_peak(x: np.ndarray, padded: np.ndarray, gain: np.ndarray) -> None:
     for row in range(len(x)):
         z, target = x[row], padded[row]
