@@ -39,9 +39,11 @@ class Rows:
         weight = present.to(self.values.dtype)
         if self.weight is not None:
             weight = weight * self.weight.view(-1, *[1] * (self.values.ndim - 1))
+        weighted = self.values.where(present, 0) * weight
+        if self.n_events == 1:  # a plain sum, which every ONNX runtime takes
+            return weighted.sum(0, keepdim=True) / weight.sum(0, keepdim=True)
         empty = self.values.new_zeros(self.n_events, *self.values.shape[1:])
-        total = empty.index_add(0, self.event, self.values.where(present, 0) * weight)
-        return total / empty.index_add(0, self.event, weight)
+        return empty.index_add(0, self.event, weighted) / empty.index_add(0, self.event, weight)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
