@@ -133,3 +133,30 @@ def test_a_range_beyond_nyquist_is_lowered_with_a_notice(caplog):
 def test_a_wrong_setting_is_named(settings, message):
     with pytest.raises(TremoraError, match=message):
         adapted(**settings)
+
+
+def burst_over_noise(size, n=4096):
+    rng, t = np.random.default_rng(0), np.maximum(np.arange(n) - 1000, 0)
+    x = rng.standard_normal(n) + size * rng.standard_normal(n) * (t > 0) * np.exp(-t / 150)
+    return Waveforms.from_array(x, 70.0)
+
+
+def test_with_a_largest_snr_the_size_of_a_clear_event_makes_no_difference():
+    def change(limit):
+        images = Spectrogram(channels=["peak", "noise", "sharp"], max_snr_db=limit)
+        small, large = (images.describe(burst_over_noise(size)).values for size in (100, 3000))
+        return float((small - large).abs().mean())
+
+    assert change(25) < 0.1 < 0.5 < change(None)
+
+
+def test_a_largest_snr_leaves_a_fainter_event_as_it_is():
+    plain, limited = (Spectrogram(max_snr_db=db).describe(burst_over_noise(3)).values for db in (None, 25))
+    assert torch.equal(plain, limited)
+
+
+def test_the_sharp_channel_places_an_onset_to_a_column():
+    images = Spectrogram(channels=["peak", "sharp"], width=128).describe(burst_over_noise(300)).values[0]
+    level = images.mean(1)
+    peak, sharp = (level > level[:, 5:20].mean(1, keepdim=True) + 0.7).float().argmax(1).tolist()
+    assert sharp in (30, 31) and peak < 30  # sample 1,000 lies in column 31

@@ -4,7 +4,9 @@ import torch
 from scipy import signal
 
 from tremora.signal.onset import (
+    CLEAR_DB,
     event_duration,
+    event_level,
     event_onset,
     event_span,
     frame_power,
@@ -121,3 +123,15 @@ def test_everything_follows_the_device(fake_mode):
     x = torch.randn(2, 3, 1, 1000, device="cuda")
     for measure in (event_onset, event_duration, signal_level, trace_weight):
         assert measure(x, x > 0, RATE).device.type == "cuda"
+
+
+def test_an_event_level_needs_several_stations_at_one_time():
+    noise = torch.randn(4, 8, 1, 3000, generator=torch.Generator().manual_seed(0))
+    x, real = noise.clone(), torch.ones_like(noise, dtype=torch.bool)
+    x[1, :4, :, 1000:1600] *= 10  # 20 dB on half of the stations
+    x[2, 0, :, 1000:1600] *= 10
+    real[3, 1:] = False  # one station is all that there is
+    x[3, 0, :, 1000:1600] *= 10
+    quiet, event, glitch, alone = event_level(x * real, real, 50.0).tolist()
+    assert quiet < CLEAR_DB / 2 and glitch < event / 2
+    assert event == pytest.approx(21.5, abs=1.5) and alone == pytest.approx(21.5, abs=1.5)

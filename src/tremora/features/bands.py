@@ -15,7 +15,7 @@ from torch import Tensor
 from tremora.errors import TremoraError, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
-from tremora.signal.onset import event_span, frame_power, moving_mean, noise_level, trace_weight
+from tremora.signal.onset import added_noise, event_span, frame_power, moving_mean, noise_level, trace_weight
 from tremora.waveforms import DataSummary, Waveforms
 
 Measure = Literal["spectrum", "timing", "sharpness", "onset", "peak", "duration", "level"]
@@ -45,12 +45,15 @@ class BandFeatures(FeatureSet):
             "sharpness": how concentrated it is, and the steepest rise and fall. "onset" and "peak": levels
             and spectral shape in eight stretches around each. "duration": the time above the noise.
             "level": each band's peak in the data's own unit, the only measure that depends on the gain.
+        max_snr_db: a trace that is clearer than this has its noise raised, so that a large event is measured
+            as a moderate one of its kind. None leaves the noise as it is.
     """
 
     step_s: float | Literal["auto"] = "auto"
     low_hz: float | Literal["auto"] = "auto"
     high_hz: float | Literal["auto"] = "auto"
     measures: Sequence[Measure] = ("spectrum", "timing", "sharpness", "onset", "peak", "duration")
+    max_snr_db: float | None = None
 
     def adapted(self, data: DataSummary) -> Self:
         return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
@@ -84,9 +87,12 @@ class BandFeatures(FeatureSet):
         fine, broad = (np.geomspace(float(self.low_hz), float(self.high_hz), n) for n in _BANDS)
         if "spectrum" in self.measures:
             kinds = ["energy share", "peak share", "peak over noise"]
-            yield _spectrum(*_band_power(samples, real, fine / rate, 4 * hop)), [kinds, _hertz(fine)]
+            yield (
+                _spectrum(*_band_power(samples, real, fine / rate, 4 * hop, self.max_snr_db)),
+                [kinds, _hertz(fine)],
+            )
 
-        power, noise = _band_power(samples, real, broad / rate, hop)
+        power, noise = _band_power(samples, real, broad / rate, hop, self.max_snr_db)
         power, noise = (torch.cat([x, x.sum(1, keepdim=True)], 1) for x in (power, noise))
         smooth = _smoothed(power, 5)
         excess = (smooth - 2 * noise).clamp_min(0) + 1e-3 * noise
@@ -139,12 +145,18 @@ def _hertz(centres: np.ndarray) -> list[str]:
     return [f"{hz:.4g} Hz" for hz in centres]
 
 
-def _band_power(samples: Tensor, real: Tensor, centres: np.ndarray, hop: int) -> tuple[Tensor, Tensor]:
+def _band_power(
+    samples: Tensor, real: Tensor, centres: np.ndarray, hop: int, max_snr_db: float | None
+) -> tuple[Tensor, Tensor]:
     """Return power (trace, band, frame) and noise (trace, band, 1). `centres` are in cycles per sample."""
     power, valid = frame_power(samples, real, 4 * hop, hop)
     power = power.new_tensor(filter_bank(centres, np.fft.rfftfreq(4 * hop))) @ power
     noise = noise_level(power, valid)
-    return power.where(valid, noise) + 1e-3 * noise, noise
+    power = power.where(valid, noise) + 1e-3 * noise
+    if max_snr_db is None:
+        return power, noise
+    added = added_noise(_smoothed(power, 5), noise, max_snr_db)
+    return power + added, noise + added
 
 
 def _smoothed(power: Tensor, n: int) -> Tensor:

@@ -15,13 +15,14 @@ from torch import Tensor, nn
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.features.base import FeatureSet, Rows
-from tremora.signal.onset import masked_quantile, trace_weight
+from tremora.signal.onset import added_noise, masked_quantile, trace_weight
 from tremora.waveforms import DataSummary, Waveforms
 
 Scale = Literal["linear", "log", "mel"]
-Channel = Literal["peak", "noise", "frame"]
+Channel = Literal["peak", "noise", "frame", "sharp"]
 
 _AUTO_WINDOW = 256  # samples
+_SHARPER = 8
 _MAX_SIDE = 4096
 _NOISE_QUANTILE = 0.2
 _FLOOR = 1e-12  # of power, once a trace's largest sample is 1
@@ -48,7 +49,10 @@ class Spectrogram(FeatureSet):
         channels: what each channel's level is relative to. "peak": the image's highest point, which gives
             the usual spectrogram. "noise": the band's own background, which takes out the instrument, the
             site and steady hum. "frame": the column's strongest band, which shows the spectrum's shape
-            however faint the signal is.
+            however faint the signal is. "sharp": as "peak", through a window an eighth as long, which shows
+            how abruptly a signal begins.
+        max_snr_db: the most that a trace is drawn above its noise. A clearer one has its noise raised, so
+            that a large event looks like a moderate one of its kind. None leaves the noise as it is.
     """
 
     window_s: float | Literal["auto"] = "auto"
@@ -60,6 +64,7 @@ class Spectrogram(FeatureSet):
     height: int = 64
     width: int = 64
     channels: Sequence[Channel] = ("peak", "noise", "peak")
+    max_snr_db: float | None = None
 
     def adapted(self, data: DataSummary) -> Self:
         return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
@@ -70,10 +75,13 @@ class Spectrogram(FeatureSet):
         if rate is None or window_s == "auto":
             raise TremoraError("This Spectrogram has not seen data yet. Call fit or adapted first.")
         window = max(round(window_s * rate), 2)
-        bank = filter_bank(self.frequencies(), np.fft.rfftfreq(window, 1 / rate))
-        return SpectrogramRenderer(
-            n_samples, window, self.overlap, bank, self.width, self.channels, self.db_range
-        )
+
+        def levels(window: int) -> BandLevels:
+            bank = filter_bank(self.frequencies(), np.fft.rfftfreq(window, 1 / rate))
+            return BandLevels(n_samples, window, self.overlap, bank, self.width, self.max_snr_db)
+
+        sharp = levels(max(window // _SHARPER, 4)) if "sharp" in self.channels else None
+        return SpectrogramRenderer(levels(window), sharp, self.channels, self.db_range)
 
     def frequencies(self) -> np.ndarray:
         """Return the centre of each row in Hz. Call it on an adapted feature set."""
@@ -132,7 +140,8 @@ class Spectrogram(FeatureSet):
             "db_range": (self.db_range > 0, "a positive number of dB"),
             "height": (2 <= self.height <= _MAX_SIDE, f"between 2 and {_MAX_SIDE}"),
             "width": (1 <= self.width <= _MAX_SIDE, f"between 1 and {_MAX_SIDE}"),
-            "channels": (len(self.channels) > 0, "a list of peak, noise or frame"),
+            "channels": (len(self.channels) > 0, "a list of peak, noise, frame or sharp"),
+            "max_snr_db": (self.max_snr_db is None or self.max_snr_db > 0, "a positive number of dB or null"),
         }
         for name, (holds, expected) in rules.items():
             if not holds:
@@ -174,6 +183,33 @@ def filter_bank(centres_hz: np.ndarray, bins_hz: np.ndarray) -> np.ndarray:
 class SpectrogramRenderer(nn.Module):
     """Maps samples and `real`, both (trace, time), to images (trace, channel, height, width) in [-2, 2]."""
 
+    def __init__(
+        self, levels: BandLevels, sharp: BandLevels | None, channels: Sequence[Channel], db_range: float
+    ) -> None:
+        super().__init__()
+        self.levels, self.sharp, self.channels, self.db_range = levels, sharp, tuple(channels), db_range
+
+    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
+        # Power spans more orders of magnitude than half precision holds.
+        exact = torch.autocast(samples.device.type, enabled=False) if _autocasts(samples) else nullcontext()
+        with exact:
+            level, noise = self.levels(samples.float(), real)
+            images = {name: self._channel(name, level, noise) for name in set(self.channels) - {"sharp"}}
+            if self.sharp is not None:
+                images["sharp"] = self._channel("peak", *self.sharp(samples.float(), real))
+            return 4 * torch.stack([images[name] for name in self.channels], 1).clamp(0, 1) - 2
+
+    def _channel(self, name: Channel, level: Tensor, noise: Tensor) -> Tensor:
+        if name == "peak":
+            return 1 + (level - level.amax((1, 2), keepdim=True)) / self.db_range
+        if name == "noise":
+            return (level - noise) / (self.db_range / 2)
+        return 1 + (level - level.amax(1, keepdim=True)) / (self.db_range / 2)
+
+
+class BandLevels(nn.Module):
+    """The level of traces in each band and column, through one length of window."""
+
     bank: Tensor
     columns: Tensor
 
@@ -184,11 +220,10 @@ class SpectrogramRenderer(nn.Module):
         overlap: float,
         bank: np.ndarray,
         width: int,
-        channels: Sequence[Channel],
-        db_range: float,
+        max_snr_db: float | None,
     ) -> None:
         super().__init__()
-        self.channels, self.db_range = tuple(channels), db_range
+        self.max_snr_db = max_snr_db
         self.hop = max(min(int(window * (1 - overlap)), n_samples // width), 1)
         frames = -(-n_samples // self.hop)
         # Frame k is centred on the k-th stretch of `hop` samples.
@@ -202,15 +237,7 @@ class SpectrogramRenderer(nn.Module):
         for name, matrix in (("bank", bank / window), ("columns", shared / shared.sum(0))):
             self.register_buffer(name, torch.tensor(matrix, dtype=torch.float32), persistent=False)
 
-    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
-        # Power spans more orders of magnitude than half precision holds.
-        exact = torch.autocast(samples.device.type, enabled=False) if _autocasts(samples) else nullcontext()
-        with exact:
-            level, noise = self.levels(samples.float(), real)
-            images = {name: self._channel(name, level, noise) for name in dict.fromkeys(self.channels)}
-            return 4 * torch.stack([images[name] for name in self.channels], 1).clamp(0, 1) - 2
-
-    def levels(self, samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, samples: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
         """Return the level (trace, band, column) and each band's noise level (trace, band, 1).
 
         Both are in dB relative to the square of the trace's largest sample.
@@ -222,14 +249,10 @@ class SpectrogramRenderer(nn.Module):
         power, covered = power @ self.columns, covered @ self.columns
         noise = masked_quantile(power, covered > 0.9 * covered.amax(-1, keepdim=True), _NOISE_QUANTILE)
         power = power + (1 - covered).clamp_min(0) * noise
+        if self.max_snr_db is not None:
+            added = added_noise(power, noise + _FLOOR, self.max_snr_db)
+            power, noise = power + added, noise + added
         return 10 * (power + _FLOOR).log10(), 10 * (noise + _FLOOR).log10()
-
-    def _channel(self, name: Channel, level: Tensor, noise: Tensor) -> Tensor:
-        if name == "peak":
-            return 1 + (level - level.amax((1, 2), keepdim=True)) / self.db_range
-        if name == "noise":
-            return (level - noise) / (self.db_range / 2)
-        return 1 + (level - level.amax(1, keepdim=True)) / (self.db_range / 2)
 
 
 def _autocasts(x: Tensor) -> bool:

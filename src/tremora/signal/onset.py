@@ -14,9 +14,14 @@ from torch import Tensor
 _EDGES = (1, 3, 6, 11, *(20 * 2**k for k in range(16)))  # of the octaves, in bins of a window of four hops
 _SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the noise, and to find the event
 _BEFORE, _AFTER = 32, 16  # frames compared on either side of a possible onset
+_INNER = 13  # frames around one that is clear of an edge
+_WITNESSES = 5
 _NOISE_QUANTILE = 0.1
 _MIN_NOISE = 1e-8  # of the largest sample's square, which keeps a noiseless signal finite
 _EDGE = 0.2  # the share of its height above which the stack belongs to the event
+
+CLEAR_DB = 7.0
+"""A level above the noise that steady noise does not reach, and that an eye picks out at once."""
 
 
 def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -26,6 +31,24 @@ def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     """
     ratio, valid = _over_noise(samples, real, _hop(sampling_rate))
     return 10 * moving_mean(ratio, valid, _LONG).amax(-1).clamp_min(1).log10()
+
+
+def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
+    """Return how far each event stands above the noise, in dB: (event,). Steady noise gives about 3.
+
+    `samples` is (event, station, component, time). The level is the highest that the clearer half of the
+    live traces (five at most) reach at one time, on average, so that a glitch on one of many counts for
+    little. The edges of a record and of its gaps, where filters ring, are left out.
+    """
+    power, valid = _octave_power(samples.flatten(1, 2), real.flatten(1, 2), _hop(sampling_rate))
+    inner = moving_mean(valid.to(power.dtype), torch.ones_like(valid), _INNER) > 0.99
+    inner = inner.where(inner.any(-1, keepdim=True), valid)  # a short clip is all edge
+    ratio = (power / _heard(noise_level(power, inner))).mean(-2)
+    level = 10 * moving_mean(ratio, inner[..., 0, :], _LONG).clamp_min(1).log10()
+    clearest = level.topk(min(_WITNESSES, level.shape[1]), 1).values
+    count = ((valid.any(-1).sum(1, keepdim=True) + 1) // 2).clamp(1, _WITNESSES)
+    rank = torch.arange(clearest.shape[1], device=level.device)[:, None]
+    return ((clearest * (rank < count)).sum(1) / count[:, 0]).amax(-1)
 
 
 def trace_weight(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -93,6 +116,16 @@ def noise_level(power: Tensor, valid: Tensor) -> Tensor:
     return masked_quantile(moving_mean(power, valid, _SHORT), valid, _NOISE_QUANTILE).clamp_min(_MIN_NOISE)
 
 
+def added_noise(power: Tensor, noise: Tensor, max_snr_db: float) -> Tensor:
+    """Return the power (..., band, 1) to add to each band so that a trace is no clearer than `max_snr_db`.
+
+    `power` is (..., band, frame). What is added has the spectrum of `noise`, so it is as if the event had
+    been smaller. Clearness is that of the best frame, averaged over the bands.
+    """
+    clearness = (power / _heard(noise)).mean(-2, keepdim=True).amax(-1, keepdim=True)
+    return noise * (clearness / 10 ** (max_snr_db / 10) - 1).clamp_min(0)
+
+
 def moving_mean(x: Tensor, valid: Tensor, n: int) -> Tensor:
     """Average the valid frames among the `n` (odd) around each valid frame. Other frames give 0."""
 
@@ -117,12 +150,21 @@ def _hop(sampling_rate: float) -> int:
     return 16 << max(int(sampling_rate / 2000).bit_length() - 1, 0)
 
 
-def _over_noise(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
-    """Return power over noise, averaged over the octaves, and which frames are valid: two (..., frame)."""
+def _heard(noise: Tensor) -> Tensor:
+    """Raise the noise (..., band, 1) of empty bands, as resampling leaves, so that they have no say."""
+    return noise + 1e-3 * noise.mean(-2, keepdim=True)
+
+
+def _octave_power(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
     power, valid = frame_power(samples, real, 4 * hop, hop)
     top = round(0.45 * 4 * hop)
     edges = [*(edge for edge in _EDGES if edge < top), top]
-    power = torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(edges)], -2)
+    return torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(edges)], -2), valid
+
+
+def _over_noise(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
+    """Return power over noise, averaged over the octaves, and which frames are valid: two (..., frame)."""
+    power, valid = _octave_power(samples, real, hop)
     return (power / noise_level(power, valid) * valid).mean(-2), valid[..., 0, :]
 
 
