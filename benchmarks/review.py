@@ -1,9 +1,12 @@
 """The next event, a zoom and a table filter each answer within 200 ms, in a real browser.
 
 Each time runs from the key to the frame that shows its result. For the next event it includes writing the
-decision to disk, refitting the classifier, reading the recording and drawing five events. The small review
-is of Montserrat's events if TREMORA_TEST_DATA is set, and of simulated ones otherwise. The large one repeats
-sixty events of a simulated continuous hour, with random features and scores. Give its size as an argument.
+decision to disk, refitting the classifier, and reading and drawing the recording. The small pictures of
+similar events follow it, and are not timed.
+
+The small review is of Montserrat's events if TREMORA_TEST_DATA is set, and of simulated ones otherwise. The
+large one repeats sixty events of a simulated continuous hour, with random features and scores. An argument
+sets its size.
 """
 
 import shutil
@@ -94,7 +97,7 @@ def key_to_frame_ms(page: Page, keys: list[str]) -> list[float]:
         page.evaluate(TIME_NEXT_KEY)
         page.keyboard.press(keys[press % len(keys)])
         times.append(page.evaluate("window.took"))
-        page.wait_for_timeout(100)
+        page.wait_for_timeout(200)
     return times
 
 

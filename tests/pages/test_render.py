@@ -132,3 +132,10 @@ def test_a_link_lies_over_its_event_in_a_figure():
     assert "left:60.00%;bottom:37.50%;width:40.00%;height:12.50%" in html
     assert "8765/#event=a%26b+%231&amp;in=scan%2Fevents.csv" in html
     assert "<b " not in html
+
+
+def test_the_filter_does_not_ring_at_a_records_start():
+    x = np.random.default_rng(0).normal(size=48_000)
+    x[0] = 3
+    (trace,) = clearest(Waveforms.from_array(x, 48_000), 1, (50, 400))
+    assert np.abs(trace.samples[:2000]).max() < 1.5 * np.abs(trace.samples[2000:]).max()

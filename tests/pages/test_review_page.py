@@ -167,6 +167,7 @@ def test_classes_are_added_undone_and_arranged(served, page):
     page.goto(f"{address}#event=c0")
     settled(page)
     press(page, "1", "2", "n")
+    page.wait_for_selector("#similar figure:nth-child(2) svg")
     page.keyboard.type("rokfall")
     press(page, "Enter", "z")
     assert (labels.classes, len(labels.reviewed())) == (["upcall", "moan"], 2)
@@ -198,8 +199,8 @@ def test_events_are_found_again_and_a_family_is_labelled_at_once(served, page):
     settled(page)
     press(page, "2")
     assert labels.names == [("moan",), ()] * 3
-    page.click("#filters [type=reset]")
-    page.select_option("[name=state]", "unlabelled")
+    assert "3 events labelled" in page.inner_text("#notice")
+    page.click("#progress >> text=3 unlabelled")
     for _ in range(2):
         settled(page)
         page.click("[data-sort=id]")
@@ -210,6 +211,8 @@ def test_events_are_found_again_and_a_family_is_labelled_at_once(served, page):
     page.click("[aria-label='Select this page']")
     press(page, "r")
     assert [labels.edited(i).rejected for i in (1, 3, 5)] == [True, True, False]
+    page.click("[data-queue=informative]")
+    assert (settled(page), page.is_visible("#blank")) == ("Nothing left in this queue", True)
 
 
 def test_a_box_is_dragged_nudged_and_typed(served, page):

@@ -133,8 +133,12 @@ def _filtered(x: np.ndarray, rate: float, band: Band) -> np.ndarray:
     sections = _sections(band[0] / rate, band[1] / rate)
     if not len(sections):
         return x - x.mean()
-    lead = -x[min(len(x) - 1, round(4 * rate / (band[0] or band[1]))) : 0 : -1]
-    return signal.sosfilt(sections, np.r_[lead, x] - (lead[0] if len(lead) else 0))[len(lead) :]
+    period = rate / (band[0] or band[1])
+    n, m = min(len(x) - 1, round(4 * period)), max(round(period / 8), 1)
+    # It turns about the level at the first sample, which in a noisy record is not that sample itself.
+    level = 1.5 * x[:m].mean() - 0.5 * x[m : 2 * m].mean() if len(x) >= 2 * m else x.mean()
+    padded = np.r_[2 * level - x[n:0:-1], x]
+    return signal.sosfilt(sections, padded - padded[:m].mean())[n:]
 
 
 @lru_cache(64)

@@ -48,7 +48,7 @@ class ReviewPage:
         own = {name for event in self.labels.events for name in event.labels}
         self._palette = review.given_classes, sorted(own)
         self._surroundings = lru_cache(16)(lambda index: Surroundings(events, index))
-        self._thumbnail = lru_cache(512)(
+        self.thumbnail = lru_cache(512)(
             lambda i: event_picture(events[i], band=band, width=300, trace_height=52, spectrogram_height=70)
         )
 
@@ -161,7 +161,11 @@ class ReviewPage:
         if (i := self.review.index.get(position)) is not None:
             facts["anomaly score"] = f"{self.review.anomaly[i]:.1f}"
             facts["notes"] = "; ".join(self.events.records[i].notes)
-            shown |= self._suggestions(i) | ({"picture": self._picture(i)} if picture else {})
+            shown |= self._suggestions(i)
+            if picture:
+                shown["picture"] = self._picture(i)
+                for other in shown["similar"]:
+                    other["picture"] = self.thumbnail(other["index"])
         return shown | {"facts": [[name, text] for name, text in facts.items() if text]}
 
     def _suggestions(self, i: int) -> dict[str, Any]:
@@ -181,7 +185,6 @@ class ReviewPage:
                     "label": labels.label(self._positions[j]),
                     "rejected": labels.edited(self._positions[j]).rejected,
                     "similarity": similarity,
-                    "picture": self._thumbnail(j),
                 }
                 for j, similarity in review.similar_labelled(i, self.settings.similar)
             ],

@@ -82,6 +82,13 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
         with lock:
             return _json(viewer.view(page.position(event), look))
 
+    @app.get("/picture/{event}")
+    def picture(event: int) -> Response:
+        if not 0 <= event < len(page.events):
+            raise TremoraError(f"Event number {event} has no picture.")
+        with lock:
+            return _json({"picture": page.thumbnail(event)})
+
     @app.get("/sound/{event}")
     def sound(event: int, look: Annotated[Look, FromAddress()]) -> Response:
         with lock:

@@ -30,7 +30,7 @@ class Step(BaseModel):
         label, labels, to, note: as in a `ReviewDecision`.
         start, end, band: as in a `Span`.
         stay: do not move on after a label.
-        picture: add the event as an SVG element. The page draws its own.
+        picture: add SVG pictures of the event and the similar ones. The page asks for its own.
     """
 
     action: Literal[

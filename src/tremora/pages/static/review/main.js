@@ -66,15 +66,31 @@ function drawEvent(event) {
   byId("facts").replaceChildren(...(event?.facts ?? []).map(([name, value]) => element("tr", {}, element("th", {}, name), element("td", {}, value))));
   const family = event?.family;
   Object.assign(byId("family"), { hidden: !family, textContent: family ? `Its family (${count(family.size)})` : "", title: "Select them all, then choose a class" });
-  const similar = (event?.similar ?? []).map((other) =>
+}
+
+const pictures = new Map();
+
+/** The pictures follow one by one, so that they never hold up the event itself. */
+async function drawSimilar() {
+  const { event } = state;
+  const figures = (event?.similar ?? []).map((other) =>
     element(
       "figure",
       { title: "Open this event", click: () => show(other.index) },
       element("figcaption", {}, ...classChips([other.rejected ? "rejected" : other.label]), ` · cosine ${other.similarity.toFixed(2)}`, element("br"), `Event ${other.id}`),
-      pictureOf(other.picture),
     ),
   );
-  byId("similar").replaceChildren(...(similar.length ? similar : [element("p", { class: "muted" }, "None to show.")]));
+  byId("similar").replaceChildren(...(figures.length ? figures : [element("p", { class: "muted" }, "None to show.")]));
+  for (const [k, { index, id }] of (event?.similar ?? []).entries()) {
+    if (state.event !== event || byId("kin").hidden) return;
+    const key = `${index} ${id}`;
+    if (!pictures.has(key)) {
+      const answer = await ask(`picture/${index}`).catch(() => null); // the next step will say what is wrong
+      if (!answer) return;
+      pictures.set(key, answer.picture);
+    }
+    figures[k].append(pictureOf(pictures.get(key)));
+  }
 }
 
 function drawRecent() {
@@ -101,6 +117,7 @@ async function draw() {
   byId("undo").disabled = byId("manager-undo").disabled = !state.can_undo;
   drawn = event?.index;
   await viewing;
+  drawSimilar();
   followInTable(moved);
 }
 

@@ -38,7 +38,7 @@ class Plot {
 
   /** Colour the spectrogram, from `ceiling` decibels below its peak down through `range` more. */
   tint(range, ceiling) {
-    if (!this.shades) return;
+    if (!this.view?.spectrogram) return;
     const colors = new Uint32Array(256);
     for (let shade = 0; shade < 256; shade++) {
       const share = 1 - ((1 - shade / 255) * fixed.depth_db - ceiling) / range;
@@ -80,7 +80,7 @@ class Plot {
   draw() {
     const { canvas, pen, view } = this;
     Object.assign(canvas, { width: canvas.clientWidth * devicePixelRatio, height: canvas.clientHeight * devicePixelRatio });
-    if (!view) return;
+    if (!view || !state.event) return;
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.font = `11px ${getComputedStyle(canvas).fontFamily}`;
     this.#timeAxis();

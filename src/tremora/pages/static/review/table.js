@@ -5,7 +5,7 @@ let tableQuery = JSON.parse(sessionStorage.table ?? "{}");
 let firstRow = null; // null: the page that holds the event shown
 let listed = { rows: [], count: 0, first: 0 };
 
-const rowTime = ({ time, start }) => (time !== null ? isoTime(time).slice(0, 21) : start === null ? "" : `${brief(start)} s`);
+const rowTime = ({ time, start }) => (time !== null ? isoTime(time).slice(0, 21) : start === null ? "" : `at ${start.toFixed(2)} s`);
 const COLUMNS = {
   id: ["Id", (row) => element("a", { href: addressOf(row.id), click: (event) => event.ctrlKey || event.metaKey || event.preventDefault() }, row.id)],
   time: ["Time (UTC)", rowTime],
@@ -51,9 +51,11 @@ function drawTable() {
   byId("select-all").disabled = !total;
 }
 
+const showCount = (n) => (document.querySelector("[data-queue=table] span").textContent = count(n));
+
 const loadTable = latest(async () => {
   listed = await ask("table", { query: tableQuery, first: firstRow, near: state.event?.index });
-  document.querySelector("[data-queue=table] span").textContent = count(listed.count);
+  showCount(listed.count);
   if (byId("listing").hidden) return;
   drawTable();
   const [box, row] = [byId("rows").parentNode, firstRow === null && byId("rows").querySelector("[aria-current=true]")];
@@ -74,7 +76,8 @@ function followInTable(moved) {
   filters.label.replaceChildren(new Option("Any class", ""), ...[...new Set([...names, tableQuery.label].filter(Boolean))].map((name) => new Option(name, name)));
   filters.label.value = tableQuery.label ?? "";
   if (moved) firstRow = null;
-  return loadTable();
+  if (byId("listing").hidden && !Object.keys(tableQuery).length) showCount(state.total);
+  else loadTable();
 }
 
 function setQuery(changes) {
@@ -87,9 +90,8 @@ function setQuery(changes) {
 function listOnly(chosen) {
   const fields = [...filters.querySelectorAll("[name]")];
   for (const field of fields) field.value = chosen[field.name] ?? "";
-  tableQuery = { sort: tableQuery.sort ?? "", descending: tableQuery.descending ?? "" };
+  setQuery(Object.fromEntries(fields.map((field) => [field.name, field.value])));
   openPanel("listing");
-  return setQuery(chosen);
 }
 
 function select(indices) {
@@ -109,7 +111,7 @@ function openPanel(name) {
     button.ariaPressed = button.dataset.panel === name;
     byId(button.dataset.panel).hidden = button.dataset.panel !== name;
   }
-  if (state && name === "listing") loadTable();
+  if (state) (name === "listing" ? loadTable : drawSimilar)();
 }
 
 on({
