@@ -113,7 +113,10 @@ def _judge(page: ReviewPage, step: Step, shown: int | None) -> tuple[int | None,
     after: tuple[int | None, Notice] = None, {}
     if several:
         done = "labelled" if step.action == "label" else "rejected"
-        after = shown, {"message": f"{len(positions):,} events {done}. Z undoes it."}
+        after = (
+            shown,
+            {"message": f"{len(positions):,} event{'s' * (len(positions) > 1)} {done}. Z undoes it."},
+        )
     elif step.stay:
         after = shown, {}
     elif step.queue == "table":
