@@ -11,7 +11,7 @@ from tremora.api.doctor import compare, gpus
 from tremora.cli import COMMANDS, main
 from tremora.data.simulate import simulate_catalog
 from tremora.nn import backbone
-from tremora.nn.finetuning import FineTuning
+from tremora.nn.classifier import EventClassifier
 
 
 def run(*words):
@@ -36,7 +36,14 @@ def test_no_help_imports_torch():
 
 
 def test_train_leaves_the_model_its_config_and_its_logs(trained):
-    assert {p.name for p in trained.iterdir()} == {"model.json", "weights.safetensors", "config.yaml", "logs"}
+    assert {p.name for p in trained.iterdir()} == {
+        "model.json",
+        "weights.safetensors",
+        "config.yaml",
+        "logs",
+        "README.md",
+        "curves.png",
+    }
     assert len(pd.read_csv(next(trained.rglob("metrics.csv")))) == 2
     assert list(trained.parent.iterdir()) == [trained]
 
@@ -65,7 +72,7 @@ def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
 
     words = ["train", catalog, "--config", trained / "config.yaml", "-o", tmp_path / "again"]
     with monkeypatch.context() as patch:
-        patch.setattr(FineTuning, "on_train_epoch_end", interrupt)
+        patch.setattr(EventClassifier, "on_train_epoch_end", interrupt)
         assert run(*words) == 130
     assert not (tmp_path / "again").exists()
     assert run(*words) == 0

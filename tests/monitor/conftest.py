@@ -11,6 +11,7 @@ import pytest
 import soundfile
 
 import tremora
+from tremora.data import simulate
 from tremora.data.simulate import simulate_recording
 
 T0 = obspy.UTCDateTime(2020, 1, 1)
@@ -168,3 +169,26 @@ def seedlink(stream):
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
         server.shutdown()
+
+
+@pytest.fixture(scope="session")
+def repeaters(save, tmp_path_factory):
+    """Half an hour in which the sources a and b repeat among others: its folder, and its events."""
+    rng, rate = np.random.default_rng(7), 50
+    motion = simulate.noise(rng, 1800 * rate, rate)
+    sources = {
+        name: simulate.ground_motion(kind, rng, 40 * rate, rate) for name, kind in (("a", "VT"), ("b", "LP"))
+    }
+    names, origins = (
+        rng.permutation(list("a" * 10 + "b" * 8 + "-" * 6)),
+        90 + 70 * np.arange(24) + rng.integers(0, 500, 24) / rate,
+    )
+    for name, origin in zip(names, origins, strict=True):
+        shape = sources[name] if name in sources else simulate.ground_motion("VT", rng, 40 * rate, rate)
+        motion[..., round(origin * rate) :][..., : 40 * rate] += (
+            shape * rng.uniform(40, 150) / np.abs(shape).max()
+        )
+    folder = save(simulate.as_stream(motion, T0, rate), tmp_path_factory.mktemp("repeaters"), [900])
+    return folder, pd.DataFrame(
+        {"start": [str(T0 + at) for at in origins], "source": names, "origin_s": origins}
+    )

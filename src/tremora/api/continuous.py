@@ -13,8 +13,9 @@ import numpy as np
 import obspy
 
 from tremora.api.invocation import Invocation
-from tremora.config.build import as_list
+from tremora.config.build import as_list, settings_of
 from tremora.errors import TremoraError
+from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.grid import check_rate
 from tremora.io.recordings.live import Buffer, array_pieces
 from tremora.io.recordings.pieces import from_traces
@@ -130,6 +131,14 @@ def check_recordings(source: Recordings, model: Model | None, *times: float | No
             raise TremoraError(f"For {site.name}, give --start and --end as {kind}.")
         if model and (isinstance(source, Source) or source.unit is None):
             check_unit(model, source.assembler.units(site.sound))
+
+
+def reading_identity(assembler: Assembler) -> dict[str, Any]:
+    """Describe how recordings are read, so that what is kept of them is never mixed with other readings."""
+    return {
+        "recordings": settings_of(assembler.settings),
+        "inventory": repr(assembler.inventory.fingerprint()) if assembler.inventory else None,
+    }
 
 
 def check_unit(model: Model, units: tuple[str, ...]) -> None:

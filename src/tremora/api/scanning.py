@@ -21,11 +21,12 @@ from tremora.api.continuous import (
     check_unit,
     live_address,
     open_recordings,
+    reading_identity,
 )
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.api.scan_results import Results
-from tremora.config.build import as_list, settings_of
+from tremora.config.build import as_list
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
@@ -203,8 +204,7 @@ def _identity(scanner: Scanner, assembler: BandAssembler) -> dict[str, Any]:
     return {
         "model": scanner.model and model_digest(scanner.model),
         "plan": scanner.plan.identity(),
-        "recordings": settings_of(assembler.settings),
-        "inventory": repr(assembler.inventory.fingerprint()) if assembler.inventory else None,
+        **reading_identity(assembler),
     }
 
 

@@ -24,6 +24,8 @@ COMMANDS = {
     "embed": "export each event's features",
     "detect": "find the events in continuous recordings, with no model",
     "scan": "turn continuous recordings or a live feed into a bulletin",
+    "families": "group events whose waveforms repeat",
+    "search": "find the likes of a few examples in continuous recordings",
     "map": "draw a catalogue as a map, with clusters and anomalies",
     "review": "label events in a local page",
     "convert": "write a catalogue in another format",

@@ -11,6 +11,8 @@ SECTIONS = {
     "report": "evaluation.settings:ReportSettings",
     "scan": "monitor.settings:ScanSettings",
     "alerts": "monitor.settings:AlertSettings",
+    "families": "monitor.similar.settings:FamilySettings",
+    "search": "monitor.similar.settings:SearchSettings",
     "background": "data.sampling:BackgroundSettings",
     "detector": "monitor.settings:DetectorSettings",
     "map": "explore.settings:MapSettings",

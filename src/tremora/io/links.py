@@ -29,7 +29,8 @@ FILE = "recordings.json"
 COLUMN = "recordings"
 
 _MEASURES = {"snr", "peak_hz", "frequency_index"}
-_OWN_COLUMNS = (_MEASURES, {"score", "query"}, {"correlation"})  # of a scan, of hits, of families
+_HIT = {"score", "query"}
+_OWN_COLUMNS = (_MEASURES, _HIT, {"family", "correlation"})
 _LEAD_S = 5.0
 _SOUND_LEAD = 0.25  # of the event's length
 
@@ -160,8 +161,14 @@ def _was_found(event: Event) -> bool:
     return any(columns <= event.extra.keys() for columns in _OWN_COLUMNS)
 
 
+def is_detection(event: Event) -> bool:
+    """Whether this is a scan's row, whose start is a measured onset."""
+    return event.extra.keys() >= _MEASURES
+
+
 def _with_lead(event: Event) -> Event:
-    if not event.extra.get(COLUMN) or not event.extra.keys() >= _MEASURES:
+    seismic_hit = event.extra.keys() >= _HIT and not event.paths  # one in sound is a whole window
+    if not event.extra.get(COLUMN) or not (is_detection(event) or seismic_hit):
         return event
 
     def earlier(span: T) -> T:

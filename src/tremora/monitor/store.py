@@ -29,7 +29,7 @@ FORMAT_VERSION = 2
 CARD = "scan.json"
 
 _ARRAYS = ("rows", "level", "falling", "rsam", "solo", "trace", "covered")
-_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 _DIFFERENT = {
     "model": "another model",
     "plan": "other scan settings",
@@ -81,7 +81,7 @@ class Store:
                 for name, site in card["sites"].items():
                     spans = [(float(a), float(b)) for a, b in site["spans"]]
                     self.sites[name] = Scanned(**{**site, "spans": spans})
-        except (*_DAMAGE, AttributeError) as error:
+        except (*DAMAGE, AttributeError) as error:
             raise TremoraError(f"{path} is damaged. Scan again into a new folder.") from error
         if version > FORMAT_VERSION:
             raise TremoraError(
@@ -127,8 +127,7 @@ class Store:
         shutil.rmtree(self._place(name), ignore_errors=True)
 
     def _place(self, name: str) -> Path:
-        tag = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:12]
-        return self.folder / "scores" / f"{safe_name(name)}-{tag}"
+        return self.folder / "scores" / site_folder(name)
 
     def _files(self, name: str) -> list[Path]:
         files = (p for p in self._place(name).glob("*.npz") if re.fullmatch(r"-?\d+", p.stem))
@@ -152,7 +151,7 @@ class Store:
                 with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
                     about = json.loads(file["about"].tobytes())
                 found = int(about["first"]), int(about["last"]), list(about["stamps"])
-            except _DAMAGE:
+            except DAMAGE:
                 log.warning(f"{path} is damaged, so its stretch is scanned again.")
                 path.unlink()
             else:
@@ -169,14 +168,14 @@ class Store:
                     arrays.setdefault("solo", np.full_like(arrays["rsam"], np.nan))
                     arrays["rows"] = upgraded(arrays["rows"])
                     segment = Segment(**about, **arrays)
-            except _DAMAGE as error:
+            except DAMAGE as error:
                 raise TremoraError(f"{path} is damaged. Delete it, and run the scan again.") from error
             yield segment
 
 
 def earlier_plan(folder: Path) -> dict[str, Any]:
     """Return the plan of the scores that a folder holds, or nothing. `Store` reports a damaged card."""
-    with suppress(*_DAMAGE):
+    with suppress(*DAMAGE):
         if any(folder.glob("scores/*/*.npz")):
             return _completed(json.loads((folder / CARD).read_bytes())["identity"])["plan"]
     return {}
@@ -184,7 +183,7 @@ def earlier_plan(folder: Path) -> dict[str, Any]:
 
 def scanned_until(folder: Path, name: str) -> float | None:
     """Return the time at which a site's finished stretches end, if there are any."""
-    with suppress(*_DAMAGE, IndexError):
+    with suppress(*DAMAGE, IndexError):
         return float(json.loads((folder / CARD).read_bytes())["sites"][name]["spans"][-1][1])
     return None
 
@@ -197,9 +196,10 @@ def _completed(identity: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def safe_name(name: str) -> str:
-    """Return a site's name as it can stand in a file's name."""
-    return re.sub(r"[^\w.-]+", "_", name.encode(errors="replace").decode()).strip(".")[-80:] or "site"
+def site_folder(name: str) -> str:
+    """Return the name of the folder for a site's files."""
+    safe = re.sub(r"[^\w.-]+", "_", name.encode(errors="replace").decode()).strip(".")[-80:] or "site"
+    return f"{safe}-{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:12]}"
 
 
 @contextmanager

@@ -329,12 +329,18 @@ def _time(seconds: float, clock: bool) -> str:
     return format_time(seconds) if clock else f"{seconds:.6f}".rstrip("0").rstrip(".")
 
 
+def event_id(start: float, site: Site) -> str:
+    name = (
+        format_time(round(start, 3))[:-1].replace("-", "").replace(":", "") if site.clock else f"{start:.3f}s"
+    )
+    return f"{site.name}@{name}" if site.sound else name
+
+
 def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site) -> list[str]:
     """Name events by their site, time and band, so that an id survives any extension of the scan."""
     ids, seen = [], Counter[str]()
     for t, track in zip(start.tolist(), tracks.tolist(), strict=True):
-        name = format_time(round(t, 3))[:-1].replace("-", "").replace(":", "") if site.clock else f"{t:.3f}s"
-        name = f"{site.name}@{name}" if site.sound else name
+        name = event_id(t, site)
         name += f"-{band[0]:g}Hz" if len(plan.tracks) > 1 and (band := plan.tracks[track]) else ""
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}-{seen[name]}")

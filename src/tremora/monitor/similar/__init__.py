@@ -1,0 +1,1 @@
+"""Events that are alike: families of repeating waveforms, and search by example."""

@@ -1,0 +1,102 @@
+"""The page of families: each one's stack, members and timeline. Its size does not grow with the catalogue."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tremora.data.events import spread
+from tremora.io.times import format_time
+from tremora.monitor.similar.families import Cuts, Families
+from tremora.monitor.similar.settings import FamilySettings
+from tremora.pages.links import review_link, source_name
+from tremora.pages.render import GREY, color, write_page
+
+_MOST_FAMILIES, _MOST_STATIONS, _MOST_DRAWN, _MOST_LISTED, _MOST_STACKED = 60, 4, 10, 200, 500
+_WIDTH, _TICKS = 1000, 400
+_TINY = 1e-30
+
+
+def write_families_page(
+    path: Path,
+    cuts: Cuts,
+    found: Families,
+    ids: Sequence[str],
+    times: np.ndarray,
+    settings: FamilySettings,
+    unread: int,
+) -> None:
+    """`times` are POSIX seconds. If any is NaN, the timeline follows the catalogue's order instead."""
+    clock = not np.isnan(times).any()
+    at = times if clock else np.arange(len(ids), dtype=float)
+    place = (at - at.min()) / max(np.ptp(at), _TINY)
+    sizes, name = np.bincount(found.family), source_name(path.with_suffix(".csv"))
+
+    def when(i: int) -> str:
+        return format_time(round(times[i]))[:19].replace("T", " ") if clock else f"event {i + 1}"
+
+    def ticks(members: np.ndarray) -> str:
+        counts = np.bincount((place[members] * (_TICKS - 1)).round().astype(int))
+        heights = 6 + 12 * counts / counts.max(initial=1)
+        return "".join(
+            f"M{(k + 0.5) * _WIDTH / _TICKS:.1f} 20v-{heights[k]:.0f}" for k in np.flatnonzero(counts)
+        )
+
+    def member(i: int) -> dict[str, Any]:
+        link = review_link(ids[i], name)
+        return {"id": ids[i], "link": link, "time": when(i), "correlation": float(found.correlation[i])}
+
+    shown = []
+    for rank, number in enumerate((np.argsort(-sizes[1:], kind="stable")[:_MOST_FAMILIES] + 1).tolist()):
+        members = np.flatnonzero(found.family == number)
+        members = members[np.argsort(at[members], kind="stable")]
+        stacked = np.array(list(spread(members.tolist(), _MOST_STACKED)))
+        x = cuts.aligned(stacked, found.shift[stacked])
+        x = x / np.linalg.norm(x, axis=-1, keepdims=True).clip(_TINY)
+        stack = x.sum(0)
+        clearest = np.argsort(-np.linalg.norm(stack, axis=-1), kind="stable")[:_MOST_STATIONS].tolist()
+        drawn = spread(np.flatnonzero(x[:, clearest[0]].any(-1)).tolist(), _MOST_DRAWN)
+        shown.append(
+            {
+                "number": number,
+                "color": color(rank),
+                "size": len(members),
+                "first": when(members[0]),
+                "last": when(members[-1]),
+                "correlation": float(np.median(found.correlation[members])),
+                "core": member(found.cores[number - 1]),
+                "ticks": ticks(members),
+                "stacks": [(cuts.stations[s], _trace(stack[s])) for s in clearest if stack[s].any()],
+                "drawn": [(when(stacked[k]), _trace(x[k, clearest[0]])) for k in drawn],
+                "members": [member(i) for i in members[:_MOST_LISTED].tolist()],
+            }
+        )
+    write_page(
+        path,
+        "families.html",
+        source=name,
+        band=cuts.band,
+        settings=settings,
+        n_events=len(ids),
+        n_families=len(sizes) - 1,
+        n_orphans=int(sizes[0]),
+        unread=unread,
+        families=shown,
+        orphans={"ticks": ticks(np.flatnonzero(found.family == 0)), "color": GREY},
+        period=(when(int(at.argmin())), when(int(at.argmax()))),
+        clock=clock,
+        width=_WIDTH,
+    )
+
+
+def _trace(x: np.ndarray) -> str:
+    """Return the points of a polyline within ±100. A long trace is drawn by its extremes."""
+    step = -(-len(x) // _WIDTH)
+    if step > 1:
+        parts = x[: len(x) // (2 * step) * 2 * step].reshape(-1, 2 * step)
+        x = np.c_[parts.min(1), parts.max(1)].ravel()
+    heights = (-100 * x / max(np.abs(x).max(), _TINY)).round().astype(int).tolist()
+    return " ".join(f"{i * _WIDTH / len(x):.0f},{y}" for i, y in enumerate(heights))
