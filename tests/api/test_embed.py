@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import tremora
+from tremora.data import simulate_recording
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CATALOG = FIXTURES / "models/catalog.csv"
@@ -30,7 +31,7 @@ def test_a_call_with_no_model_writes_the_features_of_the_first_release(stored, t
 
 @pytest.mark.parametrize(("per", "components"), [("trace", "ZNE"), ("trace", "one"), ("station", "ZNE")])
 def test_a_row_holds_the_features_of_its_own_trace_or_station_alone(per, components, tmp_path):
-    stream = obspy.read(str(next(FIXTURES.glob("models/events/*"))))
+    stream = simulate_recording([(5, "VT")], 40)
     stream = obspy.Stream(t for t in stream if t.id not in ("XX.SUMT..HHZ", "XX.WEST..HHZ"))
     words = [*TINY, f"preprocess.components={components}", "preprocess.align=start", "preprocess.window_s=30"]
     stream.write(str(tmp_path / "whole.mseed"))

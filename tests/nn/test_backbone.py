@@ -50,6 +50,13 @@ def test_a_local_file_gives_the_whole_networks_own_activations(tmp_path):
     torch.testing.assert_close(copy.deepcopy(cut)(images), cut(images))
 
 
+def test_a_timm_network_gets_its_own_normalisation():
+    plain, own = (random("test_vit", layer=0, normalize=normalize) for normalize in (False, True))
+    pixels, card = torch.rand(2, 3, 64, 64), timm.models.get_pretrained_cfg("test_vit")
+    mean, std = (torch.tensor(values)[:, None, None] for values in (card.mean, card.std))
+    torch.testing.assert_close(own(4 * pixels - 2), plain((pixels - mean) / std), atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("freeze", "learning"),
     [

@@ -1,5 +1,7 @@
 """The public network, data module and classifier, as a researcher uses them."""
 
+from pathlib import Path
+
 import lightning
 import numpy as np
 import pandas as pd
@@ -220,3 +222,9 @@ def test_mistakes_are_explained(parts, images, read):
     ]:
         with pytest.raises(TremoraError, match=message):
             call()
+
+
+def test_the_manuals_script_is_short():
+    page = (Path(__file__).parents[2] / "docs/networks.md").read_text()
+    script = page.split("```python\n")[1].partition("```")[0]
+    assert len(script.splitlines()) <= 30 and "EarlyStopping(" in script and "tremora.scan(" in script
