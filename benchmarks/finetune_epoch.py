@@ -6,43 +6,39 @@ Loading and rendering take under 15% of it. Both sides use every core. Accuracy:
 import copy
 import tempfile
 from collections.abc import Callable
-from dataclasses import replace
 
-import numpy as np
 import torch
 import usual_way
 from harness import Result, best_of, main
 
-from tremora.api.invocation import Invocation
-from tremora.api.training import open_training
-from tremora.data.simulate import simulate_catalog
-from tremora.data.traces import TraceBatches
-from tremora.model.network_member import NetworkMember
+import tremora
+from tremora.data import Augment, EventDataModule, SpectrogramDataset, simulate_catalog
+from tremora.nn import BackboneSettings, EventClassifier, EventNetwork
 from tremora.nn.devices import choose_precision
-from tremora.nn.finetuning import FineTuning
-from tremora.nn.network import Network
-from tremora.nn.trainer import fit
+from tremora.nn.settings import TrainerSettings
+from tremora.nn.trainer import run_trainer
+from tremora.signal import Preprocess
 
 EPOCHS = 4
 
 
 def run() -> list[Result]:
-    call = Invocation("finetune", overrides=["backbone.weights=random", "trainer=cpu"])
     with tempfile.TemporaryDirectory() as folder:
-        inputs, recipe = open_training(call, simulate_catalog(folder, 16, sampling_rate=75.0))
-        member = NetworkMember(recipe.members["main"], 6)
-        store = member._store(inputs.event_set)
-    y = np.unique(inputs.event_set.labels, return_inverse=True)[1]
-    trainer, settings, features = call.run().trainer, member.settings, member.features
-    batches = TraceBatches(store, y, trainer.batch_size, trainer.traces_per_event)
-    network = Network(features.maps(store.n_samples), member._blank_head())
-    module = FineTuning(
-        network, batches, settings.loss, settings.augment, replace(trainer, max_epochs=EPOCHS)
-    )
+        events, table = tremora.read_events(simulate_catalog(folder, 16, sampling_rate=75.0))
+        augment, trainer = Augment(drop_station=0), TrainerSettings(accelerator="cpu", max_epochs=EPOCHS)
+        images = SpectrogramDataset(
+            events, None, Preprocess(components="one"), augment, labels=table["label"]
+        )
+        data = EventDataModule(images)
+    network = EventNetwork(data, BackboneSettings(weights="random", normalize=True))
+    network.adapt(data.sample(32))
+    module = EventClassifier(network, schedule="cosine", counts=data.counts)
+    store, y, features = data.training.store, data.training.y, network.features
 
     def feeding() -> None:
-        for step in range(len(batches)):
-            module.images(batches[step])
+        for batch in data.train_dataloader():
+            traces = augment.traces(batch.values.nan_to_num(), ~batch.values.isnan())
+            augment.images(network.maps.renderer(*traces))
 
     def usual(size: int) -> Callable[[], None]:
         maps, head = usual_way.Maps(features.backbone, features.pooling), copy.deepcopy(network.head)
@@ -50,10 +46,10 @@ def run() -> list[Result]:
         optimizer = torch.optim.Adam(
             [p for m in (maps, head) for p in m.parameters() if p.requires_grad], 1e-4
         )
-        return lambda: usual_way.epoch(maps, head, loader, module.hinge, optimizer, module.margin)
+        return lambda: usual_way.epoch(maps, head, loader, module.criterion, optimizer, module.margin)
 
     size = features.spectrogram.height
-    ours, fed, equal = best_of(lambda: fit(module), feeding, usual(size), repeats=4)
+    ours, fed, equal = best_of(lambda: run_trainer(module, data, trainer), feeding, usual(size), repeats=4)
     ours /= EPOCHS
     (large,) = best_of(usual(224), repeats=2)
     setting = (

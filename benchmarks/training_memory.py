@@ -19,19 +19,17 @@ RATE, N_SAMPLES = 100.0, 3000
 def epoch(n: int, folder: Path) -> None:
     import numpy as np
 
-    from tremora.data.augment import Augment
-    from tremora.data.events import Record
-    from tremora.data.traces import TraceBatches, TraceStore
-    from tremora.features.spectrogram import Spectrogram
+    from tremora.data import Augment, EventDataModule, SpectrogramDataset
+    from tremora.data.events import EventSet, Record
+    from tremora.data.traces import TraceStore
+    from tremora.features import Spectrogram
+    from tremora.io.cache import Cache
     from tremora.io.catalogs.catalog import Event
-    from tremora.nn.backbone import BackboneSettings
-    from tremora.nn.deep_features import DeepFeatures
-    from tremora.nn.finetuning import FineTuning
-    from tremora.nn.network import Head, HeadSettings, Network
-    from tremora.nn.settings import LossSettings, TrainerSettings
-    from tremora.nn.trainer import fit
+    from tremora.io.recordings.reader import EventReader
+    from tremora.nn import BackboneSettings, EventClassifier, EventNetwork
+    from tremora.nn.settings import TrainerSettings
+    from tremora.nn.trainer import run_trainer
     from tremora.simulate.volcano import CLASSES, ground_motion, noise
-    from tremora.waveforms import DataSummary
 
     rng, y = np.random.default_rng(0), np.arange(n) % 5
     block = [
@@ -48,13 +46,13 @@ def epoch(n: int, folder: Path) -> None:
     store = TraceStore(
         folder / "traces", N_SAMPLES, np.arange(n), np.ones(n, int), np.zeros(n, int), np.ones(n, "f")
     )
-    features = DeepFeatures(
-        spectrogram=Spectrogram(height=16, width=16, overlap=0),
-        backbone=BackboneSettings(weights="random", layer="act1"),
-    ).adapted(DataSummary(RATE, "counts", 30.0, {}, 1, 1))
-    network = Network(features.maps(N_SAMPLES), Head(HeadSettings().layer(features.shape, 5), features.shape))
-    trainer = TrainerSettings(accelerator="cpu", max_epochs=1, batch_size=128)
-    fit(FineTuning(network, TraceBatches(store, y, 128), LossSettings(), Augment(), trainer), folder)
+    events = EventSet(records, {}, EventReader(), RATE, (0.0, 30.0), Cache(folder))
+    images = Spectrogram(height=16, width=16, overlap=0)
+    dataset = SpectrogramDataset(events, images, augment=Augment(), labels=events.labels)
+    dataset.packed = lambda: store
+    data = EventDataModule(dataset, batch_size=128)
+    network = EventNetwork(data, BackboneSettings(weights="random", layer="act1"))
+    run_trainer(EventClassifier(network), data, TrainerSettings(accelerator="cpu", max_epochs=1), folder)
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 

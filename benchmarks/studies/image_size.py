@@ -14,10 +14,10 @@ import torch
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
+from tremora.data import SpectrogramDataset
 from tremora.data.splits import event_groups, grouped_folds
 from tremora.model.network_member import NetworkMember
-from tremora.nn import HingeLoss
-from tremora.nn.finetuning import warm_cosine
+from tremora.nn.classifier import warm_cosine
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import usual_way
@@ -30,7 +30,8 @@ def usual(catalog: Path, overrides: list[str]) -> float:
     events, run = inputs.event_set, call.run()
     classes, y = np.unique(events.labels, return_inverse=True)
     member = NetworkMember(recipe.members["main"], len(classes))
-    store, loss, trainer = member._store(events), member.settings.loss, run.trainer
+    store = SpectrogramDataset(events, preprocess=member.recipe.preprocess).packed()
+    loss, trainer = member.settings.loss, run.trainer
 
     @torch.no_grad()
     def maps_of(maps: usual_way.Maps, chosen: np.ndarray) -> torch.Tensor:
@@ -40,7 +41,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
     pretrained = usual_way.Maps(member.features.backbone, member.features.pooling)
     frozen, right = maps_of(pretrained, np.arange(len(y))), 0
     for train, test in grouped_folds(y, event_groups(events.records)[0], 5, call.seed):
-        head, seen = member._probe(frozen[train], y[train], run), frozen[test]
+        head, seen = member.start(frozen[train], y[train], run), frozen[test]
         if trainer.max_epochs:
             maps = copy.deepcopy(pretrained)
             images = usual_way.Images(store.subset(train), y[train], 224, trainer.traces_per_event)
@@ -51,9 +52,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
             schedule = torch.optim.lr_scheduler.LambdaLR(
                 optimizer, lambda i, n=steps: warm_cosine((i + 0.5) / n)
             )
-            hinge = HingeLoss(
-                loss.kind, loss.squared, torch.tensor(loss.class_weights(y[train], len(classes))).float()
-            )
+            hinge = loss.module(len(classes), np.bincount(y[train]))
             for _ in range(trainer.max_epochs):
                 usual_way.epoch(maps, head, loader, hinge, optimizer, 1 / (2 * loss.C * len(train)), schedule)
             seen = maps_of(maps, test)
@@ -64,7 +63,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
 if __name__ == "__main__":
     data = real_data() or sys.exit("Set TREMORA_TEST_DATA to the folder of real data.")
     catalog, epochs = data / "montserrat/catalog.csv", sys.argv[1] if sys.argv[1:] else "10"
-    plain = [f"trainer.max_epochs={epochs}", "calibration.folds=0", "report.page=false"]
+    plain = ["backbone=resnet18", f"trainer.max_epochs={epochs}", "calibration.folds=0", "report.page=false"]
     ours = tremora.evaluate(catalog, "finetune", overrides=plain).metrics["accuracy"]
     print("| Epochs | Ours at 64² | The usual way at 224² |\n|---|---|---|")
     print(f"| {epochs} | {100 * ours:.1f} | {100 * usual(catalog, plain):.1f} |")

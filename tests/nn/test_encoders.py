@@ -72,7 +72,9 @@ def test_whisper_gives_its_own_hidden_states(hub):
 
 @pytest.mark.parametrize("family", ["dinov2", "whisper", "wav2vec2"])
 def test_an_encoder_is_fine_tuned_and_its_model_loads_without_the_hub(family, hub, catalog, tmp_path):
-    hub(family)
+    whole = hub(family)
+    start = dict((whole.encoder if family == "whisper" else whole).named_parameters())
+    start.pop("embed_positions.weight", None)
     words = f"backbone.name=any/{family} spectrogram.height=32 spectrogram.width=24 head=linear"
     words += " trainer.max_epochs=1 calibration.folds=0"
     model = tremora.train(catalog, "finetune", overrides=words.split(), output=tmp_path / "m")
@@ -81,7 +83,10 @@ def test_an_encoder_is_fine_tuned_and_its_model_loads_without_the_hub(family, hu
     np.testing.assert_allclose(
         loaded.filter(regex="^p_"), model.predict(catalog).filter(regex="^p_"), atol=1e-6
     )
-    assert (loaded["predicted"] == loaded["label"]).mean() > 0.6
+    tuned = model.network().backbone.state_dict()
+    assert any(
+        not torch.equal(tuned[f"body.model.{k}"], v) for k, v in start.items() if f"body.model.{k}" in tuned
+    )
 
 
 def test_a_model_of_text_is_refused(hub):

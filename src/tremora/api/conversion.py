@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.build import as_list
+from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.progress import track
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _SEISBENCH_FILES = ("metadata.csv", "waveforms.hdf5")
 
 
+@naming_unread()
 def convert(
     catalog: Paths, output: str | Path, *, predictions: str | Path | None = None, **options: Unpack[Options]
 ) -> int:

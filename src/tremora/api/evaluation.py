@@ -13,6 +13,7 @@ from tremora.api.prediction import load
 from tremora.api.training import discard
 from tremora.config.build import as_list
 from tremora.config.compose import sweep
+from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError
 from tremora.evaluation.comparison import differences
 from tremora.evaluation.results import FORMAT_VERSION, Comparison, Evaluation, plain
@@ -22,6 +23,7 @@ from tremora.nn.devices import launcher_rank
 _HEADLINE = ("accuracy", "balanced_accuracy", "macro_f1", "calibration_error", "n_events", "intervals")
 
 
+@naming_unread()
 def evaluate(
     catalog: Paths,
     recipe: str | Sequence[str] | None = None,

@@ -8,6 +8,7 @@ from typing import Unpack
 import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.config.unread import naming_unread
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.remote import model_folder
@@ -25,6 +26,7 @@ def load(path: Model | str | Path) -> Model:
     return path if isinstance(path, Model) else Model(**read_model(model_folder(path)))
 
 
+@naming_unread()
 def predict(
     model: Model | str | Path, inputs: Paths, *, output: str | Path | None = None, **options: Unpack[Options]
 ) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
 from tremora.config.build import as_list
 from tremora.config.compose import RECIPE_SECTIONS
+from tremora.config.unread import TRAINING, naming_unread, reading
 from tremora.data.events import EventSet
 from tremora.data.sampling import training_events
 from tremora.data.splits import trainable
@@ -28,6 +29,7 @@ from tremora.monitor.attachments import attachments
 from tremora.nn.devices import launcher_rank
 
 
+@naming_unread()
 def train(
     catalog: Paths,
     recipe: str | None = None,
@@ -66,6 +68,7 @@ def train(
 
 def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> tuple[Inputs, Recipe]:
     """Read and decode the catalogues, and adapt the call's recipe to them. Test rows never train."""
+    reading().read.add(TRAINING)
     recipe, _ = call.recipe, call.run().device  # mistakes in the settings show before the data are read
     events, source = call.read_catalog(catalog), ", ".join(as_list(catalog))
     background = call.settings("background")

@@ -12,6 +12,7 @@ from tremora.config.files import read_config
 from tremora.config.groups import options
 from tremora.config.registry import is_part, part_class
 from tremora.config.sections import SECTIONS
+from tremora.config.unread import reading
 from tremora.errors import TremoraError, suggest
 
 _CONFIG_VERSION = 1
@@ -42,9 +43,10 @@ class ComposedConfig:
             if key not in known:
                 raise TremoraError(f'There is no setting "{key}". {suggest(key, known)}')
             if key in SECTIONS and value != self._own.get(key):  # the check imports the section's module
-                self.settings(key)
+                self._built(key)
             if key in _PARTS and isinstance(value, dict) and value.get("name") != self._own[key]["name"]:
                 self._drop_other_parts_defaults(key, value)
+        reading().given.update(self._worded)
         self.seed: int = checked(int, self.config["seed"], "seed")
         if not 0 <= self.seed < 1 << 32:
             raise TremoraError(f"seed must be a whole number from 0 to {(1 << 32) - 1}, not {self.seed}.")
@@ -90,6 +92,7 @@ class ComposedConfig:
 
     def given(self, section: str) -> dict[str, Any]:
         """Return the values that the overrides themselves set in a section, without its defaults."""
+        reading().read.add(section)
         values: dict[str, Any] = {}
         for override in parse(self.overrides):
             first, *rest = override.key_or_group.split(".")
@@ -102,6 +105,10 @@ class ComposedConfig:
 
     def settings(self, section: str) -> Any:
         """Return a section of the config as its dataclass."""
+        reading().read.add(section)
+        return self._built(section)
+
+    def _built(self, section: str) -> Any:
         module, name = SECTIONS[section].split(":")
         return build(
             getattr(importlib.import_module(f"tremora.{module}"), name), self.config.get(section), section
@@ -109,7 +116,7 @@ class ComposedConfig:
 
     def written_out(self, recipe: Mapping[str, Any]) -> dict[str, Any]:
         """Return the config with every default, around the config of a `recipe`."""
-        sections = {key: settings_of(self.settings(key)) for key in SECTIONS if key in self.config}
+        sections = {key: settings_of(self._built(key)) for key in SECTIONS if key in self.config}
         return {"config_version": _CONFIG_VERSION, "seed": self.seed, **recipe, **sections}
 
 

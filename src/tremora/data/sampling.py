@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -16,6 +17,7 @@ from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.files import Unreadable, read_headers
 from tremora.io.recordings.pieces import NS
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.io.recordings.sound import played_seconds
 from tremora.io.times import format_time, parse_time
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
@@ -97,7 +99,7 @@ def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSett
         window, longest = settings.window_s, 2 * settings.window_s
         for i, event in enumerate(events):
             if event.start is None and not event.parts and (held := _file_span(event.paths[0], reader)):
-                lengths[i] = held[0][1] - held[0][0]
+                lengths[i] = played_seconds(event.paths[0], held[0][1] - held[0][0])
     cut, long = [], 0
     for event, length in zip(events, lengths, strict=True):
         if not length or length <= longest or any(part.start is None for part in event.parts):
@@ -201,7 +203,9 @@ def _catalogued(
             (first, last), clock = file
             spans = [(max(a, first), min(b, last)) for a, b in declared if clock]
             spans += [(first, last)] * settings.complete
-            spans = spans if utc else [(a - first, b - first) for a, b in spans]
+            if not utc:  # seconds into a file are those that a player shows
+                into = partial(played_seconds, paths[0])
+                spans = [(into(a - first), into(b - first)) for a, b in spans]
         else:
             continue
         found.append((own[0], spans, [e for e in timed if e.utc] if utc else own))

@@ -41,6 +41,16 @@ class SplitSettings:
         if self.period_days is not None and self.period_days <= 0:
             raise ValueError("period_days must be positive")
 
+    def idle(self) -> set[str]:
+        """Return the settings that this kind of split has no use for."""
+        used = {
+            "kfold": ["folds"],
+            "random": ["test_share"],
+            "stations": ["folds", "stations" if self.stations else "station_sets"],
+            "forward": ["train_share", "retrain", "folds" if self.period_days is None else "period_days"],
+        }
+        return vars(self).keys() - {"kind", "repeats", "grouped", *used.get(self.kind, ())}
+
 
 @dataclass(frozen=True)
 class ReportSettings:
