@@ -186,6 +186,11 @@ def test_unreadable_events_say_why_and_can_be_rejected(table, tmp_path):
     assert (state["unreadable"], step(client, "reject", state)["rejected"]) == (1, 1)
 
 
+def test_an_event_is_opened_by_its_id_or_that_of_one_of_its_windows(client):
+    assert [step(client, "show", id=name)["event"]["id"] for name in ("7", "12/3")] == ["7", "12"]
+    assert 'no event with the id "99"' in step(client, "show", id="99")["warning"]
+
+
 def test_several_events_are_labelled_by_one_decision(client):
     state = step(client, "label", step(client, "show"), events=[3, 4, 9], label="LP")
     assert client.post("/matches", json={"label": "LP"}).json() == [3, 4, 9]

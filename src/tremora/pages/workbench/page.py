@@ -1,6 +1,7 @@
 """What the review page shows, as plain data for its script."""
 
 import math
+import re
 from collections import Counter
 from functools import lru_cache
 from typing import Any, get_args
@@ -65,9 +66,11 @@ class ReviewPage:
         return self._positions[index] if index < len(self._positions) else index
 
     def named(self, name: str) -> int | None:
-        """Return the position of the event with this id."""
-        found = (self.listing.columns["id"] == name) & self.listing.columns["listed"]
-        return int(found.argmax()) if found.any() else None
+        """Return the position of the event with this id, or of the one whose window training calls ID/2."""
+        for wanted in name, re.sub(r"/\d+$", "", name):
+            if (found := (self.listing.columns["id"] == wanted) & self.listing.columns["listed"]).any():
+                return int(found.argmax())
+        return None
 
     def surroundings(self, position: int) -> Surroundings:
         origin = self.labels.added.get(position, position)
