@@ -191,6 +191,12 @@ def test_an_event_is_opened_by_its_id_or_that_of_one_of_its_windows(client):
     assert 'no event with the id "99"' in step(client, "show", id="99")["warning"]
 
 
+def test_a_searchs_hits_open_with_the_best(table, tmp_path):
+    write_csv(tmp_path / "hits.csv", table[:4].assign(label="", score=[0.9, 0.8, 0.7, 0.6], query="q"))
+    state = step(client_for(tmp_path / "hits.csv", tmp_path / "out.csv"), "show")
+    assert (state["queue"], state["event"]["id"], state["event"]["family"]["size"]) == ("table", "1", 4)
+
+
 def test_several_events_are_labelled_by_one_decision(client):
     state = step(client, "label", step(client, "show"), events=[3, 4, 9], label="LP")
     assert client.post("/matches", json={"label": "LP"}).json() == [3, 4, 9]

@@ -83,7 +83,8 @@ def take(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
     elif step.action == "export":
         notice = {"message": f"Wrote {output} {export(labels, output, page.settings)}".strip()}
     page.refresh()
-    queue = step.queue or review.first_queue()
+    hits = labels.events[0].extra.keys() >= {"score", "query"}  # a search lists its best first
+    queue = step.queue or ("table" if hits else review.first_queue())
     if shown is None and queue == "table":
         shown = next(iter(page.listing.rows(step.table)[:1].tolist()), None)
     elif shown is None and queue != "table":

@@ -108,6 +108,7 @@ async function draw() {
   const moved = event?.index !== drawn;
   const named = new URLSearchParams(location.hash.slice(1)).get("event");
   history[named === null || named === event?.id ? "replaceState" : "pushState"](null, "", location.pathname + (event ? addressOf(event.id) : ""));
+  if (!sessionStorage.queue && state.queue === "table") openPanel("listing");
   sessionStorage.queue = state.queue;
   drawProgress();
   drawEvent(event);
