@@ -137,6 +137,16 @@ def test_a_sac_file_has_the_rate_that_it_was_written_with(save, trace, format, r
     assert EventReader().read_stream(stream).sampling_rate == 7
 
 
+@pytest.mark.parametrize(("delay", "scalar", "seconds"), [(250, 0, 0.25), (-3, 100, -0.3), (500, -10, 0.05)])
+def test_a_shots_recording_delay_moves_its_start(save, trace, t0, delay, scalar, seconds):
+    shot = trace("...", np.random.default_rng(0).normal(size=500).astype("f4"))
+    shot.stats.segy = {
+        "trace_header": {"delay_recording_time": delay, "scalar_to_be_applied_to_times": scalar}
+    }
+    reading = read(save("a.sgy", [shot], format="SEGY"))
+    assert reading.start == pytest.approx(t0 + seconds, abs=1e-4) and "delay" in reading.notes[0]
+
+
 def test_a_unit_in_a_sac_header_is_named(save, trace):
     marked = trace()
     marked.stats.sac = {"idep": 7}

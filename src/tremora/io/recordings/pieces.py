@@ -96,7 +96,7 @@ def headers_of(traces: Iterable[Any]) -> list[tuple[Header, Any]]:
     headers = []
     for trace in kept:
         stats = trace.stats
-        start, rate = stats.starttime.ns, _rate(stats)
+        start, rate = stats.starttime.ns + to_ns(_delay_s(stats)), _rate(stats)
         headers.append(Header(_channel(stats), start, start + round(stats.npts * NS / rate), rate))
     for i, channel in told_apart(headers).items():
         headers[i] = headers[i]._replace(channel=channel)
@@ -116,6 +116,9 @@ def from_traces(
         for header, trace in numeric:
             if "sac" in trace.stats and (unit := _SAC_UNITS.get(trace.stats.sac.get("idep"))):
                 detail = f"marked as {unit} in its SAC header, but taken as counts, which -i would convert"
+                findings.append(Finding("header", str(header.channel), detail))
+            if delay_s := _delay_s(trace.stats):
+                detail = f"its header's delay puts the first sample {delay_s:+g} s from the stated time"
                 findings.append(Finding("header", str(header.channel), detail))
     return [Piece(h.channel, h.start_ns, h.rate, t.data, h.start_ns, origin=origin) for h, t in numeric]
 
@@ -141,6 +144,18 @@ def _channel(stats: Any) -> Channel:
         code = str(stats.seg2.get("REGISTRATION_DIRECTION", ""))
         station = str(stats.seg2.get("STATION_CODE", "")) if code else ""
     return Channel.of(stats.network, station, stats.location, code)
+
+
+def _delay_s(stats: Any) -> float:
+    """Return the time from a shot to the first sample. ObsPy leaves it out for SEG-2 and SEG-Y."""
+    if "seg2" in stats:
+        return float(stats.seg2.get("DELAY", 0))
+    for name in ("segy", "su"):
+        if name in stats and (header := stats[name].get("trace_header")) is not None:
+            scalar = getattr(header, "scalar_to_be_applied_to_times", 0) if name == "segy" else 0
+            delay_ms = getattr(header, "delay_recording_time", 0)
+            return (delay_ms / -scalar if scalar < 0 else delay_ms * (scalar or 1)) / 1000
+    return 0.0
 
 
 def _rate(stats: Any) -> float:
