@@ -10,6 +10,7 @@ from sklearn import metrics
 import tremora
 from tremora.api import evaluation_run as study
 from tremora.cli import main
+from tremora.io import blobs
 
 QUICK = ["recipe=psd_tree", "features.window=64", "classifier=lda", "calibration.folds=0", "split.folds=3"]
 BARE = [*QUICK, "report.page=false"]
@@ -137,9 +138,11 @@ def test_an_interrupted_sweep_keeps_its_finished_folds(catalog, tmp_path, fits, 
     fits.limit = 4
     with pytest.raises(KeyboardInterrupt):
         tremora.evaluate(catalog, output=tmp_path, overrides=overrides)
-    entries = sorted(tmp_path.rglob("*.entry"))
+    entries = [
+        (f.parent, key) for f in sorted(tmp_path.rglob(blobs.NAME)) for *_, key in blobs.uses(f.parent)
+    ]
     assert len(entries) == 4
-    entries[1].write_bytes(entries[1].read_bytes()[:-5])  # a damaged fold is done again
+    blobs.write(*entries[1], blobs.read(*entries[1])[:-5])  # a damaged fold is done again
     fits.limit = None
     resumed = tremora.evaluate(catalog, output=tmp_path, overrides=overrides)
     assert len(fits) == 4 + 3 and not list(tmp_path.rglob("*.partial"))

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tremora.data.simulate import simulate_catalog
+from tremora.io import blobs
 from tremora.io.cache import Cache
 from tremora.io.recordings.reader import EventReader
 
@@ -35,11 +36,11 @@ def test_the_cache_follows_content_and_settings(tmp_path, open_events):
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-9] + b"123456789"])
 def test_a_damaged_entry_is_rebuilt(events, damage):
-    expected, file = events[2].samples, events.cache.path(events.records[2].key)
-    whole = file.read_bytes()
-    file.write_bytes(damage(whole))
+    expected, place = events[2].samples, (events.cache.folder, events.records[2].key)
+    whole = blobs.read(*place)
+    blobs.write(*place, damage(whole))
     assert torch.equal(events[2].samples, expected)
-    assert file.read_bytes() == whole
+    assert blobs.read(*place) == whole
 
 
 def test_runs_that_share_a_cache_never_read_half_an_entry(tmp_path):

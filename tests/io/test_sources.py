@@ -73,8 +73,8 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     source.refresh()
     assert (source.intervals(), seen) == ([(t0, t0 + 20), (t0 + 100, t0 + 120)], ["a", "b", "c"])
     assert source.fingerprint(t0, t0 + 200) != before
-    for store in (cache_folder() / "index").glob("*/*"):
-        store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
+    (store,) = (cache_folder() / "index").iterdir()
+    store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
     assert open_source([tmp_path / "w"]).span() == (t0, t0 + 120)
 
 

@@ -20,7 +20,7 @@ from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.storage import LIBRARIES
 from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures
-from tremora.nn.devices import choose_precision
+from tremora.nn.devices import choose_precision, kernel_fault
 from tremora.nn.losses import HingeLoss
 from tremora.nn.network import EventNetwork, Layout
 from tremora.signal.preprocess import Preprocess
@@ -28,6 +28,7 @@ from tremora.simulate.volcano import CLASSES, ground_motion, noise
 from tremora.waveforms import DataSummary, Waveforms
 
 _EXTRAS = {"dask": "distributed", "review": "fastapi", "onnx": "onnxscript", "parquet": "pyarrow"}
+_EXTRAS |= {"transformers": "transformers", "tensorboard": "tensorboard"}
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ def facts() -> dict[str, str]:
         found[str(device)] = (
             f"{card.name}, {card.total_memory / 2**30:.0f} GB, trains in {choose_precision(device)}"
         )
-    if not gpus():
+    for device in _cards():
+        if fault := kernel_fault(device):
+            found[str(device)] = f"cannot compute ({fault}); pytorch.org has builds for other cards"
+    if not _cards():
         built = torch.version.cuda or torch.version.hip
         found["gpu"] = (
             f"none: PyTorch is built for CUDA or ROCm {built}, and finds no card with such a driver"
@@ -73,11 +77,13 @@ def facts() -> dict[str, str]:
 
 
 def gpus() -> list[torch.device]:
-    return (
-        [torch.device("cuda", i) for i in range(torch.cuda.device_count())]
-        if torch.cuda.is_available()
-        else []
-    )
+    return [device for device in _cards() if not kernel_fault(device)]
+
+
+def _cards() -> list[torch.device]:
+    return [
+        torch.device("cuda", i) for i in range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
+    ]
 
 
 def compare(device: torch.device) -> list[Check]:

@@ -65,7 +65,8 @@ def _configured(folders: list[Path], name: str) -> tuple[Invocation, Model]:
     if "model" not in config:
         raise TremoraError(f"{path} names no model. Add the line model: FOLDER.")
     places = [path.parent, *folders]
-    model = load(find(str(config["model"]), places)).deciding(**config.get("decision") or {})
+    named = str(config["model"])
+    model = load(named if "://" in named else find(named, places)).deciding(**config.get("decision") or {})
     inventory = [
         spec if service_url(spec) else find(spec, places) for spec in as_list(config.get("inventory"))
     ]

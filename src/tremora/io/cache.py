@@ -3,24 +3,30 @@
 import hashlib
 import json
 import os
+import sqlite3
 import sys
 import tempfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
 
-from tremora.errors import TremoraError, log
+from tremora.errors import log
+from tremora.io import blobs, eviction
 from tremora.io.atomic import atomic_path
 from tremora.state import State, join_arrays, split_arrays
 
 _VERSION = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "torch", "timm", "obspy", "soundfile", "pymseed", "PyWavelets")
+_written: Counter[Path] = Counter()
 
 
 def cache_folder() -> Path:
@@ -59,7 +65,7 @@ def digest(*parts: Any) -> str:
 
 @cache
 def code_digest(module: str) -> str:
-    """Return a digest of a module's source and of the Tremora modules that it uses.
+    """Return a digest of a module's source, of the Tremora modules that it uses, and of the libraries.
 
     Part of every key, so that an upgrade never meets results of the code that it replaced.
     """
@@ -75,23 +81,30 @@ def code_digest(module: str) -> str:
             home = value.__name__ if isinstance(value, type(sys)) else getattr(value, "__module__", None)
             if isinstance(home, str) and home.startswith("tremora."):
                 pending.append(home)
-    return hashlib.sha256(b"".join(source for _, source in sorted(sources.items()))).hexdigest()
+    code = b"".join(source for _, source in sorted(sources.items()))
+    return hashlib.sha256(code + _library_versions().encode()).hexdigest()
+
+
+@cache
+def _library_versions() -> str:
+    return " ".join(metadata.version(name) for name in _LIBRARIES)
 
 
 @dataclass(frozen=True)
 class Cache:
-    """Entries are written atomically, so runs can share the folder. A damaged entry reads as absent."""
+    """Entries are written atomically, so runs can share the folder. A damaged entry reads as absent.
+
+    Under `cache_folder`, entries that have gone unused are evicted. Elsewhere they stay.
+    """
 
     folder: Path
 
-    def path(self, key: str, suffix: str = ".entry") -> Path:
-        return self.folder / key[:2] / f"{key}{suffix}"
+    def path(self, key: str, suffix: str = ".data") -> Path:
+        """Return the place of the file that `new_file` writes."""
+        return eviction.data_path(self.folder, key).with_suffix(suffix)
 
     def get(self, key: str) -> State | None:
-        try:
-            data = self.path(key).read_bytes()
-        except OSError:
-            return None
+        data = blobs.read(self.folder, key) or b""
         if len(data) < 12 or zlib.crc32(memoryview(data)[4:]) != int.from_bytes(data[:4], "little"):
             return None
         split = 12 + int.from_bytes(data[4:12], "little")
@@ -100,33 +113,39 @@ class Cache:
             return None
         return join_arrays(header["state"], safetensors.numpy.load(data[split:]))
 
-    def put(self, key: str, state: State) -> None:
-        """Store `state`. If the disk refuses, say so once and go on: the cache only saves time."""
+    def put(self, key: str, state: State, beside: int = 0) -> None:
+        """Store `state`, which stands for `beside` more bytes. If the disk refuses, say so and go on."""
         arrays: dict[str, np.ndarray] = {}
         header = json.dumps({"version": _VERSION, "state": split_arrays(state, arrays)}).encode()
         body = len(header).to_bytes(8, "little") + header + safetensors.numpy.save(arrays)
         try:
-            with atomic_path(self.path(key), durable=False) as temporary:
-                temporary.write_bytes(zlib.crc32(body).to_bytes(4, "little") + body)
-        except TremoraError:
+            blobs.write(self.folder, key, zlib.crc32(body).to_bytes(4, "little") + body, beside)
+        except (OSError, sqlite3.Error):
             log.warning(
                 f"{self.folder}: the cache cannot be written, so this run is slower. "
                 "Free some space, or set TREMORA_CACHE to another folder."
             )
+        root, before = self.folder.parent, _written[self.folder]
+        _written[self.folder] += len(body) + beside
+        step = eviction.limit() // 20 + 1  # the size is checked at a run's first entry, and then this often
+        if (not before or before // step < _written[self.folder] // step) and root == cache_folder():
+            eviction.trim(root)
 
     @contextmanager
     def new_file(self, key: str) -> Iterator[Path]:
         """Yield a path to write, for content that is read in place. `file` finds it again."""
-        with atomic_path(self.path(key, ".data"), durable=False) as temporary:
+        with atomic_path(path := self.path(key), durable=False) as temporary:
             yield temporary
             checksum = _checksum(temporary)
-        self.put(f"{key}-file", {"checksum": checksum})
+        eviction.hold(path)
+        self.put(key + eviction.FILE, {"checksum": checksum}, path.stat().st_size)
 
     def file(self, key: str, since: float = 0) -> Path | None:
         """Return the file that was written under `key` after the POSIX time `since`, if it is whole."""
-        path, entry = self.path(key, ".data"), self.get(f"{key}-file")
+        path, entry = self.path(key), self.get(key + eviction.FILE)
         with suppress(OSError):
             if entry and path.stat().st_mtime >= since and _checksum(path) == entry["checksum"]:
+                eviction.hold(path)
                 return path
         return None
 

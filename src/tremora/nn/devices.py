@@ -1,12 +1,14 @@
 """Which device and precision a run uses."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 
 
 def choose_device(accelerator: str = "auto") -> torch.device:
@@ -18,7 +20,28 @@ def choose_device(accelerator: str = "auto") -> torch.device:
     if accelerator == "cpu" or not torch.cuda.is_available():
         return torch.device("cpu")
     local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
-    return torch.device("cuda", local_rank % torch.cuda.device_count())
+    device = torch.device("cuda", local_rank % torch.cuda.device_count())
+    if fault := kernel_fault(device):
+        advice = (
+            f"PyTorch cannot compute on {device} ({fault}). Install a build for this card from pytorch.org"
+        )
+        if accelerator == "gpu":
+            raise TremoraError(f"{advice}, or set trainer=cpu.")
+        log.warning(f"{advice}. Until then the CPU is used.")
+        return torch.device("cpu")
+    return device
+
+
+@cache
+def kernel_fault(device: torch.device) -> str | None:
+    """Run a few kernels, and return why they fail. PyTorch also lists cards that it has no kernels for."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            x = torch.ones(1, 1, 8, 8, device=device)
+            (torch.fft.rfft(torch.conv2d(x, x[..., :3, :3])).abs().sum() + (x @ x).sum()).item()
+    except (RuntimeError, AssertionError) as error:
+        return str(error).strip().partition("\n")[0][:200]
+    return None
 
 
 def choose_precision(device: torch.device) -> str:
