@@ -6,8 +6,8 @@ defaults:
   - features: deep
   - reduce: none
   - classifier: svm
-  - spectrogram: default
   - backbone: resnet18
+  - spectrogram: default
   - head: tucker
   - trainer: default
   - optional split: default
@@ -55,6 +55,7 @@ spectrogram:
   height: 64
   width: 64
   channels: [peak, noise, peak]
+  max_snr_db: null
 backbone:
   name: resnet18.a1_in1k
   layer: 2

@@ -5,3 +5,4 @@ step_s: auto
 low_hz: auto
 high_hz: auto
 measures: [spectrum, timing, sharpness, onset, peak, duration]
+max_snr_db: null

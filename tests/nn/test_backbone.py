@@ -115,3 +115,12 @@ def test_deep_features_are_a_scikit_learn_transformer():
     pipeline = make_pipeline(features, LogisticRegression(C=100)).fit(X[:16], y[:16])
     assert pipeline.score(X[16:], y[16:]) == 1
     assert features.transform(X[:2]).shape == (2, len(features.get_feature_names_out())) == (2, 256)
+
+
+@pytest.mark.parametrize(("name", "layer"), [("skresnet18", 2), ("tremornet", "layer4"), ("tremornet", 1)])
+def test_by_default_the_last_stage_learns_and_all_of_it_gets_a_gradient(name, layer):
+    backbone = Backbone(BackboneSettings(name, layer, "random"), (64, 64))
+    backbone(torch.randn(2, 3, 64, 64)).sum().backward()
+    learning = [p for p in backbone.parameters() if p.requires_grad]
+    assert 0 < len(learning) < len(list(backbone.parameters()))
+    assert all(p.grad is not None for p in learning)

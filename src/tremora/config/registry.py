@@ -48,7 +48,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "svm": "learn.classic.svm:SVM",
         "tree": "learn.classic.tree:PrunedTree",
     },
-    "backbone": {},
+    "backbone": {"tremornet": "nn.tremornet:TremorNet"},
     "head": {
         "cp": "nn.layers:CPLayer",
         "kernel": "nn.heads:KernelLayer",

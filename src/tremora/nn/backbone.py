@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -14,12 +15,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.config.build import build
+from tremora.config.pretrained import folder_of
 from tremora.config.registry import build_module, is_part, part_names
 from tremora.errors import TremoraError, suggest
 from tremora.io.hub import HubError, hub_file
 from tremora.nn import cutting
 from tremora.nn.devices import seeded
 from tremora.nn.encoders import Encoder, EncoderOptions, read_architecture
+from tremora.nn.weights_folder import load_backbone
 
 LARGEST_IMAGE = 2048
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -41,7 +44,8 @@ class BackboneSettings:
         layer: the module whose output is the feature map, such as "layer2" or "blocks.5"; or the number
             of one of the network's stages, counted as a Python list is. None is the whole of a registered
             backbone, as is a number if it lists no `stages`, and the last stage of any other.
-        weights: "pretrained" (from the Hugging Face hub), "random", or the path of a .safetensors file.
+        weights: "pretrained" (Tremora's own, or from the Hugging Face hub), "random", a folder that
+            `tremora pretrain` wrote, or the path of a .safetensors file.
         freeze: in fine-tuning, the last module that stays fixed; or "none", or "all". "auto" fixes
             every stage that ends before the cut, so that only the last one learns.
         learning_rate: the backbone's own, in fine-tuning.
@@ -98,8 +102,10 @@ class Backbone(nn.Module):
             raise TremoraError("A backbone takes images of one or three channels. Set spectrogram.channels.")
         on_hub = not self.own and "/" in settings.name and ":" not in settings.name
         self.architecture = (architecture or _from_hub(read_architecture, settings.name)) if on_hub else None
+        folder = folder_of(settings.weights)  # its weights are those of a network that is already cut
         with seeded(0):  # so that "random" names one network
-            whole = (self._create() if module is None else module).eval()
+            start = replace(settings, weights="random") if folder else settings
+            whole = (self._create(start) if module is None else module).eval()
         self._take_input(whole)
         stages = _stages(whole)
         self.layer = _layer_name(whole, stages, settings, self.own)
@@ -114,6 +120,8 @@ class Backbone(nn.Module):
                 "or choose another backbone.layer."
             ) from error
         if module is None:  # a user's own module stays as it was given
+            if folder:
+                load_backbone(self.body, settings.name, folder)
             for part in () if self.own else self.modules():
                 if isinstance(part, nn.Conv2d):
                     part.to(memory_format=torch.channels_last)
@@ -143,8 +151,7 @@ class Backbone(nn.Module):
             return images
         return images.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
 
-    def _create(self) -> nn.Module:
-        settings = self.settings
+    def _create(self, settings: BackboneSettings) -> nn.Module:
         if self.own:
             return _registered(settings, self.image_size, self.channels)
         if self.architecture is None:
@@ -171,7 +178,8 @@ class Backbone(nn.Module):
     def _cut(self, whole: nn.Module, example: Tensor) -> list[str]:
         """Set `body` and `shape`, and return the names of the body's steps in order."""
         if self.layer is not None and not self.own and self.architecture is None:
-            with suppress(Exception):  # tracing fails in many ways, on networks that then run all the same
+            # Tracing fails in many ways, some aloud, on networks that then run all the same.
+            with suppress(Exception), redirect_stderr(io.StringIO()):
                 self.body, steps = cutting.traced(whole, self.layer)
                 self.shape = tuple(self.eval()(example).shape[1:])
                 return steps
@@ -220,7 +228,8 @@ class Backbone(nn.Module):
             return max((i + 1 for i, name in enumerate(used) if name.startswith(f"{module}.")), default=0)
 
         last = self.settings.freeze
-        before_cut = max((end(stage) for stage in stages if end(stage) < len(used)), default=0)
+        cut = (self.layer and end(self.layer)) or len(used)  # some traced graphs keep steps beyond it
+        before_cut = max((end(stage) for stage in stages if end(stage) < cut), default=0)
         n_fixed = {"none": 0, "all": len(used), "auto": before_cut}.get(last, end(last) or None)
         if n_fixed is None:
             known = {"auto", "none", "all", *(name.partition(".")[0] for name in used)}
@@ -228,8 +237,9 @@ class Backbone(nn.Module):
                 f'backbone.freeze: {self.settings.name} has no "{last}" up to its cut. '
                 + suggest(last, known)
             )
+        fixed = (*used[:n_fixed], *(name for name in used[cut:] if name not in used[:cut]))
         for name, parameter in self.body.named_parameters():
-            if f"{name}.".startswith(tuple(used[:n_fixed])):
+            if f"{name}.".startswith(fixed):
                 parameter.requires_grad_(False)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -321,7 +331,9 @@ def _timm(settings: BackboneSettings, image_size: tuple[int, int]) -> nn.Module:
 def _local_file(settings: BackboneSettings) -> str:
     path = Path(settings.weights).expanduser()
     if not path.is_file():
-        raise TremoraError(f'backbone.weights: {path} does not exist. Give a file, "pretrained" or "random".')
+        raise TremoraError(
+            f'backbone.weights: {path} does not exist. Give a folder or file, "pretrained" or "random".'
+        )
     if path.suffix != ".safetensors":
         raise TremoraError(
             f"backbone.weights: {path} is not a .safetensors file, and other kinds can run code when loaded. "
@@ -344,7 +356,8 @@ def _from_hub(fetch: Callable[..., Any], *names: str) -> Any:
         return fetch(*names)
     except HubError as error:
         raise WeightsUnavailableError(
-            f"The pretrained backbone's {error} Or set backbone.weights to a .safetensors file, or to random."
+            f"The pretrained backbone's {error} Or set backbone.weights to a .safetensors file, or to "
+            "random. backbone=tremornet needs no download."
         ) from error
 
 
@@ -352,7 +365,13 @@ def _stages(whole: nn.Module) -> list[str]:
     if isinstance(stages := getattr(whole, "stages", None), list | tuple):
         return list(stages)
     info: Any = getattr(whole, "feature_info", [])
-    return [stage["module"] for stage in getattr(info, "info", info)]
+    modules = dict(whole.named_modules())
+
+    def found(name: str) -> str:  # timm misnames the stages of mvitv2 and twins
+        spellings = (name.replace("block.", word) for word in ("block.", "blocks.", "stages."))
+        return next((spelling for spelling in spellings if spelling in modules), name)
+
+    return [found(stage["module"]) for stage in getattr(info, "info", info)]
 
 
 def _layer_name(whole: nn.Module, stages: list[str], settings: BackboneSettings, own: bool) -> str | None:

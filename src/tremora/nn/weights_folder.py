@@ -1,0 +1,42 @@
+"""The folder that `tremora pretrain` writes: a backbone's weights, and a card that says what they are."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import nn
+
+from tremora.config.pretrained import CARD, FORMAT, FORMAT_VERSION, WEIGHTS, damaged, read_card
+from tremora.errors import TremoraError
+
+
+def write_backbone(network: nn.Module, about: dict[str, Any], folder: Path) -> None:
+    """Write `network` into `folder`. `about` holds at least what `read_card` checks."""
+    weights = safetensors.torch.save({key: value.contiguous() for key, value in network.state_dict().items()})
+    digest = hashlib.sha256(weights).hexdigest()
+    card = {"format": FORMAT, "format_version": FORMAT_VERSION, **about, "weights_sha256": digest}
+    (folder / WEIGHTS).write_bytes(weights)
+    (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def load_backbone(network: nn.Module, name: str, folder: Path) -> None:
+    """Give `network` the weights in `folder`. It may end at an earlier layer than they do."""
+    card, file = read_card(folder), folder / WEIGHTS
+    if card["name"] != name:
+        raise TremoraError(
+            f"backbone.weights: {folder} holds {card['name']}, not {name}. Set backbone.name={card['name']}."
+        )
+    weights = file.read_bytes() if file.is_file() else b""
+    if hashlib.sha256(weights).hexdigest() != card.get("weights_sha256"):
+        raise damaged(file, "it is missing, truncated or changed")
+    try:
+        missing = network.load_state_dict(safetensors.torch.load(weights), strict=False).missing_keys
+    except RuntimeError as error:
+        raise TremoraError(
+            f"{file} does not fit this {name} ({' '.join(str(error).split())[:200]}). "
+            f"Use the backbone and spectrogram settings that {CARD} lists."
+        ) from error
+    if missing:
+        raise TremoraError(f"{folder} was pretrained up to {card['layer']}. Set backbone.layer to that.")

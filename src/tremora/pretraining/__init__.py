@@ -1,0 +1,1 @@
+"""Pretraining a backbone without labels, on simulated events or on an archive."""

@@ -1,0 +1,108 @@
+"""What a backbone learns in pretraining, as a LightningModule."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from tremora.features.bands import BandFeatures
+from tremora.nn.deep_features import DeepFeatures, Pooling
+from tremora.nn.devices import seeded
+from tremora.pretraining.pairs import Pairs
+from tremora.pretraining.settings import PretrainSettings
+from tremora.simulate.draws import Draws
+from tremora.waveforms import DataSummary
+
+_POOLING = Pooling(4, 4, "mean_max")
+_HIDDEN, _EMBEDDING = 256, 64
+_STEPS_PER_EPOCH = 250  # an epoch is the work between two checkpoints
+_HEAD_RATE = 4e-3
+_WARM_UP = 0.1  # of the steps
+_TARGET_NOISE = 0.01  # of the peak: band features are measured against noise, so a clean record needs some
+
+
+def summary(pairs: Pairs) -> DataSummary:
+    """Describe the records of `pairs`, for the settings that are chosen from the data."""
+    return DataSummary(pairs.sampling_rate, "counts", pairs.n_samples / pairs.sampling_rate, {}, 1, 1)
+
+
+def contrastive_loss(first: Tensor, second: Tensor, temperature: float) -> Tensor:
+    """Return InfoNCE: the log loss of finding each row's partner among the other side's, by cosine."""
+    similarity = F.normalize(first) @ F.normalize(second).T / temperature
+    partner = torch.arange(len(first), device=first.device)
+    return (F.cross_entropy(similarity, partner) + F.cross_entropy(similarity.T, partner)) / 2
+
+
+class Pretraining(lightning.LightningModule):
+    """Two records of an event must find each other, and one must tell the band features of its clean signal.
+
+    The first task makes the maps ignore site, noise and size. The second makes them keep what an analyst
+    would measure. Every step's data follow from the seed, the step and the device's rank, so a run that is
+    resumed ends as an unbroken one does.
+
+    Args:
+        features: adapted to the pairs. Their backbone is trained in place.
+        settings: with no "auto" left.
+    """
+
+    def __init__(self, features: DeepFeatures, pairs: Pairs, settings: PretrainSettings, seed: int) -> None:
+        super().__init__()
+        self.pairs, self.settings, self.seed = pairs, settings, seed
+        self.epochs = math.ceil(int(settings.steps) / _STEPS_PER_EPOCH)
+        self.steps_per_epoch = math.ceil(int(settings.steps) / self.epochs)
+        self.renderer, self.backbone = features.maps(pairs.n_samples).renderer, features.network
+        self.bands = BandFeatures(max_snr_db=features.spectrogram.max_snr_db).adapted(summary(pairs))
+        n_targets = len(self.bands.names())
+        self.standardise = nn.BatchNorm1d(n_targets, affine=False)
+        with seeded(seed):
+            self.head = nn.Sequential(
+                nn.Flatten(),
+                nn.Linear(math.prod(_POOLING.shape(self.backbone.shape)), _HIDDEN, bias=False),
+                nn.BatchNorm1d(_HIDDEN),
+                nn.ReLU(),
+                nn.Linear(_HIDDEN, _EMBEDDING + n_targets),
+            )
+
+    def train_dataloader(self) -> DataLoader:
+        """Return the numbers of an epoch's steps: their data are made on the device."""
+        return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
+
+    def training_step(self, step: int) -> Tensor:
+        place = [self.seed, self.current_epoch, step, self.global_rank]
+        draws = Draws(int(np.random.SeedSequence(place).generate_state(1)[0]), self.device)
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            records = self.pairs.batch(self.settings.pairs, draws)
+            clean = records.clean.chunk(2)[0]
+            clean = clean + _TARGET_NOISE * draws.normal(*clean.shape)
+            measured = self.bands.measure(clean, torch.ones_like(clean, dtype=torch.bool))
+            targets = self.standardise(measured).clamp(-4, 4)
+            images = self.renderer(records.samples, records.real)
+        output = self.head(_POOLING(self.backbone(images))).float()
+        first, second = output[:, :_EMBEDDING].chunk(2)
+        contrast = contrastive_loss(first, second, self.settings.temperature)
+        bands = F.mse_loss(output[: len(targets), _EMBEDDING:], targets)
+        loss = contrast + self.settings.band_weight * bands
+        losses = {"loss": loss, "contrast": contrast, "bands": bands}
+        self.log_dict(losses, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in self.backbone.parameters() if p.requires_grad]},
+            {"params": self.head.parameters(), "lr": _HEAD_RATE},
+        ]
+        optimizer = torch.optim.AdamW(groups, float(self.settings.learning_rate), weight_decay=0.05)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def _rate(self, step: int) -> float:
+        """Return the learning rate as a share of its highest: a straight rise, under half a cosine."""
+        done = (step + 1) / (self.epochs * self.steps_per_epoch + 1)
+        return min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
