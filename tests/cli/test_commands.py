@@ -145,7 +145,6 @@ def test_an_unreadable_event_keeps_its_row_in_every_output(trained, tmp_path, ca
         ("train {catalog} -o {model}", "already holds a model"),
         ("train {catalog} -o one.csv", "not an empty folder"),
         ("train {catalog} recipe=finetune head.rnak=2", "head.rank"),
-        ("train {catalog} recipe=shape_forest classifier=network", "features=deep"),
         ("predict absent {catalog} -o p.csv", "absent does not exist"),
         ("predict {model} one.csv -o one.csv", "also an input"),
         ("predict {model} {catalog} -o {model}/model.json", "holds a model"),
@@ -176,7 +175,7 @@ def test_a_missing_extra_names_the_command_that_installs_it(trained, tmp_path, m
 
 def test_the_demo_says_so_and_goes_on_without_pretrained_weights(tmp_path, monkeypatch, caplog):
     def offline(*args, **kwargs):
-        raise ConnectionError
+        raise FileNotFoundError if kwargs.get("local_files_only") else ConnectionError
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
     with pytest.raises(backbone.WeightsUnavailableError):

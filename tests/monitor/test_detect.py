@@ -72,6 +72,12 @@ def test_what_needs_a_model_is_refused(archive, overrides, message):
         tremora.detect(archive, overrides=overrides)
 
 
+def test_a_setting_that_plays_no_part_is_named(stream, caplog):
+    tremora.detect(stream, overrides=["scan.smoothing.quiet_s=9", "scan.live.late_s=9", "map.tsne=false"])
+    assert "scan.smoothing.quiet_s will have no effect with the detector sta_lta" in caplog.text
+    assert "late_s will have no effect without --follow" in caplog.text and "map.tsne had no" in caplog.text
+
+
 def test_an_empty_archive_gets_one_message(tmp_path, capsys):
     assert main(["detect", str(tmp_path), "-o", str(tmp_path / "out")]) == 2
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "out").exists()

@@ -138,6 +138,22 @@ def test_sound_is_searched_by_deep_features_and_raven_reads_the_hits(sound, smal
     assert len(tremora.read_events(tmp_path / "out/hits.csv")[0]) == 5
 
 
+@pytest.mark.parametrize("method", ["features", "waveform"])
+def test_a_querys_band_is_searched_and_given_to_its_hits(sound, small_network, tmp_path, method):
+    quiet = sound([], 30, rate=16_000)
+    call = np.sin(2 * np.pi * np.linspace(150, 200, 8000) * np.arange(8000) / 16_000) * np.hanning(8000) / 300
+    for at in (5, 14, 22):  # it is far below the noise of the whole band
+        quiet[at * 16_000 :][:8000] += 3 * call
+    soundfile.write(tmp_path / "bay.wav", quiet, 16_000)
+    (tmp_path / "query.csv").write_text("path,start,end,low_hz,high_hz\nbay.wav,4.9,5.6,100,300\n")
+    overrides = [*small_network, f"search.method={method}", "search.hits=3"]
+    found = tremora.search(
+        tmp_path / "query.csv", waveforms=tmp_path, output=tmp_path / "o", overrides=overrides
+    )
+    np.testing.assert_allclose(np.sort(found["offset_s"]), [4.9, 13.9, 21.9], atol=0.4)
+    assert found[["low_hz", "high_hz"]].to_numpy().tolist() == [[100, 300]] * 3
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.config.unread import naming_unread
 from tremora.data.events import common_rate, spread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event, write_catalog
@@ -19,12 +20,13 @@ from tremora.model.inputs import Inputs
 from tremora.monitor.similar.families import Cuts, find_families
 from tremora.monitor.similar.queries import is_whole_file
 from tremora.monitor.similar.settings import FamilySettings
-from tremora.monitor.similar.windows import Band, open_ended
+from tremora.monitor.similar.windows import Band, common_band, open_ended
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
 _LAG = 0.3  # of the window
 
 
+@naming_unread()
 def families(catalog: Paths, *, output: str | Path | None = None, **options: Unpack[Options]) -> pd.DataFrame:
     """Group events whose waveforms correlate, and return each one's `id`, `family`, `correlation` and `note`.
 
@@ -80,7 +82,7 @@ def _band(call: Invocation, events: list[Event], settings: FamilySettings) -> Ba
             lengths.append(whole_s if is_whole_file(event) else event.end and event.end - (event.start or 0))
             if not sound:
                 break
-    return Band.chosen(settings, "families", rate, sound, lengths)
+    return Band.chosen(settings, "families", rate, sound, lengths, common_band(events))
 
 
 def _row(event: Event, found: dict[str, str], cell: str) -> Event:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -12,7 +12,8 @@ import yaml
 from tremora.config.build import Paths, as_list
 from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.composed import ComposedConfig
-from tremora.errors import TremoraError, suggest
+from tremora.config.unread import reading
+from tremora.errors import TremoraError, log, suggest
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
@@ -86,12 +87,19 @@ class Invocation(ComposedConfig):
     def recipe(self) -> Recipe:
         from tremora.model.recipe import Recipe
 
+        reading().read.add("recipe")
         return Recipe.composed(self)
 
     def run(self, folder: Path | None = None) -> RunSettings:
         from tremora.model.recipe import RunSettings
 
         return RunSettings(self.seed, self.settings("trainer"), folder)
+
+    def name_idle(self, section: str, idle: Iterable[str], because: str) -> None:
+        """Give a notice of the user's settings that are among a section's `idle` keys, or lie below one."""
+        prefixes = tuple(f"{section}.{key}." for key in idle)
+        if given := sorted(key for key in self.changed if f"{key}.".startswith(prefixes)):
+            log.warning(f"{', '.join(given)} will have no effect {because}.")
 
     def alerts(self) -> AlertSettings:
         """Return the alert settings. A config that came with a model or a scan never gets to name a hook."""

@@ -27,6 +27,7 @@ from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.api.scan_results import Results
 from tremora.config.build import as_list
+from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
@@ -34,7 +35,7 @@ from tremora.io.recordings.live import Feed, FileFeed
 from tremora.io.recordings.sources import NETWORK, Site, Source
 from tremora.model.model import Model
 from tremora.model.storage import model_digest
-from tremora.monitor.archive import scan_archive
+from tremora.monitor.archive import forget_renamed, scan_archive
 from tremora.monitor.bulletin import reference as scoring
 from tremora.monitor.bulletin.events import as_rows
 from tremora.monitor.bulletin.outputs import check_formats
@@ -49,6 +50,7 @@ from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 _USUAL_HZ = 100.0
 
 
+@naming_unread()
 def scan(
     model: Model | str | Path,
     x: Any,
@@ -81,6 +83,7 @@ def scan(
     return _scan(call, model, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
 
 
+@naming_unread()
 def detect(
     x: Any,
     sampling_rate: float | None = None,
@@ -161,6 +164,8 @@ def _scan(
         store = Store(folder, _identity(scanner, assembler))
         results = Results(store, model, scanner, settings, alerts, link, output is not None)
         log.info(f"Detecting with {plan}.")
+        _name_idle(call, plan, follow, scheduler, bool(reference))
+        forget_renamed(store, scanner)
         listed = listed and [e for e in listed if not _is_background(e.label, call, plan)]
         places = scoring.place(listed, source) if listed and source.sites() else None
         if feed:
@@ -198,6 +203,23 @@ def _plan_for(
         feed.poll()
     sound = any(site.sound for site in source.sites())
     return Plan.without_model(found or rate or _USUAL_HZ, sound, settings)
+
+
+def _name_idle(call: Invocation, plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> None:
+    triggers = [f"trigger.{key}" for key in ("on", "again", "alone", "coincidence_s", "separation_s")]
+    idle = {
+        "sta_lta": ["smoothing", "hop_s"],
+        "tree": ["smoothing", "hop_s", *triggers],
+        "windows": ["sustained", "trigger.stations", "trigger.longest_s", *triggers],
+    }
+    call.name_idle("scan", idle[plan.detector], f"with the detector {plan.detector}")
+    call.name_idle("scan", ["trigger.alone"] * (plan.sound or plan.rules < RULES), "in this scan")
+    for key, flag, given in (
+        ("live", "follow", follow),
+        ("workers", "scheduler local", scheduler == "local"),
+        ("tolerance_s", "reference", scored),
+    ):
+        call.name_idle("scan", [] if given else [key], f"without --{flag}")
 
 
 def _identity(scanner: Scanner, assembler: BandAssembler) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -18,6 +19,7 @@ from tremora.api.embedding import default_member
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
+from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.cache import digest
 from tremora.io.links import COLUMN
@@ -36,16 +38,20 @@ from tremora.monitor.similar.hits import Candidates, Hit, best_hits
 from tremora.monitor.similar.index import Index, read_card
 from tremora.monitor.similar.queries import Query, check_rates, open_queries, read_queries, widened
 from tremora.monitor.similar.settings import SearchSettings
-from tremora.monitor.similar.windows import Band, open_ended
+from tremora.monitor.similar.windows import Band, common_band, open_ended
 from tremora.monitor.store import exclusive
 from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.waveforms import DataSummary
 
 _WINDOW_S = {False: 40.0, True: 2.0}  # by whether it is sound, where the queries do not say
+_SLOWEST_SOUND_HZ = 1000.0
 _SOUND_SAMPLES, _LONGEST_SOUND_S = 1024, 30.0  # the bounds of a window that follows the queries
+_BAND = ("low_hz", "high_hz")
+_SAMPLES_PER_CYCLE = 2.5  # of the top of the queries' band
 _USEFUL_HZ = 2.5  # a seismic channel that does not reach this tells features nothing
 
 
+@naming_unread()
 def search(
     queries: Paths,
     model: Model | str | Path | None = None,
@@ -82,28 +88,31 @@ def search(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if output is None else output)
         stack.enter_context(exclusive(folder))
         run = _Search(call, settings, source, spans, examples, folder, scheduler)
+        call.name_idle("search", [] if scheduler == "local" else ["workers"], "without --scheduler local")
         if settings.method == "waveform" or (settings.method == "auto" and not sound and model is None):
-            (candidates, band), overlap = run.by_waveform(), matching.OVERLAP
+            call.name_idle("search", ["hop_s"], "with the matched filter")
+            candidates, overlap = run.by_waveform(), matching.OVERLAP
         else:
-            (candidates, band), overlap = run.by_features(model), features.OVERLAP
-        hits = _table(
-            best_hits(candidates, spans, settings.hits, settings.min_score, overlap), examples, source
-        )
+            call.name_idle("search", ["low_hz", "high_hz"], "on features, whose band `spectrogram` sets")
+            candidates, overlap = run.by_features(model), features.OVERLAP
+        best = best_hits(candidates, spans, settings.hits, settings.min_score, overlap)
+        hits = _table(best, examples, source)
         cell = link.cell() if output is None else link.save(folder)
         table = as_text(hits).assign(**{COLUMN: cell} if cell else {})
         if output is not None:
             write_csv(folder / "hits.csv", table)
         if output is not None and sound:
-            named = hits.assign(
-                predicted=hits["query"], confidence=hits["score"], low_hz=band[0], high_hz=band[1]
+            named = hits.reindex(columns=hits.columns.union(_BAND))
+            named = named.fillna({"low_hz": 0.0, "high_hz": (usual_rate(source) or 0) / 2})
+            write_annotations(
+                folder, "raven", named.assign(predicted=hits["query"], confidence=hits["score"])
             )
-            write_annotations(folder, "raven", named)
         return table
 
 
 @dataclass(frozen=True)
 class _Search:
-    """Each method returns its scored stretches, and the band that it compared."""
+    """One search, by either method."""
 
     call: Invocation
     settings: SearchSettings
@@ -117,12 +126,17 @@ class _Search:
     def sound(self) -> bool:
         return self.source.sites()[0].sound
 
-    def by_waveform(self) -> tuple[Iterator[Candidates], Span]:
+    def by_waveform(self) -> Iterator[Candidates]:
         call, settings, place = self.call, self.settings, self.folder / "matches"
-        rate, events = self._archive_rate(place), [query.event for query in self.queries]
+        rate, events = self._archive_rate(), [query.event for query in self.queries]
         lengths = [query.length_s for query in self.queries]
         band = Band.chosen(
-            settings, "search", call.settings("cut").sampling_rate or rate, self.sound, lengths
+            settings,
+            "search",
+            call.settings("cut").sampling_rate or rate,
+            self.sound,
+            lengths,
+            common_band(events),
         )
         check_rates(self.queries, rate, band.high_hz / HIGHEST_CORNER)
         records = read_queries(self.queries, call.reader, band.rate, band.around_s(), open_ended)
@@ -137,77 +151,83 @@ class _Search:
         index = self._index(place, identity, matcher, rate, disposable=True)
         log.info(f"Correlating {band} on {len(templates.channels)} channels.")
         chunks = index.update(matcher, self.spans, self.scheduler, settings.workers)
-        return matcher.candidates(index, chunks), (band.low_hz, band.high_hz)
+        return matcher.candidates(index, chunks)
 
-    def by_features(self, model: Model | None) -> tuple[Iterator[Candidates], Span]:
+    def by_features(self, model: Model | None) -> Iterator[Candidates]:
         call, settings, place = self.call, self.settings, self.folder / "index"
-        if settings.low_hz or settings.high_hz:
-            raise TremoraError(
-                "search.low_hz and search.high_hz are the matched filter's. For features, set "
-                "spectrogram.low_hz and spectrogram.high_hz."
-            )
-        archive_hz, kept = self._archive_rate(place), read_card(place).get("identity", {}).get("grid", {})
-        rate = (
-            model.sampling_rate
-            if model
-            else call.settings("cut").sampling_rate or kept.get("rate", archive_hz)
-        )
+        card = read_card(place)
+        archive_hz, kept = card.get("rate") or self._archive_rate(), card.get("identity", {}).get("grid", {})
+        rate = model.sampling_rate if model else self._rate(archive_hz, kept.get("rate"))
         check_rates(self.queries, archive_hz, rate)
         usual_s = sum(model.card.cut_s) if model else kept.get("window_s") or self._window_s(rate)
         window = max(round((settings.window_s or usual_s) * rate), 2)
-        if model:
-            name = call.settings("embed").member or next(iter(model.members))
-            if name not in model.members:
-                raise TremoraError(
-                    f'embed.member: there is no member "{name}". {suggest(name, model.members)}'
-                )
-            representation = model.members[name].representation
-            identity = {"model": model_digest(model.deciding(priors="training")), "features": name}
-        else:
-            unit = self.source.assembler.units(self.sound)[0]
-            recipe = adapted_member(
-                default_member(call),
-                DataSummary(rate, unit, window / rate, {}, 1, 1, self.sound),
-            )
-            representation = Representation.of(recipe)
-            settled = settings_of([recipe.preprocess, recipe.features, recipe.join])
-            identity = {"model": None, "features": [settled, digest(representation.export_state())]}
+        window_s = window / rate
+        representation, described = self._representation(model, rate, window_s)
         centred = representation.preprocess.align in ("center", "start")
         hop = (
-            round(settings.hop_s * rate)
-            if settings.hop_s
-            else kept.get("hop") or window // (4 if centred else 2)
+            round((settings.hop_s or 0) * rate) or kept.get("hop") or max(window // (4 if centred else 2), 1)
         )
-        hop = max(hop, 1)
         self._leave_out_channels_below(min(_USEFUL_HZ, 0.4 * rate))
         describer = features.Describer(
             self.source, representation, rate, window, hop, centred, call.run().device
         )
-        grid = {"rate": rate, "window_s": window / rate, "hop": hop}
-        index = self._index(
-            place, {"model": identity["model"], "grid": grid} | identity, describer, archive_hz
-        )
-        recut = (lambda event: widened(event, window / rate)) if centred else open_ended
-        around_s = window / rate / 4, window / rate * 3 / 4
+        identity = {
+            "model": model and model_digest(model.deciding(priors="training")),
+            "grid": {"rate": rate, "window_s": window_s, "hop": hop},
+            "features": described,
+        }
+        index = self._index(place, identity, describer, archive_hz)
+        recut = partial(widened, length_s=window_s) if centred else open_ended
+        around_s = window_s / 4, window_s * 3 / 4
         vectors = describer.vectors(read_queries(self.queries, call.reader, rate, around_s, recut))
-        for query in (q for q, own in zip(self.queries, vectors, strict=True) if np.isnan(own).all()):
+        for query, vector in zip(self.queries, vectors, strict=True):
+            self._check_fit(query, vector, rate, window_s)
+        log.info(f"Comparing the features of windows of {window_s:.3g} s, every {hop / rate:.3g} s.")
+        chunks = index.update(describer, self.spans, self.scheduler, settings.workers)
+        return describer.candidates(index, chunks, vectors)
+
+    def _representation(
+        self, model: Model | None, rate: float, window_s: float
+    ) -> tuple[Representation, Any]:
+        """Return it with what tells it from any other of the same model, or of none."""
+        if model:
+            name = self.call.settings("embed").member or next(iter(model.members))
+            if name not in model.members:
+                raise TremoraError(
+                    f'embed.member: there is no member "{name}". {suggest(name, model.members)}'
+                )
+            return model.members[name].representation, name
+        data = DataSummary(rate, self.source.assembler.units(self.sound)[0], window_s, {}, 1, 1, self.sound)
+        recipe = adapted_member(default_member(self.call), data)
+        representation = Representation.of(recipe)
+        settings = settings_of([recipe.preprocess, recipe.features, recipe.join])
+        return representation, [settings, digest(representation.export_state())]
+
+    def _check_fit(self, query: Query, vector: np.ndarray, rate: float, window_s: float) -> None:
+        origin, band = query.event.origin, query.event.band
+        if np.isnan(vector).all():
+            raise TremoraError(f"{origin}: no trace suits these features. Check preprocess.components.")
+        if band and band[0] >= HIGHEST_CORNER * rate:
             raise TremoraError(
-                f"{query.event.origin}: no trace suits these features. Check preprocess.components."
+                f"{origin}: the query lies above {band[0]:g} Hz, and the index reaches only {rate / 2:g} Hz. "
+                "Search a new folder, with no model or one for that band."
             )
-        if longer := [q for q in self.queries if self.sound and (q.length_s or 0) > 2 * window / rate]:
+        if self.sound and (query.length_s or 0) > 2 * window_s:
             log.warning(
-                f"{longer[0].event.origin} lasts {longer[0].length_s:.3g} s, and only "
-                f"{window / rate:.3g} s of it are compared. "
+                f"{origin} lasts {query.length_s:.3g} s, and only {window_s:.3g} s of it are compared. "
                 "For more, search a new folder with search.window_s."
             )
-        log.info(f"Comparing the features of windows of {window / rate:.3g} s, every {hop / rate:.3g} s.")
-        chunks = index.update(describer, self.spans, self.scheduler, settings.workers)
-        return describer.candidates(index, chunks, vectors), (0.0, rate / 2)
 
-    def _archive_rate(self, place: Path) -> float:
-        first = min(start for start, _ in self.spans.values())
-        kept = read_card(place).get("rate") if place.name == "index" else None
-        return kept or usual_rate(self.source, first) or self.queries[0].rate
+    def _archive_rate(self) -> float:
+        return usual_rate(self.source, min(start for start, _ in self.spans.values())) or self.queries[0].rate
+
+    def _rate(self, archive_hz: float, kept: float | None) -> float:
+        """Return the index's rate. A new one for sound goes no higher than the queries' band needs."""
+        band = common_band([query.event for query in self.queries]) if self.sound else None
+        enough = float(f"{_SAMPLES_PER_CYCLE * band[1]:.2g}") if band else math.inf
+        return (
+            self.call.settings("cut").sampling_rate or kept or min(archive_hz, max(enough, _SLOWEST_SOUND_HZ))
+        )
 
     def _window_s(self, rate: float) -> float:
         lengths = [query.length_s for query in self.queries if query.length_s]
@@ -248,6 +268,9 @@ def _table(hits: list[Hit], queries: list[Query], source: Source) -> pd.DataFram
         if sound:
             path, offset_s = source.locate(start + 1e-5, hit.site) or ("", math.nan)
             row += [str(path), round(max(offset_s - 1e-5, 0), 6)]
-        rows.append([*row, hit.site.name, hit.site.clock])
-    names = ["id", "start", "end", "score", "query", *["path", "offset_s"] * sound, "site", "clock"]
-    return pd.DataFrame(rows, columns=names)
+        rows.append(
+            [*row, *(queries[hit.query].event.band or (math.nan,) * 2), hit.site.name, hit.site.clock]
+        )
+    names = ["id", "start", "end", "score", "query", *["path", "offset_s"] * sound, *_BAND, "site", "clock"]
+    table = pd.DataFrame(rows, columns=names).replace({"high_hz": {math.inf: math.nan}})
+    return table if any(query.event.band for query in queries) else table.drop(columns=list(_BAND))

@@ -30,7 +30,6 @@ def scan_archive(
     scheduler: str | None = None,
 ) -> None:
     """Score all that the store lacks between two times, and all whose recordings have changed."""
-    _drop_renamed(store, scanner)
     spans = asked_spans(scanner.source, start, end)
     chunks = [chunk for site, span in spans.items() for chunk in _to_do(store, scanner, settings, site, span)]
     if store.sites:
@@ -111,11 +110,24 @@ def _without(blocks: tuple[int, int], done: list[tuple[int, int]]) -> Iterator[t
     yield at, last
 
 
-def _drop_renamed(store: Store, scanner: Scanner) -> None:
-    """Forget a recorder whose files now go by another name, as happens when a namesake appears."""
-    if not isinstance(scanner.source, Source):
+def forget_renamed(store: Store, scanner: Scanner) -> None:
+    """Forget a recorder whose files now go by another name or clock, so that no event is listed twice.
+
+    That happens when a namesake appears, or when a later release reads more from a file's name or header.
+    """
+    source = scanner.source
+    if not isinstance(source, Source):
         return
-    files = set(map(str, scanner.source.files))
-    for name in store.sites.keys() - {site.name for site in scanner.source.sites()}:
-        if any(stamp.rpartition("|")[0] in files for *_, stamps in store.held(name) for stamp in stamps):
+    files, sites = set(map(str, source.files)), {site.name: site for site in source.sites()}
+    for name, scanned in list(store.sites.items()):
+        site = sites.get(name)
+        if not scanned.sound and site:
+            continue
+        renamed = site is not None and site.clock != scanned.clock
+        for first, last, stamps in store.held(name):
+            kept = {stamp.rpartition("|")[0] for stamp in stamps} or store.paths(name, first)
+            now = {stamp.rpartition("|")[0] for stamp in scanner.stamps(site, first, last)} if site else set()
+            renamed |= bool(kept & files - now)
+        if renamed:
+            log.warning(f"The files of {name} now go by another name or time, and are scanned again.")
             store.drop(name)

@@ -157,6 +157,12 @@ class Store:
             else:
                 yield found
 
+    def paths(self, name: str, first: int) -> set[str]:
+        """Return the sound files that a segment's rows name."""
+        with suppress(*DAMAGE), np.load(self._place(name) / f"{first}.npz", allow_pickle=False) as file:
+            return set(file["rows"]["path"].tolist())
+        return set()
+
     def segments(self, name: str) -> Iterator[Segment]:
         """Yield a site's segments in order, one in memory at a time."""
         for path in self._files(name):

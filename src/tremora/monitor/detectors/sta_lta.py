@@ -131,7 +131,7 @@ def _in_codas(
     peaks = np.flatnonzero((steps[: len(highest)] == highest) & (highest >= again_db / 4))
     clear = (steps[peaks] >= again_db / 2) & (network[peaks] >= (plan.on * plan.off) ** 0.5)
     if plan.rules > 1 and not plan.sound:
-        clear[clear] = [not _is_beat(levels, t) for t in peaks[clear].tolist()]
+        clear[clear] = ~_beats(levels, peaks[clear])
     firm = peaks[clear]
     latest, echoes, oldest = (
         np.searchsorted(firm, peaks - frames) for frames in (0, 1.5 * plan.separation, plan.lta)
@@ -154,17 +154,15 @@ def _in_codas(
     return found
 
 
-def _is_beat(levels: Levels, at: int) -> bool:
-    """Whether a step is only a swell of waves at the very bottom of the bands.
+def _beats(levels: Levels, at: np.ndarray) -> np.ndarray:
+    """Mark the steps that are only swells of waves at the very bottom of the bands.
 
     A short window holds about one cycle of those, so their power swings widely by chance. They start an
     event only by rising well above the mean of a longer past.
     """
-    if levels.power.shape[1] < 2 or at < 5 * _STEP:
-        return False
-    before, after = levels.power[:, :2, at - 5 * _STEP : at - _STEP], levels.power[:, :2, at - _STEP : at]
-    before, after = (station_mean(decibels(power.mean(-1))) for power in (before, after))
-    return bool(after[0] - after[1] >= _NARROW_DB and not (after - before).max() >= _BEAT_DB)
+    power = levels.power[:, :2, (at[:, None] - np.arange(5 * _STEP, 0, -1)).clip(0)]
+    before, after = (station_mean(decibels(x.mean(-1))) for x in np.split(power, [4 * _STEP], -1))
+    return (after[0] - after[-1] >= _NARROW_DB) & ~((after - before).max(0) >= _BEAT_DB)
 
 
 def _is_new(levels: Levels, steps: np.ndarray, at: int, again_db: float) -> bool:

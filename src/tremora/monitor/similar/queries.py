@@ -93,7 +93,10 @@ def read_queries(
     around_s: tuple[float, float],
     recut: Callable[[Event], Event],
 ) -> list[Waveforms]:
-    return [reader.read(recut(query.event), rate, around_s).waveforms for query in queries]
+    """Read them as the archive's windows are, which have no band of their own."""
+    return [
+        reader.read(replace(recut(query.event), band=None), rate, around_s).waveforms for query in queries
+    ]
 
 
 def is_whole_file(event: Event) -> bool:

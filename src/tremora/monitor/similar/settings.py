@@ -12,7 +12,7 @@ class CorrelationSettings:
 
     Attributes:
         window_s: its length: 10 s, or for sound the events' usual length. It starts a tenth before the onset.
-        low_hz, high_hz: its band: 1 to 10 Hz, or for sound nearly all that is recorded.
+        low_hz, high_hz: its band: the catalogue's own, else 1 to 10 Hz, or for sound nearly all.
     """
 
     window_s: float | None = None

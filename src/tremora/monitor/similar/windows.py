@@ -51,15 +51,17 @@ class Band:
         rate: float,
         sound: bool,
         lengths_s: Sequence[float | None],
+        band: tuple[float, float] | None,
     ) -> Band:
-        """Fill in what the settings leave open, for recordings at `rate` and events of these lengths."""
+        """Fill in what the settings leave open, from the recordings and the events themselves."""
         usual_s, low, high = _SEISMIC
         if sound:
             lengths = list(filter(None, lengths_s))
             usual_s = float(np.median(lengths)) if lengths else _SOUND_WINDOW_S
         window_s, top = settings.window_s or usual_s, HIGHEST_CORNER * rate
-        high = settings.high_hz or (top if sound else min(high, top))
-        low = settings.low_hz or min(max(4 / window_s, rate / 100) if sound else low, high / 4)
+        own_low, own_high = band if band and band[0] < top else (0.0, top if sound else high)
+        high = settings.high_hz or min(own_high, top)
+        low = settings.low_hz or own_low or min(max(4 / window_s, high / 45) if sound else low, high / 4)
         if not low < high < rate / 2:
             raise TremoraError(
                 f"{section}: the band from {low:g} to {high:g} Hz does not fit recordings at {rate:g} Hz. "
@@ -118,6 +120,12 @@ class Band:
 
     def __str__(self) -> str:
         return f"{self.window_s:.3g} s at {self.low_hz:.3g}–{self.high_hz:.4g} Hz"
+
+
+def common_band(events: Sequence[Event]) -> tuple[float, float] | None:
+    """Return the band that covers those of all events, if each has one."""
+    bands = [event.band for event in events if event.band]
+    return (min(b[0] for b in bands), max(b[1] for b in bands)) if len(bands) == len(events) else None
 
 
 def open_ended(event: Event) -> Event:

@@ -1,0 +1,40 @@
+"""The manual's first story, from continuous recordings alone to a bulletin."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pandas as pd
+
+from tremora.api.reviewing import open_review
+from tremora.cli import main
+
+STORY = Path(__file__).parents[2] / "docs/starting.md"
+
+
+def tell(archive, names, overrides):
+    """Run the page's commands here, giving five events of each of the largest families one of `names`."""
+    Path("archive").symlink_to(archive)
+    for line in re.search(r"```console\n(.*?)```", STORY.read_text(), re.DOTALL)[1].splitlines():
+        command, *words = shlex.split(line)[1:]
+        if command == "review":
+            family = pd.read_csv(words[0])["family"]
+            labels = open_review(words[0], None, Path(words[0]).with_suffix(".reviewed.csv"))[0].labels
+            for number, name in zip(family.value_counts().index, names, strict=False):
+                labels.assign(family.index[family == number][:5].tolist(), name)
+            words.append("--export")
+        assert main([command, *words, *overrides * (command == "train")]) == 0, line
+    found, bulletin = (
+        pd.read_csv(name).set_index("id") for name in ("families/families.csv", "bulletin/events.csv")
+    )
+    assert bulletin.index.tolist() == found.index.tolist()
+    return found.join(bulletin["predicted"])
+
+
+def test_the_story_runs_on_simulated_recordings(repeaters, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(tmp_path)
+    events = tell(repeaters[0], ["VT", "LP"], ["backbone.weights=random"])
+    source = repeaters[1]["source"].to_numpy()
+    right = events["predicted"] == pd.Series(source).map({"a": "VT", "b": "LP"}).to_numpy()
+    assert right[source != "-"].mean() >= 0.85
+    assert pd.read_csv("bulletin/counts.csv")["events"].sum() == len(source)
