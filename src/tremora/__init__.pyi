@@ -4,6 +4,7 @@ from . import learn as learn
 from . import nn as nn
 from . import pages as pages
 from . import signal as signal
+from .api.caching import cache as cache
 from .api.conversion import convert as convert
 from .api.embedding import embed as embed
 from .api.evaluation import evaluate as evaluate
@@ -12,6 +13,7 @@ from .api.inspection import inspect as inspect
 from .api.mapping import map_events as map_events
 from .api.prediction import load as load
 from .api.prediction import predict as predict
+from .api.pretraining import pretrain as pretrain
 from .api.reading import read_events as read_events
 from .api.scanning import detect as detect
 from .api.scanning import scan as scan

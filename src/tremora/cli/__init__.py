@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "train and evaluate on a simulated volcano",
     "inspect": "show what was understood of a catalogue, and what will go wrong",
     "train": "train a model on labelled events",
+    "pretrain": "pretrain a backbone without labels, on simulated events or on your recordings",
     "evaluate": "cross-validate recipes, or score a trained model",
     "predict": "classify events with a model",
     "embed": "export each event's features",
@@ -31,6 +32,7 @@ COMMANDS = {
     "convert": "write a catalogue in another format",
     "export": "write a deep model as ONNX",
     "config": "print the composed config",
+    "cache": "show what the cache holds, or empty it",
     "doctor": "report versions and devices, and check a GPU against the CPU",
 }
 

@@ -6,6 +6,7 @@ SECTIONS = {
     "recordings": "io.recordings.reader:RecordingSettings",
     "cut": "model.inputs:Cut",
     "trainer": "nn.settings:TrainerSettings",
+    "pretrain": "pretraining.settings:PretrainSettings",
     "embed": "api.embedding:EmbedSettings",
     "split": "evaluation.settings:SplitSettings",
     "report": "evaluation.settings:ReportSettings",

@@ -270,7 +270,8 @@ def event_table(
 def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
     """Return the model's columns, and the reason for each "unknown"."""
     p = model.reweighted(rows["p"])
-    novelty = np.where(rows["clipped"], 0, rows["novelty"])  # clipping alone makes an event look unfamiliar
+    # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
+    novelty = np.where(rows["clipped"] & np.isfinite(rows["novelty"]), 0, rows["novelty"])
     predicted, reasons = model.decide(p, novelty)
     for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
         predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"

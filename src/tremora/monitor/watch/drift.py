@@ -38,7 +38,7 @@ def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]
     advice = "Look at them with `tremora review`, then adapt the model with `tremora train --from`."
     if share := _departure((events["predicted"] == UNKNOWN).to_numpy(), usual):
         yield "unknown", f"{share} are unknown, against about {usual:.0%} in training. {advice}"
-    if share := _departure((events["novelty"] > 1).to_numpy(), _NOVEL_IN_TRAINING):
+    if share := _departure(events["novelty"].between(1, np.inf, "neither").to_numpy(), _NOVEL_IN_TRAINING):
         yield (
             "novelty",
             f"{share} have a novelty above that of 99% of the training events. The sources, the stations or "
