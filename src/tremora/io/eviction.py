@@ -75,7 +75,7 @@ def trim(root: Path) -> None:
         f"The cache is full ({limit() / 1e9:g} GB), so its oldest entries go. TREMORA_CACHE_GB sets its size."
     )
     going = defaultdict(list)
-    for _, taken, key, folder in sorted((*use, folder) for folder in folders for use in blobs.uses(folder)):
+    for _, taken, key, folder in sorted((*use, place) for place in folders for use in blobs.uses(place)):
         if total > 0.9 * limit() and (
             not key.endswith(FILE) or _removed(data_path(folder, key[: -len(FILE)]))
         ):
