@@ -44,6 +44,7 @@ def best_hits(
     for some in candidates:
         first, last = spans[some.site]
         kept = np.flatnonzero((some.score >= floor) & (some.end > first) & (some.start < last))
+        kept = kept[np.argsort(-some.score[kept], kind="stable")[:enough]]
         columns = (x[kept].tolist() for x in (some.score, some.start, some.end, some.query))
         pool += [Hit(score, start, end, k, some.site) for score, start, end, k in zip(*columns, strict=True)]
         if len(pool) > 2 * enough:
@@ -60,7 +61,9 @@ def best_hits(
         ):
             insort(own, (hit.start, hit.end))
             hits.append(hit)
-    return hits[:most]
+        if len(hits) == most:
+            break
+    return hits
 
 
 def _rank(hit: Hit) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import Event, Part
-from tremora.io.links import COLUMN
+from tremora.io.links import COLUMN, is_detection
 from tremora.io.recordings.reader import EventReader
 from tremora.signal.onset import signal_level
 from tremora.signal.preprocess import Preprocess
@@ -33,7 +33,7 @@ class Query:
 def open_queries(
     events: Sequence[Event], reader: EventReader, sound: bool, least_db: float | None
 ) -> list[Query]:
-    """Return the examples that hold a signal of the archive's kind. The others are named and left out."""
+    """Return the examples that hold a signal of the archive's kind. The others are left out with a notice."""
     least_db = _LEAST_DB[sound] if least_db is None else least_db
 
     def opened(event: Event) -> Query:
@@ -47,7 +47,7 @@ def open_queries(
             w
         )  # no ocean swell
         level = float(signal_level(clean.samples, clean.real, w.sampling_rate).max())
-        if level < least_db:
+        if level < least_db and not is_detection(event):
             raise TremoraError(
                 f"It holds no signal: it rises {level:.1f} dB above its own noise, as noise itself does. "
                 "Check its time or, for a steady signal, set search.min_level_db=0."
@@ -63,8 +63,8 @@ def open_queries(
             failures.append(f"{event.origin}: the query {event.id} cannot be used. {error}")
     if not queries:
         raise TremoraError(failures[0])
-    for failure in failures:
-        log.warning(failure)
+    if failures:
+        log.warning(failures[0] + f" {len(failures) - 1} more queries are left out." * (len(failures) > 1))
     return queries
 
 
