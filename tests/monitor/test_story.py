@@ -38,3 +38,10 @@ def test_the_story_runs_on_simulated_recordings(repeaters, tmp_path, monkeypatch
     right = events["predicted"] == pd.Series(source).map({"a": "VT", "b": "LP"}).to_numpy()
     assert right[source != "-"].mean() >= 0.85
     assert pd.read_csv("bulletin/counts.csv")["events"].sum() == len(source)
+
+
+def test_the_story_runs_on_redoubts_recordings(real_data, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(tmp_path)
+    events = tell(real_data / "redoubt_2009_continuous", ["first", "second"], ["recipe=shape_forest"])
+    for number, name in zip(events["family"].value_counts().index, ["first", "second"], strict=False):
+        assert events.loc[events["family"] == number, "predicted"][5:].mode()[0] == name

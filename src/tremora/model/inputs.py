@@ -104,29 +104,22 @@ def open_inputs(
     around_s: tuple[float, float],
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
-    inputs = _open(x, given_rate, reader, sampling_rate, unit, around_s)
+    x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
+    items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
+    several = isinstance(items, list | tuple) and items
+    if several and all(isinstance(item, str | os.PathLike) for item in items):
+        events, link = follow_links(read_inputs(items, CatalogSettings()), items)
+        reader = reader if link == Link() else relinked(reader, link, unit)
+        inputs = Inputs.read(events, reader, sampling_rate, around_s)
+    elif several and all(isinstance(item, obspy.Stream) for item in items):
+        inputs = _in_memory([_read(reader, stream, sampling_rate) for stream in items])
+    else:
+        inputs = _from_samples(x, given_rate, sampling_rate, unit)
     inputs.note_long_recordings(sum(around_s))
     return inputs
 
 
-def _open(
-    x: Any,
-    given_rate: float | None,
-    reader: EventReader,
-    sampling_rate: float,
-    unit: str,
-    around_s: tuple[float, float],
-) -> Inputs:
-    x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
-    items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
-    if isinstance(items, list | tuple) and items:
-        if all(isinstance(item, str | os.PathLike) for item in items):
-            events, link = follow_links(read_inputs(items, CatalogSettings()), items)
-            if link != Link():
-                reader = relinked(reader, link, unit)
-            return Inputs.read(events, reader, sampling_rate, around_s)
-        if all(isinstance(item, obspy.Stream) for item in items):
-            return _in_memory([_read(reader, stream, sampling_rate) for stream in items])
+def _from_samples(x: Any, given_rate: float | None, sampling_rate: float, unit: str) -> Inputs:
     if not isinstance(x, Waveforms):
         if given_rate is None:
             raise TremoraError("An array has no clock. Give its sampling_rate, in Hz.")

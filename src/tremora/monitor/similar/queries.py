@@ -18,6 +18,7 @@ T = TypeVar("T", Event, Part)
 
 _LEAST_DB = {False: 6.5, True: 4.5}  # by whether it is sound; noise alone reaches 4 to 6 dB
 _AROUND_S = {False: (10.0, 20.0), True: (0.5, 2.5)}
+_LONGEST_S = 300
 _CONTEXT = 0.5  # of a query's length, on either side, for the noise that its signal is measured against
 
 
@@ -53,6 +54,11 @@ def open_queries(
                 "Check its time or, for a steady signal, set search.min_level_db=0."
             )
         whole_s = w.samples.shape[-1] / w.sampling_rate if is_whole_file(event) else None
+        if not sound and (whole_s or 0) > _LONGEST_S:
+            log.warning(
+                f"{event.origin} lasts {whole_s:,.0f} s, and only its strongest event is the query. "
+                "To choose another, give a catalogue with its start."
+            )
         return Query(event, w.sampling_rate, whole_s or length_s)
 
     queries, failures = [], []
