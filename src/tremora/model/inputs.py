@@ -105,7 +105,7 @@ def open_inputs(
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
     x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
-    items = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
+    items: Any = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
     several = isinstance(items, list | tuple) and items
     if several and all(isinstance(item, str | os.PathLike) for item in items):
         events, link = follow_links(read_inputs(items, CatalogSettings()), items)
