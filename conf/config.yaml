@@ -170,6 +170,15 @@ cut:
   before_s: null
   after_s: null
 
+pretrain:
+  steps: auto
+  pairs: 48
+  learning_rate: auto
+  temperature: 0.2
+  band_weight: 8.0
+  sound_share: 0.125
+  max_events: 20000
+
 embed:
   member: null
   per: event
@@ -240,6 +249,27 @@ alerts:
   webhook: null
   timeout_s: 20.0
   max_age_s: null
+
+families:
+  window_s: null
+  low_hz: null
+  high_hz: null
+  threshold: 0.7
+  max_lag_s: null
+  neighbours: 20
+  max_stations: 12
+
+search:
+  window_s: null
+  low_hz: null
+  high_hz: null
+  method: auto
+  hop_s: null
+  hits: 200
+  min_score: null
+  min_level_db: null
+  chunk_s: null
+  workers: null
 
 background:
   complete: false

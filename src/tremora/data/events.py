@@ -32,6 +32,7 @@ class Record:
         content: a digest of its samples, stations and band; equal for exact copies.
         start: POSIX time of its first sample, or None.
         notes: what the reader had to say about it.
+        lead_s: the gap between the start that was asked for and the first sample.
     """
 
     event: Event
@@ -44,6 +45,7 @@ class Record:
     components: int
     unit: str
     notes: tuple[str, ...]
+    lead_s: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,7 @@ class EventSet(Sequence[Waveforms]):
                     entry["samples"].shape[2],
                     entry["unit"],
                     tuple(entry["notes"]),
+                    entry["lead_s"],
                 )
             )
         if lowest < 0.99 * sampling_rate:
@@ -171,6 +174,7 @@ class EventSet(Sequence[Waveforms]):
                 "start": w.start[0],
                 "unit": w.unit,
                 "notes": list(reading.notes),
+                "lead_s": reading.lead_s,
                 "left_out": [list(f) for f in reading.findings if f.kind in BY_CHOICE],
                 "lowest_rate": reading.lowest_rate,
                 "content": digest(samples, w.stations, w.unit, event.band, self.sampling_rate),

@@ -37,6 +37,7 @@ class Reading:
         samples: float32 (station, component, time), with `real` as in `Waveforms`.
         start: POSIX time of the first sample, or None without a clock.
         channels: for each live (station, component) index, its channel and the rate it was recorded at.
+        lead_s: the gap at the start of an event's time, which is left out of the samples.
     """
 
     samples: np.ndarray
@@ -48,6 +49,7 @@ class Reading:
     channels: dict[tuple[int, int], tuple[Channel, float]] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
     band: tuple[float, float] | None = None
+    lead_s: float = 0.0
 
     @cached_property
     def waveforms(self) -> Waveforms:

@@ -101,6 +101,10 @@ class EventReader:
         state += inventory.fingerprint() if inventory else []
         return hashlib.sha256(repr(state).encode(errors="backslashreplace")).hexdigest()
 
+    def files(self, event: Event) -> list[Path]:
+        """Return the event's own files, where they were found; none if it is found by time."""
+        return [part.path for part in self._parts(event)]
+
     def _listed(self, event: Event) -> str | None:
         if not self.settings.listed_station:
             return None
@@ -253,6 +257,7 @@ class EventReader:
             samples=np.ascontiguousarray(block.samples[..., first:last]),
             real=np.ascontiguousarray(block.real[..., first:last]),
             start=None if block.start is None else grid.time(first),
+            lead_s=first / rate,
             findings=tuple(findings),
         )
 
