@@ -1,6 +1,6 @@
-"""The tables of docs/accuracy.md, on the three labelled sets.
+"""The tables of the other recipes in docs/accuracy.md; default_recipe.py prints those of the default.
 
-Name the tables to print, or none for all: default, recipes, backbones, heads, self_training.
+Name the tables to print, or none for all: recipes, backbones, heads, self_training.
 Figures are balanced accuracy in percent, from five folds that keep groups together.
 """
 
@@ -22,13 +22,13 @@ SETS = {
     "Pacific Northwest": DATA / "pnw_quake_blast/catalog.csv",
     "Right whale": DATA / "right_whale_upcalls/catalog.csv",
 }
-MONTSERRAT, _, WHALES = SETS.values()
+MONTSERRAT = SETS["Montserrat"]
 PAPERS = ["shape_svm", "shape_forest", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"]
 
 # One member with a temperature alone picks the same class uncalibrated, at a fifth of the cost.
 UNCALIBRATED = "calibration.folds=0"
 RAW = f"{UNCALIBRATED} decision.priors=training"
-MAIN = f"members.mel=null members.traces=null members.pooled=null {RAW}"
+MAIN = f"recipe=imagenet members.mel=null members.traces=null members.pooled=null {RAW}"
 
 
 def measured(catalog: Path, overrides: str, seeds: int = 3) -> dict[str, Any]:
@@ -48,25 +48,6 @@ def header(*cells: object) -> None:
     print()
     row(*cells)
     print("|---" * len(cells) + "|")
-
-
-def default() -> None:
-    runs = [measured(path, f"report.half_stations={path != WHALES}") for path in SETS.values()]
-
-    def span(low: float, high: float) -> str:
-        return f"{100 * low:.1f}–{100 * high:.1f}"
-
-    header("", *SETS)
-    row("Balanced accuracy", *map(percent, runs))
-    row("Its 95% interval", *(span(*m["intervals"]["balanced_accuracy"]) for m in runs))
-    row("By seed", *(", ".join(map(percent, m["by_repeat"])) for m in runs))
-    row("Accuracy", *(percent(m, "accuracy") for m in runs))
-    row("With half of the stations", *(percent(m["half_stations"], "accuracy") for m in runs[:2]), "")
-    row("Calibration error", *(f"{m['calibration_error']:.3f}" for m in runs))
-    perfect = ("{perfect_mean:.3f}, {perfect_95:.3f}".format(**m["calibration"]) for m in runs)
-    row("If perfectly calibrated: mean, 95th percentile", *perfect)
-    for name in runs[0]["members"]:
-        row(f"Member `{name}` alone", *(percent(m["members"][name]) for m in runs))
 
 
 def recipes(names: Iterable[str] = ("deep_svm", *PAPERS)) -> None:
@@ -92,7 +73,7 @@ def backbones() -> None:
 
 
 def heads() -> None:
-    """The four forms of weight tensor, on the frozen maps of the default's first member."""
+    """The four forms of weight tensor, on the frozen maps of the first member of `imagenet`."""
     forms = {
         "Tucker (12, 6, 3)": "",
         "CP, rank 8": "classifier.decomposition=cp classifier.rank=8",
@@ -113,11 +94,11 @@ def self_training() -> None:
     header("Labelled events", "Without", "With `self_training.rounds=1`")
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(catalog := Path(folder) / "catalog.csv", index=False)
-        scores = [percent(measured(catalog, f"self_training.rounds={n}", 1)) for n in (0, 1)]
+        scores = [percent(measured(catalog, f"recipe=imagenet self_training.rounds={n}", 1)) for n in (0, 1)]
     row(f"{table['label'].count()} of {len(table)}", *scores)
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (default, recipes, backbones, heads, self_training)}
+    tables = {f.__name__: f for f in (recipes, backbones, heads, self_training)}
     for name in sys.argv[1:] or tables:
         tables[name]()

@@ -1,35 +1,36 @@
 # @package _global_
-# Four members, weighted by how well they do on held-out training events (docs/methods/default-recipe.md).
-# The top level is the first: a frozen backbone with a hinge-trained Tucker head.
-# Leave one out with, for example, members.mel=null.
+# Two members, weighted by how well they do on held-out training events (docs/methods/default-recipe.md).
+# The top level is the first: Tremora's own backbone, frozen, with each trace classed by itself.
+# For recordings faster than 500 Hz, the recipe `sound` takes this one's place.
 defaults:
   - override /preprocess: images
   - override /features: deep
-  - override /classifier: map_stm
-fusion: features
+  - override /backbone: tremornet
+  - override /classifier: map_ridge
 scale: global
-spectrogram:
-  db_range: 90
 
 members:
-  mel:  # the same backbone on a mel scale, which resolves the upper octaves
+  traces:  # band features, over a window that also holds long events
+    preprocess: {like: "${preprocess}", prefer: {window_s: 120}}
+    features: {name: bands, max_snr_db: 25}
+    classifier: {name: kernel_ridge, alpha: 0.7, gamma: 0.5, class_weight: balanced}
+    fusion: scores
+    weight: 1.5
+  # These two are left out unless you give them a weight.
+  mel:  # the backbone on a mel scale
     preprocess: ${preprocess}
     features: {name: deep}
     spectrogram: {scale: mel}
     classifier: {name: kernel_ridge, alpha: 0.4, gamma: 0.3, class_weight: balanced}
     fusion: features
     scale: global
-  traces:  # band features, each trace classed by itself
-    preprocess: ${preprocess}
-    features: {name: bands}
-    classifier: {name: kernel_ridge, alpha: 0.7, gamma: 0.5, class_weight: balanced}
-    fusion: scores
-    weight: 2
+    weight: 0
   pooled:  # band features, averaged over the stations first
     preprocess: ${preprocess}
-    features: {name: bands}
+    features: {name: bands, max_snr_db: 25}
     classifier: {name: kernel_ridge, alpha: 0.4, gamma: 0.3, class_weight: balanced}
     fusion: features
+    weight: 0
 
 calibration:
   folds: 5

@@ -67,7 +67,7 @@ def test_an_event_with_no_signal_keeps_its_row_and_says_why(model, streams):
     table = model.predict(x, 50)
     assert np.isnan(p(table)[0]).all()
     assert (table["predicted"][0], table["note"][0]) == ("", "Every trace is flat or missing.")
-    assert table["note"][1].startswith("short: 40 s")
+    assert "short: 40 s" in table["note"][1]
     assert np.isnan(model.embed(x, 50)).all(1).tolist() == [True, False]
 
 
@@ -127,8 +127,7 @@ def test_a_model_is_adapted_to_other_classes_and_rates_with_no_download(network,
     assert adapted.classes == ["LP", "VT", "explosion", "tremor"]
     assert list(adapted.members) == ["main", "earlier main"]
     ours, theirs = (
-        m.members["main"].features.network.state_dict()["body.layer1.0.conv1.weight"]
-        for m in (adapted, network)
+        m.members["main"].features.network.state_dict()["body.layer1.0.weight"] for m in (adapted, network)
     )
     assert torch.equal(ours, theirs)
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(other)), p(adapted.predict(other)))

@@ -8,7 +8,6 @@ from tremora.api.invocation import Options
 from tremora.api.training import first_free, train
 from tremora.data.simulate import simulate_catalog
 from tremora.errors import log
-from tremora.nn.backbone import WeightsUnavailableError
 
 
 def demo(folder: Path, per_class: int = 40, **options: Unpack[Options]) -> tuple[Path, Any]:
@@ -17,10 +16,5 @@ def demo(folder: Path, per_class: int = 40, **options: Unpack[Options]) -> tuple
     training = simulate_catalog(folder / "train", per_class, seed=0)
     test = simulate_catalog(folder / "test", -(-per_class // 2), seed=1, first_day=365)
     model = first_free(folder / "model")
-    try:
-        train(training, output=model, **options)
-    except WeightsUnavailableError:
-        log.warning("Pretrained weights cannot be downloaded here. The demo goes on with random ones.")
-        options["overrides"] = [*options.get("overrides", ()), "backbone.weights=random"]
-        train(training, output=model, **options)
+    train(training, output=model, **options)
     return model, evaluate(test, model=model, output=folder / "report")

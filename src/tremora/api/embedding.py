@@ -27,6 +27,8 @@ from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, Pooling
 
 _BLOCK = 1024
+_UNCHANGING = "imagenet"
+"""The recipe of features with no model: those of the first release, so that files stay comparable."""
 
 Blocks = Callable[[], Iterator[np.ndarray]]
 
@@ -63,9 +65,11 @@ class Embedder:
     def open(cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]) -> Embedder:
         if model is None:
             call = Invocation(**options)
-            recipe = default_member(call)
+            if not options.get("config") and "recipe" not in call.overridden:
+                call = Invocation(_UNCHANGING, **options)
+            default_member(call)  # mistakes in the settings show before the data are read
             opened = call.open(call.read_inputs(inputs))
-            recipe = adapted_member(recipe, opened.event_set.summary())
+            recipe = adapted_member(default_member(call), opened.event_set.summary())
             log.info(f"{recipe.features['name']} features: {recipe.preprocess}.")
             return cls(call, opened, Representation.of(recipe), None)
         call, model = Invocation.using(load(model), ("backbone", "pooling"), **options)

@@ -163,6 +163,7 @@ class Invocation(ComposedConfig):
     def open(self, events: Sequence[Event], model: Model | None = None) -> Inputs:
         """Decode events as `model` expects them or, with none, as the config and the data suggest."""
         from tremora.model.inputs import Inputs
+        from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
         usual = model and (model.sampling_rate, model.card.around_s)
         window_s = self.config["preprocess"].get("window_s")
@@ -173,6 +174,11 @@ class Invocation(ComposedConfig):
             reason = next(iter(inputs.failures.values()), "")
             raise TremoraError(f"None of the {len(events)} events can be read. {reason}")
         inputs.note_long_recordings(sum(model.card.cut_s) if model else None)
+        if model:
+            model.check_stations(inputs.records)
+        elif inputs.event_set.sampling_rate > FASTEST_SEISMIC_HZ:
+            self.for_sound()
+            self.__dict__.pop("recipe", None)
         return inputs
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:

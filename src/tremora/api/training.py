@@ -98,7 +98,7 @@ def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> t
             "Mend the recordings named above, or leave the class out with catalog.drop."
         )
     check_classes(labels, source)
-    return inputs, adapted_recipe(recipe, inputs.event_set.summary())
+    return inputs, adapted_recipe(call.recipe, inputs.event_set.summary())
 
 
 def fit(

@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tremora.config.files import keep_text, search_path
 from tremora.config.groups import CONF, registered_option, root_settings
+from tremora.config.implied import implied_groups, implied_ranks, implied_values
 from tremora.errors import TremoraError, suggest
 
 SHARED_SECTIONS = ("spectrogram", "backbone", "pooling", "head", "loss", "augment")
@@ -34,12 +35,16 @@ Config = dict[str, Any]
 
 
 def compose(
-    overrides: Sequence[str] = (), config_dir: str | Path | None = None, base: Mapping[str, Any] | None = None
+    overrides: Sequence[str] = (),
+    config_dir: str | Path | None = None,
+    base: Mapping[str, Any] | None = None,
+    sound: bool = False,
 ) -> Config:
     """Compose the config for `overrides`, which are in Hydra's grammar.
 
     `config_dir` holds a user's own group files. `base` is an earlier config, which then stands in for the
-    defaults. A value needs no `+`: keys are checked against the typed settings.
+    defaults. A value needs no `+`: keys are checked against the typed settings. `sound` says that the
+    recordings are known to be sound.
     """
     folders = [CONF, *([Path(config_dir).absolute()] if config_dir else [])]
     if not folders[-1].is_dir():
@@ -53,18 +58,30 @@ def compose(
             )
     groups = [o for o in parsed if _chooses_option(o, folders)]
     chosen = {o.package or o.key_or_group: o for o in groups}
-    arguments = [str(o.input_line) for o in groups]
+    given = leaves({o.package or o.key_or_group: o.value() for o in parsed if not o.is_delete()})
+    fresh = "recipe" in chosen or not {"features", "classifier"} <= (base or {}).keys()
+    implied = implied_groups(given, sound) if fresh else {}
+    if "backbone" in chosen:
+        implied.pop("backbone", None)
+    arguments = [str(o.input_line) for o in groups if (o.package or o.key_or_group) not in implied]
+    arguments += [f"{group}={option}" for group, option in implied.items()]
     if config_dir:
         quoted = search_path(folders[-1]).replace("'", "\\'")
         arguments.append(f"hydra.searchpath=['{quoted}']")
     try:
         # A user's files may change between calls; Tremora's own do not.
         composed = copy.deepcopy((_groups if config_dir else _own_groups)(tuple(arguments)))
-        composed["recipe"] = str(chosen["recipe"].value()) if "recipe" in chosen else "default"
-        config = composed if base is None else _over_base(base, composed, list(chosen))
+        composed["recipe"] = implied.get("recipe") or str(
+            given["recipe"] if "recipe" in chosen else "default"
+        )
+        config = composed if base is None else _over_base(base, composed, list(chosen), fresh)
+        config = merged(config, implied_values(given))
+        if "classifier" in implied:  # a tensor machine for every trace would take long
+            config["fusion"] = "features"
         for override in parsed:
             if not any(override is group for group in groups):
                 _assign(config, override)
+        config = merged(config, implied_ranks(leaves(config), given)) if fresh else config
         config = _resolved(config, base or {})
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         raise TremoraError(f"The config cannot be composed. {' '.join(str(error).split()[:60])}") from error
@@ -163,8 +180,8 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _over_base(base: Mapping[str, Any], composed: Config, chosen: list[str]) -> Config:
-    if "recipe" in chosen or not {"features", "classifier"} <= base.keys():
+def _over_base(base: Mapping[str, Any], composed: Config, chosen: list[str], fresh: bool) -> Config:
+    if fresh:
         kept = {k: v for k, v in base.items() if "recipe" not in chosen or k not in RECIPE_SECTIONS}
         config = merged(composed, copy.deepcopy(kept))
     else:

@@ -32,7 +32,7 @@ class ComposedConfig:
         self.overrides, self._from_files = list(overrides), earlier is not None or config_dir is not None
         if earlier is not None:
             base = merged(base or {}, earlier if isinstance(earlier, Mapping) else read_config(earlier))
-        self.config = compose(self.overrides, config_dir, base)
+        self.config, self._sources = compose(self.overrides, config_dir, base), (config_dir, base)
         if (
             checked(int, self.config.pop("config_version", _CONFIG_VERSION), "config_version")
             > _CONFIG_VERSION
@@ -44,12 +44,17 @@ class ComposedConfig:
                 raise TremoraError(f'There is no setting "{key}". {suggest(key, known)}')
             if key in SECTIONS and value != self._own.get(key):  # the check imports the section's module
                 self._built(key)
-            if key in _PARTS and isinstance(value, dict) and value.get("name") != self._own[key]["name"]:
-                self._drop_other_parts_defaults(key, value)
+        self._drop_other_parts_defaults()
         reading().given.update(self._worded)
         self.seed: int = checked(int, self.config["seed"], "seed")
         if not 0 <= self.seed < 1 << 32:
             raise TremoraError(f"seed must be a whole number from 0 to {(1 << 32) - 1}, not {self.seed}.")
+
+    def for_sound(self) -> None:
+        """Compose the model's sections again, now that the recordings are known to be sound."""
+        sound = compose(self.overrides, *self._sources, sound=True)
+        self.config |= {key: sound[key] for key in RECIPE_SECTIONS if key in sound}
+        self._drop_other_parts_defaults()
 
     @cached_property
     def overridden(self) -> set[str]:
@@ -83,12 +88,16 @@ class ComposedConfig:
         )
         return own_config([*recipe, *self.overrides])
 
-    def _drop_other_parts_defaults(self, group: Any, part: dict[str, Any]) -> None:
+    def _drop_other_parts_defaults(self) -> None:
         """Let `features.name=mine` replace a part, though a file has written out that part's defaults."""
-        if is_part(group, str(part.get("name"))):
-            for key in part.keys() - {"name", *parameters(part_class(group, part["name"]))}:
-                if part[key] in _written(group, key) and f"{group}.{key}" not in self._worded:
-                    del part[key]
+        group: Any
+        for group in _PARTS:
+            part = self.config.get(group)
+            name = part.get("name") if isinstance(part, dict) else None
+            if isinstance(part, dict) and name != self._own[group]["name"] and is_part(group, str(name)):
+                for key in part.keys() - {"name", *parameters(part_class(group, name))}:
+                    if part[key] in _written(group, key) and f"{group}.{key}" not in self._worded:
+                        del part[key]
 
     def given(self, section: str) -> dict[str, Any]:
         """Return the values that the overrides themselves set in a section, without its defaults."""

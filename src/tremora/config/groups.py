@@ -36,4 +36,5 @@ def registered_option(group: str, name: str) -> dict[str, Any] | None:
 
 def option(group: str, name: str) -> dict[str, Any] | None:
     """Return the settings that `GROUP=NAME` chooses, or None if there is no such option."""
-    return options(group).get(name) or registered_option(group, name)
+    settings = options(group).get(name) or registered_option(group, name)
+    return settings and settings.get(group, settings)  # a file may set other sections beside its own

@@ -38,7 +38,7 @@ def read_card(folder: Path) -> dict[str, Any]:
     kinds = {"name": str, "layer": str | None, "normalize": bool, "options": dict, "spectrogram": dict}
     for key, kind in kinds.items():
         # These join the config, where ${...} would be filled in.
-        if not isinstance(card.get(key, ...), kind) or "${" in repr(card[key]):  # type: ignore[arg-type]
+        if not isinstance(card.get(key, ...), kind) or "${" in repr(card[key]):
             raise damaged(file, f'its "{key}" is missing or malformed')
     return card
 

@@ -9,6 +9,8 @@ import numpy as np
 from tremora.errors import TremoraError, suggest
 
 UNKNOWN = "unknown"
+NO_SIGNAL = np.inf
+"""The novelty of a record in which nothing rises above the noise."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,8 @@ class Decision:
         target_precision: choose each class's threshold so that its held-out training events reach this
             precision. A class listed in `thresholds` keeps that one.
         novelty: an event whose novelty is above this is unlike anything in training, and `unknown`.
-            1 is the 99th percentile of held-out training events. None turns the check off.
+            1 is the 99th percentile of held-out training events. A record with no signal is above every
+            limit. None turns both checks off.
     """
 
     priors: Literal["training", "uniform"] | dict[str, float] = "training"

@@ -17,6 +17,7 @@ from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
 from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
 from tremora.model.model import Model
+from tremora.model.presence import faintest_db, levels_db
 from tremora.model.recipe import Recipe, RunSettings
 from tremora.model.representation import adapted_member
 from tremora.signal.onset import event_onset
@@ -139,7 +140,11 @@ def calibrated_model(
         cut_s=cut_s,
         around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,
     )
-    model = Model(recipe, card, members, fusion, held_out[scored], y[scored], device=run.device)
+    levels = levels_db(events, next(iter(members.values())).recipe.preprocess, run.device)
+    faintest = faintest_db(
+        levels, y, len(classes), classes.index(card.background) if card.background else None
+    )
+    model = Model(recipe, card, members, fusion, held_out[scored], y[scored], {}, run.device, faintest)
     right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
     groups, grouping = event_groups(events.records)
     networks = {name: member.summary for name, member in members.items() if member.summary}

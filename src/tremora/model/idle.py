@@ -25,6 +25,9 @@ _FACTORED = ("tucker", "cp", "tt", "linear")
 def name_idle_settings(call: ComposedConfig, recipe: Recipe) -> None:
     """Give a notice for each setting that the user gave and that nothing will read."""
     idle, by_reason = idle_settings(recipe, call.settings("trainer")), defaultdict(list)
+    for name, member in (call.config.get("members") or {}).items():
+        if member and name not in recipe.members and f"members.{name}.weight" not in call.changed:
+            idle[f"members.{name}"] = f"members.{name}.weight is 0"
     for key in sorted(call.changed):
         if found := next((k for k in sorted(idle) if f"{key}.".startswith(f"{k}.")), None):
             by_reason[idle[found]].append(found if found in SHARED_SECTIONS else key)

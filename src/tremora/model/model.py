@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,21 +13,23 @@ import numpy as np
 import torch
 
 from tremora.config.build import Paths, as_list, build
-from tremora.data.events import EventSet
+from tremora.data.events import EventSet, Record
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.recordings.reader import EventReader, RecordingSettings
 from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
-from tremora.model.decision import UNKNOWN, Decision
+from tremora.model.decision import NO_SIGNAL, UNKNOWN, Decision
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member, embeddings
+from tremora.model.presence import levels_db, size_allowance
 from tremora.model.recipe import Recipe
 from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
 from tremora.model.storage import check_free, write_model
 from tremora.nn.devices import choose_device
 from tremora.progress import track
+from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
@@ -46,6 +49,8 @@ class Model:
         held_out, held_out_y: calibrated probabilities and classes of training events that were held out
             in the inner folds; thresholds for a target precision are set on them.
         attachments: what other layers store with the model, such as a trained detector.
+        faintest_db: for each class, the level above the noise below which a record holds no signal. Models
+            of the first release have none.
     """
 
     recipe: Recipe
@@ -56,6 +61,7 @@ class Model:
     held_out_y: np.ndarray
     attachments: dict[str, State] = field(default_factory=dict)
     device: torch.device = field(default_factory=choose_device)
+    faintest_db: np.ndarray | None = None
 
     @property
     def classes(self) -> list[str]:
@@ -100,7 +106,7 @@ class Model:
 
         It takes what `predict` does, and gives what an exported ONNX graph takes.
         """
-        preprocess = next(iter(self.members.values())).recipe.preprocess
+        preprocess = self._preprocess
         inputs = self._open(x, sampling_rate, waveforms, inventory)
         readable = iter(inputs.readable)
         for position in range(len(inputs.events)):
@@ -186,6 +192,7 @@ class Model:
         """Score decoded events, each a `Waveforms` of one."""
         raw = np.full((len(self.members), len(events), len(self.classes)), np.nan)
         novelty = np.full((len(self.members), len(events)), np.nan)
+        levels = np.full(len(events), np.inf)
         for part in track(list(_parts(len(events))), "Classifying"):
             some = events[part]
             for unit in (
@@ -195,27 +202,29 @@ class Model:
             shared = SharedWork(some)
             for m, member in enumerate(self.members.values()):
                 raw[m, part], novelty[m, part] = member.infer(shared, self.device)
+            if self.faintest_db is not None:
+                levels[part] = levels_db(shared, self._preprocess, self.device)
         alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
-        return Scores(
-            self.reweighted(self.fusion.predict_proba(raw)),
-            np.fmax.reduce(novelty, axis=0, initial=0),
-            dict(zip(self.members, alone, strict=True)),
-        )
+        probabilities = self.reweighted(self.fusion.predict_proba(raw))
+        strangest = np.fmax.reduce(novelty, axis=0, initial=0)
+        if self.faintest_db is not None:
+            strangest /= size_allowance(levels)
+            strangest[levels < self.faintest_db[np.nan_to_num(probabilities).argmax(1)]] = NO_SIGNAL
+        return Scores(probabilities, strangest, dict(zip(self.members, alone, strict=True)))
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         """Return each event's class or "unknown", and the reason for each "unknown"."""
         best = np.nan_to_num(probabilities).argmax(1)
         confidence = probabilities[np.arange(len(best)), best]
         limit = self.recipe.decision.novelty
-        reasons = np.select(
-            [
-                np.isnan(confidence),
-                novelty > (np.inf if limit is None else limit),
-                confidence < self.thresholds[best],
-            ],
-            ["no trace that the model can use", "unlike any training event", "below the class's threshold"],
-            "",
-        ).tolist()
+        strange = novelty > (np.inf if limit is None else limit)
+        causes = {
+            "no trace that the model can use": np.isnan(confidence),
+            "no signal": strange & (novelty == NO_SIGNAL),
+            "unlike any training event": strange,
+            "below the class's threshold": confidence < self.thresholds[best],
+        }
+        reasons = np.select(list(causes.values()), list(causes), "").tolist()
         return [
             UNKNOWN if why else self.card.classes[k] for k, why in zip(best, reasons, strict=True)
         ], reasons
@@ -224,9 +233,9 @@ class Model:
         """Return the predictions for `inputs`, whose readable events have `scores` if those are known."""
         scores = scores or self.score(inputs.readable)
         predicted, reasons = self.decide(scores.probabilities, scores.novelty)
-        windows = [float(m.recipe.preprocess.window_s or 0) for m in self.members.values()]
+        window_s = float(self._preprocess.window_s or 0)
         return prediction_table(
-            inputs, self.classes, scores.probabilities, predicted, reasons, max(windows), sum(self.card.cut_s)
+            inputs, self.classes, scores.probabilities, predicted, reasons, window_s, sum(self.card.cut_s)
         )
 
     def check_unit(self, unit: str) -> None:
@@ -241,13 +250,33 @@ class Model:
             fix = "Choose the other kind of sensor with recordings.channels and recordings.components"
         raise TremoraError(f"The model was trained in {self.card.unit}, but these data are in {unit}. {fix}.")
 
+    def check_stations(self, records: Sequence[Record]) -> None:
+        """Warn if none of the stations that recorded these events is among those of training."""
+        seen = {name for record in records for name in record.stations}
+        nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
+        if self.card.unit != "full scale" and not nameless and seen.isdisjoint(self.card.stations):
+            log.warning(
+                f"All of these stations ({_some(seen)}) are new to the model, which learned from "
+                f"{_some(self.card.stations)}. Other sites change how events look, so its classes and their "
+                "probabilities may be wrong. Check some by eye, or adapt it with `tremora train --from`."
+            )
+
+    @property
+    def _preprocess(self) -> Preprocess:
+        return next(iter(self.members.values())).recipe.preprocess
+
     def _open(self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any) -> Inputs:
         settings = build(RecordingSettings, self.card.config.get("recordings"), "recordings")
         reader = EventReader(settings, as_list(waveforms), as_list(inventory))
         inputs = open_inputs(x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s)
         for unit in {record.unit for record in inputs.records}:
             self.check_unit(unit)
+        self.check_stations(inputs.records)
         return inputs
+
+
+def _some(names: Collection[str]) -> str:
+    return ", ".join(sorted(names)[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
 
 
 def _parts(n: int) -> Iterator[slice]:

@@ -29,6 +29,7 @@ class MemberRecipe:
     """Preprocess, represent, reduce, classify. Each part is a `name` and its settings.
 
     Attributes:
+        preprocess: in a config, `like: ${preprocess}` among its keys starts from the first member's.
         join: further feature sets, by names of your choice, whose rows are joined to those of `features`.
         stack: join rows of one shape along a new first mode, instead of flat.
         fusion: "scores" classifies each row (a trace or a station) and pools the scores;
@@ -60,7 +61,10 @@ class MemberRecipe:
             key: merged(section(shared.get(key), key), section(config.get(key), key))
             for key in SHARED_SECTIONS
         }
-        member = build(cls, {key: v for key, v in config.items() if key not in SHARED_SECTIONS}, where)
+        own = {key: value for key, value in config.items() if key not in SHARED_SECTIONS}
+        preprocess = dict(section(own.get("preprocess"), f"{where}.preprocess".lstrip(".")))
+        own["preprocess"] = merged(section(preprocess.pop("like", None), "preprocess.like"), preprocess)
+        member = build(cls, own, where)
 
         def complete(kind: Kind, part: dict[str, Any], key: str) -> dict[str, Any]:
             name = part.get("name")

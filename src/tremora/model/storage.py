@@ -67,6 +67,7 @@ def _serialized(model: Model) -> tuple[bytes, dict[str, Any]]:
         "held_out": model.held_out,
         "held_out_y": model.held_out_y,
         "attachments": model.attachments,
+        **({} if model.faintest_db is None else {"faintest_db": model.faintest_db}),
     }
     arrays: dict[str, np.ndarray] = {}
     plain = split_arrays(state, arrays)
@@ -173,6 +174,9 @@ def _restored(stored: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
     if not fusion.offset_.shape[1] == len(card.counts) == len(card.classes):
         raise ValueError("the number of classes differs between them")
     kept = {key: state[key] for key in ("held_out", "held_out_y", "attachments")}
+    kept["faintest_db"] = state.get("faintest_db")
+    if kept["faintest_db"] is not None and kept["faintest_db"].shape != (len(card.classes),):
+        raise ValueError("the levels of no signal do not match the classes")
     return {"recipe": recipe, "card": card, "members": members, "fusion": fusion, **kept}
 
 

@@ -34,7 +34,7 @@ def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
 
 
 def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
-    """Return how far each event stands above the noise, in dB: (event,). Steady noise gives about 3.
+    """Return how far each event stands above the noise, in dB: (event,). Steady noise gives 3 to 5.
 
     `samples` is (event, station, component, time). The level is the highest that the clearer half of the
     live traces (five at most) reach at one time, on average, so that a glitch on one of many counts for

@@ -1,0 +1,51 @@
+"""What the size of a signal means for the decision: none at all, or far more than usual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from tremora.features.base import FeatureSet, Rows
+from tremora.model.representation import Representation
+from tremora.signal.onset import CLEAR_DB, event_level
+from tremora.signal.preprocess import Preprocess
+from tremora.waveforms import Waveforms
+
+_STEADY_DB = 5.0  # about the most that steady noise reaches
+_MARGIN = 0.8
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Level(FeatureSet):
+    """The level of an event as a feature, so that it is cached and shares the members' preprocessing."""
+
+    def describe(self, waveforms: Waveforms) -> Rows:
+        level = event_level(waveforms.samples, waveforms.real, waveforms.sampling_rate)
+        return Rows(level[:, None], torch.arange(len(level), device=level.device), len(level))
+
+    def names(self) -> list[str]:
+        return ["level over the noise, dB"]
+
+
+def levels_db(events: Sequence[Waveforms], preprocess: Preprocess, device: torch.device) -> np.ndarray:
+    """Return how far each event stands above its noise."""
+    return Representation(preprocess, {"features": _Level()}).rows(events, device).values[:, 0].numpy()
+
+
+def faintest_db(levels: np.ndarray, y: np.ndarray, n_classes: int, background: int | None) -> np.ndarray:
+    """Return the level that a record needs to be given each class.
+
+    It is `CLEAR_DB`, or less for a class that has fainter events. It is below what steady noise reaches only
+    for a class with many events like that, as tremor and rain have. The background class needs none.
+    """
+    y, needed = y[: len(levels)], np.zeros(n_classes)  # a network's validation events come last
+    for k in set(y) - {background}:
+        faint, weak = _MARGIN * np.quantile(levels[y == k], (0.05, 0.2))
+        needed[k] = min(max(faint, min(weak, _STEADY_DB)), CLEAR_DB)
+    return needed
+
+
+def size_allowance(levels: np.ndarray) -> np.ndarray:
+    """Return what novelty is divided by. Very large events are rare, so size alone makes them unfamiliar."""
+    return np.interp(levels, (25.0, 40.0), (1.0, 1.5))
