@@ -278,6 +278,7 @@ background:
   label: noise
   window_s: auto
   max_windows: 20
+  other_bands: true
 
 detector:
   enabled: true

@@ -12,7 +12,7 @@ import tremora
 from tremora.cli import main
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.tables import read_table
-from tremora.monitor.bulletin.reference import Listed, match
+from tremora.monitor.bulletin.matching import Listed, match
 
 T0 = obspy.UTCDateTime(2020, 1, 1)
 AWKWARD = ["=SUM(A1)", "<b>VT</b> & co", "rock, fall"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -21,7 +22,12 @@ _SEISBENCH_FILES = ("metadata.csv", "waveforms.hdf5")
 
 @naming_unread()
 def convert(
-    catalog: Paths, output: str | Path, *, predictions: str | Path | None = None, **options: Unpack[Options]
+    catalog: Paths,
+    output: str | Path,
+    *,
+    predictions: str | Path | None = None,
+    format: str | None = None,
+    **options: Unpack[Options],
 ) -> int:
     """Write catalogues of any format anew, and return the number of events written.
 
@@ -30,8 +36,17 @@ def convert(
             with the samples.
         predictions: the output of `predict` for a QuakeML or Nordic catalogue. `output` is then a copy of
             that file or folder with the predicted classes in it.
+        format: "raven" or "audacity" makes `output` a new folder, with such a table for each sound file.
     """
     call = Invocation(**options)
+    if format is not None:
+        from tremora.api.annotating import check_tables, write_tables
+
+        if predictions is not None:
+            raise TremoraError("To get predictions as such tables, give --format to `tremora predict`.")
+        folder, events = check_tables(format, output), call.read_catalog(catalog)
+        named = [[(label, math.nan) for label in e.labels or [e.extra.get("predicted", "")]] for e in events]
+        return write_tables(folder, format, events, named, call.reader)
     if predictions is not None:
         from tremora.io.catalogs.annotation import annotate
 

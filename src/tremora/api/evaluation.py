@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Unpack
 
 from tremora.api.evaluation_run import FILES, EvaluationRun, write_json
+from tremora.api.frames import is_frames
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.api.training import discard
@@ -49,9 +50,13 @@ def evaluate(
     for (name, words), place in zip(runs.items(), _folder_names(list(runs)), strict=True):
         given: Options = {**options, "overrides": words}
         call, used = (Invocation(**given), None) if trained is None else Invocation.using(trained, **given)
-        recipe_name = (used or call).recipe.name  # a mistake in any run shows before the first one starts
+        chosen, kind = (used or call).recipe, EvaluationRun  # a mistake in any run shows before one starts
+        if is_frames(chosen):
+            from tremora.api.evaluation_frames import FrameEvaluationRun
+
+            kind = FrameEvaluationRun
         inside = folder and (folder / place if len(runs) > 1 else folder)
-        studies[name] = EvaluationRun(name if len(runs) > 1 else recipe_name, call, catalog, inside, used)
+        studies[name] = kind(name if len(runs) > 1 else chosen.name, call, catalog, inside, used)
     for path in {folder, *(study.folder for study in studies.values())}:
         _check_folder(path, catalog)
 

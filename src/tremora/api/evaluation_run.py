@@ -15,8 +15,9 @@ import numpy as np
 import tremora
 from tremora.api.invocation import Invocation, Paths
 from tremora.api.prediction import load
-from tremora.api.training import fit, open_training, work_folder
+from tremora.api.training import filters_to_bands, fit, open_training, work_folder
 from tremora.config.build import as_list, settings_of
+from tremora.data.bands import COPY_OF
 from tremora.errors import TremoraError, log
 from tremora.evaluation import checks
 from tremora.evaluation.duplicates import exact_copies, near_duplicates
@@ -91,17 +92,11 @@ class EvaluationRun:
         catalog = self.call.read_catalog(self.catalog)
         doubtful = checks.doubtful_events(self.held, self.report.doubtful)
         metrics = {
-            "format_version": FORMAT_VERSION,
-            "tremora": tremora.__version__,
-            "name": self.name,
-            "recipe": recipe.name,
-            "catalogs": as_list(self.catalog),
-            "seed": self.call.seed,
-            "split": {**split, "grouped_by": data.grouping},
+            **self._heading(recipe, split, data),
             **measure(self.held, self.report.resamples),
             "n_catalog_events": len(catalog),
             "seconds": {"training": sum(result.get("training_s", 0) for result in results)},
-            **self._checks(data, partitions, len(inputs.failures)),
+            **self._checks(data, partitions, len(inputs.failures), recipe),
             "doubtful": list(doubtful.values()),
         }
         if self.thorough and example is not None:
@@ -119,12 +114,26 @@ class EvaluationRun:
                 write_report(self.folder / "report.html", evaluation.metrics, recipe, example, pictured)
         return evaluation
 
-    def _open_for(self, model: Model) -> tuple[Inputs, Labelled, list[Partition]]:
+    def _heading(self, recipe: Recipe, split: Figures, data: Labelled) -> Figures:
+        return {
+            "format_version": FORMAT_VERSION,
+            "tremora": tremora.__version__,
+            "name": self.name,
+            "recipe": recipe.name,
+            "catalogs": as_list(self.catalog),
+            "seed": self.call.seed,
+            "split": {**split, "grouped_by": data.grouping},
+        }
+
+    def _check_split_for_model(self) -> None:
         if self.split.kind not in ("kfold", "given") or self.split.repeats > 1:
             raise TremoraError(
                 "A trained model is scored on every labelled event or, with split=given, on the test rows. "
                 "Leave out the other split settings, or --model."
             )
+
+    def _open_for(self, model: Model) -> tuple[Inputs, Labelled, list[Partition]]:
+        self._check_split_for_model()
         events = [event for event in self.call.read_catalog(self.catalog) if event.label is not None]
         if not events:
             raise TremoraError(
@@ -187,7 +196,7 @@ class EvaluationRun:
         call = copy.copy(self.call)
         call.seed = repeat_seed(call.seed, partition.repeat)
         events = partition.training_events(data.events)
-        shown = set(events.labels)
+        shown = {label for record in events.records for label in record.event.labels}
         by_class: dict[str, Any] = {
             key: {name: value for name, value in values.items() if name in shown}
             for key, values in vars(recipe.decision).items()
@@ -199,11 +208,16 @@ class EvaluationRun:
         halving_seed = repeat_seed(self.call.seed, partition.repeat) if self.report.half_stations else None
         return score_trial(model, partition.test_events(data.events), data.classes, halving_seed)
 
-    def _checks(self, data: Labelled, partitions: list[Partition], unreadable: int) -> Figures:
+    def _checks(
+        self, data: Labelled, partitions: list[Partition], unreadable: int, recipe: Recipe
+    ) -> Figures:
         least = self.report.duplicate_correlation
         duplicates = near_duplicates(data.events, least) if self.thorough else exact_copies(data.events)
+        events = [record.event for record in data.events.records]
+        duplicates = [pair for pair in duplicates if not any(COPY_OF in events[i].extra for i in pair[:2])]
         leaks = checks.find_leaks(data, partitions, duplicates)
-        shortcuts = checks.find_shortcuts(data, self.split.grouped, self.report.resamples)
+        asked = [name for name in checks.SHORTCUTS if name != "band" or filters_to_bands(recipe)]
+        shortcuts = checks.find_shortcuts(data, self.split.grouped, self.report.resamples, asked)
         warnings = [
             *(checks.model_warnings(data, self.model.classes, self.model.card.counts) if self.model else ()),
             *checks.leak_warnings(leaks, shortcuts),

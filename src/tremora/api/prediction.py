@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Unpack
 
 import pandas as pd
 
+from tremora.api.annotating import check_tables, write_tables
+from tremora.api.frames import is_frames
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.unread import naming_unread
+from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.remote import model_folder
@@ -23,21 +27,49 @@ def load(path: Model | str | Path) -> Model:
         path: a folder; the URL of a zipped one, to which "#sha256=…" may be added; or a Hugging Face
             repository as "hf://OWNER/NAME", with "@REVISION" if you like. Downloads are cached.
     """
-    return path if isinstance(path, Model) else Model(**read_model(model_folder(path)))
+    if isinstance(path, Model):
+        return path
+    fields = read_model(model_folder(path))
+    if not is_frames(fields["recipe"]):
+        return Model(**fields)
+    from tremora.model.frames import FrameModel
+
+    return FrameModel(**fields)
 
 
 @naming_unread()
 def predict(
-    model: Model | str | Path, inputs: Paths, *, output: str | Path | None = None, **options: Unpack[Options]
+    model: Model | str | Path,
+    inputs: Paths,
+    *,
+    output: str | Path | None = None,
+    format: str | None = None,
+    **options: Unpack[Options],
 ) -> pd.DataFrame:
     """Classify the events of catalogues, recordings or folders, and write them to `output` as CSV.
 
     Unlike `Model.predict`, this takes settings: how to read the catalogue, and `decision.*`.
+
+    Args:
+        format: "raven" or "audacity" makes `output` a new folder, with such a table for each sound file.
     """
-    if output is not None:
+    folder = None if format is None else check_tables(format, output)
+    if output is not None and not folder:
         check_output(output, inputs, [".csv"])
     call, model = Invocation.using(load(model), **options)
-    table = model.table(call.open(call.read_inputs(inputs), model))
-    if output is not None and not launcher_rank():
+    events = call.read_inputs(inputs)
+    table = model.table(call.open(events, model))
+    if folder and format and not launcher_rank():
+        several = is_frames(model.recipe)
+        named = [
+            [
+                (name, row.get(f"p_{name}", math.nan))
+                for name in (text.split(LABEL_JOINER) if several else [text])
+                if name
+            ]
+            for text, row in zip(table["predicted"], table.to_dict("records"), strict=True)
+        ]
+        write_tables(folder, format, events, named, call.reader)
+    elif output is not None and not launcher_rank():
         write_csv(output, table)
     return table

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tremora.errors import TremoraError, log, suggest
@@ -84,9 +85,11 @@ class Results:
             self._alert(bulletin, compilers, idle_s)
         facts = {"hours": bulletin.hours, "warnings": list(warnings.values()), "alerts": self.alerts.raised}
         if listed is not None:
-            tolerance_s = self.settings.tolerance_s or 5 * plan.sta_s
+            tolerance_s = self.settings.tolerance_s or (
+                3 * plan.hop / plan.rate if plan.reach else 5 * plan.sta_s
+            )
             facts["reference"] = scoring.score(
-                bulletin, listed, tolerance_s, banded=plan.tracks[0] is not None
+                bulletin, listed, tolerance_s, plan.tracks[0] is not None, self._candidates()
             )
         table = as_rows(bulletin.events)
         if self.link:
@@ -98,6 +101,19 @@ class Results:
                 self._save(bulletin, table, facts)
         table.attrs = facts
         return table
+
+    def _candidates(self) -> pd.DataFrame | None:
+        """Return the events that a frames model finds with no threshold."""
+        if self.model is None or self.scanner.plan.detector != "frames":
+            return None
+        willing, tables = self.model.deciding(thresholds=0.0, target_precision=None), []
+        for name, scanned in self.store.sites.items():
+            compiler = replay(
+                self.store, name, lambda site: Compiler(site, willing, self.scanner, self.settings)
+            )[0]
+            compiler.finish()
+            tables.append(compiler.table(np.concatenate(compiler.events), scanned.spans))
+        return pd.concat([table for table in tables if len(table)] or tables[:1])
 
     def _alert(self, bulletin: Bulletin, compilers: list[Compiler], idle_s: float) -> None:
         sites, plan, settings = self.store.sites, self.scanner.plan, self.alerts.settings
@@ -124,7 +140,17 @@ class Results:
         else:
             (folder / "reference.json").unlink(missing_ok=True)  # it scored an earlier bulletin
         unit = model.card.unit if model else " or ".join(self.scanner.source.assembler.units(plan.sound))
-        write_report(folder / "report.html", self.store, bulletin, model, plan, self.settings, facts, unit)
+        write_report(
+            folder / "report.html",
+            self.store,
+            bulletin,
+            model,
+            plan,
+            self.settings,
+            facts,
+            unit,
+            self.scanner.source,
+        )
 
 
 def _without_slow_channels(link: Link, compilers: list[Compiler]) -> Link:

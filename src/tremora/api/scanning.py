@@ -211,6 +211,7 @@ def _name_idle(call: Invocation, plan: Plan, follow: bool, scheduler: str | None
         "sta_lta": ["smoothing", "hop_s"],
         "tree": ["smoothing", "hop_s", *triggers],
         "windows": ["sustained", "trigger.stations", "trigger.longest_s", *triggers],
+        "frames": ["smoothing", "hop_s", "sustained", "trigger.stations", "trigger.longest_s", *triggers],
     }
     call.name_idle("scan", idle[plan.detector], f"with the detector {plan.detector}")
     call.name_idle("scan", ["trigger.alone"] * (plan.sound or plan.rules < RULES), "in this scan")

@@ -9,14 +9,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+from tremora.api.frames import is_frames, open_stretches
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
 from tremora.config.build import as_list
 from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.unread import TRAINING, naming_unread, reading
+from tremora.data.bands import in_other_bands
 from tremora.data.events import EventSet
 from tremora.data.sampling import training_events
 from tremora.data.splits import trainable
+from tremora.data.stretches import Stretch
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
@@ -53,9 +56,17 @@ def train(
         check_free(output)
     inputs, adapted = open_training(call, catalog, keep_test=False)
     events = inputs.event_set
+    if filters_to_bands(adapted) and any(record.event.band for record in events.records):
+        from tremora.evaluation import checks, splits
+
+        for _, text in checks.shortcut_warnings(
+            checks.find_shortcuts(splits.Labelled.of(events), True, 200, ["band"])
+        ):
+            log.warning(text)
     work = output and work_folder(output, call, adapted, events, parent and model_digest(parent))
     model = fit(call, adapted, events, work, parent)
-    model.attachments = attachments(events, model.card, call.settings("detector"), call.seed)
+    if not is_frames(adapted):
+        model.attachments = attachments(events, model.card, call.settings("detector"), call.seed)
     if output is not None and work is not None and not launcher_rank():
         with atomic_folder(output) as folder:
             write_model(model, folder)
@@ -70,6 +81,8 @@ def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> t
     """Read and decode the catalogues, and adapt the call's recipe to them. Test rows never train."""
     reading().read.add(TRAINING)
     recipe, _ = call.recipe, call.run().device  # mistakes in the settings show before the data are read
+    if is_frames(recipe):
+        return open_stretches(call, catalog, recipe, keep_test)
     events, source = call.read_catalog(catalog), ", ".join(as_list(catalog))
     background = call.settings("background")
     if (background.complete or background.spans) and not call.settings("catalog").is_background(
@@ -77,6 +90,9 @@ def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> t
     ):
         raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
     events = training_events(events, call.reader, background, call.seed)
+    if filters_to_bands(recipe) and background.other_bands:
+        known = (e.label for e in events if e.label and call.settings("catalog").is_background(e.label))
+        events += in_other_bands(events, next(known, background.label), call.seed)
     if not keep_test:  # only now, so that no background is drawn where a test event is
         events = list(itertools.compress(events, trainable(events)))
     if len({event.label for event in events} - {None}) < 2:
@@ -84,7 +100,7 @@ def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> t
     if several := [event for event in events if event.several_labels]:
         log.warning(
             f"{len(several)} events have several labels, such as {several[0].id}, and {recipe.name} "
-            "learns one class for an event. They are left out."
+            "learns one class for an event. They are left out; recipe=frames learns from them."
         )
         events = [event for event in events if not event.several_labels]
     if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):
@@ -101,6 +117,10 @@ def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> t
     return inputs, adapted_recipe(call.recipe, inputs.event_set.summary())
 
 
+def filters_to_bands(recipe: Recipe) -> bool:
+    return any(member.preprocess.event_band for member in recipe.members.values())
+
+
 def fit(
     call: Invocation,
     recipe: Recipe,
@@ -112,7 +132,14 @@ def fit(
     background = [
         label for label in set(events.labels) if label and call.settings("catalog").is_background(label)
     ]
-    model = fit_model(recipe, events, call.run(folder), background=background, parent=parent)
+    if is_frames(recipe):
+        from tremora.model.frame_fitting import fit_frames
+
+        model: Model = fit_frames(recipe, events, call.run(folder), parent)
+    elif parent and is_frames(parent.recipe):
+        raise TremoraError("--from: a frames model can only start another. Leave out the recipe, or --from.")
+    else:
+        model = fit_model(recipe, events, call.run(folder), background=background, parent=parent)
     # Not the trainer's section, whose logger may name code to import: a model folder never does.
     kept = {key: call.config[key] for key in (*RECIPE_SECTIONS, "recordings") if key in call.config}
     return replace(model, card=replace(model.card, config=kept))
@@ -121,6 +148,7 @@ def fit(
 def work_folder(output: Path, call: Invocation, recipe: Recipe, events: EventSet, *more: object) -> Path:
     """Return the folder for unfinished work. Only a run with the same events and settings gets the same."""
     taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in events.records]
+    more += tuple(r.event.boxes for r in events.records if isinstance(r.event, Stretch))
     output = output.absolute()
     return output.with_name(f"{output.name}.partial") / digest(call.resolved(recipe), taught, more)[:12]
 

@@ -19,11 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.csv",
         help="write these into a copy of a QuakeML or Nordic catalogue instead",
     )
+    parser.add_argument(
+        "--format", choices=("raven", "audacity"), help="write a folder of such tables instead"
+    )
     add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from tremora.api.conversion import convert
 
-    count = convert(args.catalog, args.output, predictions=args.predictions, **options(args))
+    count = convert(
+        args.catalog, args.output, predictions=args.predictions, format=args.format, **options(args)
+    )
     print(f"Wrote {count} {'predictions' if args.predictions else 'events'}: {args.output}")

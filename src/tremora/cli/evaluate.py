@@ -49,10 +49,14 @@ def print_outcome(outcome: Any) -> None:
         rows = [[p["second"], _points(p["accuracy"]), _points(p["balanced_accuracy"])] for p in pairs]
         print_table([f"{best} minus", "accuracy, points (95%)", "balanced, points (95%)"], rows)
     else:
-        keys = ("precision", "recall", "specificity")
+        keys: Sequence[str] = ("precision", "recall", "specificity", "average_precision")
         classes = outcome.metrics["per_class"].items()
         rows = [[name, c["n_events"], *(_percent(c[key]) for key in keys)] for name, c in classes]
-        print_table(["class", "events", *(f"{key} %" for key in keys)], rows)
+        print_table(["class", "events", *(f"{key.replace('_', ' ')} %" for key in keys)], rows)
+        if found := outcome.metrics.get("found"):
+            keys = ("precision", "recall", "f1")
+            rows = [["all classes", *(_percent(found[key]) for key in keys)]]
+            print_table(["search", *(f"{key} %" for key in keys)], rows)
 
 
 def _percent(share: float | None, interval: Sequence[float] | None = None, sign: str = "") -> str:

@@ -54,6 +54,23 @@ def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
 
 
 def _print_reference(figures: dict[str, Any]) -> None:
+    if right := figures.get("right_class"):
+        named = {
+            "class": right,
+            f"class, and onset within {figures['tolerance_s']:.2g} s": figures["right_class_and_onset"],
+        }
+        rows = [
+            (
+                name,
+                right["n_listed"],
+                own["n_right"],
+                *(_share(own[key]) for key in ("recall", "precision", "f1")),
+            )
+            for name, own in named.items()
+        ]
+        print_table(
+            ("right in", "listed", "right", "recall", "precision", "F1"), rows, "Against the reference"
+        )
     shown = {
         "recall": "{:.1%}",
         "precision": "{:.1%}",
@@ -62,7 +79,15 @@ def _print_reference(figures: dict[str, Any]) -> None:
     }
     cells = ["–" if figures[name] is None else text.format(figures[name]) for name, text in shown.items()]
     header = ("listed", "found", "recall", "precision", "onset error (s)", "false alarms an hour")
-    print_table(header, [(figures["n_listed"], figures["n_matched"], *cells)], "Against the reference")
+    print_table(
+        header,
+        [(figures["n_listed"], figures["n_matched"], *cells)],
+        "Whatever the class" if right else "Against the reference",
+    )
+
+
+def _share(share: float | None) -> str:
+    return "–" if share is None else f"{share:.1%}"
 
 
 @contextmanager

@@ -20,6 +20,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "bands": "features.bands:BandFeatures",
         "deep": "nn.deep_features:DeepFeatures",
         "emd": "features.emd:EMDFeatures",
+        "frames": "nn.frames:FrameFeatures",
         "mfcc": "features.mfcc:MFCCFeatures",
         "psd": "features.psd:PSDFeatures",
         "shape": "features.shape:ShapeFeatures",
@@ -38,6 +39,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
     },
     "classifier": {
         "forest": "learn.classic.forest:Forest",
+        "frames": "model.frames:FrameSettings",
         "kernel_ridge": "learn.classic.kernel_ridge:KernelRidge",
         "knn": "learn.manifold.neighbors:KNN",
         "lda": "learn.classic.linear:LDA",
@@ -48,7 +50,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "svm": "learn.classic.svm:SVM",
         "tree": "learn.classic.tree:PrunedTree",
     },
-    "backbone": {"tremornet": "nn.tremornet:TremorNet"},
+    "backbone": {"framenet": "nn.framenet:FrameNet", "tremornet": "nn.tremornet:TremorNet"},
     "head": {
         "cp": "nn.layers:CPLayer",
         "kernel": "nn.heads:KernelLayer",

@@ -140,24 +140,29 @@ class EventDataModule(lightning.LightningDataModule):
             batches = replace(batches, rank=self.trainer.global_rank, world_size=self.trainer.world_size)
         if min(self.batch_size, len(self.training)) < batches.world_size:
             raise TremoraError("There are more devices than events in a step. Raise the batch_size.")
-        return self._loader(batches)
+        return step_loader(batches, self.trainer, self.workers)
 
     def val_dataloader(self) -> DataLoader[EventBatch] | list[Any]:
         # Every process scores every event, so that none is counted twice to fill a batch.
-        return self._loader(self.batches(self.validation), epochs=False) if len(self.validation) else []
+        batches = self.batches(self.validation)
+        return step_loader(batches, self.trainer, self.workers, False) if len(self.validation) else []
 
-    def _loader(self, batches: TraceBatches, epochs: bool = True) -> DataLoader[EventBatch]:
-        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        workers = (4 if on_gpu else 0) if self.workers == "auto" else self.workers
-        return DataLoader(
-            batches,
-            batch_size=None,
-            sampler=EpochSteps(len(batches), epochs),
-            num_workers=workers,
-            persistent_workers=workers > 0,
-            pin_memory=on_gpu,
-            generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
-        )
+
+def step_loader(
+    batches: Any, trainer: lightning.Trainer | None, workers: int | Literal["auto"], epochs: bool = True
+) -> DataLoader[EventBatch]:
+    """Return a loader of batches that are indexed by step. With `epochs`, each epoch has new steps."""
+    on_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
+    workers = (4 if on_gpu else 0) if workers == "auto" else workers
+    return DataLoader(
+        batches,
+        batch_size=None,
+        sampler=EpochSteps(len(batches), epochs),
+        num_workers=workers,
+        persistent_workers=workers > 0,
+        pin_memory=on_gpu,
+        generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
+    )
 
 
 def _held_out(usable: Part, share: float | None, groups: Any, seed: int) -> np.ndarray:

@@ -41,6 +41,7 @@ class BackgroundSettings:
         window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
             of over five times the usual length, and None cuts none.
         max_windows: the most windows taken from one event.
+        other_bands: with `preprocess.event_band`, add other sounds and noise in each class's band.
     """
 
     complete: bool = False
@@ -49,6 +50,7 @@ class BackgroundSettings:
     label: str = "noise"
     window_s: float | Literal["auto"] | None = "auto"
     max_windows: int = 20
+    other_bands: bool = True
 
     def __post_init__(self) -> None:
         check_positive(self, "count", "window_s", "max_windows")
@@ -75,7 +77,7 @@ def _seismic(events: Sequence[Event], reader: EventReader) -> bool:
     return common_rate(list(spread(events, 5)), reader) <= FASTEST_SEISMIC_HZ
 
 
-def _file_span(path: Path, reader: EventReader) -> tuple[Span, bool] | None:
+def file_span(path: Path, reader: EventReader) -> tuple[Span, bool] | None:
     """Return the times that a file covers, and whether they are UTC."""
     try:
         headers = read_headers(path, reader.settings)
@@ -98,7 +100,7 @@ def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSett
     else:
         window, longest = settings.window_s, 2 * settings.window_s
         for i, event in enumerate(events):
-            if event.start is None and not event.parts and (held := _file_span(event.paths[0], reader)):
+            if event.start is None and not event.parts and (held := file_span(event.paths[0], reader)):
                 lengths[i] = played_seconds(event.paths[0], held[0][1] - held[0][0])
     cut, long = [], 0
     for event, length in zip(events, lengths, strict=True):
@@ -199,7 +201,7 @@ def _catalogued(
                 held := [s for site in reader.source.sites() for s in reader.source.intervals(site)]
             ):
                 spans = [(max(a, c), min(b, d)) for a, b in spans for c, d in held]
-        elif file := _file_span(paths[0], reader):
+        elif file := file_span(paths[0], reader):
             (first, last), clock = file
             spans = [(max(a, first), min(b, last)) for a, b in declared if clock]
             spans += [(first, last)] * settings.complete

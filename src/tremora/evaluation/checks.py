@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
@@ -24,6 +24,11 @@ SHORTCUTS = {
     "duration": ("The record's duration alone", "If they were cut by class, a scan will score lower"),
     "date": ("The date alone", "The model may be telling periods apart: check it with split=forward"),
     "stations": ("The list of stations alone", "The model may be telling sites apart: try split=stations"),
+    "band": (
+        "The frequency band alone",
+        "With preprocess.event_band a model can learn the band and not the sound, and the scores of boxes flatter "
+        "it. Check it on a scan with --reference, or use recipe=frames",
+    ),
 }
 """For each, its name in a sentence, and what to do."""
 
@@ -57,7 +62,9 @@ def find_leaks(data: Labelled, partitions: Sequence[Partition], duplicates: Sequ
     }
 
 
-def find_shortcuts(data: Labelled, grouped: bool, resamples: int) -> Figures:
+def find_shortcuts(
+    data: Labelled, grouped: bool, resamples: int, asked: Collection[str] = SHORTCUTS
+) -> Figures:
     """Cross-validate a small tree on each property of the records that ought not to tell the class."""
     known = np.flatnonzero(data.y >= 0)
     known = np.sort(np.random.default_rng(0).permutation(known)[:_SHORTCUT_EVENTS])
@@ -70,10 +77,11 @@ def find_shortcuts(data: Labelled, grouped: bool, resamples: int) -> Figures:
         # Ranks, since the tree's float32 would not tell the minutes of a POSIX time apart.
         "date": np.where(np.isnan(t := data.times[known]), -1, np.unique(t, return_inverse=True)[1])[:, None],
         "stations": np.array([[name in record.stations for name, _ in stations] for record in records]),
+        "band": np.array([record.event.band or (0, 0) for record in records]).clip(0, 1e9),
     }
     found = {}
     for name, X in properties.items():
-        if not folds or chance == 1 or (X[0] == X).all():
+        if name not in asked or not folds or chance == 1 or (X[0] == X).all():
             continue
         tree = DecisionTreeClassifier(
             max_leaf_nodes=4 * k, min_samples_leaf=3, class_weight="balanced", random_state=0
@@ -139,6 +147,10 @@ def leak_warnings(leaks: Figures, shortcuts: Figures) -> Iterator[tuple[str, str
             f"Training and held-out events shared {counted(n, 'group')}, so the figures may flatter. "
             "The default split keeps each group on one side.",
         )
+    yield from shortcut_warnings(shortcuts)
+
+
+def shortcut_warnings(shortcuts: Figures) -> Iterator[tuple[str, str]]:
     for name, found in shortcuts.items():
         if found["predicts"]:
             subject, advice = SHORTCUTS[name]

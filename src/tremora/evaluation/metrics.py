@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tremora.evaluation import statistics as st
+from tremora.evaluation.curves import class_curve
 from tremora.evaluation.held_out import HeldOut
 
 Figures = dict[str, Any]
@@ -47,6 +48,7 @@ def measure(held: HeldOut, resamples: int) -> Figures:
             name: {
                 "n_events": (held.data.y[events] == k).sum(),
                 **{key: values[k] for key, values in per_class.items()},
+                **class_curve(held.probabilities[:, k], held.y == k),
                 "intervals": {
                     key: interval(per_class[key][k], per_class_draws[key][:, k], counted[key][k])
                     for key in per_class

@@ -26,6 +26,7 @@ class Labelled:
         y: the class number, or -1 for an unlabelled event.
         groups, grouping: the group number, and in words what the groups are.
         times: the POSIX time, or NaN for a recording with no clock.
+        fewest: the classes that a fold needs to train.
     """
 
     events: EventSet
@@ -34,6 +35,7 @@ class Labelled:
     groups: np.ndarray
     grouping: str
     times: np.ndarray
+    fewest: int = 2
 
     @classmethod
     def of(cls, events: EventSet, more_classes: Sequence[str] = ()) -> Labelled:
@@ -222,8 +224,8 @@ def _matching(wanted: str, stations: Counter[str]) -> list[str]:
 
 
 def _check(partition: Partition, data: Labelled, split: SplitSettings) -> None:
-    shown = [data.classes[k] for k in np.unique(data.y[partition.train]) if k >= 0]
-    if len(shown) >= 2:
+    shown = [data.classes[k] for k in np.unique(data.y[partition.train]) if 0 <= k < len(data.classes)]
+    if len(shown) >= data.fewest:
         return
     fix = {
         "given": 'Mark events of two classes or more as "train" in the `split` column.',

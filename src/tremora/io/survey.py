@@ -10,6 +10,7 @@ from statistics import median
 
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import Event
+from tremora.io.catalogs.overlaps import overlapping
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import KINDS
 from tremora.io.recordings.reader import Around, EventReader
@@ -20,6 +21,7 @@ _FEW = 10
 _EXAMPLES = 4
 _SLOTS = 30
 _SAME_TIME_S = 0.01
+_SLIGHT = 0.1  # of the shorter box: less of an overlap is loose drawing
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,7 @@ def survey(
     result.problems = [
         *_unreadable(unreadable, reader),
         *_class_problems(result),
+        *_several_classes(events),
         *_catalog_problems(events, [same for same in copies.values() if len(same) > 1]),
         *_mixtures(result),
         *_trace_problems(found, reader),
@@ -212,7 +215,8 @@ def _class_problems(result: Survey) -> Iterator[Problem]:
         yield Problem(
             "classes",
             f"{text}, and training needs two",
-            "Name the column with catalog.label_column=NAME, or label events with tremora review.",
+            "Name the column with catalog.label_column=NAME, or label events with tremora review."
+            + " recipe=frames learns one class from its boxes." * bool(classes),
         )
         return
     fix = "Label more, or use 'catalog.merge={NEW:[A,B]}' or 'catalog.drop=[A]'."
@@ -233,6 +237,33 @@ def _class_problems(result: Survey) -> Iterator[Problem]:
     if max(counts) >= 20 * min(counts):
         text = f"The largest class has {max(counts) // min(counts)} times the events of the smallest"
         yield Problem("imbalance", text, "Judge a model by its balanced accuracy, not its accuracy.")
+
+
+def _several_classes(events: Sequence[Event]) -> Iterator[Problem]:
+    other: dict[int, Event] = {}
+    for i, j in overlapping(events, _SLIGHT):
+        if events[i].label and events[j].label and events[i].label != events[j].label:
+            other.setdefault(i, events[j])
+            other.setdefault(j, events[i])
+    cases = [(events[i], f"{events[i].label} with {e.label} at {e.origin}") for i, e in sorted(other.items())]
+    fix = "Train with recipe=frames, which learns overlaps. Other recipes hear both sounds under one label."
+    yield from _about("overlap", "are in boxes that overlap one of another class", fix, cases)
+    names = Counter(event.label for event in events if event.label and not event.several_labels)
+    known = {name.casefold() for name in names}
+    for mark in ";,|+/&":
+        parts = {
+            name: [part.strip().casefold() for part in name.split(mark)] for name in names if mark in name
+        }
+        seen = Counter(part for own in parts.values() for part in own)
+        # "Wren, Pacific" is one name. A list's parts turn up alone, or all of them in other lists.
+        lists = [
+            f'"{name}": {names[name]}'
+            for name, own in parts.items()
+            if mark == ";" or known & set(own) or all(seen[part] > 1 for part in own)
+        ]
+        if lists:
+            fix = f"""If they are, set 'catalog.label_separator="{mark}"' and train with recipe=frames."""
+            yield Problem("list", "Labels that look like lists of classes", fix, lists)
 
 
 def _catalog_problems(events: Sequence[Event], copies: list[list[Event]]) -> Iterator[Problem]:

@@ -10,6 +10,7 @@ from tremora.config.build import parameters
 from tremora.config.compose import SHARED_SECTIONS
 from tremora.config.registry import part_class
 from tremora.errors import log
+from tremora.model.frames_idle import frame_rules
 from tremora.nn.settings import TrainerSettings
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ def name_idle_settings(call: ComposedConfig, recipe: Recipe) -> None:
 
 def idle_settings(recipe: Recipe, trainer: TrainerSettings) -> dict[str, str]:
     """Return the reason for each dotted key, or section, that has no effect."""
+    if (main := recipe.members.get("main")) and main.classifier["name"] == "frames":
+        return _holding(frame_rules(main, trainer))
     idle = _holding(_recipe_rules(recipe, trainer))
     each = {name: _holding(_member_rules(member, recipe.name)) for name, member in recipe.members.items()}
     for name, own in each.items():

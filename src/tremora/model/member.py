@@ -171,6 +171,10 @@ class InheritedMember(Member):
 
 def make_member(recipe: MemberRecipe, n_classes: int) -> Member:
     """Return an untrained member of the kind that `recipe` asks for."""
+    if recipe.classifier["name"] == "frames":
+        from tremora.model.frames import FrameMember
+
+        return FrameMember(recipe, n_classes)
     if recipe.classifier["name"] != "network":
         return Member(recipe, n_classes)
     from tremora.model.network_member import NetworkMember

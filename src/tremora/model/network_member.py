@@ -218,6 +218,7 @@ class NetworkMember(Member):
             learning_rate=trainer.learning_rate,
             optimizer=optimizer_of(trainer),
             schedule=schedule_of(trainer),
+            counts=data.counts,
         )
         progress = run_trainer(
             module, data, trainer, run.folder, seed=run.seed, validates=len(data.validation) > 0

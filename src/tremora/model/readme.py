@@ -69,18 +69,42 @@ def _data(model: Model) -> Iterator[str]:
     yield f"Stations: {', '.join(map(_text, card.stations[:40]))}{more}."
 
 
+def _frame_scores(model: Model) -> Iterator[str]:
+    named, listed = model.held_out >= model.thresholds, model.card.training["held_out_events"]
+    right = (named & model.held_out_y).sum(0)
+    yield "## Classes and scores"
+    yield f"It scores every class every {model.card.training['step_s']:.3g} s, so events may overlap."
+    yield _table(
+        ["Class", "Events", "Held out", "Recall", "Precision"],
+        [
+            [
+                name,
+                model.card.counts[k],
+                listed[k],
+                _share(right[k], listed[k]),
+                _share(right[k], named[:, k].sum()),
+            ]
+            for k, name in enumerate(model.classes)
+        ],
+    )
+    yield "The held-out events set the calibration, so the figures flatter a little. `tremora evaluate` does not."
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part / whole:.0%}" if whole else ""
+
+
 def _scores(model: Model) -> Iterator[str]:
+    if model.held_out_y.ndim > 1:
+        yield from _frame_scores(model)
+        return
     y, named = model.held_out_y, model.reweighted(model.held_out).argmax(1)
     right, held, called = (np.bincount(k, minlength=len(model.classes)) for k in (y[named == y], y, named))
-
-    def share(part: int, whole: int) -> str:
-        return f"{part / whole:.0%}" if whole else ""
-
     yield "## Classes and scores"
     yield _table(
         ["Class", "Events", "Held out", "Recall", "Precision"],
         [
-            [name, model.card.counts[k], held[k], share(right[k], held[k]), share(right[k], called[k])]
+            [name, model.card.counts[k], held[k], _share(right[k], held[k]), _share(right[k], called[k])]
             for k, name in enumerate(model.classes)
         ],
     )
@@ -102,7 +126,8 @@ def _scores(model: Model) -> Iterator[str]:
 def _limits(model: Model) -> Iterator[str]:
     card, windows = model.card, [m.recipe.preprocess.window_s for m in model.members.values()]
     limits = [
-        "An event gets one of these classes or `unknown`. A new kind that resembles one gets its name.",
+        f"An event gets {'any' if model.held_out_y.ndim > 1 else 'one'} of these classes or `unknown`. "
+        "A new kind that resembles one gets its name.",
         "Nothing here was measured at other stations, sites or times. Check it on your own labels with "
         "`tremora evaluate catalog.csv --model THIS_FOLDER`.",
         f"It expects {_text(card.unit)}, and sees nothing above {card.sampling_rate / 2:.4g} Hz.",

@@ -12,7 +12,7 @@ from tremora.model.representation import Representation
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import COMPONENTS, Waveforms
 
-_UNITS = {"FeatureTensor": "event", "Sonogram": "station"}
+_UNITS = {"FeatureTensor": "event", "FrameFeatures": "station", "Sonogram": "station"}
 
 
 def row_labels(

@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from tremora.errors import TremoraError, log, suggest
+from tremora.model.frames import FrameModel
 from tremora.model.model import Model
+from tremora.model.runs import REACH
 from tremora.monitor.settings import ScanSettings
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
 
@@ -26,6 +28,9 @@ BLOCK = 50
 """Frames in a block, the unit in which a scan advances."""
 ONSET_SEARCH = 12 * SHORT
 """How many frames before its trigger an onset can lie."""
+
+PIECE = 32
+"""A frames model's frames after which a long event is kept in pieces."""
 
 RULES = 2
 """The version of the detector's rules. A folder begun under earlier ones is carried on under them."""
@@ -53,6 +58,8 @@ class Plan:
         bands: in which power is measured.
         tracks: the bands in which sliding windows are scored, or (None,) for the whole signal.
         centred: the model learned from clips with the event in the middle, not from onsets.
+        reach: the samples on either side that decide whether a frame of a frames model belongs to an event.
+            `hop` is then its step.
         rules: under 1, slow channels vote, long-period waves leak into the lowest band, and the swells of a
             narrow-band coda can start events.
     """
@@ -79,11 +86,14 @@ class Plan:
     tree_window: int
     alone: float = 1.0
     rules: int = RULES
+    reach: int = 0
 
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
         rate = model.sampling_rate
         sound = rate > FASTEST_SEISMIC_HZ or model.card.unit == "full scale"
+        if isinstance(model, FrameModel):
+            return cls._sliding(model, sound, settings)
         sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)
         preprocess = [member.recipe.preprocess for member in model.members.values()]
         centred = all(p.align == "center" for p in preprocess)
@@ -105,6 +115,20 @@ class Plan:
             tracks=tracks or (None,),
             tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
         )._checked()
+
+    @classmethod
+    def _sliding(cls, model: FrameModel, sound: bool, settings: ScanSettings) -> Plan:
+        """Return the plan of a frames model. Short windows serve only its measures and plots."""
+        if settings.detector != "auto" or settings.background:
+            raise TremoraError(
+                "A frames model finds events by itself, and has no background class. "
+                "Leave out scan.detector and scan.background."
+            )
+        rate, step = model.sampling_rate, model.step
+        sta_s = settings.sta_s or (min(SHORT * step, _LONGEST_SHORT) / rate if sound else 1.0)
+        plan = cls._triggering(rate, sound, sta_s, (0, 2 * PIECE * step / rate), settings, "model's")
+        reach = (model.member.net.reach + REACH + 1) * step
+        return replace(plan, detector="frames", hop=step, reach=reach, alone=1.0)._checked()
 
     @classmethod
     def without_model(cls, rate: float, sound: bool, settings: ScanSettings) -> Plan:
@@ -216,6 +240,9 @@ class Plan:
         if self.detector == "windows":
             reach = 2 * window + self.hop / self.frame + SHORT
             back, ahead = forgotten + self.lta + BLOCK + near + reach, reach
+        elif self.detector == "frames":
+            reach = self.reach / self.frame + window + 2 * SHORT
+            back, ahead = max(forgotten + self.lta + BLOCK + near, reach), reach
         else:
             back = forgotten + 2 * (self.lta + BLOCK + near) + max(self.longest, window) + 4 * tree
             ahead = max(self.longest, window) + near + SHORT * 4 + (window / 2 + 4 * tree if tree else 0)
@@ -249,6 +276,8 @@ class Plan:
         if self.detector == "windows":
             bands = "".join(f", {band[0]:g}–{band[1]:g} Hz" for band in self.tracks if band)
             return f"windows of {self.window / self.rate:.3g} s every {self.hop / self.rate:.3g} s{bands}"
+        if self.detector == "frames":
+            return f"a score for every class every {self.hop / self.rate:.3g} s"
         if self.detector == "tree":
             return f"a decision tree on windows of {self.tree_window / self.rate:.3g} s"
         return (

@@ -12,10 +12,12 @@ from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, LOSSES
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
+from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.measures import measure
 from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
 from tremora.monitor.detectors import sta_lta, tree
+from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, quantile, station_mean
 from tremora.monitor.plan import BLOCK, SHORT, Plan
 from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, stamps
@@ -68,6 +70,8 @@ class Scanner:
         zero = (first - back) * plan.block
         if plan.detector == "windows":
             rows = self._windows(site, reading, levels, zero, own)
+        elif plan.detector == "frames":
+            rows = self._frames(site, reading, levels, zero, own)
         else:
             rows = self._detections(site, reading, levels, zero, detections)
         return replace(_summary(reading, levels, plan, first, last, rows), stamps=state)
@@ -78,7 +82,7 @@ class Scanner:
         reading = self.source.read(plan.time(first - back), plan.time(last + ahead), plan.rate, site)
         levels = Levels.of(reading.samples, reading.real, plan)
         own = back * BLOCK, (back + last - first) * BLOCK
-        if not reading.stations or plan.detector == "windows":
+        if not reading.stations or plan.detector in ("windows", "frames"):
             return reading, levels, []
         if self.model:
             self.model.check_unit(reading.unit)
@@ -126,6 +130,17 @@ class Scanner:
             }
             found.append(row | self._measure(reading, levels, zero, span, None))
         return self._placed(site, zero, found, self._score(site, reading, zero, found))
+
+    def _frames(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
+        assert isinstance(self.model, FrameModel)
+        if not reading.stations:
+            return new_rows(0, self.n_classes)
+        self.model.check_unit(reading.unit)
+        found = list(pieces(self.model, reading, zero, own))
+        for row in found:
+            row |= self._measure(reading, levels, zero, row["cut"], None)
+        p = np.reshape([row["p"] for row in found], (-1, self.n_classes))
+        return self._placed(site, zero, found, (p, np.zeros(len(found))))
 
     def _windows(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
         plan = self.plan

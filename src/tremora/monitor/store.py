@@ -197,7 +197,7 @@ def scanned_until(folder: Path, name: str) -> float | None:
 def _completed(identity: dict[str, Any]) -> dict[str, Any]:
     """Fill in the settings that did not exist when a scan was begun, with the values that they then had."""
     return identity | {
-        "plan": {"alone": 1.0, "rules": 1} | identity["plan"],
+        "plan": {"alone": 1.0, "rules": 1, "reach": 0} | identity["plan"],
         "recordings": settings_of(RecordingSettings()) | identity["recordings"],
     }
 

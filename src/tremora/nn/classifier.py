@@ -109,9 +109,20 @@ class EventClassifier(lightning.LightningModule):
             elif loader is not None:
                 self.network.adapt([batch for batch, _ in zip(loader, range(64), strict=False)])
 
+    def scores(self, batch: EventBatch, augment: Augment | None = None) -> Tensor:
+        """Return what the loss is given."""
+        return self.network(batch, augment)
+
+    def tally(self, scores: Tensor, target: Tensor) -> Tensor:
+        """Return how many of each class are right, and how many there are: (2, class)."""
+        right = (scores.argmax(1) == target).float()
+        return right.new_zeros(2, scores.shape[1]).index_add(
+            1, target, torch.stack([right, torch.ones_like(right)])
+        )
+
     def objective(self, batch: EventBatch, world_size: int = 1) -> Tensor:
         """Return this process's loss. Its mean over the processes is the loss of the whole step."""
-        loss = self.criterion(self.network(batch, self.augment), batch.target) * batch.share * world_size
+        loss = self.criterion(self.scores(batch, self.augment), batch.target) * batch.share * world_size
         layer: Any = self.network.head.layer
         return loss + self.margin * layer.squared_norm().sum() if hasattr(layer, "squared_norm") else loss
 
@@ -121,13 +132,12 @@ class EventClassifier(lightning.LightningModule):
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        self._tally = torch.zeros(2, len(self.network.classes), device=self.device)  # right, and all
+        self._tally = torch.zeros(2, 1, device=self.device)
 
     def validation_step(self, batch: EventBatch) -> None:
-        scores = self.network(batch)
-        right = (scores.argmax(1) == batch.target).float()
-        self._tally.index_add_(1, batch.target, torch.stack([right, torch.ones_like(right)]))
-        self.log("val_loss", self.criterion(scores, batch.target), batch_size=len(right), sync_dist=True)
+        scores = self.scores(batch)
+        self._tally = self._tally + self.tally(scores, batch.target)
+        self.log("val_loss", self.criterion(scores, batch.target), batch_size=len(scores), sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
         recall = self._tally[0] / self._tally[1]

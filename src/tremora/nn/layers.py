@@ -46,12 +46,12 @@ class WeightLayer(nn.Module):
 
     def squared_norm(self) -> Tensor:
         """Return ‖Wₒ‖², (n_outputs,), from the factors and in their own precision."""
-        with _without_autocast(self.bias):
+        with full_precision(self.bias):
             return self._squared_norm()
 
     def full_weight(self) -> Tensor:
         """Return the weight that the factors stand for: (n_outputs, *shape)."""
-        with _without_autocast(self.bias):
+        with full_precision(self.bias):
             return self._full_weight().reshape(self.n_outputs, *self.shape)
 
     @torch.no_grad()
@@ -63,7 +63,7 @@ class WeightLayer(nn.Module):
                 f"Expected a weight shaped {(self.n_outputs, *self.shape)}, but got {tuple(weight.shape)}."
             )
         precise = torch.float32 if weight.device.type == "mps" else torch.float64
-        with _without_autocast(self.bias):
+        with full_precision(self.bias):
             self.load_parts(self._decompose(weight.to(precise)), bias)
 
     def parts(self) -> list[Tensor]:
@@ -286,6 +286,6 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     device = like.device.type
     return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +19,7 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
 from tremora.nn.heads import Head, HeadSettings
+from tremora.nn.layers import full_precision
 from tremora.signal.onset import trace_weight
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import Waveforms
@@ -137,13 +137,7 @@ class EventNetwork(nn.Module):
 
     def score(self, rows: Rows) -> Tensor:
         """Fuse each event's rows and score them."""
-        device = rows.values.device.type
-        # Margins need more digits than bf16 has.
-        with (
-            torch.autocast(device, enabled=False)
-            if torch.amp.is_autocast_available(device)
-            else nullcontext()
-        ):
+        with full_precision(rows.values):  # margins need more digits than bf16 has
             if self.fusion == "features":
                 return self.head(rows.pooled())
             return replace(rows, values=self.head(rows.values)).pooled()
@@ -154,7 +148,7 @@ class EventNetwork(nn.Module):
         self.settle(batches)
         training = self.training
         self.eval()
-        self.head.adapt(torch.cat([self.embed(self._here(batch)) for batch in batches]))
+        self.head.adapt(torch.cat([self.embed(self.here(batch)) for batch in batches]))
         self.train(training)
 
     @torch.no_grad()
@@ -163,7 +157,7 @@ class EventNetwork(nn.Module):
         if self.backbone is not None:
             with self.backbone.settling() as unsettled:
                 for batch in batches if unsettled else ():
-                    self.rows(self._here(batch))
+                    self.rows(self.here(batch))
 
     def check_fits(self, dataset: Any) -> None:
         """Refuse a dataset whose window, features or classes are not this network's."""
@@ -177,7 +171,7 @@ class EventNetwork(nn.Module):
     def extra_repr(self) -> str:
         return f"classes={self.classes}, fusion={self.fusion}"
 
-    def _here(self, batch: EventBatch) -> EventBatch:
+    def here(self, batch: EventBatch) -> EventBatch:
         return EventBatch(*(part.to(self.head.mean.device) for part in batch))
 
     def _one_event(self, traces: Tensor) -> Rows:

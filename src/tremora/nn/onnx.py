@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tremora.errors import TremoraError, import_extra
+from tremora.nn.frames import FrameNetwork
 from tremora.nn.network import EventNetwork
 
 
@@ -28,8 +29,25 @@ class EventGraph(nn.Module):
         return (self.gain * self.network.score(rows)[0] + self.offset).softmax(0), rows.pooled()[0]
 
 
-def write_onnx(graph: EventGraph, example: Tensor, path: Path, metadata: dict[str, str]) -> None:
-    """Export `graph` for any number of traces, as one file."""
+class FrameGraph(nn.Module):
+    """Samples (station, component, time) to probabilities (class, frame). Log odds are `gain` × scores + `offset`."""
+
+    gain: Tensor
+    offset: Tensor
+
+    def __init__(self, network: FrameNetwork, gain: Tensor, offset: Tensor) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("gain", gain.float()[:, None])
+        self.register_buffer("offset", offset.float()[:, None])
+
+    def forward(self, samples: Tensor) -> tuple[Tensor]:
+        return ((self.gain * self.network.whole(samples) + self.offset).sigmoid(),)
+
+
+def write_onnx(graph: EventGraph | FrameGraph, example: Tensor, path: Path, metadata: dict[str, str]) -> None:
+    """Export `graph` for any number of traces, or any size of record, as one file."""
+    frames = isinstance(graph, FrameGraph)
     optimizer = import_extra("onnxscript.optimizer", "onnx")
     chatter = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
     for logger in chatter:
@@ -39,9 +57,9 @@ def write_onnx(graph: EventGraph, example: Tensor, path: Path, metadata: dict[st
         program = torch.onnx.export(
             graph.eval(),
             (example,),
-            input_names=["traces"],
-            output_names=["probabilities", "features"],
-            dynamic_shapes=[{0: "trace"}],
+            input_names=["samples" if frames else "traces"],
+            output_names=["probabilities"] if frames else ["probabilities", "features"],
+            dynamic_shapes=[{0: "station", 1: "component", 2: "time"} if frames else {0: "trace"}],
             dynamo=True,
             optimize=False,  # its rewrites may take the tiny constants that guard logarithms for zero
             verbose=False,

@@ -39,6 +39,7 @@ def write_report(
         m=metrics,
         catalogs=catalog_names(metrics),
         colors=class_colors(metrics["classes"]),
+        curves=charts.precision_chart(metrics["per_class"], class_colors(metrics["classes"])),
         fold_name="period" if forward else "fold",
         calibration=charts.calibration_chart(metrics["calibration"]["bins"]),
         coverage=charts.coverage_chart({"": metrics["coverage"]}),
@@ -56,9 +57,27 @@ def write_report(
             name: figure_png(figure, "The weight along each mode, by class", dpi=130)
             for name, figure in (factor_plots(model) if model else {}).items()
         },
-        shortcuts={name: subject for name, (subject, _) in SHORTCUTS.items()},
+        shortcuts={
+            name: subject
+            for name, (subject, _) in SHORTCUTS.items()
+            if name != "band" or name in metrics["shortcuts"]
+        },
         pictures=[event_picture(event, band=band, width=350, spectrogram_height=80) for event in doubtful],
         source=source_name(metrics["catalogs"][0]),
+    )
+
+
+def write_frames_report(path: Path, metrics: Mapping[str, Any]) -> None:
+    """Write the page for the metrics.json of a frames model."""
+    colors, parts = class_colors(metrics["classes"]), {"rows": metrics, "found": metrics.get("found")}
+    drawn = {name: charts.precision_chart(part["per_class"], colors) for name, part in parts.items() if part}
+    write_page(
+        path,
+        "evaluation_frames.html",
+        m=metrics,
+        catalogs=catalog_names(metrics),
+        colors=colors,
+        charts=drawn,
     )
 
 

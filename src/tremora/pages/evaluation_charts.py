@@ -69,6 +69,18 @@ def coverage_chart(curves: Mapping[str, Sequence[Row]]) -> Markup:
         return figure_svg(figure, "Accuracy against coverage")
 
 
+def precision_chart(classes: Mapping[str, Row], colors: Mapping[str, str]) -> Markup:
+    """Draw each class's precision against its recall, in the colour that its table gives it."""
+    with _chart("Recall", "Precision") as (figure, axes):
+        for name, own in classes.items():
+            if own["curve"]:
+                x, y = ([point[key] for point in own["curve"]] for key in ("recall", "precision"))
+                axes.plot([0, *x], [y[0], *y], color=colors.get(name, GREY), linewidth=1.2)
+        axes.set(xlim=(0, 1.01), ylim=(0, 1.02))
+        axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return figure_svg(figure, "Precision against recall, for each class")
+
+
 def breakdown_chart(rows: Sequence[Row], key: str, x_label: str, overall: float) -> Markup:
     """Draw the accuracy of each month, fold or number of stations, above bars of their events."""
     values = [row[key] for row in rows]

@@ -22,11 +22,14 @@ from tremora.io.times import format_time
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin, as_text
 from tremora.monitor.plan import Plan
+from tremora.monitor.reading import Recordings
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
+from tremora.pages.evaluation_charts import precision_chart
 from tremora.pages.links import source_name
 from tremora.pages.render import FIGURE_STYLE, class_colors, color, figure_png, figure_svg, write_page
 from tremora.pages.scan_days import DAY_S, WIDTH, Day, choose_days, day_plot, day_title, round_step
+from tremora.pages.scan_sounds import excerpts
 
 _RSAM_BINS = 1000
 _MOST_LINES = 12
@@ -51,6 +54,7 @@ def write_report(
     settings: ScanSettings,
     facts: dict[str, Any],
     unit: str,
+    recordings: Recordings,
 ) -> None:
     """Write the page. `facts` are the scan's "warnings", "alerts" and, if it was scored, "reference"."""
     events, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
@@ -62,6 +66,10 @@ def write_report(
     gaps = coverage[coverage["status"] == "gap"]
     gaps = gaps.assign(length=gaps["end"] - gaps["start"])
     figures: dict[str, Markup] = {}
+    if by_class := facts.get("reference", {}).get("by_class"):
+        figures["curves"] = precision_chart(by_class, colors)
+    with matplotlib.rc_context(FIGURE_STYLE):
+        sounds = list(excerpts(events, recordings, plan, colors)) if plan.sound else []
     drawn, source = [], source_name(path.with_name("events.csv"))
     if span:
         days = choose_days(bulletin, store, plan, settings.day_plots)
@@ -111,6 +119,7 @@ def write_report(
         colors=colors,
         figures=figures,
         days=drawn,
+        sounds=sounds,
         n_gaps=len(gaps),
         gaps=as_text(gaps.nlargest(_MOST_ROWS, "length").sort_values("start"), keep_site=True).to_dict(
             "records"

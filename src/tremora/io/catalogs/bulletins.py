@@ -6,7 +6,9 @@ The tables have the columns of events.csv, with `start` and `end` in seconds: PO
 from __future__ import annotations
 
 import math
+import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from pathlib import Path
@@ -158,6 +160,28 @@ def write_audacity(path: Path, events: pd.DataFrame) -> None:
                 yield f"\\\t{event['low_hz']:f}\t{event['high_hz']:f}"
 
     _write(path, lines())
+
+
+ANNOTATIONS = {"raven": (".Table.1.selections.txt", write_raven), "audacity": (".labels.txt", write_audacity)}
+
+
+def write_annotations(folder: Path, name: str, events: pd.DataFrame) -> None:
+    """Write a table for "raven" or "audacity" for each sound file that has events, and remove the others."""
+    suffix, annotate = ANNOTATIONS[name]
+    tables = {Path(str(path)): own for path, own in events.groupby("path") if path}
+    root = Path(os.path.commonpath([path.parent for path in tables])) if tables else folder
+    stems = Counter(path.with_suffix("") for path in tables)
+    written = {
+        folder
+        / p.relative_to(root).parent
+        / ((p.stem if stems[p.with_suffix("")] == 1 else p.name) + suffix): t
+        for p, t in tables.items()
+    }
+    for path, table in written.items():
+        annotate(path, table)
+    folder.mkdir(parents=True, exist_ok=True)
+    for stale in set(folder.rglob(f"*{suffix}")) - written.keys():
+        stale.unlink()
 
 
 def _in_file(event: dict[str, Any]) -> tuple[str, str]:

@@ -19,9 +19,11 @@ from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
+from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
 from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
+from tremora.monitor.detectors.frames import Joiner
 from tremora.monitor.detectors.smoothing import Track
 from tremora.monitor.detectors.sustained import Episodes
 from tremora.monitor.plan import Plan
@@ -95,6 +97,7 @@ class Compiler:
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
         tracks = self.plan.tracks if self.plan.detector == "windows" else ()
         self._tracks = [Track(model, self.plan, settings.smoothing) for _ in tracks if model]
+        self._joiner = Joiner(model) if isinstance(model, FrameModel) else None
         self.activity = Activity(self.plan) if watched else None
         self._episodes = Episodes(self.plan, settings.sustained)
         self.events = [new_rows(0, scanner.n_classes)]
@@ -112,6 +115,8 @@ class Compiler:
         if self.activity:
             self.activity.feed(segment)
         rows = segment.rows
+        if self._joiner:
+            return self._keep(self._joiner.feed(rows, segment.last * self.plan.block))
 
         def score(stop: int, stations: list[str], noise: np.ndarray) -> np.ndarray:
             window = rows[(rows["track"] == SUSTAINED) & (rows["index"] == stop)][:1]
@@ -131,6 +136,8 @@ class Compiler:
     def finish(self) -> np.ndarray:
         """Return the events that were waiting for more data."""
         nothing = self.events[0][:0]
+        if self._joiner:
+            return self._keep(self._joiner.feed(nothing, math.inf))
         return self._keep(
             [*self._episodes.finish(), *(e for t in self._tracks for e in t.feed(nothing, math.inf))]
         )
@@ -241,7 +248,7 @@ def event_table(
     classes, reasons = _classes(rows, model, plan) if model else ({}, [""] * len(rows))
     start = rows["start"] / plan.rate
     columns: dict[str, Any] = {
-        "id": _ids(start, rows["track"], plan, site),
+        "id": _ids(start, rows["track"], plan, site, classes.get("predicted")),
         "start": start,
         "end": rows["end"] / plan.rate,
         **classes,
@@ -269,6 +276,8 @@ def event_table(
 
 def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
     """Return the model's columns, and the reason for each "unknown"."""
+    if isinstance(model, FrameModel):
+        return _own_classes(rows, model), [""] * len(rows)
     p = model.reweighted(rows["p"])
     # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
     novelty = np.where(rows["clipped"] & np.isfinite(rows["novelty"]), 0, rows["novelty"])
@@ -282,6 +291,16 @@ def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any]
         "novelty": novelty,
     }
     return columns, reasons
+
+
+def _own_classes(rows: np.ndarray, model: FrameModel) -> dict[str, Any]:
+    p = rows["p"].round(_DECIMALS)
+    return {
+        "predicted": [model.classes[k] for k in rows["track"].tolist()],
+        "confidence": p[np.arange(len(rows)), rows["track"]],
+        **{f"p_{name}": p[:, k] for k, name in enumerate(model.classes)},
+        "novelty": rows["novelty"],
+    }
 
 
 def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
@@ -337,11 +356,11 @@ def event_id(start: float, site: Site) -> str:
     return f"{site.name}@{name}" if site.sound else name
 
 
-def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site) -> list[str]:
-    """Name events by their site, time and band, so that an id survives any extension of the scan."""
+def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site, classes: Any) -> list[str]:
+    """Name events by their site, time and band or class, so that an id survives any extension of the scan."""
     ids, seen = [], Counter[str]()
-    for t, track in zip(start.tolist(), tracks.tolist(), strict=True):
-        name = event_id(t, site)
+    for i, (t, track) in enumerate(zip(start.tolist(), tracks.tolist(), strict=True)):
+        name = event_id(t, site) + (f"-{classes[i]}" if plan.detector == "frames" else "")
         name += f"-{band[0]:g}Hz" if len(plan.tracks) > 1 and (band := plan.tracks[track]) else ""
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}-{seen[name]}")

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Iterator
-from pathlib import Path
-
-import pandas as pd
 
 from tremora.errors import TremoraError
 from tremora.io.catalogs import bulletins
@@ -25,10 +21,6 @@ _BULLETINS = {
     "nordic": ("events.nordic.txt", bulletins.write_nordic),
     "swarm": ("events.swarm.csv", bulletins.write_swarm),
 }
-_ANNOTATIONS = {
-    "raven": (".Table.1.selections.txt", bulletins.write_raven),
-    "audacity": (".labels.txt", bulletins.write_audacity),
-}
 
 
 def check_formats(formats: Collection[str], sites: Collection[Site], files: bool) -> None:
@@ -38,7 +30,7 @@ def check_formats(formats: Collection[str], sites: Collection[Site], files: bool
             raise TremoraError(
                 f"scan.formats: {name} is for seismic data with a clock. For sound, use raven or audacity."
             )
-        if name in _ANNOTATIONS and not (files and all(site.sound for site in sites)):
+        if name in bulletins.ANNOTATIONS and not (files and all(site.sound for site in sites)):
             raise TremoraError(
                 f"scan.formats: {name} is for sound files. For seismic data, use quakeml, nordic or swarm."
             )
@@ -56,25 +48,12 @@ def write_outputs(
     for name, (file, write) in _BULLETINS.items():
         if name in formats or (folder / file).exists():  # one that was asked for earlier is kept up to date
             write(folder / file, events, channels)
-    for name in _ANNOTATIONS:
+    for name in bulletins.ANNOTATIONS:
         if name in formats or (folder / name).is_dir():
-            write_annotations(folder, name, events)
+            bulletins.write_annotations(folder / name, name, events)
     if model and ("windows" in formats or (folder / "windows.csv").exists()):
         rows = _windows(store, model, plan)
         write_rows(folder / "windows.csv", next(rows, ["start", "end"]), rows)
-
-
-def write_annotations(folder: Path, name: str, events: pd.DataFrame) -> None:
-    """Write a table for "raven" or "audacity" for each sound file that has events, and remove the others."""
-    suffix, annotate = _ANNOTATIONS[name]
-    tables = {Path(str(path)): own for path, own in events.groupby("path") if path}
-    root = Path(os.path.commonpath([path.parent for path in tables])) if tables else folder
-    written = {folder / name / p.relative_to(root).parent / (p.stem + suffix): t for p, t in tables.items()}
-    for path, table in written.items():
-        annotate(path, table)
-    (folder / name).mkdir(exist_ok=True)
-    for stale in set((folder / name).rglob(f"*{suffix}")) - written.keys():
-        stale.unlink()
 
 
 def _windows(store: Store, model: Model, plan: Plan) -> Iterator[list[object]]:

@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.files import Unreadable, read_headers, true_seconds
 from tremora.io.recordings.pieces import NS
 from tremora.io.recordings.sources import Source
+from tremora.monitor.bulletin.by_class import class_figures
 from tremora.monitor.bulletin.events import Bulletin
+from tremora.monitor.bulletin.matching import Listed, as_listed, match
 from tremora.monitor.reading import Recordings
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Listed:
-    """A reference event on a site's clock. A `site` of None is any that has a clock."""
-
-    id: str
-    site: str | None
-    start: float
-    end: float | None
-    label: str | None
-    band: tuple[float, float] | None = None
 
 
 def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
@@ -71,7 +61,7 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
                 start, end = true_seconds(path or given, start), end and true_seconds(path or given, end)
             start, end = (first, last) if start is None else (first + start, end and first + end)
         assert start is not None
-        listed.append(Listed(event.id, site, start, end, event.label, event.band))
+        listed.append(Listed(event.id, site, start, end, event.label, event.band, event.several_labels))
     if not listed:
         raise TremoraError(
             f"{events[0].origin}: the reference's events are not in these recordings. Give each a UTC start, "
@@ -80,39 +70,12 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
     return listed
 
 
-def match(listed: Sequence[Listed], found: Sequence[Listed], tolerance_s: float) -> dict[int, int]:
-    """Pair events one to one, the nearest onsets first; return the index of each listed event's detection.
-
-    A detection may start `tolerance_s` from the listed start, or anywhere if the two overlap in time.
-    Events in bands that do not overlap are never a pair.
-    """
-    order = sorted(range(len(found)), key=lambda j: found[j].start)
-    starts = [found[j].start for j in order]
-    reach = np.maximum.accumulate([found[j].end or found[j].start for j in order]).tolist() if order else []
-    pairs = []
-    for i, event in enumerate(listed):
-        first = bisect_left(starts, event.start - tolerance_s)
-        if event.end is not None:
-            first = min(first, bisect_right(reach, event.start))
-        for j in order[first : bisect_right(starts, max(event.start + tolerance_s, event.end or -math.inf))]:
-            other, apart = found[j], abs(found[j].start - event.start)
-            overlap = event.end is not None and other.start < event.end and (other.end or 0) > event.start
-            bands = not (event.band and other.band) or max(event.band[0], other.band[0]) < min(
-                event.band[1], other.band[1]
-            )
-            if (apart <= tolerance_s or overlap) and bands and event.site in (None, other.site):
-                pairs.append((apart, i, j))
-    matched: dict[int, int] = {}
-    taken = set()
-    for _, i, j in sorted(pairs):
-        if i not in matched and j not in taken:
-            matched[i] = j
-            taken.add(j)
-    return matched
-
-
 def score(
-    bulletin: Bulletin, listed: Sequence[Listed], tolerance_s: float, banded: bool = False
+    bulletin: Bulletin,
+    listed: Sequence[Listed],
+    tolerance_s: float,
+    banded: bool = False,
+    candidates: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     """Return the contents of reference.json. Listed events outside the scanned data are left out."""
     recorded, events = bulletin.recorded(), bulletin.named()
@@ -127,9 +90,7 @@ def score(
     inside = [event for event in listed if scanned(event)]
     if outside := len(listed) - len(inside):
         log.warning(f"{outside} of the reference's {len(listed)} events lie outside the scanned data.")
-    bands = zip(events["low_hz"], events["high_hz"], strict=True) if banded else [None] * len(events)
-    columns = (events[name] for name in ("id", "site", "start", "end", "predicted"))
-    found = [Listed(*row) for row in zip(*columns, bands, strict=True)]
+    found = as_listed(events, banded)
     matched = match(inside, found, tolerance_s)
     errors = np.array([found[j].start - inside[i].start for i, j in matched.items()])
     classes: dict[str, Counter[str]] = defaultdict(Counter)
@@ -141,6 +102,11 @@ def score(
 
     return {
         "format_version": FORMAT_VERSION,
+        **(
+            class_figures(events, candidates, inside, tolerance_s, banded)
+            if "predicted" in bulletin.events
+            else {}
+        ),
         "n_listed": len(inside),
         "n_outside": outside,
         "n_detected": len(found),

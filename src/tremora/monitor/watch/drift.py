@@ -10,6 +10,7 @@ from scipy.special import bdtrc
 
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
+from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.watch.counts import seconds_before
@@ -31,6 +32,8 @@ def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
 
 
 def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]:
+    if isinstance(model, FrameModel):  # it has no novelty, and lists no unknown events
+        return
     events = events.sort_values("start")
     held_out = model.reweighted(model.held_out)
     refused = model.decide(held_out, np.zeros(len(held_out)))[0].count(UNKNOWN) / max(len(held_out), 1)

@@ -1,0 +1,289 @@
+"""From a frames recipe and stretches of recording to a `FrameModel`."""
+
+from __future__ import annotations
+
+import copy
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from tremora.data.events import EventSet, Record
+from tremora.data.frame_module import FrameDataModule
+from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
+from tremora.data.splits import event_groups, grouped_share
+from tremora.data.stretches import FRAMES_PER_CLIP, Known
+from tremora.errors import TremoraError, log
+from tremora.learn.fusion import Fusion
+from tremora.model.card import Card
+from tremora.model.frames import FrameMember, FrameModel
+from tremora.model.model import Model
+from tremora.model.recipe import MAIN, Recipe, RunSettings
+from tremora.model.runs import LONGEST_LEAST, found_events
+from tremora.nn.devices import seeded
+from tremora.nn.frame_classifier import FrameClassifier, FrameLoss
+from tremora.nn.frames import best_mean, with_gaps
+from tremora.nn.targets import optimizer_of, schedule_of
+from tremora.nn.trainer import run_trainer
+
+_VALIDATION_SHARE = 0.12
+_CALIBRATING_STEPS = 24
+_FEW = 5
+
+
+def fit_frames(
+    recipe: Recipe, stretches: EventSet, run: RunSettings, parent: Model | None = None
+) -> FrameModel:
+    """Train an adapted recipe on a set of `Stretch`. A `parent` lends its backbone's weights."""
+    began, rate, data = time.perf_counter(), stretches.sampling_rate, stretches.summary()
+    boxes = [box for r in stretches.records for box in boxes_of(r) if box.known >= Known.SOMEWHERE]
+    counts = Counter(label for record in stretches.records for label in _starting(record))
+    classes = sorted({str(box.label) for box in boxes})
+    if not classes:
+        raise TremoraError("No labelled event is left to train on. Add some, or hold out fewer.")
+    if few := [f"{name} ({counts[name]})" for name in classes if counts[name] < _FEW]:
+        log.warning(
+            f"Too few events to learn or to score well: {', '.join(few)}. Add some, or merge classes."
+        )
+    member = FrameMember(recipe.members[MAIN], len(classes))
+    with seeded(run.seed):
+        member.build()
+    if parent is not None:
+        parent.check_unit(data.unit)
+        _borrow_backbone(member, parent)
+    member.net.least = torch.tensor([_least(boxes, name, member.net.step / rate) for name in classes])
+    groups, grouping = event_groups(stretches.records)
+    held = _validating(stretches.records, classes, groups, run)
+    sizes = np.array([max(counts[name], 1) for name in classes])
+    with tempfile.TemporaryDirectory(prefix="tremora-") as folder:
+        crops, validation = _crops(member, stretches, classes, held, run, Path(folder) / "power")
+        progress = _train(member, FrameDataModule(crops, validation, run.trainer.workers), sizes, run)
+        _calibrate(member, FrameDataModule(crops, validation, 0), run)
+    length = float(np.median([box.end - box.start for box in boxes]))
+    card = Card(
+        *(classes, sizes.tolist(), None, rate, data.unit, sorted(data.stations), data.components),
+        cut_s=(0.0, round(length, 6)),
+        around_s=(round(length / 4, 6), round(1.5 * length, 6)),
+    )
+    fusion = Fusion([1.0]).fit(np.full((1, 1, len(classes)), np.nan), np.zeros(1, int))
+    nothing = np.empty((0, len(classes)))
+    model = FrameModel(recipe, card, {MAIN: member}, fusion, nothing, nothing > 0, device=run.device)
+    tested = stretches.subset(np.flatnonzero(held))
+    model.held_out, model.held_out_y, listed = judged_events(model, tested, classes)
+    member.summary = {"validation_events": int(listed.sum()), "calibrated_on": "validation", **progress}
+    card.training.update(
+        events=int(sizes.sum()),
+        model_labelled_events=0,
+        groups=len(np.unique(groups)),
+        grouped_by=grouping,
+        held_out_accuracy=None,
+        held_out_events=listed.tolist(),
+        step_s=member.net.step / rate,
+        seed=run.seed,
+        networks={MAIN: member.summary},
+        seconds=round(time.perf_counter() - began, 1),
+    )
+    return model
+
+
+def judged_events(
+    model: FrameModel, stretches: EventSet, classes: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Search stretches for events, and judge each by the labels. A clip is judged as a whole.
+
+    Returns:
+        The probabilities (row, class), NaN where a row says nothing of a class; which of them are right; and
+        how many events of each class there were to find. A found event is right if it is the first to overlap
+        a box of its class. One that lies mostly in unlabelled time is left out.
+    """
+    step_s, columns = model.step / model.sampling_rate, [classes.index(name) for name in model.classes]
+    rows, listed = [np.empty((0, 2, len(classes)))], np.zeros(len(classes), int)
+    for record, stretch in zip(stretches.records, stretches, strict=True):
+        scores, boxes = model.member.frames(with_gaps(stretch), model.device), boxes_of(record)
+        listed += [_starting(record).count(name) for name in classes]
+        if any(box.known == Known.SOMEWHERE for box in boxes):
+            row = np.array([[np.zeros(len(classes)), [name in record.event.labels for name in classes]]])
+            pooled = best_mean(torch.from_numpy(scores)[None], model.least.tolist())[0].numpy()
+            row[0, 0, columns] = model.member.calibrated(pooled)
+            rows.append(row)
+            continue
+        known = known_at(record, model.classes, (np.arange(scores.shape[1]) + 0.5) * step_s, step_s)
+        found, confidence = found_events(model.member.calibrated(scores.T).T, model.least)
+        free = [box for box in boxes if box.known == Known.PRESENT]
+        for i in np.argsort(-confidence, kind="stable"):
+            (k, first, last), row = found[i], np.full((1, 2, len(classes)), np.nan)
+            own = (b for b in free if b.label == model.classes[k])
+            if hit := next((b for b in own if b.start < last * step_s and b.end > first * step_s), None):
+                free.remove(hit)
+            if hit.start >= -step_s if hit else (known[k, first:last] == Known.UNSURE).mean() < 0.5:
+                row[0, :, columns[k]] = confidence[i], hit is not None
+                rows.append(row)
+    judged = np.concatenate(rows)
+    return judged[:, 0], judged[:, 1] == 1, listed
+
+
+def _starting(record: Record) -> list[str]:
+    """Return the class of each event that begins in a stretch."""
+    boxes = record.event.boxes  # type: ignore[attr-defined]
+    return [box.label for box in boxes if box.known >= Known.SOMEWHERE and box.start >= 0]
+
+
+def _least(boxes: list, name: str, step_s: float) -> int:
+    """Return the frames of a brief event of a class. Of a clip, a quarter is taken to show its class."""
+    lengths = [
+        (box.end - box.start) / step_s * (0.75 if box.known == Known.PRESENT else 0.25)
+        for box in boxes
+        if box.label == name
+    ]
+    clips = all(box.known == Known.SOMEWHERE for box in boxes if box.label == name)
+    return int(np.clip(round(np.quantile(lengths, 0.1)), 1, FRAMES_PER_CLIP // 4 if clips else LONGEST_LEAST))
+
+
+def rarest_class(records: Sequence[Record], classes: Sequence[str]) -> np.ndarray:
+    """Return a number for each stretch, for splits to keep in proportion. Background comes after the classes."""
+    seen = Counter(label for record in records for label in record.event.labels)
+    rarest = (min(record.event.labels, key=seen.__getitem__, default=None) for record in records)
+    return np.array([len(classes) if name is None else classes.index(name) for name in rarest])
+
+
+def _validating(
+    records: Sequence[Record], classes: list[str], groups: np.ndarray, run: RunSettings
+) -> np.ndarray:
+    """Return which stretches validate: those marked dev, or a share in whole groups. Every class trains."""
+    held, share = np.array([record.event.split == "dev" for record in records]), run.trainer.validation_share
+    if share is not None or not held.any():
+        held[:], share = False, _VALIDATION_SHARE if share is None else share
+        if share and len(np.unique(groups)) > 1:
+            rng = np.random.default_rng(run.seed)
+            held[grouped_share(rarest_class(records, classes), groups, share, rng)[1]] = True
+    has = np.array([[name in record.event.labels for name in classes] for record in records])
+    for own in has.T:
+        if held[own].all():
+            held[np.isin(groups, groups[own])] = False
+    if not held.any():
+        log.warning("No events could be held out, so the probabilities are not calibrated.")
+    elif lacking := list(np.compress(~has[held].any(0), classes)):
+        log.warning(f"No validation event is of the class {', '.join(lacking)}, so the others calibrate it.")
+    return held
+
+
+def _borrow_backbone(member: FrameMember, parent: Model) -> None:
+    def network(features: dict) -> list:
+        return [
+            features["name"],
+            *(features.get("backbone", {}).get(k) for k in ("name", "layer", "options")),
+        ]
+
+    if not isinstance(parent, FrameModel) or network(parent.member.recipe.features) != network(
+        member.recipe.features
+    ):
+        raise TremoraError(
+            "--from: a frames model can only start from another with the same backbone. Leave out --from."
+        )
+    member.net.maps.backbone.load_state_dict(parent.member.net.maps.backbone.state_dict())
+
+
+def _crops(
+    member: FrameMember,
+    stretches: EventSet,
+    classes: list[str],
+    held: np.ndarray,
+    run: RunSettings,
+    path: Path,
+) -> tuple[Crops, list[Packed]]:
+    maps, settings = copy.deepcopy(member.net.maps).to(run.device), member.settings
+    packed = pack(
+        stretches, classes, lambda w: maps.power(with_gaps(w).to(run.device)), maps.renderer, maps.step, path
+    )
+    white = torch.randn(
+        1, 1, 256 * maps.step + 4 * maps.renderer.window, generator=torch.Generator().manual_seed(0)
+    )
+    hiss = member.net.maps.power(white)[0].permute(2, 0, 1)
+    hiss = hiss[~hiss.isnan().flatten(1).any(1)]
+    crops = Crops(
+        path,
+        [own for own, out in zip(packed, held, strict=True) if not out],
+        (hiss / hiss[:, 0].median(0).values).numpy(),
+        maps.renderer.emphasis,
+        maps.stride,
+        run.trainer.batch_size,
+        settings.mixing,
+        settings.augment,
+        run.trainer.traces_per_event,
+        settings.loss.class_weight == "balanced",
+        run.seed,
+    )
+    return crops, [own for own, out in zip(packed, held, strict=True) if out]
+
+
+def _train(member: FrameMember, data: FrameDataModule, counts: np.ndarray, run: RunSettings) -> dict:
+    trainer, settings = run.trainer, member.settings
+    module = FrameClassifier(
+        *(member.net, settings.loss, settings.augment, counts),
+        learning_rate=trainer.learning_rate,
+        optimizer=optimizer_of(trainer),
+        schedule=schedule_of(trainer),
+    )
+    return run_trainer(
+        module, data, trainer, run.inside(MAIN).folder, seed=run.seed, validates=bool(data.validation)
+    )
+
+
+@torch.no_grad()
+def _calibrate(member: FrameMember, data: FrameDataModule, run: RunSettings) -> None:
+    """Fit each class's log odds to validation crops, lone and mixed, as the loss judges them."""
+    net, n = member.net.to(run.device).eval(), member.n_classes
+    usual = 4.0 if member.settings.loss.hinge else 1.0
+    member.gain, member.offset = np.full(n, usual), np.zeros(n)
+    if not data.validation:
+        return
+    crops, loss = data.validating(), FrameLoss(member.settings.loss, net)
+
+    def judged() -> Iterator[tuple[torch.Tensor, ...]]:
+        for step in range(_CALIBRATING_STEPS):
+            batch = net.here(crops[step])
+            yield loss.judged(net.frames(batch), batch.target)
+
+    scores, there, weight = (
+        torch.cat(x).transpose(0, 1).flatten(1).cpu().numpy() for x in zip(*judged(), strict=True)
+    )
+    events = sum(len(own.events) for own in data.validation)
+    # Crops repeat the same few events, and must not count for more than those.
+    member.gain, member.offset = fit_log_odds(
+        scores, there, weight * n * max(events, 1) / weight.sum(), usual
+    )
+
+
+def fit_log_odds(
+    scores: np.ndarray, there: np.ndarray, weight: np.ndarray, usual: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each class's gain and offset by weighted logistic regression, of arrays (class, example).
+
+    The classes share a gain and an offset, from which each departs only as far as its own examples show.
+    """
+    n = len(scores)
+    precision = np.array([0.1, *[1.0] * n])
+
+    def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        changes = theta.reshape(2, n + 1)
+        log_gain, offset = changes[:, :1] + changes[:, 1:] / 2
+        scaled = usual * np.exp(log_gain)[:, None] * scores
+        odds = scaled + offset[:, None]
+        error = weight * (expit(odds) - there)
+        slopes = np.stack([(error * scaled).sum(1), error.sum(1)])
+        gradient = np.column_stack([slopes.sum(1), slopes / 2]) + precision * changes
+        value = (weight * (np.logaddexp(0, odds) - there * odds)).sum() + (precision * changes**2).sum() / 2
+        return value, gradient.ravel()
+
+    found = minimize(
+        objective, np.zeros(2 * n + 2), jac=True, method="L-BFGS-B", bounds=[(-3, 3)] * (2 * n + 2)
+    )
+    changes = found.x.reshape(2, n + 1)
+    log_gain, offset = changes[:, :1] + changes[:, 1:] / 2
+    return usual * np.exp(log_gain), offset

@@ -1,0 +1,278 @@
+"""A network that slides over a recording, and gives every class a score in every frame."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tremora.data.augment import Augment
+from tremora.data.stretches import FRAMES_PER_CLIP
+from tremora.data.traces import EventBatch
+from tremora.errors import TremoraError
+from tremora.features.base import FeatureSet, Rows
+from tremora.features.sliding import SlidingSpectrogram
+from tremora.features.spectrogram import Spectrogram
+from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.nn.deep_features import module_state, state_tensors
+from tremora.nn.heads import Head, HeadSettings
+from tremora.nn.layers import WeightLayer, allowed_rank, full_precision
+from tremora.nn.network import EventNetwork, Events, Layout
+from tremora.state import State
+from tremora.waveforms import DataSummary, Waveforms
+
+_PROBE = 512  # the columns of the image on which a backbone is measured
+_WINDOWS = (32, 1024)  # the shortest and the longest that "auto" chooses, in samples
+_TILE = 2048  # the frames that go through the network at once
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class FrameFeatures(FeatureSet):
+    """A backbone's map of each frame. As a row, a station has their mean and their maximum over the event.
+
+    Attributes:
+        step_s: the time from one frame to the next, rounded to whole samples. In training, "auto" is an
+            eighth of the shortest class's usual length, or 1/64 of a clip.
+    """
+
+    step_s: float | Literal["auto"] = "auto"
+    spectrogram: Spectrogram = field(default_factory=Spectrogram)
+    backbone: BackboneSettings = field(default_factory=BackboneSettings)
+
+    def __post_init__(self) -> None:
+        if self.step_s != "auto" and not 0 < self.step_s <= 3600:
+            raise ValueError(
+                f"step_s must be auto, or a positive number of seconds to 3600, not {self.step_s}"
+            )
+
+    def adapted(self, data: DataSummary) -> Self:
+        rate, images = data.sampling_rate, self.spectrogram
+        step_s = data.duration_s / FRAMES_PER_CLIP if self.step_s == "auto" else self.step_s
+        window = min(max(2 ** round(math.log2(1.5 * step_s * rate)), _WINDOWS[0]), _WINDOWS[1])
+        window_s = window / rate if images.window_s == "auto" else images.window_s
+        low_hz = 1.5 / window_s if images.low_hz == "auto" else images.low_hz
+        images = replace(images, window_s=window_s, low_hz=low_hz)
+        return replace(
+            self,
+            sampling_rate=rate,
+            step_s=step_s,
+            spectrogram=images.adapted(replace(data, duration_s=max(2 * window_s, step_s))),
+            backbone=replace(self.backbone, normalize=bool(self.backbone.normalize)),
+        )
+
+    @property
+    def maps(self) -> FrameMaps:
+        """The module itself, built when first needed."""
+        if not hasattr(self, "_maps"):
+            self._maps = FrameMaps(self, Backbone(self.backbone, (self.spectrogram.height, _PROBE)))
+        return self._maps
+
+    @torch.no_grad()
+    def describe(self, waveforms: Waveforms) -> Rows:
+        maps, shape = self.maps.to(waveforms.samples.device).eval(), tuple(map(len, self.modes().values()))
+        values, weights, events = (
+            [waveforms.samples.new_zeros(0, *shape)],
+            [waveforms.samples.new_zeros(0)],
+            [],
+        )
+        for e, event in enumerate(waveforms):
+            if event.live.any():
+                frames, say = maps(maps.power(with_gaps(event)[event.live[0].any(1)]))
+                real = (say > 0)[:, None, None]
+                mean = (frames * real).sum(-1) / real.sum(-1).clamp_min(1)
+                values.append(torch.cat([mean, frames.where(real, frames.amin()).amax(-1)], 1))
+                weights.append(say.amax(1).clamp_min(1e-6))
+                events += [e] * len(frames)
+        owner = torch.tensor(events, dtype=torch.long, device=waveforms.samples.device)
+        return Rows(torch.cat(values), owner, len(waveforms), torch.cat(weights))
+
+    def modes(self) -> dict[str, list[str]]:
+        (channels, bands), hz = self.maps.backbone.shape[:2], self.spectrogram.frequencies()
+        return {
+            "channel": [
+                f"{statistic} of channel {i}" for statistic in ("mean", "max") for i in range(channels)
+            ],
+            "frequency": [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)],
+        }
+
+    def names(self) -> list[str]:
+        return [", ".join(labels) for labels in itertools.product(*self.modes().values())]
+
+    def export_state(self) -> State:
+        return module_state(self.maps.backbone)
+
+    def restore_state(self, state: State) -> Self:
+        size = (self.spectrogram.height, _PROBE)
+        self._maps = FrameMaps(self, restored_backbone(self.backbone, size, 3, state_tensors(state)))
+        return self
+
+
+def with_gaps(event: Waveforms) -> Tensor:
+    """Return one event's samples (station, component, time), NaN where they are not real."""
+    return event.samples[0].where(event.real[0], torch.nan)
+
+
+class FrameMaps(nn.Module):
+    """Band power to a feature map (station, channel, frequency, frame), and each station's say in each frame.
+
+    Attributes:
+        stride, step: the columns and the samples of a frame.
+        context: the frames on either side that the backbone looks at.
+    """
+
+    def __init__(self, features: FrameFeatures, backbone: Backbone) -> None:
+        super().__init__()
+        self.backbone, frames = backbone, backbone.shape[2]
+        image = torch.zeros(1, 3, *backbone.image_size)
+        image[..., _PROBE // 2 : _PROBE // 2 + 2] = torch.nan
+        with torch.no_grad():  # NaN spreads to every frame that looks at it
+            touched = copy.deepcopy(backbone).eval()(image)[0].isnan().flatten(0, 1).any(0).nonzero()[:, 0]
+        if _PROBE % frames or backbone.takes_samples or not 0 < len(touched) < frames - 2:
+            raise TremoraError(
+                f"recipe=frames needs a backbone that slides, and {backbone.settings.name} looks at its whole "
+                "image at once or does not keep time. Use framenet, or an early layer of a ResNet."
+            )
+        self.stride, self.context = _PROBE // frames, int((touched - frames // 2).abs().max()) + 1
+        hop = max(round(float(features.step_s) * float(features.sampling_rate or 0) / self.stride), 1)
+        self.renderer = SlidingSpectrogram(features.spectrogram, hop)
+        self.step = self.renderer.hop * self.stride
+
+    def power(self, samples: Tensor) -> Tensor:
+        """Return the band power of samples (station, component, time), the last frame filled with a gap."""
+        return self.renderer.power(F.pad(samples, (0, -samples.shape[-1] % self.step), value=torch.nan))
+
+    def forward(self, power: Tensor, augment: Augment | None = None) -> tuple[Tensor, Tensor]:
+        with full_precision(power):
+            images, say = self.renderer(power)
+        images = images if augment is None else augment.images(images)
+        return self.backbone(images).float(), say.unflatten(1, (-1, self.stride)).mean(-1)
+
+
+class FrameNetwork(EventNetwork):
+    """An `EventNetwork` that scores each class by itself in each frame; `frames` returns those scores.
+
+    Each station's spectrogram passes through the backbone once. The stations' maps are averaged in each
+    frame, by how clear they are there, and the head slides along the result. Called as any `EventNetwork`,
+    it gives an event the mean of each class's `least` best frames.
+
+    Args:
+        width: the frames that the head looks at; an odd number.
+
+    Attributes:
+        least: for each class, the frames that a brief event of it lasts.
+    """
+
+    maps: FrameMaps  # type: ignore[assignment]
+    least: Tensor
+
+    def __init__(self, data: Layout, head: HeadSettings, width: int = 5) -> None:
+        nn.Module.__init__(self)  # an EventNetwork's own needs a fixed window and two classes
+        assert isinstance(data.features, FrameFeatures)
+        self.preprocess, self.features, self.classes = data.preprocess, data.features, list(data.classes)
+        self.fusion, self.standardize, self.maps = "features", False, data.features.maps
+        self.shape = (*self.maps.backbone.shape[:2], width)
+        self.head = self._new_head(head)
+        self.register_buffer("least", torch.ones(len(self.classes), dtype=torch.long))
+
+    @property
+    def step(self) -> int:
+        """The samples from one frame to the next."""
+        return self.maps.step
+
+    @property
+    def reach(self) -> int:
+        """The frames on either side that a frame's scores depend on."""
+        return self._sight + math.ceil(self.maps.renderer.reach / self.maps.stride)
+
+    @property
+    def _sight(self) -> int:
+        return self.maps.context + self.shape[2] // 2
+
+    def forward(self, events: Events, augment: Augment | None = None) -> Tensor:
+        """Return scores (event, class), which are NaN for an event with no usable trace."""
+        if isinstance(events, EventBatch):
+            return best_mean(self.frames(events, augment), self.least)
+        singles = [events] if isinstance(events, Tensor) else [with_gaps(e) for some in events for e in some]
+        return torch.cat([best_mean(self.slide(samples)[None], self.least) for samples in singles])
+
+    def frames(self, events: Any, augment: Augment | None = None) -> Tensor:
+        """Return scores (event, class, frame), NaN where there are no data. Frame k starts at sample k·step.
+
+        It takes `Waveforms`, a batch of training, or one event's samples (station, component, time).
+        """
+        if isinstance(events, EventBatch):
+            return self.of_power(events.values, events.event, len(events.target), augment)
+        if isinstance(events, Tensor):
+            return self.slide(events)[None]
+        events = Waveforms.concat(list(events))
+        return torch.stack([self.slide(x) for x in events.samples.where(events.real, torch.nan)])
+
+    def slide(self, samples: Tensor) -> Tensor:
+        """Return the scores (class, frame) of any length of samples (station, component, time)."""
+        if samples.ndim != 3:
+            raise TremoraError(f"Expected samples (station, component, time), not {tuple(samples.shape)}.")
+        step, n = self.step, -(-samples.shape[-1] // self.step)
+        scores = self.head.mean.new_full((len(self.classes), n), torch.nan)
+        for first in range(0, n, _TILE):
+            last, lead = min(first + _TILE, n), min(first, self.reach)
+            tile = samples[..., (first - lead) * step : (last + self.reach) * step].to(scores.device)
+            if len(tile := tile[~tile.isnan().flatten(1).all(1)]):
+                scores[:, first:last] = self.whole(tile)[:, lead : lead + last - first]
+        return scores
+
+    def whole(self, samples: Tensor) -> Tensor:
+        """Return the scores (class, frame) of a record that a gap surrounds, in one pass."""
+        edge = self._sight + math.ceil(self.maps.renderer.window / self.step)
+        power = self.maps.power(F.pad(samples, (edge * self.step,) * 2, value=torch.nan))
+        return self.of_power(power, torch.zeros_like(power[:, 0, 0, 0], dtype=torch.long), 1)[
+            0, :, edge:-edge
+        ]
+
+    def of_power(self, power: Tensor, event: Tensor, n_events: int, augment: Augment | None = None) -> Tensor:
+        """Return scores (event, class, frame), given the band power of each station and its `event`."""
+        maps, say = self.maps(power, augment)
+        with full_precision(maps):
+            weighted = maps * say[:, None, None]
+            if n_events == 1:  # a plain sum, which every ONNX runtime takes
+                total, say = weighted.sum(0, keepdim=True), say.sum(0, keepdim=True)
+            else:
+                total, say = (
+                    x.new_zeros(n_events, *x.shape[1:]).index_add(0, event, x) for x in (weighted, say)
+                )
+            scores = self._along_time(total / say.clamp_min(1e-12)[:, None, None])
+            return scores.where(say[:, None] > 0, torch.nan)
+
+    def _along_time(self, maps: Tensor) -> Tensor:
+        layer, width = self.head.layer, self.shape[2]
+        maps = F.pad(maps, (width // 2, width // 2))
+        if isinstance(layer, WeightLayer):  # sliding a weight is a convolution
+            return F.conv1d(maps.flatten(1, 2), layer.full_weight().flatten(1, 2), layer.bias)
+        return layer(maps.unfold(3, width, 1).movedim(3, 1).flatten(0, 1)).unflatten(0, (len(maps), -1)).mT
+
+    def rows(self, events: Events, augment: Augment | None = None) -> Rows:
+        """Return each station's features, pooled over the event's frames."""
+        if isinstance(events, EventBatch | Tensor):
+            raise TremoraError("A frames network embeds Waveforms, as tremora.read_events gives them.")
+        return self.features.describe(Waveforms.concat(list(events)).to(self.head.mean.device))
+
+    def _new_head(self, head: nn.Module | HeadSettings | str) -> Head:
+        assert isinstance(head, HeadSettings)
+        self.head_settings = head
+        if head.factored:  # the groups' ranks are those of a larger map; lowering them loses nothing
+            head = replace(head, rank=allowed_rank(head.kind, self.shape, head.rank))  # type: ignore[arg-type]
+        return Head(head.layer(self.shape, len(self.classes)), self.shape)
+
+
+def best_mean(scores: Tensor, counts: Tensor | Sequence[int]) -> Tensor:
+    """Return the mean of each class's highest `counts` scores (event, class, frame). NaN is left out."""
+    ordered = scores.where(~scores.isnan(), -torch.inf).sort(-1, descending=True).values
+    place = torch.arange(scores.shape[-1], device=scores.device)
+    taken = (place < torch.as_tensor(counts, device=scores.device)[:, None]) & (ordered > -torch.inf)
+    return (ordered.where(taken, 0).sum(-1) / taken.sum(-1).clamp_min(1)).where(taken.any(-1), torch.nan)
