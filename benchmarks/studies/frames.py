@@ -2,7 +2,7 @@
 
 python benchmarks/studies/frames.py finch|esc10|tremor|montserrat DATA WORK [SETTING ...]
 
-DATA holds the data sets, and WORK takes the models and the scans. A model that is already there is used again.
+DATA holds the data sets, and WORK takes the models and the scans. A model that is there already is reused.
 """
 
 import argparse
@@ -25,9 +25,9 @@ from tremora.signal.preprocess import Preprocess
 def trained(catalog: Path, output: Path, recipe: str, settings: list[str], **options):
     if output.exists():
         return tremora.load(output)
-    began = time.process_time()
+    began = time.perf_counter()
     model = tremora.train(catalog, recipe, output=output, overrides=settings, **options)
-    print(f"{recipe}: trained in {time.process_time() - began:.0f} CPU s")
+    print(f"{recipe}: trained in {time.perf_counter() - began:.0f} s")
     return model
 
 
@@ -37,16 +37,16 @@ def table_of(folder: Path) -> pd.DataFrame:
 
 
 def finch(data: Path, work: Path, args: argparse.Namespace) -> None:
-    """Train on two songs of every three, and scan the others."""
+    """Train on two songs of every three, and scan the others. `--fold` chooses which."""
     table = table_of(data / "finch_continuous")
-    test = pd.factorize(table["group"])[0] % 3 == 2
+    test = pd.factorize(table["group"])[0] % 3 == args.fold % 3
     table[~test].to_csv(work / "train.csv", index=False)
     table[test].to_csv(work / "test.csv", index=False)
     model = trained(work / "train.csv", work / "model", "frames", args.settings)
-    began = time.process_time()
     files, strict = list(table[test]["path"].unique()), ["scan.tolerance_s=0.02"]
     facts = tremora.scan(model, files, reference=work / "test.csv", overrides=strict).attrs
-    speed = facts["hours"] * 3600 / (time.process_time() - began)
+    began = time.perf_counter()
+    speed = tremora.scan(model, files).attrs["hours"] * 3600 / (time.perf_counter() - began)
     print(f"{test.sum()} syllables, scanned at {speed:.0f} times real time")
     print("right class and onset:", facts["reference"]["right_class_and_onset"])
 
@@ -85,7 +85,7 @@ def quakes_in_tremor(seed: int, episodes: int, together: bool) -> tuple[obspy.St
     for at in 600 * np.arange(episodes) + rng.integers(30, 90, episodes):
         length = int(rng.integers(150, 240))
         shaking = simulate.ground_motion("tremor", rng, length * rate, rate)
-        envelope = uniform_filter1d(shaking[0, 0] ** 2, 20 * rate) ** 0.5
+        envelope = uniform_filter1d(shaking[0, 0] ** 2, 20 * rate).clip(1e-3 * shaking.var()) ** 0.5
         level = 10 ** rng.uniform(0.6, 1.3)  # over the noise, at the nearest station
         motion[..., at * rate :][..., : length * rate] += (
             level * shaking / envelope * tukey(length * rate, 0.05)

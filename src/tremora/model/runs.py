@@ -11,7 +11,7 @@ LONGEST_LEAST = 64
 """The most frames that an event needs for its full confidence."""
 
 _NEAR = 16
-REACH = _NEAR + LONGEST_LEAST // 8
+REACH = _NEAR + LONGEST_LEAST // 16
 """The frames on either side that decide whether a frame belongs to an event."""
 
 
@@ -22,7 +22,7 @@ def inside_events(p: np.ndarray, least: np.ndarray) -> np.ndarray:
     """
     inside = np.zeros(p.shape, bool)
     for k, frames in enumerate(least.tolist() if p.shape[1] else ()):
-        half = frames // 8
+        half = frames // 16  # more would fill the gap of one frame between two brief events
         smooth = np.convolve(np.nan_to_num(p[k]), np.ones(2 * half + 1) / (2 * half + 1))[half:][: p.shape[1]]
         highest = maximum_filter1d(smooth, 2 * min(frames, _NEAR) + 1, mode="constant")
         inside[k] = (smooth >= np.maximum(highest / 2, FLOOR)) & ~np.isnan(p[k])
