@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks install
+.PHONY: demo test lint benchmarks gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/tremora demo -o demo
@@ -18,6 +18,11 @@ lint: $(VENV)/.installed-dev
 
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run_all.py
+
+gpu-check: $(VENV)/.installed-dev
+	$(BIN)/tremora doctor
+	$(BIN)/pytest -q -m gpu tests/device tests/cli/test_commands.py
+	$(BIN)/python benchmarks/gpu_check.py
 
 install: $(VENV)/.installed
 

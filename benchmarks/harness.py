@@ -1,10 +1,15 @@
 """What every benchmark shares: its result, paired timing, and the table that prints them."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
+
+import psutil
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,28 @@ def best_of(*work: Callable[[], object], repeats: int = 3) -> list[float]:
             function()
             best[i] = min(best[i], time.perf_counter() - began)
     return best
+
+
+class MemoryWatch:
+    """Follows the memory of this process and its workers together, each shared page counted once."""
+
+    def __enter__(self) -> Self:
+        self.peak_gb, self._done = 0.0, threading.Event()
+        self._thread = threading.Thread(target=self._watch)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._done.set()
+        self._thread.join()
+
+    def _watch(self) -> None:
+        while True:
+            with suppress(psutil.Error):
+                sizes = [p.memory_full_info() for p in (psutil.Process(), *psutil.Process().children())]
+                self.peak_gb = max(self.peak_gb, sum(getattr(size, "pss", size.rss) for size in sizes) / 1e9)
+            if self._done.wait(0.25):
+                return
 
 
 def real_data() -> Path | None:

@@ -1,13 +1,11 @@
-"""A scan keeps pace with ObsPy, adds little to its networks' forward passes, and holds its memory.
+"""A scan keeps pace with ObsPy's trigger, and holds its memory.
 
-The data are a simulated day of three-component 100 Hz miniSEED with 500 events, and the model is the default
-recipe with random backbone weights. The filter bank uses two threads where it has them, and ObsPy one.
-Start-up (imports, loading the model, first calls) is given apart.
-Arguments choose among the parts: detect, classify, days, sound.
+The data are simulated days of three-component 100 Hz miniSEED with 500 events each, and the model is the
+default recipe. Tremora uses two cores where it has them, and ObsPy one. Start-up (imports, loading the model,
+first calls) is given apart. Arguments choose among the parts: detect, classify, days, sound, frames.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -16,11 +14,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from harness import Result, best_of, main
+from harness import MemoryWatch, Result, best_of, main
 
-RATE, DAY_S, EVENTS = 100, 86_400, 500
+RATE, DAY_S, EVENTS, DAYS = 100, 86_400, 500, 30
 CLASSES = ("LP", "VT", "hybrid", "rockfall")
-PARTS = ("detect", "classify", "days", "sound")
+PARTS = ("detect", "classify", "days", "sound", "frames")
 
 
 def write_days(folder: Path, days: int) -> None:
@@ -80,42 +78,35 @@ def detecting(model: Any, folder: Path) -> Result:
     )
 
 
-def classifying(model: Any, folder: Path) -> Result:
-    """Time the model's work in a scan, and then its networks alone on the images that they were given."""
-    import torch
-
+def further_days(model: Any, folder: Path) -> list[Result]:
+    """Time whole scans with their files and report: of one day, of five, and of a night's new day."""
     import tremora
-    from tremora.model.model import Model
-    from tremora.nn.backbone import Backbone
 
-    passes, spent = [], [0.0]
-    forward, score = Backbone.forward, Model.score
+    def scan(days: int, output: Path | None = None) -> None:
+        with tempfile.TemporaryDirectory() as new:
+            end = f"2020-01-{1 + days:02}T00:00Z"
+            tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1"])
 
-    def kept(self: Backbone, images: torch.Tensor) -> torch.Tensor:
-        passes.append((self, images))
-        return forward(self, images)
-
-    def timed(self: Model, events: Any) -> Any:
-        began = time.perf_counter()
-        scores = score(self, events)
-        spent[0] += time.perf_counter() - began
-        return scores
-
-    tremora.scan(model, folder, end="2020-01-01T00:20Z")
-    Backbone.forward, Model.score = kept, timed  # type: ignore[method-assign]
-    try:
-        tremora.scan(model, folder, end="2020-01-02T00:00Z")
-    finally:
-        Backbone.forward, Model.score = forward, score  # type: ignore[method-assign]
-    with torch.no_grad():
-        (bare,) = best_of(lambda: [network(images).sum() for network, images in passes], repeats=1)
-    detail = f"{spent[0]:.1f} s against {bare:.1f} s for {sum(len(images) for _, images in passes)} images"
-    return Result(
-        "Classifying a day's events, over the bare forward passes",
-        spent[0] / bare,
-        at_most=1.3,
-        detail=detail,
-    )
+    one, five, theirs = best_of(lambda: scan(1), lambda: scan(5), lambda: with_obspy(folder), repeats=2)
+    nights = []
+    with tempfile.TemporaryDirectory() as kept:
+        for age in (1, DAYS - 1):
+            scan(age, Path(kept))
+            nights += best_of(lambda age=age: scan(age + 1, Path(kept)), repeats=1)
+    day = (five - one) / 4
+    return [
+        Result(
+            "Each further day, scanned and classed, over ObsPy's read, band-pass and STA/LTA",
+            day / theirs,
+            at_most=3,
+            detail=f"{day:.2f} s against {theirs:.2f} s",
+        ),
+        Result(
+            f"A night's new day after {DAYS - 1} scanned days, over that after one",
+            nights[1] / nights[0],
+            detail=f"{nights[1]:.1f} s against {nights[0]:.1f} s",
+        ),
+    ]
 
 
 def in_a_new_process(model: Path, recordings: Path, warm_up: str, *ends: str) -> list[list[float]]:
@@ -130,18 +121,11 @@ def child(model: str, recordings: str, *ends: str) -> None:
 
     loaded = tremora.load(model)
     for end in ends:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, MemoryWatch() as memory:
             tremora.scan(loaded, recordings, output=folder, end=end, overrides=["scan.day_plots=1"])
-        figures.append([time.perf_counter() - began, peak_gb()])
+        figures.append([time.perf_counter() - began, memory.peak_gb])
         began = time.perf_counter()
     print(json.dumps(figures))
-
-
-def peak_gb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would count the parent's memory too
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def days(model: Path, folder: Path) -> list[Result]:
@@ -191,6 +175,43 @@ def sound(work: Path) -> Result:
     return Result("Peak memory for an hour of 96 kHz sound", whole[1], "GB", at_most=2, detail=detail)
 
 
+def frames(work: Path) -> list[Result]:
+    """Ten hours of 16 kHz sound, with a call every minute, through a briefly trained frames model."""
+    import numpy as np
+    import soundfile
+
+    import tremora
+
+    rate, rng = 16_000, np.random.default_rng(0)
+    t, rows = np.arange(rate // 2) / rate, ["path,start,end,label"]
+
+    def with_calls(seconds: int, starts: range) -> np.ndarray:
+        x = rng.normal(0, 0.01, seconds * rate)
+        for k, at in enumerate(starts):
+            x[at * rate :][: len(t)] += 0.1 * np.sin(2 * np.pi * (900, 2500)[k % 2] * t)
+        return x
+
+    soundfile.write(work / "calls.wav", with_calls(120, starts := range(1, 119, 3)), rate)
+    rows += [f"calls.wav,{at},{at + 0.5},{'ab'[k % 2]}" for k, at in enumerate(starts)]
+    (work / "calls.csv").write_text("\n".join(rows))
+    tremora.train(work / "calls.csv", "frames", output=work / "frames", overrides=["trainer.max_epochs=8"])
+    minute = with_calls(60, range(30, 31))
+    with soundfile.SoundFile(work / "night.wav", "w", rate, 1) as file:
+        for _ in range(600):
+            file.write(minute)
+    _, *runs = in_a_new_process(work / "frames", work / "night.wav", "60", "600", "3600", "36000")
+    detail = (
+        "{1[1]:.2f} GB for one hour and {0[1]:.2f} GB for ten minutes; ten hours take {2[0]:.0f} s".format(
+            *runs
+        )
+    )
+    return [
+        Result(
+            "Peak memory of a frames scan of ten hours of sound", runs[2][1], "GB", at_most=2, detail=detail
+        )
+    ]
+
+
 def run(parts: Sequence[str] = PARTS) -> list[Result]:
     import tremora
     from tremora.data.simulate import simulate_catalog
@@ -198,14 +219,15 @@ def run(parts: Sequence[str] = PARTS) -> list[Result]:
     results = []
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
-        if set(parts) - {"sound"}:
+        if set(parts) - {"sound", "frames"}:
             catalog = simulate_catalog(work / "events", 6, classes=CLASSES, sampling_rate=RATE)
-            model = tremora.train(catalog, output=work / "model", overrides=["backbone.weights=random"])
-            write_days(work / "sds", 10 if "days" in parts else 1)
+            model = tremora.train(catalog, output=work / "model")
+            write_days(work / "sds", 1 if list(parts) == ["detect"] else DAYS)
         results += [detecting(model, work / "sds")] if "detect" in parts else []
-        results += [classifying(model, work / "sds")] if "classify" in parts else []
+        results += further_days(model, work / "sds") if "classify" in parts else []
         results += days(work / "model", work / "sds") if "days" in parts else []
         results += [sound(work)] if "sound" in parts else []
+        results += frames(work) if "frames" in parts else []
     return results
 
 

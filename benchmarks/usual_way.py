@@ -76,6 +76,7 @@ def epoch(
     schedule: torch.optim.lr_scheduler.LRScheduler | None = None,
 ) -> None:
     for images, counts, target in loader:
+        images, target = (x.to(next(head.parameters()).device) for x in (images, target))
         loss = objective(head(maps(images, counts)), target) + margin * head.layer.squared_norm().sum()
         optimizer.zero_grad()
         loss.backward()

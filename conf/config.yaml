@@ -107,7 +107,7 @@ trainer:
   num_nodes: 1
   precision: auto
   max_epochs: 10
-  batch_size: 16
+  batch_size: auto  # 16 on a CPU
   traces_per_event: 3
   learning_rate: 1.0e-3
   optimizer: adam  # or adamw, sgd, or a _target_

@@ -42,4 +42,6 @@ def test_a_stored_members_network_gives_its_scores(folder):
     for name, member in model.members.items():
         with torch.no_grad():
             scores = model.network(name)(events)
-        np.testing.assert_allclose(scores, member.infer(events, torch.device("cpu"))[0], atol=1e-5, rtol=0)
+        np.testing.assert_allclose(
+            scores, member.scores(member.rows(events, torch.device("cpu"))), atol=1e-5, rtol=0
+        )

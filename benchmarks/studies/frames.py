@@ -22,7 +22,7 @@ from tremora.signal.onset import event_span
 from tremora.signal.preprocess import Preprocess
 
 
-def trained(catalog: Path, output: Path, recipe: str, settings: list[str], **options):
+def trained(catalog: Path, output: Path, recipe: str, settings: list[str], **options: Path) -> tremora.Model:
     if output.exists():
         return tremora.load(output)
     began = time.perf_counter()
@@ -62,9 +62,8 @@ def esc10(data: Path, work: Path, args: argparse.Namespace) -> None:
     clips = [np.pad(x := e.samples.flatten().numpy()[:n], (0, n - len(x))) for e in events]
     lone = model.predict(work / "test.csv")
     best = lone.filter(regex="^p_").idxmax(axis=1).str[2:]
-    print(
-        f"lone: exactly its class {np.mean(lone['predicted'] == labels):.1%}; best {np.mean(best == labels):.1%}"
-    )
+    exactly = np.mean(lone["predicted"] == labels)
+    print(f"lone: exactly its class {exactly:.1%}; best {np.mean(best == labels):.1%}")
     drawn = np.random.default_rng(0).integers(len(clips), size=(400, 2))
     pairs = [(a, b) for a, b in drawn if labels[a] != labels[b]][:300]
     wanted = [";".join(sorted([labels[a], labels[b]])) for a, b in pairs]
@@ -73,9 +72,8 @@ def esc10(data: Path, work: Path, args: argparse.Namespace) -> None:
             model.predict(clips[a] / scale(clips[a]) + clips[b] / scale(clips[b]), model.sampling_rate)
             for a, b in pairs
         ]
-        print(
-            f"{len(pairs)} mixtures, {name}: exactly both {np.mean(pd.concat(named)['predicted'] == wanted):.1%}"
-        )
+        exactly = np.mean(pd.concat(named)["predicted"] == wanted)
+        print(f"{len(pairs)} mixtures, {name}: exactly both {exactly:.1%}")
 
 
 def quakes_in_tremor(seed: int, episodes: int, together: bool) -> tuple[obspy.Stream, pd.DataFrame]:

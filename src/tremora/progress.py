@@ -25,3 +25,9 @@ def track(items: Iterable[T], description: str, total: int | None = None) -> Ite
         )
     finally:
         _showing = False
+
+
+def hide() -> None:
+    """Show no further bar in this process."""
+    global _showing
+    _showing = True

@@ -101,6 +101,8 @@ class Waveforms:
     def __getitem__(self, index: int) -> Waveforms:
         """Return one event as a batch of one, without the padding that its neighbours gave it."""
         index = range(len(self))[index]
+        if len(self) == 1 and self._tight():
+            return self
         real = self.real[index]
         stations = max(len(self.stations[index]), 1)
         components, length = (int(_extent(real.any(dim=axes))) for axes in ((0, 2), (0, 1)))
@@ -114,6 +116,10 @@ class Waveforms:
             band=(self.band[index],),
         )
 
+    def _tight(self) -> bool:
+        last = self.real[0, :, -1:, -1:]
+        return len(self.stations[0]) == len(last) and bool(last.any())
+
     @property
     def live(self) -> Tensor:
         """Which traces hold any real sample: bool (event, station, component)."""
@@ -126,8 +132,9 @@ class Waveforms:
 
     def traces(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the live traces alone: samples (trace, time), `real` (trace, time), event (trace,)."""
-        index = self.live.nonzero(as_tuple=True)
-        return self.samples[index], self.real[index], index[0]
+        rows = self.live.flatten().nonzero()[:, 0]
+        samples, real = (x.flatten(0, 2).index_select(0, rows) for x in (self.samples, self.real))
+        return samples, real, rows // self.samples.shape[1:3].numel()
 
     def keeping(self, traces: Tensor) -> Waveforms:
         """Mask every trace but those where `traces` (event, station, component) is true."""

@@ -22,7 +22,7 @@ def small():
 @pytest.fixture(scope="session")
 def calls():
     def make(listed, duration_s, seed=0):
-        """Return noise with a call for each (start, end, name). A drum is low, and a chirp high and rising."""
+        """Return noise with a call for each (start, end, name). A drum is low, and a chirp high."""
         rng = np.random.default_rng(seed)
         x = rng.normal(0, 0.005, round(duration_s * RATE))
         for start, end, name in listed:

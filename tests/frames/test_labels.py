@@ -7,9 +7,9 @@ import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.bands import in_other_bands
+from tremora.data.known import Known
 from tremora.data.mixing import known_at
 from tremora.data.simulate import simulate_recording
-from tremora.data.stretches import Known
 from tremora.io.catalogs.events import Event
 
 LISTED = [(1, 1.4, "drum"), (1.4, 1.8, "drum"), (1.6, 2, "chirp"), (4, 4.4, "chirp")]

@@ -148,7 +148,8 @@ def test_a_fitted_classifier_becomes_a_head_and_a_model_again(words, drop, catal
     overrides = [*words.split(), "features=mfcc", "calibration.folds=0", f"catalog.drop={drop}"]
     model = tremora.train(catalog, "shape_svm", overrides=overrides)
     events, table = tremora.read_events(catalog, overrides=overrides[-1:])
-    expected, network = model.members["main"].infer(events, model.device)[0], model.network()
+    member = model.members["main"]
+    expected, network = member.scores(member.rows(events, model.device)), model.network()
     np.testing.assert_allclose(network(events).detach(), expected, atol=1e-5, rtol=1e-5)
     again = Model.from_network(network, FeatureTensorDataset(events, table["label"], like=network))
     assert again.predict(catalog)["predicted"].tolist() == model.predict(catalog)["predicted"].tolist()

@@ -103,7 +103,7 @@ def test_level_follows_the_signal_to_noise_ratio():
 
 def test_frame_power_matches_scipy():
     x = quake(stations=1, n=1024, onset=300)[0, 0].double()
-    power, valid = frame_power(x, whole(x), 64, 16)
+    power, valid = frame_power(x, whole(x), 64, 16, np.eye(33))
     frames = np.lib.stride_tricks.sliding_window_view((x[0] / x.abs().max()).numpy(), 64)[8::16]
     expected = signal.periodogram(frames, window="hann", detrend=False, return_onesided=False)[1][:, :33]
     np.testing.assert_allclose(power[0][:, valid[0, 0]].T, expected * 3 / 8, rtol=1e-8)

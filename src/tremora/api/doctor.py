@@ -20,7 +20,7 @@ from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.storage import LIBRARIES
 from tremora.nn.backbone import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures
-from tremora.nn.devices import choose_precision, kernel_fault
+from tremora.nn.devices import choose_precision, computing, kernel_fault, torchaudio_fault
 from tremora.nn.losses import HingeLoss
 from tremora.nn.network import EventNetwork, Layout
 from tremora.signal.preprocess import Preprocess
@@ -53,6 +53,8 @@ def facts() -> dict[str, str]:
     for extra, module in _EXTRAS.items():
         present = importlib.util.find_spec(module) is not None
         found[f"extra {extra}"] = "installed" if present else f'missing: pip install ".[{extra}]"'
+    if fault := torchaudio_fault():
+        found["torchaudio"] += f" {fault}. Only encoders of speech need it"
     found["cache"] = str(cache_folder())
     found["cpu"] = (
         f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}, "
@@ -92,9 +94,10 @@ def compare(device: torch.device) -> list[Check]:
     for name, (compute, tolerance) in _computations().items():
         results, seconds = [], []
         for place in (torch.device("cpu"), device):
-            compute(place)  # the first call loads kernels
-            began = time.perf_counter()
-            results.append(compute(place).detach().cpu().double().nan_to_num())
+            with computing("scoring"):
+                compute(place)  # the first call loads kernels
+                began = time.perf_counter()
+                results.append(compute(place).detach().cpu().double().nan_to_num())
             seconds.append(time.perf_counter() - began)
         difference = float((results[0] - results[1]).abs().max() / results[0].abs().max())
         checks.append(Check(name, difference, tolerance, seconds[0], seconds[1]))
@@ -129,7 +132,6 @@ def _computations() -> dict[str, tuple[Callable[[torch.device], Tensor], float]]
         points = torch.tensor(DiffusionMap(device=str(device)).fit_transform(X[:, 0, 0, :3] * [3, 2, 1]))
         return torch.cdist(points, points)  # a coordinate's sign is arbitrary
 
-    # Convolutions on recent GPUs round to TF32, which has three decimal digits.
     return {
         "preprocessing": (lambda device: preprocess(raw.to(device)).samples, 1e-3),
         "spectrograms": (lambda device: deep.spectrogram.describe(events.to(device)).values, 1e-2),

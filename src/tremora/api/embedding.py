@@ -15,6 +15,7 @@ from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import build
 from tremora.config.compose import merged
+from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.feature_files import SUFFIXES, write_features
 from tremora.model.inputs import Inputs
@@ -83,6 +84,7 @@ class Embedder:
         return _in_blocks(embeddings(self.representation, self.inputs, self.call.run().device))
 
 
+@naming_unread()
 def embed(
     inputs: Paths,
     model: Model | str | Path | None = None,

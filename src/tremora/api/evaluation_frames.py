@@ -1,4 +1,4 @@
-"""One run of an evaluation of `recipe=frames`: folds divide stretches of recording, and rows follow theirs."""
+"""One run of an evaluation of `recipe=frames`, whose folds divide stretches of recording."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from tremora.api.evaluation_run import EvaluationRun
 from tremora.api.frames import open_stretches
 from tremora.api.training import open_training
 from tremora.config.build import settings_of
-from tremora.data.stretches import Known, Stretch
+from tremora.data.known import Known
+from tremora.data.stretches import Stretch
 from tremora.errors import TremoraError, log
 from tremora.evaluation import checks
 from tremora.evaluation.duplicates import exact_copies
@@ -152,5 +153,5 @@ class FrameEvaluationRun(EvaluationRun):
                 shown(partition.test) - set(self.model.classes if self.model else shown(partition.train))
             )
         ]
-        text = f"Training had no example of a class that was scored, which counts as misses: {', '.join(lacking)}."
+        text = f"Training had no example of these classes, which count as misses: {', '.join(lacking)}."
         return [("unseen_classes", text)] if lacking else []

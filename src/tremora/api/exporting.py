@@ -25,8 +25,8 @@ _TOLERANCE = 1e-3
 def export(model: Model | str | Path, output: str | Path) -> None:
     """Write the spectrogram, backbone, fusion over traces, head and calibration as one ONNX graph.
 
-    The graph takes one event's preprocessed traces or, of a frames model, a record of any length. It is run in ONNX Runtime and compared with PyTorch
-    before the file is kept.
+    The graph takes one event's preprocessed traces or, of a frames model, a record of any length. It is run
+    in ONNX Runtime and compared with PyTorch before the file is kept.
     """
     output = check_output(output, suffixes=[".onnx"])
     runtime = import_extra("onnxruntime", "onnx")

@@ -61,7 +61,7 @@ def open_stretches(
     for label in sorted({label for event in events for label in event.labels}):
         if LABEL_JOINER in label or label == UNKNOWN:
             raise TremoraError(
-                f'{", ".join(as_list(catalog))}: "{label}" cannot name one class of a frames model. If it is a '
+                f'{", ".join(as_list(catalog))}: "{label}" cannot name a class of a frames model. If it is a '
                 "list, set catalog.label_separator='\";\"'; otherwise change it with catalog.rename."
             )
     cut, given = call.settings("cut"), member.preprocess.sampling_rate

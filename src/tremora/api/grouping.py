@@ -21,6 +21,7 @@ from tremora.monitor.similar.families import Cuts, find_families
 from tremora.monitor.similar.queries import is_whole_file
 from tremora.monitor.similar.settings import FamilySettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
+from tremora.nn.devices import computing
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
 _LAG = 0.3  # of the window
@@ -49,10 +50,11 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
         raise TremoraError(
             f"None of the {len(events)} events can be read. {next(iter(inputs.failures.values()))}"
         )
-    cuts = Cuts.of(inputs.event_set, band, round(lag_s * band.rate), settings.max_stations, device)
-    log.info(f"Correlating {band} at {', '.join(cuts.stations)}.")
     times = np.array([r.event.start if r.event.utc else r.start for r in records], float)
-    found = find_families(cuts, np.argsort(times, kind="stable"), settings, call.seed, device)
+    with computing("searching"):
+        cuts = Cuts.of(inputs.event_set, band, round(lag_s * band.rate), settings.max_stations, device)
+        log.info(f"Correlating {band} at {', '.join(cuts.stations)}.")
+        found = find_families(cuts, np.argsort(times, kind="stable"), settings, call.seed, device)
     columns = {
         "family": pd.array([number or None for number in found.family.tolist()], "Int64"),
         "correlation": found.correlation.round(4),

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tremora.model.inputs import Inputs
     from tremora.model.model import Model
     from tremora.model.recipe import Recipe, RunSettings
+    from tremora.monitor.cluster import Cluster
     from tremora.monitor.settings import AlertSettings
 
 _HOOKS = ("command", "webhook")
@@ -66,6 +67,7 @@ class Invocation(ComposedConfig):
         super().__init__(overrides, base, options.get("config"), options.get("config_dir"))
         self._link: Link | None = None
         self._unit: str | None = None
+        self._named_device = False
         self._config_file = config if isinstance(config := options.get("config"), str | Path) else None
 
     @classmethod
@@ -92,8 +94,18 @@ class Invocation(ComposedConfig):
 
     def run(self, folder: Path | None = None) -> RunSettings:
         from tremora.model.recipe import RunSettings
+        from tremora.nn.devices import device_name
 
-        return RunSettings(self.seed, self.settings("trainer"), folder)
+        run = RunSettings(self.seed, self.settings("trainer"), folder)
+        if not self._named_device:
+            self._named_device = True
+            log.info(f"Computing on {device_name(run.device)}.")
+        return run
+
+    def cluster(self, scheduler: str | None, workers: int | None) -> Cluster | None:
+        from tremora.monitor.cluster import Cluster
+
+        return Cluster(scheduler, workers, self.settings("trainer").accelerator) if scheduler else None
 
     def name_idle(self, section: str, idle: Iterable[str], because: str) -> None:
         """Give a notice of the user's settings that are among a section's `idle` keys, or lie below one."""
@@ -160,17 +172,19 @@ class Invocation(ComposedConfig):
 
         return self._linked(read_inputs(as_list(inputs), self.settings("catalog")), inputs)
 
-    def open(self, events: Sequence[Event], model: Model | None = None) -> Inputs:
-        """Decode events as `model` expects them or, with none, as the config and the data suggest."""
+    def open(self, events: Sequence[Event], model: Model | None = None, scoring: bool = False) -> Inputs:
+        """Decode events as `model` expects them or, with none, as the config and the data suggest.
+
+        With `scoring`, the model scores them on the way, and their samples are not kept.
+        """
         from tremora.model.inputs import Inputs
         from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
         usual = model and (model.sampling_rate, model.card.around_s)
         window_s = self.config["preprocess"].get("window_s")
-        inputs = Inputs.read(
-            events, self.reader, *self.settings("cut").chosen(events, self.reader, window_s, usual)
-        )
-        if not inputs.readable:
+        rate, around_s = self.settings("cut").chosen(events, self.reader, window_s, usual)
+        inputs = Inputs.read(events, self.reader, rate, around_s, model if scoring else None)
+        if not inputs.records:
             reason = next(iter(inputs.failures.values()), "")
             raise TremoraError(f"None of the {len(events)} events can be read. {reason}")
         inputs.note_long_recordings(sum(model.card.cut_s) if model else None)

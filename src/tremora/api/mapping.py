@@ -18,6 +18,7 @@ from tremora.explore.mapping import Correlation, EventMap, correlations, make_ma
 from tremora.explore.settings import MapSettings
 from tremora.io.tables import format_time, write_csv, write_rows
 from tremora.model.model import Model
+from tremora.nn.devices import computing
 from tremora.pages.map import write_map_page
 from tremora.pages.traces import settings_band
 
@@ -50,14 +51,15 @@ def map_events(
     settings: MapSettings = call.settings("map")
     axis, labels = next(iter(representation.modes().items()))
     views = len(labels) if axis == "component" else 1
-    event_map = make_map(
-        survey.features.reshape(len(survey.features), views, -1),
-        settings,
-        has_views=views > 1,
-        scale=survey.member.scale,
-        seed=call.seed,
-        device=str(call.run().device),
-    )
+    with computing("searching"):
+        event_map = make_map(
+            survey.features.reshape(len(survey.features), views, -1),
+            settings,
+            has_views=views > 1,
+            scale=survey.member.scale,
+            seed=call.seed,
+            device=str(call.run().device),
+        )
     table = _table(survey, event_map, settings)
     if folder is not None:
         columns = catalog_columns(survey.events.records)

@@ -58,7 +58,7 @@ def predict(
         check_output(output, inputs, [".csv"])
     call, model = Invocation.using(load(model), **options)
     events = call.read_inputs(inputs)
-    table = model.table(call.open(events, model))
+    table = model.table(call.open(events, model, scoring=True))
     if folder and format and not launcher_rank():
         several = is_frames(model.recipe)
         named = [

@@ -16,6 +16,7 @@ from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.training import discard
 from tremora.config.build import as_list, settings_of
 from tremora.config.registry import build_part
+from tremora.config.unread import NETWORK, naming_unread, reading
 from tremora.data.events import spread
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_folder
@@ -37,6 +38,7 @@ from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import DataSummary, Waveforms
 
 
+@naming_unread()
 def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Options]) -> Path:
     """Pretrain a backbone without labels, and return the folder that `backbone.weights` takes.
 
@@ -80,6 +82,7 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
 
 def _network_member(call: Invocation, simulated: bool) -> tuple[Preprocess, DeepFeatures]:
     """Return the preprocessing and the features of the recipe's first member, with every layer learning."""
+    reading().read |= {"recipe", NETWORK}
     member = next(iter(Recipe.from_config(call.config).members.values()))
     features = build_part("features", member.features)
     if not isinstance(features, DeepFeatures):

@@ -166,7 +166,9 @@ def _scan(
         log.info(f"Detecting with {plan}.")
         _name_idle(call, plan, follow, scheduler, bool(reference))
         forget_renamed(store, scanner)
-        listed = listed and [e for e in listed if not _is_background(e.label, call, plan)]
+        if listed:
+            noise = {label for label in {e.label for e in listed} if _is_background(label, call, plan)}
+            listed = [e for e in listed if e.label not in noise]
         places = scoring.place(listed, source) if listed and source.sites() else None
         if feed:
             announce, write = _announcer(on_event), results.update
@@ -178,7 +180,7 @@ def _scan(
             except KeyboardInterrupt:
                 log.info("Stopped. The same command carries on from here.")
         else:
-            scan_archive(store, scanner, settings, first, last, scheduler)
+            scan_archive(store, scanner, settings, first, last, call.cluster(scheduler, settings.workers))
         if listed is not None and places is None:
             places = scoring.place(listed, source) if listed else []
         return results.finish(places)

@@ -22,6 +22,7 @@ from tremora.config.build import settings_of
 from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.cache import digest
+from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
 from tremora.io.recordings.live import Span
 from tremora.io.recordings.sources import Site, Source
@@ -31,7 +32,6 @@ from tremora.model.representation import Representation, adapted_member
 from tremora.model.storage import model_digest
 from tremora.monitor.archive import asked_spans
 from tremora.monitor.bulletin.events import as_text, event_id
-from tremora.monitor.bulletin.outputs import write_annotations
 from tremora.monitor.reading import BandAssembler, usual_rate
 from tremora.monitor.similar import features, matching
 from tremora.monitor.similar.hits import Candidates, Hit, best_hits
@@ -150,7 +150,7 @@ class _Search:
         }
         index = self._index(place, identity, matcher, rate, disposable=True)
         log.info(f"Correlating {band} on {len(templates.channels)} channels.")
-        chunks = index.update(matcher, self.spans, self.scheduler, settings.workers)
+        chunks = index.update(matcher, self.spans, call.cluster(self.scheduler, settings.workers))
         return matcher.candidates(index, chunks)
 
     def by_features(self, model: Model | None) -> Iterator[Candidates]:
@@ -183,7 +183,7 @@ class _Search:
         for query, vector in zip(self.queries, vectors, strict=True):
             self._check_fit(query, vector, rate, window_s)
         log.info(f"Comparing the features of windows of {window_s:.3g} s, every {hop / rate:.3g} s.")
-        chunks = index.update(describer, self.spans, self.scheduler, settings.workers)
+        chunks = index.update(describer, self.spans, call.cluster(self.scheduler, settings.workers))
         return describer.candidates(index, chunks, vectors)
 
     def _representation(

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from tremora import __version__
 from tremora.cli.arguments import split_overrides
 from tremora.cli.output import messages_to_stderr
+from tremora.cli.process import own_the_process
 from tremora.errors import TremoraError, suggest
 
 COMMANDS = {
@@ -39,6 +40,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit status 0 means done, and 2 a mistake in the input or the call."""
+    if argv is None:
+        own_the_process()
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label's accents must not end a run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")

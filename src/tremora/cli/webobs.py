@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from tremora.cli.output import messages_to_stderr
+from tremora.cli.process import own_the_process
 from tremora.errors import TremoraError
 
 
@@ -31,6 +32,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Standard output holds the JSON and nothing else. On a mistake it is empty, and the status is 2."""
+    if argv is None:
+        own_the_process()
     args = _parser().parse_args(argv)
     try:
         if not (0 <= args.second < 61 and 0 < args.duration <= 86_400):

@@ -9,6 +9,8 @@ from tremora.errors import log
 
 TRAINING = "training"
 """Marks a call that trains, and so reads all of a recipe and of `trainer`."""
+NETWORK = "network"
+"""Marks a call that trains a network and no classifier."""
 
 _FOR_TRAINING = (
     *("classifier", "reduce", "head", "loss", "augment", "calibration", "self_training", "max_per_class"),
@@ -46,7 +48,7 @@ def naming_unread() -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
-    read = record.read - {"trainer"}
+    read = record.read if NETWORK in record.read else record.read - {"trainer"}
     if read & {"recipe", TRAINING}:
         read |= {*_FOR_FEATURES, "spectrogram", "backbone", "pooling"}
     if TRAINING in read:

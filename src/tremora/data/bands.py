@@ -1,4 +1,4 @@
-"""Examples for a model that filters each event to its own band, so that the band does not give the class away."""
+"""Examples for a model that filters each event to its own band, lest the band give the class away."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ COPY_OF = "other_band_of"
 def in_other_bands(events: list[Event], background: str, seed: int) -> list[Event]:
     """Return background examples: events, and noise, as they sound in the band of another class.
 
-    Each class's bands get as many of both as the class has events, where there are that many. An event is never
+    Each class's bands get as many of both as the class has events, if there are enough. An event is never
     taken in a band that it, or another at that time, reaches into.
     """
     rng, bands, taken = np.random.default_rng(seed), defaultdict(list), [[event.band] for event in events]
@@ -41,10 +41,12 @@ def in_other_bands(events: list[Event], background: str, seed: int) -> list[Even
             ):
                 wanted[noise] -= 1
                 changes = {"label": background, "band": band, "extra": {**event.extra, COPY_OF: event.id}}
-                added.append(replace(event, id=f"{event.id} in the band of {name}", **changes))  # type: ignore[arg-type]
+                added.append(replace(event, id=f"{event.id} in the band of {name}", **changes))
     if added:
         log.info(
-            f'Added {len(added)} examples of the class "{background}": other sounds and noise in each class\'s '
+            f'Added {len(added)} examples of the class "{background}":'
+            " other sounds and noise in each class's "
+            ""
             "band. background.other_bands=false leaves them out."
         )
     return added

@@ -13,13 +13,17 @@ import torch
 from tremora.errors import TremoraError, log
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import BY_CHOICE, Finding
 from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
+from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
 T = TypeVar("T")
+
+_WRITTEN_AT_ONCE = 1 << 24  # bytes
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,45 +82,12 @@ class EventSet(Sequence[Waveforms]):
         `around_s` is the cut, in seconds before and after, for events that have a start and no end.
         """
         opened = cls([], {}, reader, sampling_rate, around_s, Cache(cache_folder() / "events"))
-        code = code_digest(type(reader).__module__), code_digest(__name__)
-        records, lowest = [], sampling_rate
-        for position, event in enumerate(track(events, "Reading events")):
-            try:
-                cut = around_s if event.start is not None and event.end is None else None
-                key = digest(code, reader.fingerprint(event), sampling_rate, cut, event.band)
-                entry = opened._entry(event, key)
-            except TremoraError as error:
-                opened.failures[position] = str(error)
-                log.warning(f"{event.origin}: event {event.id} is left out. {error}")
-                continue
-            reader.assembler.tell(map(Finding._make, entry["left_out"]))  # also when read from the cache
-            lowest = min(lowest, entry["lowest_rate"])
-            records.append(
-                Record(
-                    event,
-                    position,
-                    key,
-                    entry["content"],
-                    entry["start"],
-                    entry["samples"].shape[-1] / sampling_rate,
-                    tuple(entry["stations"]),
-                    entry["samples"].shape[2],
-                    entry["unit"],
-                    tuple(entry["notes"]),
-                    entry["lead_s"],
-                )
-            )
-        if lowest < 0.99 * sampling_rate:
-            log.warning(
-                f"Some traces are sampled at {lowest:.6g} Hz, below the {sampling_rate:.6g} Hz in use. "
-                f"They are resampled, and hold nothing above {lowest / 2:.4g} Hz."
-            )
-        if noted := [r for r in records if r.notes]:
-            log.warning(
-                f"{len(noted)} of {len(events)} events have notes, such as {noted[0].event.id}: "
-                f"{noted[0].notes[0].rstrip('.')}. `tremora inspect` lists them."
-            )
-        return replace(opened, records=records)
+        ledger = Ledger(events, reader, sampling_rate)
+        parts = runs_of(events)
+        for part in track(ahead(opened._headings, parts, reads_apart(reader)), "Reading events", len(parts)):
+            for heading in part:
+                ledger.add(heading)
+        return replace(opened, records=ledger.close(), failures=ledger.failures)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -129,10 +100,10 @@ class EventSet(Sequence[Waveforms]):
         if isinstance(index, slice):
             return self.subset(range(len(self))[index])
         record = self.records[index]
-        samples = torch.from_numpy(self._entry(record.event, record.key)["samples"])
+        samples = self._entry(record.event, record.key)["samples"]
         return Waveforms(
-            samples.nan_to_num(),
-            ~samples.isnan(),
+            torch.from_numpy(samples).nan_to_num(),
+            torch.from_numpy(~np.isnan(samples)),
             self.sampling_rate,
             (record.stations,),
             (record.start,),
@@ -165,22 +136,109 @@ class EventSet(Sequence[Waveforms]):
     def _entry(self, event: Event, key: str) -> State:
         entry = self.cache.get(key)
         if entry is None:
-            reading = self.reader.read(event, self.sampling_rate, self.around_s)
-            w = reading.waveforms
-            samples = w.samples.where(w.real, torch.nan).numpy()
-            entry = {
-                "samples": samples,
-                "stations": list(w.stations[0]),
-                "start": w.start[0],
-                "unit": w.unit,
-                "notes": list(reading.notes),
-                "lead_s": reading.lead_s,
-                "left_out": [list(f) for f in reading.findings if f.kind in BY_CHOICE],
-                "lowest_rate": reading.lowest_rate,
-                "content": digest(samples, w.stations, w.unit, event.band, self.sampling_rate),
-            }
-            self.cache.put(key, entry)
+            self.cache.put(key, entry := self._decoded(event))
         return entry
+
+    def _decoded(self, event: Event) -> State:
+        reading = read_quietly(self.reader, event, self.sampling_rate, self.around_s)
+        samples = reading.samples[None].copy()
+        samples[~reading.real[None]] = np.nan
+        content = digest(samples, (reading.stations,), reading.unit, event.band, self.sampling_rate)
+        return heading_of(reading) | {"samples": samples, "content": content}
+
+    def _headings(self, events: Sequence[Event]) -> list[State | str]:
+        """Bring events into the cache, and return each entry without its samples, or why there is none."""
+        code = code_digest(type(self.reader).__module__), code_digest(__name__)
+        headings: list[State | str] = []
+        new: dict[str, State] = {}
+        for event in events:
+            try:
+                cut = self.around_s if event.start is not None and event.end is None else None
+                key = digest(code, self.reader.fingerprint(event), self.sampling_rate, cut, event.band)
+                entry = self.cache.get(key) or new.setdefault(key, self._decoded(event))
+                headings.append({name: entry[name] for name in entry if name != "samples"} | {"key": key})
+            except TremoraError as error:
+                headings.append(str(error))
+            if sum(entry["samples"].nbytes for entry in new.values()) > _WRITTEN_AT_ONCE:
+                self.cache.put_many(new)
+                new = {}
+        self.cache.put_many(new)
+        return headings
+
+
+class Ledger:
+    """Takes the events of a catalogue in order as they are decoded, and says what there is to say of them."""
+
+    def __init__(self, events: Sequence[Event], reader: EventReader, sampling_rate: float) -> None:
+        self.events, self.reader, self.rate, self._lowest = events, reader, sampling_rate, sampling_rate
+        self.records: list[Record] = []
+        self.failures: dict[int, str] = {}
+
+    def add(self, heading: State | str) -> None:
+        """Take what `heading_of` gave for the next event, or why it cannot be read."""
+        event = self.events[position := len(self.records) + len(self.failures)]
+        if isinstance(heading, str):
+            self.failures[position] = heading
+            log.warning(f"{event.origin}: event {event.id} is left out. {heading}")
+            return
+        self.reader.assembler.tell(map(Finding._make, heading["left_out"]))
+        self._lowest = min(self._lowest, heading["lowest_rate"])
+        self.records.append(
+            Record(
+                event,
+                position,
+                heading.get("key", ""),
+                heading.get("content", ""),
+                heading["start"],
+                heading["length"] / self.rate,
+                tuple(heading["stations"]),
+                heading["components"],
+                heading["unit"],
+                tuple(heading["notes"]),
+                heading["lead_s"],
+            )
+        )
+
+    def close(self) -> list[Record]:
+        if self._lowest < 0.99 * self.rate:
+            log.warning(
+                f"Some traces are sampled at {self._lowest:.6g} Hz, below the {self.rate:.6g} Hz in use. "
+                f"They are resampled, and hold nothing above {self._lowest / 2:.4g} Hz."
+            )
+        if noted := [r for r in self.records if r.notes]:
+            log.warning(
+                f"{len(noted)} of {len(self.events)} events have notes, such as {noted[0].event.id}: "
+                f"{noted[0].notes[0].rstrip('.')}. `tremora inspect` lists them."
+            )
+        return self.records
+
+
+def read_quietly(reader: EventReader, event: Event, rate: float, around_s: tuple[float, float]) -> Reading:
+    """Read an event, and leave it to the `Ledger` to name what was left out: once, whoever read it."""
+    reader.assembler.tells = False
+    try:
+        return reader.read(event, rate, around_s)
+    finally:
+        reader.assembler.tells = True
+
+
+def heading_of(reading: Reading) -> State:
+    return {
+        "stations": list(reading.stations),
+        "components": reading.samples.shape[1],
+        "length": reading.samples.shape[2],
+        "start": reading.start,
+        "unit": reading.unit,
+        "notes": list(reading.notes),
+        "lead_s": reading.lead_s,
+        "left_out": [list(f) for f in reading.findings if f.kind in BY_CHOICE],
+        "lowest_rate": reading.lowest_rate,
+    }
+
+
+def reads_apart(reader: EventReader) -> bool:
+    """Whether several processes may read at once. A service is asked by one."""
+    return not (reader.source and reader.source.services)
 
 
 def spread(items: Sequence[T], most: int) -> Iterator[T]:

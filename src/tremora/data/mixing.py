@@ -15,7 +15,8 @@ from torch.utils.data import Dataset
 
 from tremora.data.augment import Augment
 from tremora.data.events import EventSet, Record
-from tremora.data.stretches import Box, Known, Stretch
+from tremora.data.known import Known
+from tremora.data.stretches import Box, Stretch
 from tremora.data.traces import EventBatch, draw_traces
 from tremora.features.sliding import SlidingSpectrogram
 from tremora.progress import track
@@ -83,7 +84,7 @@ def known_at(record: Record, classes: Sequence[str], times: np.ndarray, step_s: 
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    """One stretch, whose band power (station, column, statistic, band) lies in a file from the value `first` on.
+    """One stretch, whose band power (station, column, statistic, band) lies in a file from `first` on.
 
     Attributes:
         known: (class, column).

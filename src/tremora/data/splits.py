@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
 from tremora.errors import log
 
@@ -57,6 +56,8 @@ def grouped_folds(y: np.ndarray, groups: np.ndarray | None, n_folds: int, seed: 
     There are fewer where the groups, or the events of the largest class, are fewer; none if only one.
     With no `seed` nothing is drawn, for estimators that have no random state.
     """
+    from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold  # predicting needs none of it
+
     n_groups = len(y if groups is None else np.unique(groups))
     if seed is None:
         return _dealt(y, np.arange(len(y)) if groups is None or n_groups < 2 else groups, n_folds)

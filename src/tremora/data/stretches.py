@@ -6,13 +6,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tremora.data.events import EventSet
+from tremora.data.known import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Known
 from tremora.data.sampling import Span, file_span
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import LABEL_JOINER, Event
@@ -22,21 +22,9 @@ from tremora.io.recordings.sound import played_seconds, true_seconds
 from tremora.signal.onset import CLEAR_DB, event_span, signal_level
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, Preprocess
 
-FRAMES_PER_EVENT, FRAMES_PER_CLIP = 8, 64
-
 _CONTEXT, _LONGEST, _QUIET = 48, 512, 128  # frames: around a box, in a stretch, in one of background
 _FEWEST_QUIET = 50
 _NAMED = 5
-
-
-class Known(IntEnum):
-    """What is known of a class at one time. In a mixture of two recordings, the higher value holds."""
-
-    ABSENT = 0
-    UNSURE = 1
-    SOMEWHERE = 2
-    """It is in this clip, but not necessarily at this time."""
-    PRESENT = 3
 
 
 class Box(NamedTuple):
@@ -105,7 +93,7 @@ class Annotations:
         )
         if placed and self.complete:
             log.warning(
-                "Time with no box counts as background, in each file that has a box and from a bulletin's first "
+                "Time with no box counts as background, in each file with a box and from a bulletin's first "
                 "event to its last. If some events are not listed, set classifier.unlabelled=ignore."
             )
         busy, quiet = [], []
@@ -160,7 +148,7 @@ class Annotations:
             yield Stretch.of(event, boxes, rows=(event,))
 
     def _placed(self, events: list[Event]) -> tuple[Event, list[Span], list[tuple[Event, Box]]] | None:
-        """Return a recording as one of its events, the times that it covers, and its boxes in true seconds."""
+        """Return a recording as one of its events, the times it covers, and its boxes in true seconds."""
         like, files = events[0], self.reader.files(events[0])
         times = np.array([(e.start, e.end) for e in events], float)
         if not files:
@@ -301,5 +289,5 @@ def _name(events: Sequence[Event], what: str, outcome: str) -> None:
         named = "; ".join(event.origin or event.id for event in events[:_NAMED])
         more = f"; and {len(events) - _NAMED} more" if len(events) > _NAMED else ""
         log.warning(
-            f"{len(events)} {'box is' if len(events) == 1 else 'boxes are'} {what} ({named}{more}). {outcome}."
+            f"{len(events)} {'boxes are' if len(events) > 1 else 'box is'} {what} ({named}{more}). {outcome}."
         )

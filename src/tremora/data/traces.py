@@ -15,8 +15,9 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from tremora.io.cache import Cache
 from tremora.progress import track
-from tremora.signal.onset import trace_weight
+from tremora.signal.conditioned import Conditioned
 from tremora.signal.preprocess import Preprocess
+from tremora.signal.processes import ahead, runs_of
 from tremora.waveforms import Waveforms
 
 
@@ -44,17 +45,21 @@ class TraceStore:
         n_samples = preprocess.n_samples
         if n_samples is None:
             raise ValueError("A network needs one fixed window.")
+
+        def packed(some: Sequence[int]) -> tuple[list[list[int]], list[float], np.ndarray]:
+            batch = Conditioned([events[i][0] for i in some], preprocess).windows(preprocess)
+            traces, stations = batch.shared, [live.nonzero()[:, 0].tolist() for live in batch.live]
+            return stations, traces.weight.tolist(), traces.samples.where(traces.real, torch.nan).numpy()
+
         path, index = cache.path(key, ".data"), cache.get(key)
         if index is None or not cache.file(key):
-            stations, weights = [], []
+            stations, weights = list[list[int]](), list[float]()
             with cache.new_file(key) as temporary, temporary.open("wb") as file:
-                for event in track(events, "Preprocessing"):
-                    event = preprocess(event)
-                    samples, real, _ = event.traces()
-                    stations.append(event.live.nonzero()[:, 1].tolist())
-                    if len(samples):
-                        weights.extend(trace_weight(samples, real, preprocess.rate).tolist())
-                        file.write(samples.where(real, torch.nan).numpy().tobytes())
+                parts = runs_of(range(len(events)), 8)
+                for own, weight, traces in track(ahead(packed, parts), "Preprocessing", len(parts)):
+                    stations += own
+                    weights += weight
+                    file.write(traces.tobytes())
             index = {
                 "count": np.array([len(s) for s in stations]),
                 "station": np.array([s for event in stations for s in event], np.int32),

@@ -26,8 +26,8 @@ SHORTCUTS = {
     "stations": ("The list of stations alone", "The model may be telling sites apart: try split=stations"),
     "band": (
         "The frequency band alone",
-        "With preprocess.event_band a model can learn the band and not the sound, and the scores of boxes flatter "
-        "it. Check it on a scan with --reference, or use recipe=frames",
+        "With preprocess.event_band a model can learn the band and not the sound, and the scores of boxes "
+        "flatter it. Check it on a scan with --reference, or use recipe=frames",
     ),
 }
 """For each, its name in a sentence, and what to do."""

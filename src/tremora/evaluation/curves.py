@@ -39,7 +39,7 @@ def class_curve(scores: np.ndarray, right: np.ndarray, n_true: int | None = None
 
 
 def detection_scores(n_right: int, n_true: int, n_named: int) -> dict[str, Any]:
-    """Return the recall, the precision and the F1 of `n_right` among `n_true` events and `n_named` answers."""
+    """Return the recall, precision and F1 of `n_right` among `n_true` events and `n_named` answers."""
     return {
         "f1": 2 * n_right / (n_true + n_named) if n_true + n_named else None,
         "recall": n_right / n_true if n_true else None,

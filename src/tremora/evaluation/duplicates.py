@@ -13,6 +13,7 @@ from tremora.data.events import EventSet
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.learn.manifold.neighbors import nearest
 from tremora.progress import track
+from tremora.signal.processes import ahead, runs_of
 from tremora.waveforms import Waveforms
 
 _BANDS = 256
@@ -105,7 +106,9 @@ def _unit(x: np.ndarray) -> np.ndarray:
 
 
 def _alike(events: EventSet) -> set[tuple[int, int]]:
-    ripples = np.stack([_ripples(events[i]) for i in track(range(len(events)), "Looking for duplicates")])
+    runs = runs_of(events)
+    parts = ahead(lambda some: np.stack([_ripples(event) for event in some]), runs)
+    ripples = np.concatenate(list(track(parts, "Looking for duplicates", len(runs))))
     points = torch.from_numpy(
         _unit(ripples - ripples.mean(0))
     )  # the mean is what the stations themselves add

@@ -9,13 +9,14 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tremora.errors import TremoraError, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
-from tremora.signal.onset import added_noise, event_span, frame_power, moving_mean, noise_level, trace_weight
+from tremora.signal.conditioned import live_traces
+from tremora.signal.onset import Hearing, added_noise, frame_power, moving_mean, noise_level
+from tremora.signal.passes import as_numbers, in_passes
 from tremora.waveforms import DataSummary, Waveforms
 
 Measure = Literal["spectrum", "timing", "sharpness", "onset", "peak", "duration", "level"]
@@ -25,7 +26,6 @@ _SHARES = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9)  # of a band's energy
 _AFTER_ONSET = (-8, 0, 4, 8, 16, 32, 64, 128, 256)  # the edges of stretches, in steps
 _AROUND_PEAK = (-64, -32, -16, -6, 6, 16, 32, 64, 128)
 _LAGS = (2, 5, 15)  # steps over which a rise is measured
-_SAMPLES_PER_PASS = 1 << 18
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -59,26 +59,28 @@ class BandFeatures(FeatureSet):
         return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
 
     def describe(self, waveforms: Waveforms) -> Rows:
-        samples, real, event = waveforms.traces()
-        rate, n = waveforms.sampling_rate, samples.shape[-1]
-        settings = self._resolved(rate, n)
-        if not len(samples):
-            return Rows(samples.new_zeros(0, len(settings.names())), event, len(waveforms))
-        size = max(_SAMPLES_PER_PASS // n, 1)
-        parts = list(zip(samples.split(size), real.split(size), strict=True))
-        values = torch.cat([settings.measure(*part) for part in parts])
-        return Rows(values, event, len(waveforms), torch.cat([trace_weight(*part, rate) for part in parts]))
+        traces = live_traces(waveforms)
+        settings = self._resolved(waveforms.sampling_rate, traces.samples.shape[-1])
+        if not len(traces):
+            return Rows(traces.samples.new_zeros(0, len(settings.names())), traces.event, len(waveforms))
+        values = in_passes(settings.measure, traces.samples, traces.real, *traces.hearing.trace_span())
+        return Rows(values, traces.event, len(waveforms), traces.weight)
 
-    def measure(self, samples: Tensor, real: Tensor) -> Tensor:
-        """Return (trace, feature) for traces (trace, time). Call it on an adapted feature set."""
-        return torch.cat([values.flatten(1) for values, _ in self._measures(samples, real)], 1)
+    def measure(self, samples: Tensor, real: Tensor, *span: Tensor) -> Tensor:
+        """Return (trace, feature) for traces (trace, time), given their onsets and ends if those are known.
+
+        Call it on an adapted feature set.
+        """
+        return torch.cat([values.flatten(1) for values, _ in self._measures(samples, real, *span)], 1)
 
     def names(self) -> list[str]:
         silence = torch.zeros(1, 1)
         measures = self._measures(silence, silence.bool())
         return [" ".join(words) for _, axes in measures for words in product(*axes)]
 
-    def _measures(self, samples: Tensor, real: Tensor) -> Iterator[tuple[Tensor, list[list[str]]]]:
+    def _measures(
+        self, samples: Tensor, real: Tensor, *span: Tensor
+    ) -> Iterator[tuple[Tensor, list[list[str]]]]:
         """Yield values (trace, ...), each with the words that name them along their axes."""
         rate, step_s = self.sampling_rate, self.step_s
         if rate is None or step_s == "auto":
@@ -96,7 +98,7 @@ class BandFeatures(FeatureSet):
         power, noise = (torch.cat([x, x.sum(1, keepdim=True)], 1) for x in (power, noise))
         smooth = _smoothed(power, 5)
         excess = (smooth - 2 * noise).clamp_min(0) + 1e-3 * noise
-        onset, end = (at // hop for at in event_span(samples[:, None, None], real[:, None, None], rate))
+        onset, end = (at // hop for at in span or Hearing(samples, real, rate).trace_span())
         bands = [*_hertz(broad), "all bands"]
         if "timing" in self.measures:
             spans, delays, peak = _timing(excess, smooth)
@@ -149,10 +151,9 @@ def _band_power(
     samples: Tensor, real: Tensor, centres: np.ndarray, hop: int, max_snr_db: float | None
 ) -> tuple[Tensor, Tensor]:
     """Return power (trace, band, frame) and noise (trace, band, 1). `centres` are in cycles per sample."""
-    power, valid = frame_power(samples, real, 4 * hop, hop)
-    power = power.new_tensor(filter_bank(centres, np.fft.rfftfreq(4 * hop))) @ power
-    noise = noise_level(power, valid)
-    power = power.where(valid, noise) + 1e-3 * noise
+    power, valid = frame_power(samples, real, 4 * hop, hop, filter_bank(centres, np.fft.rfftfreq(4 * hop)))
+    noise, there = noise_level(power, valid), as_numbers(valid, power)
+    power = (power * there).addcmul(1 - there + 1e-3, noise)
     if max_snr_db is None:
         return power, noise
     added = added_noise(_smoothed(power, 5), noise, max_snr_db)
@@ -160,7 +161,7 @@ def _band_power(
 
 
 def _smoothed(power: Tensor, n: int) -> Tensor:
-    return moving_mean(power, torch.ones_like(power[:1, :1], dtype=torch.bool), n)
+    return moving_mean(power, None, n)
 
 
 def _spectrum(power: Tensor, noise: Tensor) -> Tensor:
@@ -172,28 +173,31 @@ def _spectrum(power: Tensor, noise: Tensor) -> Tensor:
 def _timing(excess: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the times between shares of energy, each band's delay behind the sum, and its time to peak."""
     arrived = excess.cumsum(-1)
-    times = torch.stack([(arrived < share * arrived[..., -1:]).sum(-1) for share in _SHARES], -1)
-    times = times.to(excess.dtype)
+    times = torch.searchsorted(arrived, arrived[..., -1:] * arrived.new_tensor(_SHARES)).to(excess.dtype)
     delays = times[:, :-1, 1::2] - times[:, -1:, 1::2]
     return times.diff().log1p(), (delays / 4).asinh(), ((smooth.argmax(-1) - times[:, -1:, 0]) / 4).asinh()
 
 
 def _sharpness(power: Tensor, smooth: Tensor, excess: Tensor, noise: Tensor) -> Tensor:
     energy = excess.sum(-1, keepdim=True)
-    crests = [(x / energy).amax(-1).log10() for x in (power, smooth)]
+    crests = [(x.amax(-1) / energy[..., 0]).log10() for x in (power, smooth)]
     concentration = (excess / energy).square().sum(-1).log10()
 
-    def change(x: Tensor, lag: int) -> Tensor:
-        level = F.pad((x / noise + 1).log10(), (lag, 0), mode="replicate")
-        return level[..., lag:] - level[..., :-lag]
-
-    changes = [change(x, lag) for x, lag in zip((power, smooth, smooth), _LAGS, strict=True)]
-    return torch.stack([*crests, concentration, *(c.amax(-1) for c in changes), -changes[-1].amin(-1)], -1)
+    most = _LAGS[-1]
+    sharp, level = (torch.cat([x[..., :1].expand(-1, -1, most), x], -1) + noise for x in (power, smooth))
+    changes = [
+        x[..., most:] / x[..., most - lag : -lag] for x, lag in zip((sharp, level, level), _LAGS, strict=True)
+    ]
+    steepest = [*(c.amax(-1).log10() for c in changes), -changes[-1].amin(-1).log10()]
+    return torch.stack([*crests, concentration, *steepest], -1)
 
 
 def _stretch_levels(power: Tensor, noise: Tensor, anchor: Tensor, edges: Sequence[int]) -> Tensor:
     """Return the log mean power (trace, band, stretch) between `edges`, counted in frames from `anchor`."""
-    time = torch.arange(power.shape[-1], device=power.device) - anchor[:, None]
-    inside = torch.stack([(time >= a) & (time < b) for a, b in pairwise(edges)], -1).to(power.dtype)
-    count = inside.sum(1, keepdim=True)
-    return (power @ inside / count.clamp_min(1)).where(count > 0, noise).log10()
+    offsets, frames = np.arange(edges[0], edges[-1]), power.shape[-1]
+    stretches = power.new_tensor(np.stack([(offsets >= a) & (offsets < b) for a, b in pairwise(edges)], -1))
+    time = anchor[:, None, None] + torch.arange(edges[0], edges[-1], device=power.device)
+    inside = as_numbers((time >= 0) & (time < frames), power)
+    near = power.gather(-1, time.clamp(0, frames - 1).expand(-1, power.shape[1], -1)) * inside
+    count = inside @ stretches
+    return (near @ stretches / count.clamp_min(1)).where(count > 0, noise).log10()

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Literal, Self, get_args
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-import torchaudio
 from torch import Tensor, nn
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.features.base import FeatureSet, Rows
-from tremora.signal.onset import added_noise, masked_quantile, trace_weight
+from tremora.signal.conditioned import live_traces
+from tremora.signal.onset import added_noise, masked_quantile
+from tremora.signal.passes import as_numbers, full_precision, in_passes
+from tremora.signal.spectra import banded_power
 from tremora.waveforms import DataSummary, Waveforms
 
 Scale = Literal["linear", "log", "mel"]
@@ -92,12 +93,13 @@ class Spectrogram(FeatureSet):
         return np.geomspace(low + knee, high + knee, self.height) - knee
 
     def describe(self, waveforms: Waveforms) -> Rows:
-        samples, real, event = waveforms.traces()
+        traces = live_traces(waveforms)
+        samples = traces.samples
         settings = self._resolved(waveforms.sampling_rate, samples.shape[-1])
-        images = samples.new_zeros(len(samples), len(self.channels), self.height, self.width)
-        if len(samples):
-            images = settings.renderer(samples.shape[-1]).to(samples.device)(samples, real)
-        return Rows(images, event, len(waveforms), trace_weight(samples, real, waveforms.sampling_rate))
+        images = samples.new_zeros(0, len(self.channels), self.height, self.width)
+        if len(traces):
+            images = in_passes(settings.renderer(samples.shape[-1]).to(samples.device), samples, traces.real)
+        return Rows(images, traces.event, len(waveforms), traces.weight)
 
     def modes(self) -> dict[str, list[str]]:
         return {
@@ -190,9 +192,7 @@ class SpectrogramRenderer(nn.Module):
         self.levels, self.sharp, self.channels, self.db_range = levels, sharp, tuple(channels), db_range
 
     def forward(self, samples: Tensor, real: Tensor) -> Tensor:
-        # Power spans more orders of magnitude than half precision holds.
-        exact = torch.autocast(samples.device.type, enabled=False) if _autocasts(samples) else nullcontext()
-        with exact:
+        with full_precision(samples):
             level, noise = self.levels(samples.float(), real)
             images = {name: self._channel(name, level, noise) for name in set(self.channels) - {"sharp"}}
             if self.sharp is not None:
@@ -212,6 +212,7 @@ class BandLevels(nn.Module):
 
     bank: Tensor
     columns: Tensor
+    taper: Tensor
 
     def __init__(
         self,
@@ -230,8 +231,7 @@ class BandLevels(nn.Module):
         before = (window - self.hop) // 2
         self.padding = (before, (frames - 1) * self.hop + window - n_samples - before)
         self.tail = frames * self.hop - n_samples
-        self.stft = torchaudio.transforms.Spectrogram(window, hop_length=self.hop, power=None, center=False)
-        self.stft.register_buffer("window", self.stft.window, persistent=False)
+        self.register_buffer("taper", torch.hann_window(window), persistent=False)
         edges, starts = np.linspace(0, n_samples / self.hop, width + 1), np.arange(frames)[:, None]
         shared = np.maximum(np.minimum(starts + 1, edges[1:]) - np.maximum(starts, edges[:-1]), 0)
         for name, matrix in (("bank", bank / window), ("columns", shared / shared.sum(0))):
@@ -243,9 +243,8 @@ class BandLevels(nn.Module):
         Both are in dB relative to the square of the trace's largest sample.
         """
         x = samples / samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-        spectrum = torch.view_as_real(self.stft(F.pad(x, self.padding)))
-        power = self.bank @ (spectrum[..., 0].square() + spectrum[..., 1].square())
-        covered = F.pad(real.to(x.dtype), (0, self.tail)).unflatten(-1, (-1, self.hop)).mean(-1)[:, None]
+        power = banded_power(F.pad(x, self.padding), self.taper, self.hop, self.bank)
+        covered = F.pad(as_numbers(real, x), (0, self.tail)).unflatten(-1, (-1, self.hop)).mean(-1)[:, None]
         power, covered = power @ self.columns, covered @ self.columns
         noise = masked_quantile(power, covered > 0.9 * covered.amax(-1, keepdim=True), _NOISE_QUANTILE)
         power = power + (1 - covered).clamp_min(0) * noise
@@ -253,7 +252,3 @@ class BandLevels(nn.Module):
             added = added_noise(power, noise + _FLOOR, self.max_snr_db)
             power, noise = power + added, noise + added
         return 10 * (power + _FLOOR).log10(), 10 * (noise + _FLOOR).log10()
-
-
-def _autocasts(x: Tensor) -> bool:
-    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)

@@ -5,7 +5,7 @@ Each call opens the file anew, so threads, forked workers and other runs can sha
 
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -13,6 +13,7 @@ NAME = "entries-1.sqlite"
 
 _SAME_USE_S = 3600  # a read is written down no more often, or every read would be a write
 _SCHEMA = """
+PRAGMA page_size = 16384;
 PRAGMA auto_vacuum = FULL;
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS uses (key TEXT PRIMARY KEY, used REAL, size INTEGER) WITHOUT ROWID;
@@ -22,27 +23,42 @@ COMMIT;
 
 
 def read(folder: Path, key: str) -> bytes | None:
+    return read_many(folder, [key])[0]
+
+
+def read_many(folder: Path, keys: Sequence[str]) -> list[bytes | None]:
     with suppress(sqlite3.Error), _opened(folder) as db:
-        found = db.execute(
-            "SELECT data, used FROM blobs JOIN uses USING (key) WHERE key = ?", [key]
-        ).fetchall()
-        for data, used in found:
-            if time.time() - used > _SAME_USE_S:
-                with suppress(sqlite3.OperationalError), db:  # a cache that is read-only still serves
-                    db.execute("UPDATE uses SET used = ? WHERE key = ?", [time.time(), key])
-            return bytes(data)
-    return None
+        query, now = "SELECT data, used FROM blobs JOIN uses USING (key) WHERE key = ?", time.time()
+        found = [(db.execute(query, [key]).fetchall() or [(None, now)])[0] for key in keys]
+        if stale := [
+            (now, key) for key, (_, used) in zip(keys, found, strict=True) if now - used > _SAME_USE_S
+        ]:
+            with suppress(sqlite3.OperationalError), db:  # a cache that is read-only still serves
+                db.executemany("UPDATE uses SET used = ? WHERE key = ?", stale)
+        return [data for data, _ in found]
+    return [None] * len(keys)
+
+
+def held(folder: Path, keys: Sequence[str]) -> list[bool]:
+    with suppress(sqlite3.Error), _opened(folder) as db:
+        return [bool(db.execute("SELECT 1 FROM uses WHERE key = ?", [key]).fetchall()) for key in keys]
+    return [False] * len(keys)
 
 
 def write(folder: Path, key: str, data: bytes, beside: int = 0) -> None:
-    """Store `data`, which has `beside` more bytes in a file of its own. Raises OSError or sqlite3.Error."""
+    write_many(folder, {key: data}, beside)
+
+
+def write_many(folder: Path, entries: Mapping[str, bytes], beside: int = 0) -> None:
+    """Store entries that have `beside` more bytes in a file of their own. Raises OSError or sqlite3.Error."""
     folder.mkdir(parents=True, exist_ok=True)
     with _opened(folder, "rwc") as db:
         if not db.execute("PRAGMA schema_version").fetchall()[0][0]:
             db.executescript(_SCHEMA)
+        sizes = [(key, time.time(), len(data) + beside) for key, data in entries.items()]
         with db:
-            db.execute("REPLACE INTO blobs VALUES (?, ?)", [key, data])
-            db.execute("REPLACE INTO uses VALUES (?, ?, ?)", [key, time.time(), len(data) + beside])
+            db.executemany("REPLACE INTO blobs VALUES (?, ?)", entries.items())
+            db.executemany("REPLACE INTO uses VALUES (?, ?, ?)", sizes)
 
 
 def uses(folder: Path) -> list[tuple[float, int, str]]:

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -104,29 +104,31 @@ class Cache:
         return eviction.data_path(self.folder, key).with_suffix(suffix)
 
     def get(self, key: str) -> State | None:
-        data = blobs.read(self.folder, key) or b""
-        if len(data) < 12 or zlib.crc32(memoryview(data)[4:]) != int.from_bytes(data[:4], "little"):
-            return None
-        split = 12 + int.from_bytes(data[4:12], "little")
-        header = json.loads(data[12:split])
-        if header["version"] != _VERSION:
-            return None
-        return join_arrays(header["state"], safetensors.numpy.load(data[split:]))
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Sequence[str]) -> list[State | None]:
+        return [_unpacked(data or b"") for data in blobs.read_many(self.folder, keys)]
+
+    def has(self, keys: Sequence[str]) -> list[bool]:
+        """Return which keys have an entry, without reading or checking it."""
+        return blobs.held(self.folder, keys)
 
     def put(self, key: str, state: State, beside: int = 0) -> None:
         """Store `state`, which stands for `beside` more bytes. If the disk refuses, say so and go on."""
-        arrays: dict[str, np.ndarray] = {}
-        header = json.dumps({"version": _VERSION, "state": split_arrays(state, arrays)}).encode()
-        body = len(header).to_bytes(8, "little") + header + safetensors.numpy.save(arrays)
+        self.put_many({key: state}, beside)
+
+    def put_many(self, states: Mapping[str, State], beside: int = 0) -> None:
+        if not (packed := {key: _packed(state) for key, state in states.items()}):
+            return
         try:
-            blobs.write(self.folder, key, zlib.crc32(body).to_bytes(4, "little") + body, beside)
+            blobs.write_many(self.folder, packed, beside)
         except (OSError, sqlite3.Error):
             log.warning(
                 f"{self.folder}: the cache cannot be written, so this run is slower. "
                 "Free some space, or set TREMORA_CACHE to another folder."
             )
         root, before = self.folder.parent, _written[self.folder]
-        _written[self.folder] += len(body) + beside
+        _written[self.folder] += sum(map(len, packed.values())) + beside
         step = eviction.limit() // 20 + 1  # the size is checked at a run's first entry, and then this often
         if (not before or before // step < _written[self.folder] // step) and root == cache_folder():
             eviction.trim(root)
@@ -148,6 +150,23 @@ class Cache:
                 eviction.hold(path)
                 return path
         return None
+
+
+def _packed(state: State) -> bytes:
+    arrays: dict[str, np.ndarray] = {}
+    header = json.dumps({"version": _VERSION, "state": split_arrays(state, arrays)}).encode()
+    body = len(header).to_bytes(8, "little") + header + safetensors.numpy.save(arrays)
+    return zlib.crc32(body).to_bytes(4, "little") + body
+
+
+def _unpacked(data: bytes) -> State | None:
+    if len(data) < 12 or zlib.crc32(memoryview(data)[4:]) != int.from_bytes(data[:4], "little"):
+        return None
+    split = 12 + int.from_bytes(data[4:12], "little")
+    header = json.loads(data[12:split])
+    if header["version"] != _VERSION:
+        return None
+    return join_arrays(header["state"], safetensors.numpy.load(data[split:]))
 
 
 def _checksum(path: Path) -> int:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import torch
 from sklearn.utils.extmath import randomized_svd
+from torch import Tensor
 
 from tremora.learn.scaling import Scaler
 from tremora.state import State
@@ -29,29 +30,37 @@ class Novelty:
         self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
         return self._place(X)
 
-    def score(self, X: np.ndarray) -> np.ndarray:
+    def score(self, X: np.ndarray | Tensor) -> np.ndarray:
+        """Score rows, on their own device."""
         return self._distance(X) / self.unit_ if self.unit_ > 0 else np.zeros(len(X))
 
     def _place(self, X: np.ndarray) -> Self:
         X = X[:: -(-len(X) // _MOST_REFERENCES)]
         self.scaler_ = Scaler().fit(X)
         rank = max(min(_COMPONENTS, len(X) // 4, X.shape[1]), 1)
-        self.components_ = randomized_svd(self._standard(X), rank, n_iter=2, random_state=0)[2]
-        self.references_ = self._coordinates(X)
+        self.components_ = randomized_svd(self._standard(X).numpy(), rank, n_iter=2, random_state=0)[2]
+        self.references_ = self._coordinates(X).numpy()
         return self
 
-    def _standard(self, X: np.ndarray) -> np.ndarray:
+    def _standard(self, X: np.ndarray | Tensor) -> Tensor:
         # A feature that is almost always zero would otherwise decide alone whenever it is not.
-        return self.scaler_.transform(X).clip(-_CLIP, _CLIP)
+        return self.scaler_.scaled(X if isinstance(X, Tensor) else torch.tensor(X)).clamp_(-_CLIP, _CLIP)
 
-    def _coordinates(self, X: np.ndarray) -> np.ndarray:
+    def _coordinates(self, X: np.ndarray | Tensor) -> Tensor:
         X = self._standard(X)
-        inside = X @ self.components_.T
-        return np.column_stack([inside, np.linalg.norm(X - inside @ self.components_, axis=1)])
+        components = torch.tensor(self.components_).to(X.device, X.dtype)
+        inside = X @ components.T
+        return torch.column_stack([inside, (X - inside @ components).norm(dim=1)])
 
-    def _distance(self, X: np.ndarray) -> np.ndarray:
-        k = min(_NEIGHBOURS, len(self.references_))
-        return np.partition(cdist(self._coordinates(X), self.references_), k - 1)[:, :k].mean(1)
+    def _distance(self, X: np.ndarray | Tensor) -> np.ndarray:
+        points = self._coordinates(X).double()
+        distances = torch.cdist(points, torch.tensor(self.references_).to(points.device, points.dtype))
+        return (
+            distances.topk(min(_NEIGHBOURS, len(self.references_)), largest=False)
+            .values.mean(1)
+            .cpu()
+            .numpy()
+        )
 
     def export_state(self) -> State:
         return {

@@ -1,8 +1,10 @@
 """Standardisation of rows of any shape, with missing values taken as the training mean."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tremora.state import State
 
@@ -18,8 +20,9 @@ class Scaler:
         self.kind = kind
 
     def fit(self, X: np.ndarray) -> Self:
-        present = ~np.isnan(X)
-        count = np.maximum(present.sum(0), 1)
+        missing = np.isnan(X)
+        present: Any = ~missing if missing.any() else True  # sums without a mask are several times as fast
+        count = len(X) if present is True else np.maximum(present.sum(0), 1)
         self.mean_ = np.add.reduce(X, axis=0, dtype=np.float64, where=present) / count
         # Relative to each value's size, so that squares of m/s neither underflow nor pass for constant.
         size = np.maximum(np.fmax.reduce(np.abs(X), axis=0, initial=0), np.finfo(np.float32).tiny)
@@ -31,14 +34,18 @@ class Scaler:
         self.scale_ = np.where(deviation > 0, deviation, np.inf)  # a constant says nothing: it maps to zero
         return self
 
-    def transform(self, X: np.ndarray, keep_missing: bool = False) -> np.ndarray:
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return self.scaled(torch.tensor(X)).numpy()
+
+    def scaled(self, X: Tensor, keep_missing: bool = False) -> Tensor:
+        """Transform rows on their own device."""
         if X.shape[1:] != self.mean_.shape:
-            raise ValueError(f"Expected rows of shape {self.mean_.shape}, but got {X.shape[1:]}.")
-        mean = self.mean_.astype(X.dtype)
+            raise ValueError(f"Expected rows of shape {self.mean_.shape}, but got {tuple(X.shape[1:])}.")
+        mean, scale = (torch.tensor(x, dtype=X.dtype).to(X.device) for x in (self.mean_, self.scale_))
         if self.kind == "none":
-            return X if keep_missing else np.where(np.isnan(X), mean, X)
-        X = (X - mean) / self.scale_.astype(X.dtype)
-        return X if keep_missing else np.nan_to_num(X, copy=False)
+            return X if keep_missing else X.where(~X.isnan(), mean)
+        X = (X - mean).div_(scale)
+        return X if keep_missing else X.nan_to_num_()
 
     def export_state(self) -> State:
         return {"mean": self.mean_, "scale": self.scale_}

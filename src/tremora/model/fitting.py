@@ -14,13 +14,14 @@ from tremora.data.splits import event_groups, grouped_folds, trainable
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings
 from tremora.learn.fusion import Fusion
+from tremora.model.batches import fill_cache
 from tremora.model.card import Card
 from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
 from tremora.model.model import Model
-from tremora.model.presence import faintest_db, levels_db
+from tremora.model.presence import faintest_db, level_of
 from tremora.model.recipe import Recipe, RunSettings
 from tremora.model.representation import adapted_member
-from tremora.signal.onset import event_onset
+from tremora.signal.conditioned import Conditioned
 from tremora.signal.preprocess import Preprocess
 from tremora.state import Storable
 from tremora.waveforms import DataSummary
@@ -88,6 +89,8 @@ def fit_model(
     if parent is not None:
         parent.check_unit(data.unit)
         recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
+    frozen = [m.representation for m in members.values() if m.recipe.classifier["name"] != "network"]
+    fill_cache(labelled, [*frozen, level_of(next(iter(members.values())).recipe.preprocess)], run.device)
     scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
     model = calibrated_model(recipe, members, scores, y, classes, labelled, run, background)
     guessed = 0
@@ -140,7 +143,8 @@ def calibrated_model(
         cut_s=cut_s,
         around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,
     )
-    levels = levels_db(events, next(iter(members.values())).recipe.preprocess, run.device)
+    level = level_of(next(iter(members.values())).recipe.preprocess)
+    levels = level.rows(events, run.device).values[:, 0].numpy()
     faintest = faintest_db(
         levels, y, len(classes), classes.index(card.background) if card.background else None
     )
@@ -207,9 +211,6 @@ def _self_train(
 def _cut(events: EventSet, data: DataSummary) -> tuple[float, float]:
     """Measure how much record the training events have before their onset and after it."""
     conditioning = Preprocess(window_s=None).adapted(data)
-    onsets_s = [
-        int(event_onset(event.samples, event.real, event.sampling_rate)) / event.sampling_rate
-        for event in map(conditioning, spread(events, 25))
-    ]
-    before = float(np.median(onsets_s))
+    onsets = [Conditioned([event], conditioning).spans[0, 0] for event in spread(events, 25)]
+    before = float(np.median(onsets)) / conditioning.rate
     return round(before, 3), round(data.duration_s - before, 3)

@@ -16,9 +16,9 @@ from scipy.special import expit
 
 from tremora.data.events import EventSet, Record
 from tremora.data.frame_module import FrameDataModule
+from tremora.data.known import FRAMES_PER_CLIP, Known
 from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
 from tremora.data.splits import event_groups, grouped_share
-from tremora.data.stretches import FRAMES_PER_CLIP, Known
 from tremora.errors import TremoraError, log
 from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
@@ -146,7 +146,7 @@ def _least(boxes: list, name: str, step_s: float) -> int:
 
 
 def rarest_class(records: Sequence[Record], classes: Sequence[str]) -> np.ndarray:
-    """Return a number for each stretch, for splits to keep in proportion. Background comes after the classes."""
+    """Return a number for each stretch, for splits to keep in proportion. Background comes last."""
     seen = Counter(label for record in records for label in record.event.labels)
     rarest = (min(record.event.labels, key=seen.__getitem__, default=None) for record in records)
     return np.array([len(classes) if name is None else classes.index(name) for name in rarest])
@@ -212,7 +212,7 @@ def _crops(
         (hiss / hiss[:, 0].median(0).values).numpy(),
         maps.renderer.emphasis,
         maps.stride,
-        run.trainer.batch_size,
+        run.trainer.events_per_step(run.device),
         settings.mixing,
         settings.augment,
         run.trainer.traces_per_event,

@@ -26,7 +26,7 @@ from tremora.model.recipe import MemberRecipe
 from tremora.model.runs import LONGEST_LEAST
 from tremora.model.scores import Scores
 from tremora.nn.deep_features import module_state, state_tensors
-from tremora.nn.devices import memory_advice, seeded
+from tremora.nn.devices import computing, seeded
 from tremora.nn.frames import FrameFeatures, FrameNetwork, with_gaps
 from tremora.nn.heads import HeadSettings
 from tremora.nn.network import Layout
@@ -78,14 +78,14 @@ class FrameMember(Member):
 
     @torch.no_grad()
     def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-        with memory_advice():
+        with computing("scoring"):
             scores = [self.net.to(device)(events[i]).cpu() for i in track(range(len(events)), "Classifying")]
         return torch.cat([torch.empty(0, self.n_classes), *scores]).double().numpy(), np.zeros(len(events))
 
     @torch.no_grad()
     def frames(self, samples: torch.Tensor, device: torch.device) -> np.ndarray:
         """Return the scores (class, frame) of samples (station, component, time), both NaN in gaps."""
-        with memory_advice():
+        with computing("scoring"):
             return self.net.to(device).slide(samples).cpu().double().numpy()
 
     def calibrated(self, scores: np.ndarray) -> np.ndarray:
@@ -190,7 +190,7 @@ class FrameModel(Model):
     def traces(
         self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
     ) -> Iterator[np.ndarray]:
-        """Yield each event's samples (station, component, time), NaN in gaps, as the ONNX graph takes them."""
+        """Yield each event's samples (station, component, time), NaN in gaps, for the ONNX graph."""
         inputs = self._open(x, sampling_rate, waveforms, inventory)
         readable = iter(_AtRate(inputs.readable, self))
         for position in range(len(inputs.events)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import obspy
 
@@ -14,8 +14,13 @@ from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.model.streaming import scored_as_read
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import Waveforms
+
+if TYPE_CHECKING:
+    from tremora.model.model import Model
+    from tremora.model.scores import Scores
 
 Cutting = tuple[float, tuple[float, float]]
 """A sampling rate, and the seconds before and after a start that has no end."""
@@ -60,17 +65,30 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Every event that was asked for; the data and records of the readable ones; why the others are not."""
+    """Every event that was asked for; the data and records of the readable ones; why the others are not.
+
+    Events that were scored as they were read have `scores`, batch by batch, and their data are not kept.
+    """
 
     events: Sequence[Event]
     readable: Sequence[Waveforms]
     records: Sequence[Record]
     failures: dict[int, str]
+    scores: Sequence[Scores] = ()
 
     @classmethod
     def read(
-        cls, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
+        cls,
+        events: Sequence[Event],
+        reader: EventReader,
+        rate: float,
+        around_s: tuple[float, float],
+        scorer: Model | None = None,
     ) -> Inputs:
+        """Decode events into the cache or, given a `scorer`, straight into that model."""
+        if scorer is not None:
+            ledger, scores = scored_as_read(scorer, events, reader, rate, around_s)
+            return cls(events, (), ledger.close(), ledger.failures, scores)
         readable = EventSet.open(events, reader, rate, around_s)
         return cls(events, readable, readable.records, readable.failures)
 
@@ -102,6 +120,7 @@ def open_inputs(
     sampling_rate: float,
     unit: str,
     around_s: tuple[float, float],
+    scorer: Model | None = None,
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
     x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
@@ -110,7 +129,7 @@ def open_inputs(
     if several and all(isinstance(item, str | os.PathLike) for item in items):
         events, link = follow_links(read_inputs(items, CatalogSettings()), items)
         reader = reader if link == Link() else relinked(reader, link, unit)
-        inputs = Inputs.read(events, reader, sampling_rate, around_s)
+        inputs = Inputs.read(events, reader, sampling_rate, around_s, scorer)
     elif several and all(isinstance(item, obspy.Stream) for item in items):
         inputs = _in_memory([_read(reader, stream, sampling_rate) for stream in items])
     else:

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 from tremora.data.events import EventSet
-from tremora.data.splits import Fold
-from tremora.errors import TremoraError
+from tremora.data.splits import Fold, by_turns, capped
+from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.novelty import Novelty
+from tremora.model.batches import Batch, is_own
 from tremora.model.inputs import Inputs
 from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.model.representation import Representation
@@ -25,6 +26,8 @@ from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
     from tremora.nn.network import EventNetwork
+
+_HELD_STATIONS = 12_000  # summed over the events whose rows a streaming classifier holds in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,14 @@ class TrainingSet:
     groups: np.ndarray
     folds: Sequence[Fold]
     classes: Sequence[str]
+
+    def subset(self, indices: np.ndarray) -> TrainingSet:
+        """Return the events at rising `indices`, in the folds that they were in."""
+        folds = [tuple(np.flatnonzero(np.isin(indices, side)) for side in fold) for fold in self.folds]
+        whole = [(train, test) for train, test in folds if len(train) and len(test)]
+        return TrainingSet(
+            self.events.subset(indices), self.y[indices], self.groups[indices], whole, self.classes
+        )
 
 
 class Member:
@@ -49,24 +60,54 @@ class Member:
         self.novelty = Novelty()
         self.summary: dict[str, Any] = {}
 
+    @property
+    def is_own(self) -> bool:
+        """Whether all of its parts are Tremora's."""
+        table = getattr(self, "table", None)
+        parts = [table.reducer, table.classifier] if table else []
+        return all(map(is_own, [*parts, *self.representation.sets.values()]))
+
+    @property
+    def pooled(self) -> bool:
+        """Whether an event's rows are averaged before they are scored."""
+        return self.recipe.fusion == "features"
+
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
-        """Train, and return each event's held-out scores (event, class); NaN where there are none."""
-        rows = self.rows(examples.events, run.device)
-        self.novelty.fit(embedding(rows), examples.folds)
-        self.table, held_out = fit_table(self.recipe, self.n_classes, rows, examples, run)
+        """Train, and return each event's held-out scores (event, class); NaN where there are none.
+
+        A classifier that can stream takes its scale and its held-out scores from a sample of a large
+        catalogue, and is then solved over all of it.
+        """
+        everyone = np.arange(len(examples.y))
+        traces = np.array([len(record.stations) for record in examples.events.records])
+        kept = sample = everyone
+        if traces.sum() > _HELD_STATIONS and TableClassifier(self.recipe, self.n_classes, run).streams:
+            kept = np.sort(capped(everyone, examples.y, self.recipe.max_per_class, run.seed))
+            order = by_turns(kept, examples.y, run.seed)
+            sample = np.sort(order[traces[order].cumsum() <= _HELD_STATIONS])
+        some = examples.subset(sample)
+        rows = self.rows(some.events, run.device)
+        self.novelty.fit(embedding(rows), some.folds)
+        held_out = np.full((len(everyone), self.n_classes), np.nan)
+        self.table, held_out[sample] = fit_table(self.recipe, self.n_classes, rows, some, run)
+        if len(sample) < len(kept):
+            log.info(f"Calibrated on {len(sample):,} events. Now solving for all {len(kept):,}.")
+            rows_per_event, rows = len(rows.event) / len(sample), None  # type: ignore[assignment]
+            batches = self.representation.batches(examples.events.subset(kept), run.device, self.pooled)
+            self.table.refit(batches, examples.y[kept], rows_per_event)
         return held_out
 
     def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
-        return self.representation.rows(events, device, pooled=self.recipe.fusion == "features")
+        return self.representation.rows(events, device, self.pooled)
 
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(rows)
 
-    def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
+    def judge(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Return scores (event, class) and novelty (event,), both NaN for an event with no usable trace."""
-        rows = self.rows(events, device)
+        rows = self.representation.of_batch(batch, self.pooled)
         scores = self.scores(rows)
-        return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(embedding(rows)))
+        return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(rows.pooled().flatten(1)))
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         """Return a copy of the member as a module with the same scores."""
@@ -134,15 +175,20 @@ class InheritedMember(Member):
         self.table, held_out = fit_table(self._BRIDGE, self.n_classes, rows, examples, run)
         return held_out
 
-    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
-        return self.source.rows(events, device)
+    @property
+    def is_own(self) -> bool:
+        return self.source.is_own
+
+    @property
+    def pooled(self) -> bool:
+        return self.source.pooled
 
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(self._as_rows(self.source.scores(rows)))
 
-    def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-        # What was new to the earlier model says nothing about this one.
-        return self.scores(self.rows(events, device)), np.full(len(events), np.nan)
+    def judge(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        scores = self.scores(self.representation.of_batch(batch, self.pooled))
+        return scores, np.full(len(scores), np.nan)  # what was new to the earlier model says nothing here
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         from tremora.model.table_head import table_head

@@ -18,17 +18,16 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.recordings.reader import EventReader, RecordingSettings
 from tremora.learn.fusion import Fusion
+from tremora.model.batches import Batch, in_batches
 from tremora.model.card import Card
 from tremora.model.decision import NO_SIGNAL, UNKNOWN, Decision
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member, embeddings
-from tremora.model.presence import levels_db, size_allowance
+from tremora.model.presence import level_of, size_allowance
 from tremora.model.recipe import Recipe
-from tremora.model.representation import SharedWork
 from tremora.model.scores import Scores, prediction_table
 from tremora.model.storage import check_free, write_model
 from tremora.nn.devices import choose_device
-from tremora.progress import track
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.waveforms import Waveforms
@@ -37,8 +36,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from tremora.nn.network import EventNetwork
-
-_EVENTS_AT_ONCE = 128
 
 
 @dataclass(eq=False, repr=False)
@@ -86,7 +83,7 @@ class Model:
             waveforms: where the recordings are, for a catalogue that does not say.
             inventory: station metadata, for a model trained in m/s.
         """
-        return self.table(self._open(x, sampling_rate, waveforms, inventory))
+        return self.table(self._open(x, sampling_rate, waveforms, inventory, self))
 
     def embed(
         self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
@@ -190,20 +187,22 @@ class Model:
 
     def score(self, events: Sequence[Waveforms]) -> Scores:
         """Score decoded events, each a `Waveforms` of one."""
-        raw = np.full((len(self.members), len(events), len(self.classes)), np.nan)
-        novelty = np.full((len(self.members), len(events)), np.nan)
-        levels = np.full(len(events), np.inf)
-        for part in track(list(_parts(len(events))), "Classifying"):
-            some = events[part]
-            for unit in (
-                {r.unit for r in some.records} if isinstance(some, EventSet) else {e.unit for e in some}
-            ):
-                self.check_unit(unit)
-            shared = SharedWork(some)
-            for m, member in enumerate(self.members.values()):
-                raw[m, part], novelty[m, part] = member.infer(shared, self.device)
-            if self.faintest_db is not None:
-                levels[part] = levels_db(shared, self._preprocess, self.device)
+        for unit in (
+            {r.unit for r in events.records} if isinstance(events, EventSet) else {e.unit for e in events}
+        ):
+            self.check_unit(unit)
+        members = list(self.members.values())
+        level = [] if self.faintest_db is None else [level_of(self._preprocess)]
+
+        def judged(batch: Batch) -> np.ndarray:
+            columns = [np.column_stack(member.judge(batch)) for member in members]
+            return np.hstack([*columns, *(own.of_batch(batch).values.cpu().numpy() for own in level)])
+
+        representations, width = [member.representation for member in members] + level, len(self.classes) + 1
+        batches = in_batches(judged, events, representations, self.device, "Classifying", self.scores_apart)
+        table = np.concatenate([np.empty((0, len(members) * width + len(level))), *batches])
+        by_member = table[:, : len(members) * width].reshape(-1, len(members), width).swapaxes(0, 1)
+        raw, novelty, levels = by_member[..., :-1], by_member[..., -1], table[:, -1]
         alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
         probabilities = self.reweighted(self.fusion.predict_proba(raw))
         strangest = np.fmax.reduce(novelty, axis=0, initial=0)
@@ -211,6 +210,11 @@ class Model:
             strangest /= size_allowance(levels)
             strangest[levels < self.faintest_db[np.nan_to_num(probabilities).argmax(1)]] = NO_SIGNAL
         return Scores(probabilities, strangest, dict(zip(self.members, alone, strict=True)))
+
+    @property
+    def scores_apart(self) -> bool:
+        """Whether forked workers may score with this model."""
+        return self.device.type == "cpu" and all(member.is_own for member in self.members.values())
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         """Return each event's class or "unknown", and the reason for each "unknown"."""
@@ -231,7 +235,7 @@ class Model:
 
     def table(self, inputs: Inputs, scores: Scores | None = None) -> pd.DataFrame:
         """Return the predictions for `inputs`, whose readable events have `scores` if those are known."""
-        scores = scores or self.score(inputs.readable)
+        scores = scores or (Scores.concat(inputs.scores) if inputs.scores else self.score(inputs.readable))
         predicted, reasons = self.decide(scores.probabilities, scores.novelty)
         window_s = float(self._preprocess.window_s or 0)
         return prediction_table(
@@ -265,10 +269,14 @@ class Model:
     def _preprocess(self) -> Preprocess:
         return next(iter(self.members.values())).recipe.preprocess
 
-    def _open(self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any) -> Inputs:
+    def _open(
+        self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any, scorer: Model | None = None
+    ) -> Inputs:
         settings = build(RecordingSettings, self.card.config.get("recordings"), "recordings")
         reader = EventReader(settings, as_list(waveforms), as_list(inventory))
-        inputs = open_inputs(x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s)
+        inputs = open_inputs(
+            x, sampling_rate, reader, self.sampling_rate, self.card.unit, self.card.around_s, scorer
+        )
         for unit in {record.unit for record in inputs.records}:
             self.check_unit(unit)
         self.check_stations(inputs.records)
@@ -277,7 +285,3 @@ class Model:
 
 def _some(names: Collection[str]) -> str:
     return ", ".join(sorted(names)[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
-
-
-def _parts(n: int) -> Iterator[slice]:
-    return (slice(first, first + _EVENTS_AT_ONCE) for first in range(0, n, _EVENTS_AT_ONCE))

@@ -24,7 +24,6 @@ from tremora.nn.layers import WeightLayer
 from tremora.nn.network import EventNetwork, Layout
 from tremora.nn.settings import LossSettings
 from tremora.state import State
-from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
     from tremora.data.events import EventSet
@@ -133,7 +132,7 @@ class NetworkMember(Member):
             dataset,
             trainer.validation_share,
             groups=examples.groups,
-            batch_size=trainer.batch_size,
+            batch_size=self._events_per_step(examples, run),
             traces_per_event=trainer.traces_per_event,
             workers=trainer.workers,
             seed=run.seed,
@@ -141,6 +140,21 @@ class NetworkMember(Member):
         return data.training_on(
             capped(data.training.indices, examples.y, self.recipe.max_per_class, run.seed)
         )
+
+    def _events_per_step(self, examples: TrainingSet, run: RunSettings) -> int:
+        trainer, needed = run.trainer, 1
+        if (
+            trainer.batch_size == "auto"
+            and run.device.type != "cpu"
+            and isinstance(self.features, DeepFeatures)
+        ):
+            most = max(len(record.stations) * record.components for record in examples.events.records)
+            maps = self.features.maps(n_samples := self.recipe.preprocess.n_samples or 1)
+            needed = maps.training_bytes(n_samples) * min(trainer.traces_per_event or most, most)
+        size = trainer.events_per_step(run.device, len(examples.y), needed)
+        if trainer.batch_size == "auto" and run.device.type != "cpu":
+            log.info(f"Training on {size} events a step.")
+        return size
 
     def start(self, features: torch.Tensor, y: np.ndarray, run: RunSettings, probing: bool = False) -> Head:
         """Return the head that training starts from: a support tensor machine on the frozen `features`."""
@@ -182,15 +196,17 @@ class NetworkMember(Member):
 
     def score_all(self, events: EventSet, device: torch.device) -> np.ndarray:
         """Return the scores of any number of events, a few at a time."""
-        parts = [self.scores(self.rows(events[i : i + 128], device)) for i in range(0, len(events), 128)]
-        return np.concatenate([np.empty((0, self.n_classes)), *parts])
+        batches = self.representation.batches(events, device, self.pooled)
+        return np.concatenate([np.empty((0, self.n_classes)), *map(self.scores, batches)])
 
-    def rows(self, events: Sequence[Waveforms], device: torch.device) -> Rows:
-        return self.representation.rows(events, device, pooled=self.settings.fusion == "features")
+    @property
+    def pooled(self) -> bool:
+        return self.settings.fusion == "features"
 
     @torch.no_grad()
     def scores(self, rows: Rows) -> np.ndarray:
-        return self.net.score(rows).double().numpy()
+        self.head.to(rows.values.device)
+        return self.net.score(rows).cpu().double().numpy()
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         network = copy.deepcopy(self.net).cpu()

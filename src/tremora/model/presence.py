@@ -1,6 +1,5 @@
 """What the size of a signal means for the decision: none at all, or far more than usual."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import torch
 
 from tremora.features.base import FeatureSet, Rows
 from tremora.model.representation import Representation
-from tremora.signal.onset import CLEAR_DB, event_level
+from tremora.signal.conditioned import live_traces
+from tremora.signal.onset import CLEAR_DB
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import Waveforms
 
@@ -21,16 +21,17 @@ class _Level(FeatureSet):
     """The level of an event as a feature, so that it is cached and shares the members' preprocessing."""
 
     def describe(self, waveforms: Waveforms) -> Rows:
-        level = event_level(waveforms.samples, waveforms.real, waveforms.sampling_rate)
+        traces = live_traces(waveforms)
+        level = traces.hearing.event_level() if len(traces) else traces.samples.new_zeros(len(waveforms))
         return Rows(level[:, None], torch.arange(len(level), device=level.device), len(level))
 
     def names(self) -> list[str]:
         return ["level over the noise, dB"]
 
 
-def levels_db(events: Sequence[Waveforms], preprocess: Preprocess, device: torch.device) -> np.ndarray:
-    """Return how far each event stands above its noise."""
-    return Representation(preprocess, {"features": _Level()}).rows(events, device).values[:, 0].numpy()
+def level_of(preprocess: Preprocess) -> Representation:
+    """Return the representation whose one value is how far an event stands above its noise, in dB."""
+    return Representation(preprocess, {"features": _Level()})
 
 
 def faintest_db(levels: np.ndarray, y: np.ndarray, n_classes: int, background: int | None) -> np.ndarray:

@@ -87,7 +87,7 @@ def _frame_scores(model: Model) -> Iterator[str]:
             for k, name in enumerate(model.classes)
         ],
     )
-    yield "The held-out events set the calibration, so the figures flatter a little. `tremora evaluate` does not."
+    yield "The held-out events set the calibration, so these flatter a little. `tremora evaluate` does not."
 
 
 def _share(part: int, whole: int) -> str:

@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 
 from tremora.config.build import settings_of
 from tremora.config.registry import build_part, part_config
-from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
-from tremora.io.cache import Cache, cache_folder, code_digest, digest
+from tremora.io.cache import code_digest, digest
+from tremora.model.batches import Batch, concat_rows, in_batches, on_cpu, split_rows
 from tremora.model.recipe import MemberRecipe
-from tremora.nn.devices import memory_advice
-from tremora.progress import track
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State, Storable
 from tremora.waveforms import DataSummary, Waveforms
 
 _FIRST = "features"
-_SAMPLES_PER_BATCH = 1 << 21
-_EVENTS_PER_BATCH = 128
 
 
 def adapted_member(recipe: MemberRecipe, data: DataSummary) -> MemberRecipe:
@@ -36,33 +32,6 @@ def adapted_member(recipe: MemberRecipe, data: DataSummary) -> MemberRecipe:
 
     join = {key: adapted(config) for key, config in recipe.join.items()}
     return replace(recipe, preprocess=preprocess, features=adapted(recipe.features), join=join)
-
-
-@dataclass
-class _Work:
-    """What has been computed for one event. `content` keys its rows on disk, if it has a place there."""
-
-    content: str | None
-    conditioned: dict[Preprocess, Waveforms] = field(default_factory=dict)
-    rows: dict[str, Rows] = field(default_factory=dict)
-
-    @classmethod
-    def on(cls, events: Sequence[Waveforms], index: int) -> _Work:
-        return cls(events.records[index].content if isinstance(events, EventSet) else None)
-
-
-class SharedWork(Sequence[Waveforms]):
-    """A few events that keep what is computed of them, so that members with a stage in common run it once."""
-
-    def __init__(self, events: Sequence[Waveforms]) -> None:
-        self.events = events
-        self.work = [_Work.on(events, i) for i in range(len(events))]
-
-    def __len__(self) -> int:
-        return len(self.events)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self.events[index]
 
 
 class Representation:
@@ -98,57 +67,36 @@ class Representation:
 
     def rows(self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False) -> Rows:
         """Return the rows of all `events`, on the CPU; one for each event that has any if `pooled`."""
-        return concat_rows(list(self.each(events, device, pooled)))
+        return concat_rows(list(self.batches(events, device, pooled)))
 
     def each(self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False) -> Iterator[Rows]:
-        """Yield the rows of one event after another. Those of an `EventSet` are cached."""
-        cache = Cache(cache_folder() / "features")
-        waiting: list[_Work] = []
-        raw: list[tuple[_Work, Waveforms]] = []
-        samples = 0
-        for i in track(range(len(events)), "Computing features"):
-            work = events.work[i] if isinstance(events, SharedWork) else _Work.on(events, i)
-            for key in self._keys.values():
-                if key not in work.rows and work.content and (entry := cache.get(digest(work.content, key))):
-                    work.rows[key] = _rows(entry)
-            if any(key not in work.rows for key in self._keys.values()):
-                if self.preprocess not in work.conditioned:
-                    raw.append((work, events[i][0].to(device)))
-                event = (
-                    work.conditioned[self.preprocess] if self.preprocess in work.conditioned else raw[-1][1]
-                )
-                samples += event.samples.numel()
-            waiting.append(work)
-            if samples >= _SAMPLES_PER_BATCH or len(waiting) == _EVENTS_PER_BATCH or i == len(events) - 1:
-                for (work, _), event in zip(raw, self.preprocess.each([e for _, e in raw]), strict=True):
-                    work.conditioned[self.preprocess] = event
-                self._describe(waiting, cache)
-                for work in waiting:
-                    rows = self._joined([work.rows[key] for key in self._keys.values()])
-                    yield _pooled(rows) if pooled else rows
-                waiting, raw, samples = [], [], 0
+        """Yield the rows of one event after another."""
+        for rows in self.batches(events, device, pooled):
+            yield from split_rows(rows)
 
-    def _describe(self, waiting: list[_Work], cache: Cache) -> None:
-        for name, key in self._keys.items():
-            missing = [work for work in waiting if key not in work.rows]
-            if not missing:
-                continue
-            with torch.no_grad(), memory_advice():
-                batch = Waveforms.concat([work.conditioned[self.preprocess] for work in missing])
-                rows = self.sets[name].describe(batch)
-            counts = torch.bincount(rows.event.cpu(), minlength=len(missing)).tolist()
-            weight = torch.ones(len(rows.event)) if rows.weight is None else rows.weight.cpu().float()
-            parts = zip(missing, rows.values.cpu().float().split(counts), weight.split(counts), strict=True)
-            for work, values, weights in parts:
-                entry = {"values": values.numpy(), "weight": weights.numpy()}
-                work.rows[key] = _rows(entry)
-                if work.content:
-                    cache.put(digest(work.content, key), entry)
+    def batches(
+        self, events: Sequence[Waveforms], device: torch.device, pooled: bool = False
+    ) -> Iterator[Rows]:
+        """Yield the rows of a few events at a time, on the CPU. Those of an `EventSet` are cached."""
+        return in_batches(lambda batch: on_cpu(self.of_batch(batch, pooled)), events, [self], device)
+
+    def of_batch(self, batch: Batch, pooled: bool = False) -> Rows:
+        """Return a batch's rows, on its device."""
+        parts = [batch.rows(self.preprocess, self.sets[name], key) for name, key in self.keys.items()]
+        if len(parts) == 1:
+            rows = parts[0]
+        else:
+            events = zip(*(split_rows(on_cpu(part)) for part in parts), strict=True)
+            rows = concat_rows([self._joined(list(own)) for own in events])
+        if not pooled:
+            return rows
+        present = rows.event.unique_consecutive()
+        return Rows(
+            rows.pooled()[present], present, rows.n_events, torch.ones_like(present, dtype=torch.float32)
+        )
 
     def _joined(self, parts: list[Rows]) -> Rows:
         """Join one event's rows: row by row if every set has as many, else after pooling each set."""
-        if len(parts) == 1:
-            return parts[0]
         if len({len(part.event) for part in parts}) > 1:
             parts = [
                 Rows(part.pooled(), torch.zeros(1, dtype=torch.long), 1, torch.ones(1)) for part in parts
@@ -163,7 +111,8 @@ class Representation:
         return replace(parts[0], values=torch.stack(values, 1))
 
     @cached_property
-    def _keys(self) -> dict[str, str]:
+    def keys(self) -> dict[str, str]:
+        """For each feature set, a digest of all that its rows depend on but the event."""
         conditioning = (settings_of(self.preprocess), code_digest(Preprocess.__module__))
         state = self.export_state()
         return {
@@ -185,23 +134,3 @@ class Representation:
             if isinstance(features, Storable):
                 features.restore_state(state[name])
         return self
-
-
-def concat_rows(events: Sequence[Rows]) -> Rows:
-    """Join the rows of single events into a batch."""
-    counts = torch.tensor([len(rows.event) for rows in events])
-    return Rows(
-        torch.cat([rows.values for rows in events]),
-        torch.repeat_interleave(counts),
-        len(events),
-        torch.cat([torch.ones(len(rows.event)) if rows.weight is None else rows.weight for rows in events]),
-    )
-
-
-def _rows(entry: State) -> Rows:
-    values = torch.from_numpy(entry["values"])
-    return Rows(values, torch.zeros(len(values), dtype=torch.long), 1, torch.from_numpy(entry["weight"]))
-
-
-def _pooled(rows: Rows) -> Rows:
-    return Rows(rows.pooled(), rows.event[:1], 1, torch.ones(1)) if len(rows.event) > 1 else rows

@@ -36,7 +36,7 @@ def runs(inside: np.ndarray) -> np.ndarray:
 
 
 def confidence(mean: np.ndarray, frames: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Return an event's mean probability, lowered in proportion if it is shorter than its class's brief ones."""
+    """Return an event's mean probability, lowered in proportion if it is brief for its class."""
     return mean * np.minimum(frames / least, 1)
 
 

@@ -27,6 +27,14 @@ class Scores:
     novelty: np.ndarray
     members: dict[str, np.ndarray]
 
+    @classmethod
+    def concat(cls, parts: Sequence[Scores]) -> Scores:
+        return cls(
+            np.concatenate([part.probabilities for part in parts]),
+            np.concatenate([part.novelty for part in parts]),
+            {name: np.concatenate([part.members[name] for part in parts]) for name in parts[0].members},
+        )
+
 
 def prediction_table(
     inputs: Inputs,

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import torch
 from sklearn.utils.validation import has_fit_parameter
+from torch import Tensor
 
 from tremora.config.registry import Kind, build_part
 from tremora.data.splits import capped
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.scaling import Scaler
+from tremora.model.batches import is_own
 from tremora.model.recipe import MemberRecipe, RunSettings
+from tremora.nn.devices import computing
 from tremora.state import State
 
 _FLOOR = 1e-3
@@ -46,16 +51,14 @@ class TableClassifier:
                 "Fewer than two classes have events with a usable trace. "
                 "Check preprocess.components and the recordings settings, with `tremora inspect`."
             )
-        # Each event has the same total weight, however many traces recorded it; the mean row has weight 1.
-        weight = np.ones(len(event)) if rows.weight is None else rows.weight.numpy()[chosen].astype(float)
-        weight /= np.bincount(event, weight)[event]
+        weight = _row_weights(rows)[chosen]
         weight /= weight.mean()
         extras = {"sample_weight": None if np.allclose(weight, 1) else weight, "groups": groups[event]}
 
         def fit(estimator: Any, X: np.ndarray) -> None:
             given = {k: v for k, v in extras.items() if v is not None and has_fit_parameter(estimator, k)}
             try:
-                with warnings.catch_warnings(record=True) as caught:
+                with computing("fitting"), warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", UserWarning)
                     estimator.fit(_shaped(X, estimator), y[event], **given)
             except TremoraError:
@@ -65,38 +68,54 @@ class TableClassifier:
             for warning in caught if among is None else ():  # once, not for each inner fold
                 log.warning(str(warning.message))
 
-        X = self._scaled(self.scaler.fit(X), X)
+        self.scaler.fit(X)
+        X = self._scaled(torch.from_numpy(X)).numpy()
         if self.reducer is not None:
             fit(self.reducer, X)
             X = self.reducer.transform(_shaped(X, self.reducer))
         fit(self.classifier, X)
         return self
 
+    @property
+    def streams(self) -> bool:
+        return self.reducer is None and is_own(self.classifier) and hasattr(self.classifier, "refit")
+
+    def refit(self, batches: Iterable[Rows], y: np.ndarray, rows_per_event: float) -> None:
+        """Solve again over events of the classes `y`, which come a batch at a time. The scale stays."""
+
+        def blocks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+            first = 0
+            for rows in batches:
+                own, first = y[first + rows.event.numpy()], first + rows.n_events
+                X, known = self._scaled(rows.values).flatten(1).numpy(), np.isin(own, self.shown)
+                yield X[known], own[known], rows_per_event * _row_weights(rows)[known]
+
+        with computing("fitting"):
+            self.classifier.refit(blocks(), np.bincount(y, minlength=self.n_classes)[self.shown])
+
     def scores(self, rows: Rows) -> np.ndarray:
         """Return (event, class). NaN marks an event with no rows, and a class that training lacked."""
         scores = np.full((rows.n_events, self.n_classes), np.nan)
         if not len(rows.event):
             return scores
-        X = self._scaled(self.scaler, rows.values.numpy())
-        if self.reducer is not None:
-            X = self.reducer.transform(_shaped(X, self.reducer))
-        X = _shaped(X, self.classifier)
-
-        def pooled(values: np.ndarray) -> np.ndarray:
-            values = np.column_stack([-values, values]) if values.ndim == 1 else values
-            return (
-                Rows(torch.tensor(values).double(), rows.event, rows.n_events, rows.weight).pooled().numpy()
-            )
-
-        if hasattr(self.classifier, "decision_function"):
-            scores[:, self.shown] = pooled(self.classifier.decision_function(X))
+        X, decides = self._scaled(rows.values), hasattr(self.classifier, "decision_function")
+        if self.reducer is None and is_own(self.classifier) and hasattr(self.classifier, "decide"):
+            values = self.classifier.decide(X.flatten(1))  # on the rows' device
         else:
-            scores[:, self.shown] = np.log(pooled(self.classifier.predict_proba(X)) + _FLOOR)
+            table = X.cpu().numpy()
+            if self.reducer is not None:
+                table = self.reducer.transform(_shaped(table, self.reducer))
+            method = self.classifier.decision_function if decides else self.classifier.predict_proba
+            values = torch.tensor(method(_shaped(table, self.classifier))).to(X.device)
+        values = values.double().reshape(len(X), -1)
+        values = torch.cat([-values, values], 1) if values.shape[1] == 1 else values
+        pooled = replace(rows, values=values).pooled().cpu().numpy()
+        scores[:, self.shown] = pooled if decides else np.log(pooled + _FLOOR)
         return scores
 
-    def _scaled(self, scaler: Scaler, X: np.ndarray) -> np.ndarray:
+    def _scaled(self, X: Tensor) -> Tensor:
         first = self.classifier if self.reducer is None else self.reducer
-        return scaler.transform(X, keep_missing=getattr(first, "accepts_missing", False))
+        return self.scaler.scaled(X, keep_missing=getattr(first, "accepts_missing", False))
 
     def export_state(self) -> State:
         return {
@@ -113,6 +132,13 @@ class TableClassifier:
             self.reducer.restore_state(state["reducer"])
         self.classifier.restore_state(state["classifier"])
         return self
+
+
+def _row_weights(rows: Rows) -> np.ndarray:
+    """Return weights that sum to 1 in each event, however many traces recorded it."""
+    event = rows.event.numpy()
+    weight = np.ones(len(event)) if rows.weight is None else rows.weight.numpy().astype(float)
+    return weight / np.bincount(event, weight)[event]
 
 
 def _shaped(X: np.ndarray, estimator: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from tremora.errors import TremoraError, log
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.times import format_time
-from tremora.monitor.cluster import each_chunk
+from tremora.monitor.cluster import Cluster, each_chunk
 from tremora.monitor.reading import Recordings
 from tremora.monitor.scanner import Chunk, Scanner
 from tremora.monitor.settings import ScanSettings
@@ -27,7 +27,7 @@ def scan_archive(
     settings: ScanSettings,
     start: float | None = None,
     end: float | None = None,
-    scheduler: str | None = None,
+    cluster: Cluster | None = None,
 ) -> None:
     """Score all that the store lacks between two times, and all whose recordings have changed."""
     spans = asked_spans(scanner.source, start, end)
@@ -40,7 +40,7 @@ def scan_archive(
     for site in spans:
         store.enter(site)
     store.save()
-    with closing(each_chunk(scanner, chunks, scheduler, settings.workers)) as results:
+    with closing(each_chunk(scanner, chunks, cluster)) as results:
         for chunk, segment in track(results, "Scanning", len(chunks)):
             store.put(chunk.site.name, segment)
     for site, span in spans.items():

@@ -1,5 +1,8 @@
 """What a model keeps for later scans."""
 
+from collections.abc import Sequence
+from itertools import chain
+
 import numpy as np
 
 from tremora.data.events import EventSet, spread
@@ -7,8 +10,9 @@ from tremora.data.sampling import WHOLE_DURATION
 from tremora.model.card import Card
 from tremora.monitor.detectors.tree import TreeDetector
 from tremora.monitor.settings import DetectorSettings
-from tremora.signal.onset import event_span
+from tremora.signal.conditioned import Conditioned
 from tremora.signal.preprocess import Preprocess
+from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
 
 _MOST_BANDS = 8
@@ -18,18 +22,20 @@ def attachments(events: EventSet, card: Card, settings: DetectorSettings, seed: 
     """Return what a model keeps for scans: each class's usual duration, the events' bands, and a detector."""
     by_class = [[i for i, label in enumerate(events.labels) if label == name] for name in card.classes]
     conditioning = Preprocess(window_s=None).adapted(events.summary())
-    examples, durations = [], []
-    for name, own in zip(card.classes, by_class, strict=True):
-        lasted = []
-        for i in spread(own, max(settings.max_events // len(card.classes), 3)):
-            event = events[i]
-            clean = conditioning(event)
-            onset, end = map(int, event_span(clean.samples, clean.real, card.sampling_rate))
-            whole = events.records[i].event.extra.get(WHOLE_DURATION)
-            lasted.append(float(whole or (end - onset) / card.sampling_rate))
-            if not whole:  # a window from within a long event has no noise to compare with
-                examples.append((event, None if name == card.background else (onset, end)))
-        durations.append(float(np.median(lasted or [0])))
+    most = max(settings.max_events // len(card.classes), 3)
+    chosen = [(k, i) for k, own in enumerate(by_class) for i in spread(own, most)]
+
+    def measured(some: Sequence[tuple[int, int]]) -> list[list[int]]:
+        return [Conditioned([events[i][0]], conditioning).spans[0].tolist() for _, i in some]
+
+    examples, lasted = [], [list[float]() for _ in card.classes]
+    spans = chain.from_iterable(ahead(measured, runs_of(chosen, 12)))
+    for (k, i), (onset, end) in zip(chosen, spans, strict=True):
+        whole = events.records[i].event.extra.get(WHOLE_DURATION)
+        lasted[k].append(float(whole or (end - onset) / card.sampling_rate))
+        if not whole:  # a window from within a long event has no noise to compare with
+            examples.append((events[i], None if card.classes[k] == card.background else (onset, end)))
+    durations = [float(np.median(own or [0])) for own in lasted]
     bands = sorted({r.event.band for r in events.records if r.event.band})
     bands = [(low, min(high, card.sampling_rate / 2)) for low, high in bands]
     # Bands that were drawn by hand around each call are not a set to scan in.

@@ -2,25 +2,43 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import logging
 import os
 import pickle
+import tempfile
 import threading
 import warnings
 from collections.abc import Generator, Sequence
-from contextlib import ExitStack
-from typing import Any, Protocol, TypeVar
+from contextlib import ExitStack, closing, suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
 
 from tremora.errors import TremoraError, import_extra, log
 from tremora.io.recordings.sources import Source
 from tremora.monitor.reading import Recordings
 from tremora.monitor.scanner import Chunk
+from tremora.nn.devices import choose_device, computing
+from tremora.signal.processes import ahead
 
 _CONNECT_S = 20
 _WAITING_PER_THREAD = 3
+_MOST_FORKS = 4  # each holds a chunk in memory
+_MOST_PLACES = 256
 
 Result_co = TypeVar("Result_co", covariant=True)
+
+
+class Cluster(NamedTuple):
+    """A Dask scheduler's address, or "local" with a number of `workers`; and trainer.accelerator for them."""
+
+    address: str
+    workers: int | None = None
+    accelerator: str = "auto"
 
 
 class Worker(Protocol[Result_co]):
@@ -28,6 +46,10 @@ class Worker(Protocol[Result_co]):
 
     @property
     def source(self) -> Recordings: ...
+
+    @property
+    def apart(self) -> bool:
+        """Whether forked processes may do its work: on the CPU, and with Tremora's own parts."""
 
     def span(self, chunk: Chunk) -> tuple[float, float]: ...
 
@@ -39,19 +61,21 @@ _unpacking = threading.Lock()
 
 
 def each_chunk(
-    scanner: Worker[Result_co], chunks: Sequence[Chunk], address: str | None, workers: int | None
+    scanner: Worker[Result_co], chunks: Sequence[Chunk], cluster: Cluster | None
 ) -> Generator[tuple[Chunk, Result_co]]:
-    """Yield each chunk with its result, as they finish. "local" starts a cluster on this machine."""
-    if not (address and chunks):
-        yield from ((chunk, scanner.work(chunk)) for chunk in chunks)
+    """Yield each chunk with its result, as they finish."""
+    if not (cluster and chunks):
+        apart = scanner.apart and isinstance(scanner.source, Source) and not scanner.source.services
+        with closing(ahead(partial(_worked, scanner), chunks, apart, _MOST_FORKS)) as results:
+            yield from zip(chunks, results, strict=True)
         return
     distributed = import_extra("distributed", "dask")
     with ExitStack() as stack:
-        client = stack.enter_context(_client(distributed, address, workers, len(chunks), stack))
+        client = stack.enter_context(_client(distributed, cluster, len(chunks), stack))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, and not scattered data: the scheduler can then give it again to any new worker.
-            packed = client.submit(bytes, pickle.dumps(scanner), pure=False)
+            packed = client.submit(bytes, _packed(scanner), pure=False)
         waiting = iter(chunks)
         running: dict[Any, Chunk] = {}
         finished = distributed.as_completed(loop=client.loop)
@@ -59,12 +83,12 @@ def each_chunk(
         def fill() -> None:
             room = _WAITING_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
             for chunk in itertools.islice(waiting, max(room, 0)):
-                future = client.submit(_work, packed, str(packed.key), chunk, pure=False)
+                future = client.submit(_work, packed, str(packed.key), cluster.accelerator, chunk, pure=False)
                 running[future] = chunk
                 finished.add(future)
 
         if not client.nthreads():
-            log.info(f"Waiting for a worker to join {address}.")
+            log.info(f"Waiting for a worker to join {cluster.address}.")
         fill()
         for future in finished:
             try:
@@ -78,10 +102,11 @@ def each_chunk(
             fill()
 
 
-def _client(distributed: Any, address: str, workers: int | None, chunks: int, stack: ExitStack) -> Any:
-    if address == "local":
+def _client(distributed: Any, asked: Cluster, chunks: int, stack: ExitStack) -> Any:
+    if (address := asked.address) == "local":
+        gpus = torch.cuda.device_count() if choose_device(asked.accelerator).type == "cuda" else 0
         cluster = distributed.LocalCluster(
-            n_workers=min(workers or import_extra("dask.system", "dask").CPU_COUNT, chunks),
+            n_workers=min(asked.workers or gpus or import_extra("dask.system", "dask").CPU_COUNT, chunks),
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
@@ -97,16 +122,65 @@ def _client(distributed: Any, address: str, workers: int | None, chunks: int, st
         ) from error
 
 
-def _work(packed: bytes, key: str, chunk: Chunk) -> Any:
+def _work(packed: bytes, key: str, accelerator: str, chunk: Chunk) -> Any:
     """Scan a chunk on a worker. `packed` comes from this scan's own client, never from a file."""
     with _unpacking:  # rebuilding a network traces it, which two threads cannot do at once
         if (scanner := _unpacked.get(key)) is None:
             _unpacked.clear()
-            scanner = _unpacked[key] = pickle.loads(packed)
+            scanner = _unpacked[key] = _Unpacker(packed, choose_device(accelerator, _place())).load()
     source, (start, end) = scanner.source, scanner.span(chunk)
     paths = source.paths(start, end, chunk.site) if isinstance(source, Source) else []
     if paths and not any(map(os.path.exists, paths)):
         raise TremoraError(
             f"A worker cannot see {paths[0]}. Workers need the recordings under the same paths."
         )
-    return scanner.work(chunk)
+    return _worked(scanner, chunk)
+
+
+def _worked(scanner: Worker[Result_co], chunk: Chunk) -> Result_co:
+    with computing("scoring"):
+        return scanner.work(chunk)
+
+
+class _Packer(pickle.Pickler):
+    """Sends tensors by way of the CPU, and leaves the choice of device to whoever receives them."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return "device" if isinstance(value, torch.device) else None
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is torch.Tensor and value.device.type != "cpu":  # a parameter passes its data here
+            return value.cpu().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        return NotImplemented
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, packed: bytes, device: torch.device) -> None:
+        super().__init__(io.BytesIO(packed))
+        self.device = device
+
+    def persistent_load(self, name: Any) -> torch.device:
+        return self.device
+
+
+def _packed(scanner: Worker[Any]) -> bytes:
+    _Packer(packed := io.BytesIO()).dump(scanner)
+    return packed.getvalue()
+
+
+@cache
+def _place() -> int:
+    """Return the lowest number that no other worker on this machine holds, so that each takes its own GPU."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        for place in range(_MOST_PLACES if torch.cuda.device_count() > 1 else 0):
+            path = Path(tempfile.gettempdir(), f"tremora-worker-{os.getuid()}-{place}")
+            held = os.open(path, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            try:
+                fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(held)
+            else:
+                return place  # the lock lasts as long as the process
+    return os.getpid()

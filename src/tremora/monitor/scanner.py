@@ -26,7 +26,7 @@ from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
 
 _PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW)
-_CUTS_AT_ONCE = 128
+_CUTS_AT_ONCE = 1024
 _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
 
@@ -54,6 +54,10 @@ class Scanner:
     @property
     def n_classes(self) -> int:
         return len(self.model.classes) if self.model else 0
+
+    @property
+    def apart(self) -> bool:
+        return self.model is None or self.model.scores_apart
 
     def span(self, chunk: Chunk) -> tuple[float, float]:
         return self.plan.time(chunk.first), self.plan.time(chunk.last)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -13,17 +14,17 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
+from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.nn.devices import torchaudio_fault
+from tremora.signal.conditioned import live_traces
 from tremora.signal.filters import normalize
-from tremora.signal.onset import trace_weight
-from tremora.signal.resample import resample
+from tremora.signal.passes import full_precision, in_passes, samples_per_pass
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
-_PIXELS_PER_PASS = {"cpu": 1 << 17, "cuda": 1 << 21}
-"""How much is put through the network at once: on a CPU, about what stays in its caches."""
 _SPEECH_HZ = 16_000.0
 
 
@@ -102,13 +103,13 @@ class DeepFeatures(FeatureSet):
 
     @torch.no_grad()
     def describe(self, waveforms: Waveforms) -> Rows:
-        samples, real, event = waveforms.traces()
-        if not len(samples):
-            return Rows(samples.new_zeros(0, *self.shape), event, len(waveforms), samples.new_zeros(0))
-        maps = self.maps(samples.shape[-1]).to(samples.device).eval()
-        step = max(_PIXELS_PER_PASS.get(samples.device.type, 1 << 20) // math.prod(self.image[0]), 1)
-        values = torch.cat([maps(*part) for part in zip(samples.split(step), real.split(step), strict=True)])
-        return Rows(values, event, len(waveforms), trace_weight(samples, real, waveforms.sampling_rate))
+        traces = live_traces(waveforms)
+        samples, values = traces.samples, traces.samples.new_zeros(0, *self.shape)
+        if len(traces):
+            maps = self.maps(samples.shape[-1]).to(samples.device).eval()
+            size = max(samples_per_pass(samples.device) // 2 // math.prod(self.image[0]), 1)  # in pixels
+            values = in_passes(maps, samples, traces.real, size=size)
+        return Rows(values, traces.event, len(waveforms), traces.weight)
 
     def maps(self, n_samples: int) -> FeatureMaps:
         """Return the module for traces of `n_samples`. It shares this feature set's backbone."""
@@ -151,12 +152,18 @@ class Playback(nn.Module):
 
     def __init__(self, sampling_rate: float) -> None:
         super().__init__()
-        self.sampling_rate = sampling_rate
+        self.resample: nn.Module = nn.Identity()
+        if sampling_rate > _SPEECH_HZ:
+            if fault := torchaudio_fault():
+                raise TremoraError(f"An encoder of speech needs torchaudio, which {fault}.")
+            from torchaudio.transforms import Resample
+
+            # To the nearest 50 Hz, which no encoder can tell, or the filter bank would be huge.
+            self.resample = Resample(round(sampling_rate / 50), round(_SPEECH_HZ / 50))
 
     def forward(self, samples: Tensor, real: Tensor) -> Tensor:
-        samples = normalize(samples, real, "zscore")
-        if self.sampling_rate > _SPEECH_HZ:
-            samples = resample(samples, self.sampling_rate, _SPEECH_HZ)
+        with full_precision(samples):
+            samples = self.resample(normalize(samples, real, "zscore"))
         return F.pad(samples, (0, max(800 - samples.shape[-1], 0)))[:, None, None]  # at least two frames
 
 
@@ -171,6 +178,16 @@ class FeatureMaps(nn.Module):
         if augment is None:
             return self.of_images(self.renderer(samples, real))
         return self.of_images(augment.images(self.renderer(*augment.traces(samples, real))))
+
+    @torch.no_grad()
+    def training_bytes(self, n_samples: int) -> int:
+        """Return about the memory that one trace takes in a training step: that of every layer's output."""
+        sizes, copy = [64 * n_samples], deepcopy(self).cpu().eval()
+        for layer in copy.modules():
+            if not list(layer.children()):
+                layer.register_forward_hook(lambda _, __, out: sizes.append(getattr(out, "nbytes", 0)))
+        copy(torch.ones(1, n_samples), torch.ones(1, n_samples, dtype=torch.bool))
+        return sum(sizes)
 
     def of_images(self, images: Tensor) -> Tensor:
         return self.pooling(self.backbone(images)).float().contiguous()

@@ -1,18 +1,23 @@
 """Which device and precision a run uses."""
 
+import importlib
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from typing import Literal
 
 import torch
 
 from tremora.errors import TremoraError, log
 
 
-def choose_device(accelerator: str = "auto") -> torch.device:
-    """Return this process's device for "auto", "cpu" or "gpu". A GPU is a CUDA or ROCm device."""
+def choose_device(accelerator: str = "auto", place: int | None = None) -> torch.device:
+    """Return this process's device for "auto", "cpu" or "gpu". A GPU is a CUDA or ROCm device.
+
+    `place` is the process's number on its machine, if no launcher has said.
+    """
     if accelerator == "gpu" and not torch.cuda.is_available():
         raise TremoraError(
             "A GPU was asked for, but PyTorch finds none. `tremora doctor` says why. Or set trainer=cpu."
@@ -20,7 +25,7 @@ def choose_device(accelerator: str = "auto") -> torch.device:
     if accelerator == "cpu" or not torch.cuda.is_available():
         return torch.device("cpu")
     local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
-    device = torch.device("cuda", local_rank % torch.cuda.device_count())
+    device = torch.device("cuda", (local_rank if place is None else place) % torch.cuda.device_count())
     if fault := kernel_fault(device):
         advice = (
             f"PyTorch cannot compute on {device} ({fault}). Install a build for this card from pytorch.org"
@@ -59,17 +64,57 @@ def launcher_rank() -> int | None:
     return None
 
 
+_LESS_MEMORY = {
+    "training": "Lower trainer.batch_size or trainer.traces_per_event, freeze early layers "
+    "(backbone.freeze=layer1), shrink spectrogram.height and spectrogram.width",
+    "fitting": "Lower max_per_class, shrink the features with pooling.frequency and pooling.time",
+    "scoring": "Set TREMORA_GPU_GB to the gigabytes that are free on it",
+    "searching": "Use fewer events or queries, or a shorter window",
+}
+
+
 @contextmanager
-def memory_advice() -> Iterator[None]:
-    """Turn running out of device memory into advice."""
+def computing(stage: Literal["training", "fitting", "scoring", "searching"]) -> Iterator[None]:
+    """Set the precision of a stage on a GPU, and turn running out of its memory into advice.
+
+    TF32 keeps three decimal digits. Only convolutions in training may use it, so scores are the CPU's.
+    """
+    convolutions = torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
+    products = torch.backends.cuda.matmul.fp32_precision == "tf32"
+    torch.backends.cudnn.allow_tf32 = stage == "training"
+    if products:
+        torch.backends.cuda.matmul.allow_tf32 = False
     try:
         yield
     except torch.OutOfMemoryError as error:
         raise TremoraError(
-            "The GPU ran out of memory. Lower trainer.batch_size or trainer.traces_per_event, freeze early "
-            "layers (backbone.freeze=layer1), shrink spectrogram.height and spectrogram.width, "
-            "or set trainer=cpu."
+            f"The GPU ran out of memory in {stage}. {_LESS_MEMORY[stage]}, or set trainer=cpu."
         ) from error
+    finally:
+        torch.backends.cudnn.allow_tf32 = convolutions
+        if products:
+            torch.backends.cuda.matmul.allow_tf32 = True
+
+
+def device_name(device: torch.device) -> str:
+    if device.type == "cpu":
+        return f"the CPU, {(n := torch.get_num_threads())} thread{'s' * (n > 1)}"
+    with suppress(RuntimeError, AssertionError):
+        return f"{device}, {torch.cuda.get_device_name(device)}"
+    return str(device)
+
+
+@cache
+def torchaudio_fault() -> str | None:
+    """Return why torchaudio cannot be used. pip can install a build that does not match PyTorch's."""
+    try:
+        importlib.import_module("torchaudio.transforms")
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        return (
+            f"cannot be imported ({cause}). Install the build of it that matches PyTorch's, from pytorch.org"
+        )
+    return None
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
-from tremora.data.stretches import Known
+from tremora.data.known import Known
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.nn.classifier import EventClassifier
@@ -55,7 +55,7 @@ class FrameLoss(nn.Module):
 
 
 class FrameClassifier(EventClassifier):
-    """An `EventClassifier` of frames. `val_balanced_accuracy` is the mean of the recall and the specificity."""
+    """An `EventClassifier` of frames. `val_balanced_accuracy` is the mean of recall and specificity."""
 
     network: FrameNetwork
     criterion: FrameLoss

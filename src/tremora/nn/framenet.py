@@ -20,7 +20,7 @@ class FrameNet(nn.Module):
         self.layer2 = _stage(2 * width, 3 * width, (3, 3), (2, 1), (1, 2), 2)
         self.layer3 = _stage(3 * width, 4 * width, (3, 3), (2, 1), (1, 4), 4)
         self.layer4 = _Added(_stage(4 * width, 4 * width, (3, 3), (1, 1), (1, 8), 8))
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
         x = self.stem(images.contiguous(memory_format=torch.channels_last))

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
-from tremora.data.stretches import FRAMES_PER_CLIP
+from tremora.data.known import FRAMES_PER_CLIP
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
@@ -23,8 +23,9 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
 from tremora.nn.deep_features import module_state, state_tensors
 from tremora.nn.heads import Head, HeadSettings
-from tremora.nn.layers import WeightLayer, allowed_rank, full_precision
+from tremora.nn.layers import WeightLayer, allowed_rank
 from tremora.nn.network import EventNetwork, Events, Layout
+from tremora.signal.passes import full_precision
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -136,7 +137,7 @@ class FrameMaps(nn.Module):
             touched = copy.deepcopy(backbone).eval()(image)[0].isnan().flatten(0, 1).any(0).nonzero()[:, 0]
         if _PROBE % frames or backbone.takes_samples or not 0 < len(touched) < frames - 2:
             raise TremoraError(
-                f"recipe=frames needs a backbone that slides, and {backbone.settings.name} looks at its whole "
+                f"recipe=frames needs a sliding backbone, and {backbone.settings.name} looks at its whole "
                 "image at once or does not keep time. Use framenet, or an early layer of a ResNet."
             )
         self.stride, self.context = _PROBE // frames, int((touched - frames // 2).abs().max()) + 1

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
 from typing import Any, ClassVar, Literal
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.nn import multilinear as ml
+from tremora.signal.passes import full_precision
 
 Kind = Literal["tucker", "cp", "tt", "linear"]
 Rank = int | Sequence[int]
@@ -284,8 +284,3 @@ def allowed_rank(
 
 def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
-
-
-def full_precision(like: Tensor) -> AbstractContextManager[Any]:
-    device = like.device.type
-    return torch.autocast(device, enabled=False) if torch.amp.is_autocast_available(device) else nullcontext()

@@ -19,8 +19,9 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
 from tremora.nn.heads import Head, HeadSettings
-from tremora.nn.layers import full_precision
+from tremora.signal.conditioned import Conditioned, live_traces
 from tremora.signal.onset import trace_weight
+from tremora.signal.passes import full_precision
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import Waveforms
 
@@ -121,15 +122,16 @@ class EventNetwork(nn.Module):
         elif isinstance(events, Tensor):
             rows = self._one_event(events)
         else:
-            singles = [one.to(self.head.mean.device) for some in events for one in some]
-            batch = Waveforms.concat(self.preprocess.each(singles) if self.preprocess else singles)
+            singles, device = [one for some in events for one in some], self.head.mean.device
+            if self.preprocess:
+                batch: Waveforms = Conditioned(singles, self.preprocess, device).windows(self.preprocess)
+            else:
+                batch = Waveforms.concat(singles).to(device)
             if self.maps is None:
                 return self.features.describe(batch)
-            samples, real, event = batch.traces()
-            if not len(samples):
-                return Rows(samples.new_zeros(0, *self.shape), event, len(batch))
-            weight = trace_weight(samples, real, batch.sampling_rate)
-            rows = Rows(samples.where(real, torch.nan), event, len(batch), weight)
+            if not len(traces := live_traces(batch)):
+                return Rows(traces.samples.new_zeros(0, *self.shape), traces.event, len(batch))
+            rows = Rows(traces.samples.where(traces.real, torch.nan), traces.event, len(batch), traces.weight)
         if self.maps is None:
             return rows
         real = ~rows.values.isnan()

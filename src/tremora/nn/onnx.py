@@ -30,7 +30,7 @@ class EventGraph(nn.Module):
 
 
 class FrameGraph(nn.Module):
-    """Samples (station, component, time) to probabilities (class, frame). Log odds are `gain` × scores + `offset`."""
+    """Samples (station, component, time) to probabilities (class, frame), with `gain` and `offset`."""
 
     gain: Tensor
     offset: Tensor

@@ -8,6 +8,9 @@ import torch
 from torch import nn
 
 from tremora.config.registry import build_module
+from tremora.signal.passes import device_memory
+
+_USUAL_STEP, _LARGEST_STEP, _FEWEST_STEPS = 16, 256, 50
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class TrainerSettings:
         devices: how many GPUs (or CPU processes) on each node; "auto" is every GPU.
         precision: "auto" is bf16 where the device has it, else fp16 on a GPU and float32 on a CPU.
             Prediction is always in float32.
-        batch_size: events per step, over all devices together.
+        batch_size: events per step, over all devices together. "auto" is 16 on a CPU; see `events_per_step`.
         traces_per_event: the most traces of one event in a step; None takes all.
         learning_rate: the head's. The backbone's is backbone.learning_rate.
         optimizer: "adam", "adamw", "sgd" (with momentum 0.9), or a `_target_` and its arguments.
@@ -79,7 +82,7 @@ class TrainerSettings:
     num_nodes: int = 1
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
     max_epochs: int = 10
-    batch_size: int = 16
+    batch_size: int | Literal["auto"] = "auto"
     traces_per_event: int | None = 3
     learning_rate: float = 1e-3
     optimizer: Literal["adam", "adamw", "sgd"] | dict[str, Any] = "adam"
@@ -123,3 +126,19 @@ class TrainerSettings:
             )
         if isinstance(self.optimizer, dict) and "lr" in self.optimizer:
             raise ValueError("in place of optimizer.lr, set trainer.learning_rate and backbone.learning_rate")
+
+    def events_per_step(self, device: torch.device, events: int = 0, bytes_each: int = 1) -> int:
+        """Return `batch_size`, or choose it for `events` that each need so much memory in a step.
+
+        On a GPU it doubles from 16 while an epoch keeps 50 steps, and halves until it fits half the memory.
+        """
+        if self.batch_size != "auto":
+            return self.batch_size
+        count = (torch.cuda.device_count() if self.devices == "auto" else self.devices) or 1
+        size, count = _USUAL_STEP, count * self.num_nodes
+        if device.type != "cpu":
+            while size < _LARGEST_STEP and 2 * size * _FEWEST_STEPS <= events:
+                size *= 2
+            while size > count and size * bytes_each > count * device_memory(device) / 2:
+                size //= 2
+        return max(size, count)

@@ -30,7 +30,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_path, write_text
-from tremora.nn.devices import choose_device, choose_precision, launcher_rank, memory_advice
+from tremora.nn.devices import choose_device, choose_precision, computing, launcher_rank
 from tremora.nn.settings import TrainerSettings
 from tremora.nn.targets import callbacks_of, loggers_of
 
@@ -68,7 +68,12 @@ def run_trainer(
             *_callbacks(settings, work, folder is not None, validates),
         ]
         resume = work / CHECKPOINT if _resumable(work / CHECKPOINT) else None
-        with _quiet(), memory_advice(), torch.random.fork_rng(devices=[]), _explained(work):
+        with (
+            _quiet(),
+            computing("training"),
+            torch.random.fork_rng(devices=_gpus_in_use(settings)),
+            _explained(work),
+        ):
             trainer = lightning.Trainer(
                 **_placement(settings),
                 max_epochs=settings.max_epochs,
@@ -106,6 +111,12 @@ def run_trainer(
     return {"epochs": epochs, "kept_epoch": kept}
 
 
+def _gpus_in_use(settings: TrainerSettings) -> list[torch.device]:
+    """Spawned workers have random states of their own."""
+    device = choose_device(settings.accelerator)
+    return [device] if device.type == "cuda" and settings.devices == 1 else []
+
+
 def _placement(settings: TrainerSettings) -> dict[str, Any]:
     device, devices = choose_device(settings.accelerator), settings.devices
     if devices == "auto":
@@ -117,7 +128,7 @@ def _placement(settings: TrainerSettings) -> dict[str, Any]:
         raise TremoraError(
             "With trainer.num_nodes above 1, start tremora on each node with torchrun or srun."
         )
-    if settings.batch_size < devices * settings.num_nodes:
+    if settings.batch_size != "auto" and settings.batch_size < devices * settings.num_nodes:
         raise TremoraError("There are more devices than events in a step. Raise trainer.batch_size.")
     return {
         "accelerator": device.type,

@@ -10,16 +10,17 @@ from typing import Literal
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 import torch
 from torch import Tensor
+
+from tremora.signal.passes import as_numbers
 
 _LONGEST_RINGING = 1 << 20
 
 
 def detrend(x: Tensor, real: Tensor, kind: Literal["mean", "linear"] = "linear") -> Tensor:
     """Subtract the mean or the least-squares line of each trace's real samples."""
-    weight = real.to(x.dtype)
+    weight = as_numbers(real, x)
     count = weight.sum(-1, keepdim=True).clamp_min(1)
     x = (x - x.sum(-1, keepdim=True) / count) * weight
     if kind == "mean":
@@ -30,17 +31,18 @@ def detrend(x: Tensor, real: Tensor, kind: Literal["mean", "linear"] = "linear")
     return x - slope * time
 
 
-def taper(x: Tensor, real: Tensor, length: int) -> Tensor:
-    """Fade over `length` samples with a half cosine at both ends of every unbroken run of samples."""
-    if length < 1:
+def taper(x: Tensor, real: Tensor, length: int | Tensor) -> Tensor:
+    """Fade both ends of every unbroken run with a half cosine of `length` samples, or (..., 1) of them."""
+    if isinstance(length, int) and length < 1:
         return x
     index = torch.arange(x.shape[-1], device=x.device, dtype=torch.int32)
 
     def since_gap(real: Tensor) -> Tensor:
         return index - torch.where(real, -1, index).cummax(-1).values - 1
 
-    distance = torch.minimum(since_gap(real), since_gap(real.flip(-1)).flip(-1)).clamp(0, length)
-    return x * (0.5 - 0.5 * torch.cos(distance.to(x.dtype) * (math.pi / length)))
+    distance = torch.minimum(since_gap(real), since_gap(real.flip(-1)).flip(-1)).to(x.dtype)
+    faded = (distance / length).nan_to_num(1).clamp(0, 1)  # a length of 0 fades nothing
+    return x * (0.5 - 0.5 * torch.cos(math.pi * faded))
 
 
 def butterworth(
@@ -50,7 +52,9 @@ def butterworth(
     if low_hz is None and high_hz is None:
         return x
     # The slowest pole sets how long the filter rings, and so how much padding keeps the ends apart.
-    narrowest = min(f for f in (low_hz, high_hz, high_hz and low_hz and (high_hz - low_hz) / 2) if f)
+    corners = [f for f in (low_hz, high_hz) if f]
+    widths = [*corners, sampling_rate / 2 - corners[-1], (corners[-1] - corners[0]) / 2]
+    narrowest = min(f for f in widths if f > 0)
     ringing = min(math.ceil(2 * order * sampling_rate / narrowest), _LONGEST_RINGING)
     n = scipy.fft.next_fast_len(x.shape[-1] + ringing, real=True)
     return _multiply_spectrum(x, _butterworth_gain(n, sampling_rate, low_hz, high_hz, order), n)
@@ -60,13 +64,17 @@ def fir(x: Tensor, sampling_rate: float, low_hz: float | None, high_hz: float | 
     """Apply a Hamming-window FIR filter of even `order`, with its delay removed."""
     if low_hz is None and high_hz is None:
         return x
+    from scipy.signal import firwin  # slow to import, and seldom needed
+
     corners, kind = _band(low_hz, high_hz)
-    return _convolve(x, scipy.signal.firwin(order // 2 * 2 + 1, corners, pass_zero=kind, fs=sampling_rate))
+    return _convolve(x, firwin(order // 2 * 2 + 1, corners, pass_zero=kind, fs=sampling_rate))
 
 
 def savitzky_golay(x: Tensor, window: int, order: int) -> Tensor:
     """Smooth with a local polynomial over an odd `window` of samples, taking zeros beyond the ends."""
-    return _convolve(x, scipy.signal.savgol_coeffs(window, order))
+    from scipy.signal import savgol_coeffs
+
+    return _convolve(x, savgol_coeffs(window, order))
 
 
 def normalize(x: Tensor, real: Tensor, kind: Literal["energy", "zscore", "peak"]) -> Tensor:

@@ -5,11 +5,19 @@ swell or hum in one band does not hide an event in another. Frames are 16 sample
 4 kHz up), so the same rules serve seismograms and sound, and none depends on how long a record is.
 """
 
-from itertools import pairwise
+from __future__ import annotations
 
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from tremora.signal.passes import as_numbers, in_passes, on_host
+from tremora.signal.spectra import banded_power
 
 _EDGES = (1, 3, 6, 11, *(20 * 2**k for k in range(16)))  # of the octaves, in bins of a window of four hops
 _SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the noise, and to find the event
@@ -24,13 +32,89 @@ CLEAR_DB = 7.0
 """A level above the noise that steady noise does not reach, and that an eye picks out at once."""
 
 
+class Places(NamedTuple):
+    """Where each of some traces belongs: its event and its slot there, and how many of both there are."""
+
+    event: Tensor
+    slot: Tensor
+    shape: tuple[int, int]
+
+
+class Hearing:
+    """Traces (..., time) with their power over their own noise, from which all else here is read.
+
+    With `places` they are a list (trace, time) of some events' live traces. Without, those methods that
+    speak of events take them as (event, trace, time).
+    """
+
+    def __init__(
+        self, samples: Tensor, real: Tensor, sampling_rate: float, places: Places | None = None
+    ) -> None:
+        self.hop, self.places = 16 << max(int(sampling_rate / 2000).bit_length() - 1, 0), places
+        window = 4 * self.hop
+        top, bins = round(0.45 * window), np.arange(window // 2 + 1)
+        edges = [*(edge for edge in _EDGES if edge < top), top]
+        octaves = np.array([(bins >= low) & (bins < high) for low, high in pairwise(edges)], float)
+        self.power, self.valid = frame_power(samples, real, window, self.hop, octaves)
+        self.ratio = (self.power / noise_level(self.power, self.valid)).mean(-2) * self.valid[..., 0, :]
+        self.smooth = moving_mean(self.ratio, self.valid[..., 0, :], _LONG)
+
+    def level(self) -> Tensor:
+        """See `signal_level`."""
+        return 10 * self.smooth.amax(-1).clamp_min(1).log10()
+
+    def weight(self) -> Tensor:
+        """See `trace_weight`."""
+        return torch.sigmoid((self.level() - 12) / 3)
+
+    def event_level(self) -> Tensor:
+        """See `event_level`."""
+        inner = moving_mean(as_numbers(self.valid, self.power), None, _INNER) > 0.99
+        inner = inner.where(inner.any(-1, keepdim=True), self.valid)  # a short clip is all edge
+        ratio = (self.power / _heard(noise_level(self.power, inner))).mean(-2)
+        level = self._by_event(10 * moving_mean(ratio, inner[..., 0, :], _LONG).clamp_min(1).log10())
+        clearest = level.topk(min(_WITNESSES, level.shape[1]), 1).values
+        count = ((self._by_event(self.valid.any(-1)).sum(1, keepdim=True) + 1) // 2).clamp(1, _WITNESSES)
+        rank = torch.arange(clearest.shape[1], device=level.device)[:, None]
+        return ((clearest * (rank < count)).sum(1) / count[:, 0]).amax(-1)
+
+    def event_span(self) -> tuple[Tensor, Tensor]:
+        """See `event_span`."""
+        sharp, smooth = (self._by_event(_steps(x)).sum(1) for x in (self.ratio, self.smooth))
+        return self._span(sharp, smooth, self._by_event(self.valid[..., 0, :]).any(1))
+
+    def trace_span(self) -> tuple[Tensor, Tensor]:
+        """Return the span of each trace (trace, time), as if it were an event's only one."""
+        return self._span(_steps(self.ratio), _steps(self.smooth), self.valid[:, 0])
+
+    def _by_event(self, x: Tensor) -> Tensor:
+        if self.places is None:
+            return x
+        return x.new_zeros(*self.places.shape, *x.shape[1:]).index_put_(self.places[:2], x)
+
+    def _span(self, sharp: Tensor, smooth: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+        frame = torch.arange(sharp.shape[-1], device=sharp.device)
+        height, peak = smooth.max(-1, keepdim=True)
+        floor = masked_quantile(smooth, heard, _NOISE_QUANTILE)
+        quiet = heard & (smooth < floor + _EDGE * (height - floor))
+        first = (frame + 1).where(quiet & (frame < peak), 0).amax(-1, keepdim=True)
+        last = (frame + 1).where(heard, 0).amax(-1, keepdim=True)
+        end = frame.where(quiet & (frame > peak), last).amin(-1)
+
+        around = F.pad((sharp - floor) * heard, (_BEFORE, _AFTER - 1))
+        after, before = _sums(around[..., _BEFORE:], _AFTER), _sums(around[..., :-_AFTER], _BEFORE)
+        step = after / _AFTER - before / _BEFORE
+        onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
+        # A frame first hears a strong arrival one hop before its centre reaches it.
+        return (onset + 1).minimum(end) * self.hop, end * self.hop
+
+
 def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     """Return each trace's peak power over its noise power in dB, shaped as `samples` without time.
 
     Pure noise gives about 4 dB, and a dead trace 0. A trace's gain makes no difference.
     """
-    ratio, valid = _over_noise(samples, real, _hop(sampling_rate))
-    return 10 * moving_mean(ratio, valid, _LONG).amax(-1).clamp_min(1).log10()
+    return Hearing(samples, real, sampling_rate).level()
 
 
 def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -40,20 +124,12 @@ def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     live traces (five at most) reach at one time, on average, so that a glitch on one of many counts for
     little. The edges of a record and of its gaps, where filters ring, are left out.
     """
-    power, valid = _octave_power(samples.flatten(1, 2), real.flatten(1, 2), _hop(sampling_rate))
-    inner = moving_mean(valid.to(power.dtype), torch.ones_like(valid), _INNER) > 0.99
-    inner = inner.where(inner.any(-1, keepdim=True), valid)  # a short clip is all edge
-    ratio = (power / _heard(noise_level(power, inner))).mean(-2)
-    level = 10 * moving_mean(ratio, inner[..., 0, :], _LONG).clamp_min(1).log10()
-    clearest = level.topk(min(_WITNESSES, level.shape[1]), 1).values
-    count = ((valid.any(-1).sum(1, keepdim=True) + 1) // 2).clamp(1, _WITNESSES)
-    rank = torch.arange(clearest.shape[1], device=level.device)[:, None]
-    return ((clearest * (rank < count)).sum(1) / count[:, 0]).amax(-1)
+    return Hearing(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_level()
 
 
 def trace_weight(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     """Return each trace's say in its event's class: about 1 if it shows a clear signal, near 0 if none."""
-    return torch.sigmoid((signal_level(samples, real, sampling_rate) - 12) / 3)
+    return Hearing(samples, real, sampling_rate).weight()
 
 
 def event_onset(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -76,39 +152,35 @@ def event_span(samples: Tensor, real: Tensor, sampling_rate: float) -> tuple[Ten
     it stays above a fifth of that height, and its onset is the largest step up on the way to that point.
     An event with no real sample spans nothing, at sample 0.
     """
-    hop = _hop(sampling_rate)
-    ratio, valid = _over_noise(samples.flatten(1, 2), real.flatten(1, 2), hop)
-    heard = valid.any(1)
-    sharp, smooth = _stack(ratio), _stack(moving_mean(ratio, valid, _LONG))
-    frame = torch.arange(ratio.shape[-1], device=ratio.device)
-    height, peak = smooth.max(-1, keepdim=True)
-    floor = masked_quantile(smooth, heard, _NOISE_QUANTILE)
-    quiet = heard & (smooth < floor + _EDGE * (height - floor))
-    first = (frame + 1).where(quiet & (frame < peak), 0).amax(-1, keepdim=True)
-    last = (frame + 1).where(heard, 0).amax(-1, keepdim=True)
-    end = frame.where(quiet & (frame > peak), last).amin(-1)
-
-    around = F.pad((sharp - floor) * heard, (_BEFORE, _AFTER - 1)).unfold(-1, _BEFORE + _AFTER, 1)
-    step = around[..., _BEFORE:].mean(-1) - around[..., :_BEFORE].mean(-1)
-    onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
-    # A frame first hears a strong arrival one hop before its centre reaches it.
-    return (onset + 1).minimum(end) * hop, end * hop
+    return Hearing(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_span()
 
 
-def frame_power(samples: Tensor, real: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
-    """Return Hann periodograms (..., bin, frame), and which frames are wholly real (..., 1, frame).
+def frame_power(
+    samples: Tensor, real: Tensor, window: int, hop: int, bank: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """Return Hann periodograms (..., band, frame), and which frames are wholly real (..., 1, frame).
 
-    Frame k is centred on the k-th stretch of `hop` samples, and `window` is a multiple of `hop`. Power is
-    relative to the square of the trace's largest sample, so that 1e-7 m/s does not underflow.
+    `bank` (band, bin) sums the bins. Frame k is centred on the k-th stretch of `hop` samples, and `window` is
+    a multiple of `hop`. Power is relative to the square of the trace's largest sample, so that 1e-7 m/s does
+    not underflow.
     """
     margin = (window - hop) // 2
     padding = (margin, window - hop - margin + -samples.shape[-1] % hop)
-    x = samples / samples.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(samples.dtype).tiny)
-    taper = torch.hann_window(window, dtype=x.dtype, device=x.device) / window**0.5
-    spectrum = torch.fft.rfft(F.pad(x, padding).unfold(-1, window, hop) * taper)
-    whole = F.pad(real.to(torch.uint8), padding).unflatten(-1, (-1, hop)).amin(-1)
-    valid = whole.unfold(-1, window // hop, 1).amin(-1).bool()
-    return (spectrum.real.square() + spectrum.imag.square()).mT, valid.unsqueeze(-2)
+    taper = torch.hann_window(window, dtype=samples.dtype, device=samples.device)
+    weights = torch.tensor(bank / window, dtype=samples.dtype).to(samples.device)
+
+    def power(x: Tensor) -> Tensor:
+        x = x / x.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+        return banded_power(F.pad(x, padding), taper, hop, weights)
+
+    missing = ~F.pad(real, padding)
+    if on_host(missing) and hop % 8 == 0:  # eight samples at a time
+        words, n = missing.contiguous().numpy().view(np.int64), hop // 8
+        missing = torch.from_numpy(reduce(np.bitwise_or, (words[..., k::n] for k in range(n))) != 0)
+    else:
+        missing = missing.to(torch.uint8).unflatten(-1, (-1, hop)).amax(-1)
+    valid = _sums(as_numbers(missing, samples), window // hop) == 0
+    return power(samples) if samples.ndim == 1 else in_passes(power, samples), valid.unsqueeze(-2)
 
 
 def noise_level(power: Tensor, valid: Tensor) -> Tensor:
@@ -126,28 +198,39 @@ def added_noise(power: Tensor, noise: Tensor, max_snr_db: float) -> Tensor:
     return noise * (clearness / 10 ** (max_snr_db / 10) - 1).clamp_min(0)
 
 
-def moving_mean(x: Tensor, valid: Tensor, n: int) -> Tensor:
-    """Average the valid frames among the `n` (odd) around each valid frame. Other frames give 0."""
+def moving_mean(x: Tensor, valid: Tensor | None, n: int) -> Tensor:
+    """Average the valid frames among the `n` (odd) around each valid frame. Other frames give 0.
 
-    def total(v: Tensor) -> Tensor:
-        padded = F.pad(v, (n // 2, n // 2))
-        return sum((padded[..., k : k + v.shape[-1]] for k in range(1, n)), padded[..., : v.shape[-1]])
-
-    weight = valid.to(x.dtype)
-    return total(x * weight) * (weight / total(weight).clamp_min(1))
+    With no `valid`, all frames are.
+    """
+    weight = x.new_ones(x.shape[-1]) if valid is None else as_numbers(valid, x)
+    total, count = (
+        _sums(F.pad(v, (n // 2, n // 2)), n) for v in (x if valid is None else x * weight, weight)
+    )
+    return total * (weight / count.clamp_min(1))
 
 
 def masked_quantile(x: Tensor, valid: Tensor, q: float) -> Tensor:
     """Return the lower `q` quantile of the valid values along the last axis, which is kept; 0 if none is."""
     count = valid.sum(-1, keepdim=True)
     rank = (q * (count - 1).clamp_min(0)).long().expand(*x.shape[:-1], 1)
-    needed = min(int(q * x.shape[-1]) + 2, x.shape[-1])
-    lowest = x.where(valid, torch.inf).topk(needed, largest=False).values
+    if on_host(x):  # NumPy sorts with vector instructions
+        lowest = x + torch.zeros_like(valid, dtype=x.dtype).masked_fill_(~valid, torch.inf)
+        lowest.numpy().sort()
+    else:
+        needed = min(int(q * x.shape[-1]) + 2, x.shape[-1])
+        lowest = x.where(valid, torch.inf).topk(needed, largest=False).values
     return lowest.gather(-1, rank).where(count > 0, 0)
 
 
-def _hop(sampling_rate: float) -> int:
-    return 16 << max(int(sampling_rate / 2000).bit_length() - 1, 0)
+def _sums(x: Tensor, n: int) -> Tensor:
+    """Return the sum of every `n` neighbours. A running total would lose the noise beside a large event."""
+    if n == 1:
+        return x
+    if n % 2:
+        return _sums(x[..., :-1], n - 1) + x[..., n - 1 :]
+    half = _sums(x, n // 2)
+    return half[..., : -n // 2] + half[..., n // 2 :]
 
 
 def _heard(noise: Tensor) -> Tensor:
@@ -155,22 +238,9 @@ def _heard(noise: Tensor) -> Tensor:
     return noise + 1e-3 * noise.mean(-2, keepdim=True)
 
 
-def _octave_power(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
-    power, valid = frame_power(samples, real, 4 * hop, hop)
-    top = round(0.45 * 4 * hop)
-    edges = [*(edge for edge in _EDGES if edge < top), top]
-    return torch.stack([power[..., low:high, :].sum(-2) for low, high in pairwise(edges)], -2), valid
+def _steps(ratio: Tensor) -> Tensor:
+    """Return the logarithm of power ratios, in whole steps.
 
-
-def _over_noise(samples: Tensor, real: Tensor, hop: int) -> tuple[Tensor, Tensor]:
-    """Return power over noise, averaged over the octaves, and which frames are valid: two (..., frame)."""
-    power, valid = _octave_power(samples, real, hop)
-    return (power / noise_level(power, valid) * valid).mean(-2), valid[..., 0, :]
-
-
-def _stack(ratio: Tensor) -> Tensor:
-    """Sum log power ratios (event, trace, frame) over the traces.
-
-    Whole-number steps make the sum, and with it the onset, exactly the same in any order of the traces.
+    Those make a sum over traces, and with it the onset, exactly the same in any order of the traces.
     """
-    return (ratio.clamp_min(1).log() * 256).round().sum(1)
+    return (ratio.clamp_min(1).log() * 256).round()

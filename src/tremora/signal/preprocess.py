@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tremora.errors import TremoraError, log
 from tremora.signal import filters
-from tremora.signal.onset import event_onset, signal_level
-from tremora.signal.resample import resample
+from tremora.signal.conditioned import Conditioned
+from tremora.signal.passes import as_numbers
+from tremora.signal.resample import HALF_WIDTH, resample
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
 
 Auto = Literal["auto"]
@@ -174,50 +174,34 @@ class Preprocess:
 
     def __call__(self, waveforms: Waveforms) -> Waveforms:
         """Condition a batch. No event depends on the others."""
-        return Waveforms.concat(self.each(list(waveforms)))
+        return Conditioned(list(waveforms), self).windows(self).plain()
 
     def each(self, events: Sequence[Waveforms]) -> list[Waveforms]:
-        """Condition single events. Only those of one shape share a batch, so padding changes nothing."""
+        """Condition single events, together, and return each without the padding that the others gave it."""
+        return Conditioned(events, self).each(self) if len(events) else []
+
+    def check_adapted(self) -> None:
         if "auto" in (self.sampling_rate, self.low_hz, self.high_hz, self.window_s, self.align):
             raise TremoraError(
                 'Some settings are still "auto". Choose them first: preprocess.adapted(events).'
             )
-        events = [self._chosen_components(event) for event in events]
-        alike = defaultdict(list)
-        for i, event in enumerate(events):
-            alike[
-                event.samples.shape, event.sampling_rate, event.unit, self.event_band and event.band
-            ].append(i)
-        done: dict[int, Waveforms] = {}
-        for indices in alike.values():
-            batch = self._strongest(self._conditioned(Waveforms.concat([events[i] for i in indices])))
-            done.update(zip(indices, self._windows(batch), strict=True))
-        return [self._normalized(done[i]) for i in range(len(events))]
 
-    def _conditioned(self, batch: Waveforms) -> Waveforms:
-        live = batch.live
-        if not live.any():
-            return replace(batch, sampling_rate=self.rate)
-        index = live.nonzero(as_tuple=True)
-        traces = self.condition(batch.samples[index], batch.real[index], batch.sampling_rate, batch.band[0])
-        samples, real = (x.new_zeros(*live.shape, x.shape[-1]).index_put_(index, x) for x in traces)
-        return replace(batch, samples=samples, real=real, sampling_rate=self.rate)
+    @property
+    def before_the_window(self) -> Preprocess:
+        """These settings without those of the window. Members that agree in them condition events once."""
+        return replace(self, window_s=None, prefer=Preferred(), align="start", lead=0.0, normalize="none")
 
-    def _normalized(self, event: Waveforms) -> Waveforms:
-        if self.normalize == "none":
-            return event
-        return replace(event, samples=filters.normalize(event.samples, event.real, self.normalize))
-
-    def _chosen_components(self, event: Waveforms) -> Waveforms:
+    def chosen_components(self, event: Waveforms) -> Waveforms:
+        """Return one event with only the components in use."""
         if self.components is None:
             return event
         if self.components == "one" and not event.live[..., 0].all():
-            first = event.live.to(torch.uint8).argmax(2, keepdim=True)[..., None]
-            return replace(
-                event,
-                samples=event.samples.take_along_dim(first, 2),
-                real=event.real.take_along_dim(first, 2),
+            _, stations, components = (live := event.live).shape
+            rows = live[0].view(torch.uint8).argmax(1) + components * torch.arange(
+                stations, device=live.device
             )
+            samples, real = (x[0].flatten(0, 1).index_select(0, rows) for x in (event.samples, event.real))
+            return replace(event, samples=samples[None, :, None], real=real[None, :, None])
         slots = slice(self._component_slots)
         event = replace(event, samples=event.samples[:, :, slots], real=event.real[:, :, slots])
         if self.components == "one":
@@ -226,18 +210,40 @@ class Preprocess:
         return event.keeping(torch.tensor(wanted, device=event.samples.device))
 
     def condition(
-        self, x: Tensor, real: Tensor, sampling_rate: float, band: tuple[float, float] | None = None
+        self,
+        x: Tensor,
+        real: Tensor,
+        sampling_rate: float,
+        band: tuple[float, float] | None = None,
+        lengths: np.ndarray | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Detrend, taper, resample, smooth and filter traces (..., time); return them with their `real`."""
+        """Detrend, taper, resample, smooth and filter traces (trace, time); return them with their `real`.
+
+        `lengths` are those of the traces' own records, if they are padded.
+        """
+        lengths = np.full(len(x), x.shape[-1]) if lengths is None else lengths
+
+        def column(values: np.ndarray) -> Tensor:
+            return torch.tensor(values[:, None].tolist(), device=x.device)
+
         if self.detrend != "none":
             x = filters.detrend(x, real, self.detrend)
-        x = filters.taper(x, real, int(self.taper * x.shape[-1]))
+        if self.taper:
+            x = filters.taper(x, real, column((self.taper * lengths).astype(int)))
         if sampling_rate != self.rate:
-            x = resample(x, sampling_rate, self.rate)
-            nearest = torch.arange(x.shape[-1], device=x.device) * (sampling_rate / self.rate)
-            real = real.index_select(-1, nearest.round().long().clamp_max(real.shape[-1] - 1))
-        if self.savgol_window:
-            x = filters.savitzky_golay(x, self.savgol_window, self.savgol_order)
+            last, step = column(lengths - 1), sampling_rate / self.rate
+            reach = x.shape[-1] + math.ceil(HALF_WIDTH * max(step, 1)) + 2
+            turn = torch.arange(reach, device=x.device) % (2 * last).clamp_min(1)
+            time = torch.arange(max(round(x.shape[-1] / step), 1), device=x.device)
+            x = x.gather(1, turn.minimum(2 * last - turn))  # each is reflected at its own end
+            x = resample(x, sampling_rate, self.rate)[:, : len(time)]
+            real = real.gather(1, (time * step).round().long().minimum(last))
+            lengths = (lengths / step).round().clip(1)
+        if sampling_rate != self.rate or self.savgol_window:
+            inside = torch.arange(x.shape[-1], device=x.device) < column(lengths.astype(int))
+            x, real = x * inside, real & inside
+            if self.savgol_window:
+                x = filters.savitzky_golay(x, self.savgol_window, self.savgol_order) * inside
         low, high = (None if f is None else float(f) for f in (self.low_hz, self.high_hz))
         if self.event_band and band is not None:
             if band[0] >= self.rate / 2:
@@ -250,36 +256,4 @@ class Preprocess:
             x = filters.fir(x, self.rate, low, high, self.order or 128)
         else:  # with no filter there are no corners, unless the event brings its own
             x = filters.butterworth(x, self.rate, low, high, self.order or 4)
-        return x * real, real
-
-    def _strongest(self, batch: Waveforms) -> Waveforms:
-        if self.max_stations is None or batch.samples.shape[1] <= self.max_stations:
-            return batch
-        level = signal_level(batch.samples, batch.real, self.rate).where(batch.live, -torch.inf)
-        keep = level.amax(-1).topk(self.max_stations).indices.sort().values
-        names = tuple(
-            tuple(own[i] for i in kept) for own, kept in zip(batch.stations, keep.tolist(), strict=True)
-        )
-        event = torch.arange(len(batch), device=keep.device)[:, None]
-        return replace(
-            batch, samples=batch.samples[event, keep], real=batch.real[event, keep], stations=names
-        )
-
-    def _windows(self, batch: Waveforms) -> Iterator[Waveforms]:
-        length = batch.samples.shape[-1]
-        n = self.n_samples or length
-        if self.n_samples and self.align == "onset":
-            firsts = (event_onset(batch.samples, batch.real, self.rate) - round(self.lead * n)).tolist()
-        elif self.n_samples and self.align == "peak":
-            power = filters.normalize(batch.samples, batch.real, "energy").square().sum((1, 2))
-            firsts = (power.argmax(1) - round(self.lead * n)).tolist()
-        else:
-            firsts = [(length - n) // 2 if self.align == "center" else 0] * len(batch)
-        for i, (first, start) in enumerate(zip(firsts, batch.start, strict=True)):
-            samples, real = (
-                F.pad(x[i : i + 1], (-first, first + n - length)) for x in (batch.samples, batch.real)
-            )
-            start = None if start is None else start + first / self.rate
-            yield Waveforms(
-                samples, real, self.rate, (batch.stations[i],), (start,), (batch.band[i],), batch.unit
-            )
+        return x * as_numbers(real, x), real

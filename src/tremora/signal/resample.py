@@ -27,6 +27,8 @@ def resample(x: Tensor, rate: float, new_rate: float) -> Tensor:
     """Resample (..., time) to round(time * new_rate / rate) samples. The first sample keeps its time."""
     import torch
 
+    from tremora.signal.passes import on_host
+
     if not (0 < rate < math.inf and 0 < new_rate < math.inf):
         raise ValueError(f"Sampling rates must be positive, not {rate} and {new_rate}.")
     if rate == new_rate or x.shape[-1] == 0:
@@ -35,7 +37,7 @@ def resample(x: Tensor, rate: float, new_rate: float) -> Tensor:
     n = max(round(x.shape[-1] / step), 1)
     y = x.reshape(-1, x.shape[-1])
     y = y if y.dtype in (torch.float32, torch.float64) else y.float()
-    if type(y) is torch.Tensor and y.device.type == "cpu" and not y.requires_grad:
+    if on_host(y):
         y = torch.from_numpy(interpolate(y.numpy(), 0.0, step, n))
     else:
         y = _interpolate_on_device(y, step, n)

@@ -1,9 +1,11 @@
-"""Welch's power spectral density and the Hilbert envelope, along the last axis and on any device."""
+"""Power spectra and the Hilbert envelope, along the last axis and on any device."""
 
 from typing import Literal
 
 import torch
 from torch import Tensor
+
+from tremora.signal.passes import full_precision
 
 Taper = Literal["hann", "boxcar"]
 
@@ -35,6 +37,13 @@ def periodograms(
     spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * weights, n=window)
     power = spectra.real.square() + spectra.imag.square()
     return power * (_one_sided(window, power) / (sampling_rate * weights.square().sum()))
+
+
+def banded_power(x: Tensor, taper: Tensor, hop: int, bank: Tensor) -> Tensor:
+    """Return (..., band, frame): the squared spectra of tapered frames, summed by `bank` (band, bin)."""
+    with full_precision(x):
+        parts = torch.view_as_real(torch.fft.rfft(x.unfold(-1, taper.shape[0], hop) * taper)).flatten(-2)
+        return torch.stack([bank, bank], -1).flatten(1) @ (parts * parts).mT
 
 
 def envelope(x: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ class Assembler:
     def __init__(self, settings: RecordingSettings, inventory: Sequence[str] = ()) -> None:
         self.settings = settings
         self.inventory = Inventory(inventory, settings) if inventory else None
-        self.find_clipping = False
+        self.find_clipping, self.tells = False, True
         self._used: dict[Channel, bool] = {}
         self._layouts: dict[frozenset[Channel], Layout] = {}
         self._told: set[tuple[str, str]] = set()
@@ -199,7 +199,7 @@ class Assembler:
         if lowest < 0.99 * grid.rate:
             detail = f"{lowest:g} Hz where {grid.rate:g} Hz is needed, so nothing above {lowest / 2:g} Hz"
             findings.append(Finding("low rate", "", detail))
-        self.tell(findings)
+        self.tell(findings if self.tells else ())
         return Reading(
             np.ascontiguousarray(samples[keep]),
             np.ascontiguousarray(real[keep]),

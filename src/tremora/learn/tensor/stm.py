@@ -168,6 +168,11 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         scores = np.concatenate([X[run] @ weight for run in chunks(len(X), self.shape_)]) + self.intercept_
         return scores[:, 0] if len(self.classes_) == 2 else scores
 
+    def decide(self, X: torch.Tensor) -> torch.Tensor:
+        """Return the decision values (row, machine) of flat rows that are known to fit, on their device."""
+        weight, bias = (torch.tensor(x).to(X.device, torch.float64) for x in (self.coef_, self.intercept_))
+        return X.double() @ weight.flatten(1).T + bias
+
     def predict(self, X: Any) -> np.ndarray:
         best = _per_class(self.decision_function(X)).argmax(1)
         return self.classes_[best]

@@ -24,7 +24,7 @@ def class_figures(
 ) -> dict[str, Any]:
     """Return `right_class`, `right_class_and_onset` and `by_class`; nothing if no listed event has a label.
 
-    The curves rank the `candidates` of each class, which are its events at any threshold. With none, they rank
+    The curves rank the `candidates` of each class, its events at any threshold. With none, they rank
     all events by their probability of the class. Events that match an unlabelled one count neither way.
     """
     wanted: dict[str, list[Listed]] = defaultdict(list)

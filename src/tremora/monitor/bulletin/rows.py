@@ -14,7 +14,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
     Fields:
         start, end: the event, or a sliding window's share of the time.
         cut: the first sample that the model saw, and the one after the last.
-        track, index: a sliding window's band and its number in time. With a frames model, `track` is the class.
+        track, index: a sliding window's band and its number in time. For frames, `track` is the class.
         p, novelty: the model's scores, under the class shares of training. With no model, `p` is empty.
         stations: those that saw it, the clearest first. The measures are taken at that one.
         path, offset_s: for sound, the file that holds `start`, and the seconds into it.

@@ -7,7 +7,9 @@ window's spectrum is taken relative to the quiet stretches around it, in trainin
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import scipy.signal
@@ -24,6 +26,7 @@ from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.settings import DetectorSettings
 from tremora.signal.onset import trace_weight
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
+from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
@@ -66,7 +69,8 @@ class TreeDetector:
         window = _PARTS * max(round((settings.window_s or min(15.0, record_s / 3)) * rate / _PARTS), 8)
         tree = PrunedTree(max_depth=6, min_samples_leaf=3, class_weight="balanced", random_state=seed)
         detector = cls(rate, window, low, high, tree)
-        examples = [detector._examples(*event) for event in events]
+        parts = ahead(lambda some: [detector._examples(*event) for event in some], runs_of(events, 12))
+        examples = list(chain.from_iterable(parts))
         y = np.concatenate([labels for _, labels in examples])
         if min(y.sum(), (~y).sum()) < _FEWEST:
             return None
@@ -76,20 +80,26 @@ class TreeDetector:
 
     def _examples(self, event: Waveforms, span: tuple[int, int] | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the features of a record's windows that are plainly event or plainly noise, and which."""
-        clear = trace_weight(event.samples, event.real, self.rate)[0].numpy() > 0.5
+        first = np.arange(min(event.samples.shape[1], 4)), event.live[0, :4].numpy().argmax(1)
+        samples, real = event.samples[0][first], event.real[0][first]
+        clear = trace_weight(samples, real, self.rate).numpy() > 0.5
         rows, labels = [np.zeros((0, len(self._bins) + 2), np.float32)], [np.zeros(0, bool)]
-        for s, live in enumerate(event.live[0].numpy()[:4]):
-            trace = (0, s, int(live.argmax()))
-            features = self.features(event.samples[trace].numpy(), event.real[trace].numpy(), 2)
+        for s in range(len(samples)):
+            features = self.features(samples[s].numpy(), real[s].numpy(), 2)
             start = np.arange(len(features)) * 2 * self.window // _PARTS
             onset, end = span or (0, 0)
             shared = np.minimum(start + self.window, end) - np.maximum(start, onset)
-            heard = (shared >= min(end - onset, self.window) / 2) & (end > onset) & clear[trace[1:]]
+            heard = (shared >= min(end - onset, self.window) / 2) & (end > onset) & clear[s]
             quiet = (start + self.window <= onset) | (start >= end + (end - onset) / 2)
             usable = (heard | quiet) & ~np.isnan(features).any(1)
             rows.append(features[usable])
             labels.append(heard[usable])
         return np.concatenate(rows), np.concatenate(labels)
+
+    @cached_property
+    def _taps(self) -> np.ndarray:
+        taps = scipy.signal.firwin(_ORDER + 1, (self.low_hz, self.high_hz), pass_zero=False, fs=self.rate)
+        return taps - taps.mean()
 
     @property
     def _segment(self) -> int:
@@ -106,11 +116,10 @@ class TreeDetector:
         A row is the Welch spectrum, the mean power and the loudest sixth's power, in dB over the noise.
         """
         part = self.window // _PARTS
-        taps = scipy.signal.firwin(_ORDER + 1, (self.low_hz, self.high_hz), pass_zero=False, fs=self.rate)
         filtered = np.full(len(x) // part * part, np.nan)
         for first, last in stretches(real[: len(filtered)]).tolist():
             run = np.pad(x[first:last].astype(np.float64), _ORDER // 2, "reflect", reflect_type="odd")
-            filtered[first:last] = scipy.signal.oaconvolve(run, taps - taps.mean(), "valid")
+            filtered[first:last] = np.convolve(run, self._taps, "valid")
         if len(filtered) < self.window:
             return np.zeros((0, len(self._bins) + 2), np.float32)
         power = np.square(filtered).reshape(-1, part).mean(1)
@@ -138,7 +147,7 @@ class TreeDetector:
         return votes
 
     def export_state(self) -> State:
-        return {**vars(self), "tree": self.tree.export_state()}
+        return {**{f.name: getattr(self, f.name) for f in fields(self)}, "tree": self.tree.export_state()}
 
     @classmethod
     def restore(cls, state: State) -> TreeDetector:

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tremora.model.batches import is_own
 from tremora.model.representation import Representation
 from tremora.monitor.reading import Recordings, any_real, cut
 from tremora.monitor.scanner import Chunk
@@ -51,6 +52,10 @@ class Describer:
     device: torch.device
 
     @property
+    def apart(self) -> bool:
+        return self.device.type == "cpu" and all(map(is_own, self.representation.sets.values()))
+
+    @property
     def cell_s(self) -> float:
         return self.hop / self.rate
 
@@ -69,7 +74,7 @@ class Describer:
 
     def vectors(self, events: Sequence[Waveforms]) -> np.ndarray:
         """Return a row for each event; NaN for one with no trace that the features can use."""
-        rows = [own.pooled().flatten(1) for own in self.representation.each(events, self.device)]
+        rows = [own.pooled().flatten(1) for own in self.representation.batches(events, self.device)]
         x = torch.cat(rows).cpu().numpy()
         if x.shape[1] <= DIMENSIONS:
             return x

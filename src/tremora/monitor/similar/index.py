@@ -17,7 +17,7 @@ from tremora.io.atomic import atomic_path, write_text
 from tremora.io.recordings.live import Span
 from tremora.io.recordings.sources import Site
 from tremora.monitor.archive import from_service
-from tremora.monitor.cluster import Worker, each_chunk
+from tremora.monitor.cluster import Cluster, Worker, each_chunk
 from tremora.monitor.reading import stamps
 from tremora.monitor.scanner import Chunk
 from tremora.monitor.store import DAMAGE, site_folder
@@ -97,9 +97,7 @@ class Index:
             card = {"format": "tremora-index", "format_version": FORMAT_VERSION, "identity": identity}
             write_text(folder / CARD, json.dumps(card | {"cells": cells, "rate": rate}, indent=1) + "\n")
 
-    def update(
-        self, indexer: Indexer, spans: dict[Site, Span], scheduler: str | None, workers: int | None
-    ) -> list[Chunk]:
+    def update(self, indexer: Indexer, spans: dict[Site, Span], cluster: Cluster | None) -> list[Chunk]:
         """Work through the chunks within `spans` that are missing or whose recordings have changed.
 
         Return all the chunks within `spans`.
@@ -113,7 +111,7 @@ class Index:
         due = [chunk for chunk in state if self._stamps(chunk) != state[chunk]]
         if len(due) < len(state):
             log.info(f"{self.folder} holds {len(state) - len(due)} of the {len(state)} chunks already.")
-        with closing(each_chunk(indexer, due, scheduler, workers)) as results:
+        with closing(each_chunk(indexer, due, cluster)) as results:
             for chunk, arrays in track(results, "Searching", len(due)):
                 own: dict[str, Any] = arrays | {
                     "stamps": np.frombuffer(json.dumps(state[chunk]).encode(), np.uint8)

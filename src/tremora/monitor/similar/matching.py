@@ -73,6 +73,10 @@ class Matcher:
     device: torch.device
 
     @property
+    def apart(self) -> bool:
+        return self.device.type == "cpu"
+
+    @property
     def cell(self) -> int:
         return self.band.length // 2
 

@@ -1,0 +1,120 @@
+"""Against the first release, 49c5cb4, on Montserrat: train 3×, predict 4× and evaluate 3× as fast.
+
+Two cores are at least 1.5 times one, and one file takes at most 1.6 times the bare imports. Each run is a
+process of its own with an empty cache. It needs TREMORA_TEST_DATA, git and ResNet-18's weights.
+Arguments choose among the parts: train, evaluate, recipe, cores, start. `train` includes `predict`.
+"""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from harness import Result, best_of, main, real_data
+
+RELEASE = "49c5cb4"
+PARTS = ("train", "evaluate", "recipe", "cores", "start")
+PREDICT = """
+import sys, time, tremora
+model, predict = tremora.load(sys.argv[1]), tremora.predict
+began = time.perf_counter()
+predict(model, sys.argv[2], output=sys.argv[3])
+print(time.perf_counter() - began)
+"""
+
+
+def unpack_release(folder: Path) -> Path:
+    """Return the release's source, for PYTHONPATH."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / RELEASE, filter="data")
+    return folder / RELEASE / "src"
+
+
+class Runs:
+    """Times commands on a side: "release", "now", "imagenet" (its recipe on today's code) or "one core"."""
+
+    def __init__(self, work: Path, catalog: Path) -> None:
+        self.work, self.catalog, self.release = work, catalog, unpack_release(work)
+        self.seconds = cache(self._seconds)
+
+    def python(self, side: str, *words: object) -> str:
+        env = os.environ | {"TREMORA_CACHE": str(self.work / "cache")}
+        env |= {"release": {"PYTHONPATH": str(self.release)}, "one core": {"OMP_NUM_THREADS": "1"}}.get(
+            side, {}
+        )
+        done = subprocess.run([sys.executable, *map(str, words)], env=env, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return done.stdout
+
+    def _seconds(self, command: str, side: str) -> float:
+        output = self.work / f"{command} {side}"
+        if command == "predict":
+            self.seconds("train", side)
+        shutil.rmtree(self.work / "cache", ignore_errors=True)
+        if command == "predict":
+            return float(
+                self.python(side, "-c", PREDICT, self.work / f"train {side}", self.catalog, f"{output}.csv")
+            )
+        began = time.perf_counter()
+        self.python(
+            side,
+            "-m",
+            "tremora",
+            command,
+            self.catalog,
+            "-o",
+            output,
+            *["recipe=imagenet"] * (side == "imagenet"),
+        )
+        return time.perf_counter() - began
+
+    def gain(self, claim: str, command: str, side: str, over: str, target: float | None) -> Result:
+        theirs, ours = (self.seconds(command, each) for each in (over, side))
+        detail = f"{ours:.1f} s against {theirs:.1f} s"
+        if command == "evaluate":
+            files = (self.work / f"evaluate {each}" / "metrics.json" for each in (side, over))
+            detail += "; balanced accuracy {:.1%} against {:.1%}".format(
+                *(json.loads(file.read_text())["balanced_accuracy"] for file in files)
+            )
+        return Result(f"`{command}` on Montserrat, {claim}", theirs / ours, at_least=target, detail=detail)
+
+    def start_up(self) -> Result:
+        self.seconds("train", "now")
+        event = min((self.catalog.parent / "events").iterdir())
+        words = "-m", "tremora", "predict", self.work / "train now", event, "-o", self.work / "one.csv"
+        ours, bare = best_of(
+            lambda: self.python("now", *words),
+            lambda: self.python("now", "-c", "import torch, obspy, pandas"),
+        )
+        claim = "Classifying one file, over importing torch, ObsPy and pandas"
+        return Result(claim, ours / bare, at_most=1.6, detail=f"{ours:.2f} s against {bare:.2f} s")
+
+
+def run(parts: Sequence[str] = PARTS) -> list[Result]:
+    if not (data := real_data()):
+        return []
+    targets = {"train": 3, "predict": 4} if "train" in parts else {}
+    targets |= {"evaluate": 3} if "evaluate" in parts else {}
+    with tempfile.TemporaryDirectory() as folder:
+        runs = Runs(Path(folder), data / "montserrat/catalog.csv")
+        results = [runs.gain("against the first release", c, "now", "release", t) for c, t in targets.items()]
+        for command in targets if "recipe" in parts else ():
+            results.append(runs.gain("with that release's recipe", command, "imagenet", "release", None))
+        for command in ("train", "predict") if "cores" in parts else ():
+            target = 1.5 if command == "predict" else None  # training's figure includes the imports
+            results.append(runs.gain("two cores against one", command, "now", "one core", target))
+        return results + ([runs.start_up()] if "start" in parts else [])
+
+
+if __name__ == "__main__":
+    main(lambda: run(sys.argv[1:] or PARTS))

@@ -1,0 +1,72 @@
+"""Scoring a catalogue as it is decoded, with nothing kept in memory or in the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
+
+from tremora.data.events import Ledger, heading_of, read_quietly, reads_apart
+from tremora.errors import TremoraError
+from tremora.io.catalogs.catalog import Event
+from tremora.io.recordings.assemble import Reading
+from tremora.io.recordings.reader import EventReader
+from tremora.progress import track
+from tremora.signal.passes import samples_per_pass
+from tremora.signal.processes import ahead, runs_of
+from tremora.state import State
+
+if TYPE_CHECKING:
+    from tremora.model.model import Model
+    from tremora.model.scores import Scores
+
+_MOST_EVENTS = 1024
+_MOST_SAMPLES = 1 << 26
+
+Scored = tuple[list[State | str], "Scores | None"]
+"""Some events' headings, or why they cannot be read, and the scores of those that can."""
+
+
+def scored_as_read(
+    model: Model, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
+) -> tuple[Ledger, list[Scores]]:
+    """On a CPU each worker decodes and scores. For a GPU the workers decode ahead of it."""
+
+    def decoded(some: Iterable[Event]) -> Iterator[Reading | str]:
+        for event in some:
+            try:
+                yield read_quietly(reader, event, rate, around_s)
+            except TremoraError as error:
+                yield str(error)
+
+    apart = reads_apart(reader)
+    if model.scores_apart:
+        runs = runs_of(events)
+        parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, apart)
+        results: Iterable[Scored] = chain.from_iterable(track(parts, "Classifying", len(runs)))
+    else:
+        readings = chain.from_iterable(ahead(lambda some: list(decoded(some)), runs_of(events, 8), apart))
+        results = _scored(model, track(readings, "Classifying", len(events)))
+    ledger, scores = Ledger(events, reader, rate), []
+    for headings, own in results:
+        for heading in headings:
+            ledger.add(heading)
+        scores += [own] if own else []
+    return ledger, scores
+
+
+def _scored(model: Model, readings: Iterable[Reading | str]) -> Iterator[Scored]:
+    def scored(some: list[Reading | str]) -> Scored:
+        readable = [reading.waveforms for reading in some if not isinstance(reading, str)]
+        headings = [reading if isinstance(reading, str) else heading_of(reading) for reading in some]
+        return headings, model.score(readable) if readable else None
+
+    waiting: list[Reading | str] = []
+    samples, room = 0, min(32 * samples_per_pass(model.device), _MOST_SAMPLES)
+    for reading in readings:
+        waiting.append(reading)
+        samples += 0 if isinstance(reading, str) else reading.samples.size
+        if samples >= room or len(waiting) == _MOST_EVENTS:
+            yield scored(waiting)
+            waiting, samples = [], 0
+    yield scored(waiting)

@@ -1,0 +1,124 @@
+"""A stand-in GPU that computes real values on the CPU, refuses what CUDA refuses, and counts the rest.
+
+It shows nothing about missing kernels, autocast or speed.
+"""
+
+from collections import Counter
+from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+CUDA = torch.device("cuda", 0)
+READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
+SIZED_BY_VALUES = {"nonzero", "argwhere", "unique", "unique_consecutive", "bincount", "masked_select"}
+INDEXING = {"__getitem__", "__setitem__", "index_put_", "index_put"}
+FREE = {"__get__", "__set__", "__len__", "size", "dim", "numel", "stride", "is_floating_point", "is_complex"}
+FREE |= {"_has_compatible_shallow_copy_type", "untyped_storage", "__hash__", "__reduce_ex__", "_parse_to"}
+
+
+def memory(x):
+    return x.untyped_storage() if x.layout == torch.strided else x
+
+
+def is_there(x):
+    return isinstance(x, torch.Tensor) and getattr(memory(x), "on_stand_in", False)
+
+
+def placed(result):
+    for x in tree_leaves(list(result) if isinstance(result, tuple) else result):
+        if isinstance(x, torch.Tensor):
+            memory(x).on_stand_in = True
+    return result
+
+
+class StandIn(TorchFunctionMode):
+    """`calls` counts the operations on the device, views too; `syncs` those for which the host waits."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.syncs = Counter(), Counter()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, kwargs = func.__name__, dict(kwargs or {})
+        if name == "__get__" and is_there(args[0]):
+            shown = {"device": CUDA, "is_cuda": True, "is_cpu": False}
+            return (
+                shown[key]
+                if (key := getattr(func.__self__, "__name__", "")) in shown
+                else placed(func(*args))
+            )
+        if name in FREE:
+            return func(*args, **kwargs)
+        if name in ("to", "cpu", "cuda"):
+            return self._moved(name, args, kwargs)
+        tensors = [
+            x
+            for x in tree_leaves(args[:1] if name == "__deepcopy__" else (args, kwargs))
+            if isinstance(x, torch.Tensor)
+        ]
+        there, asked = any(map(is_there, tensors)), kwargs.get("device")
+        if asked is not None:
+            there = torch.device(asked).type == "cuda"
+            kwargs["device"] = "cpu" if there else asked
+            if there and name in ("as_tensor", "asarray"):  # or the host's memory would pass for the device's
+                return placed(func(*args, **kwargs).clone())
+        elif there:
+            self._check(name, args, tensors)
+        if there and kwargs.get("generator") is not None:
+            raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
+        result = func(*args, **kwargs)
+        if not there or (name == "copy_" and not is_there(args[0])):
+            return result
+        self.calls[name] += 1
+        return placed(result)
+
+    def _check(self, name, args, tensors):
+        if name in ("numpy", "__array__"):
+            raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        indices = tree_leaves(args[1]) if name in INDEXING and is_there(args[0]) else []
+        strays = [x for x in tensors if x.ndim and not is_there(x) and not any(x is i for i in indices)]
+        if strays and name != "copy_":
+            raise RuntimeError(f"{name}: expected all tensors to be on the same device")
+        if name in READS | SIZED_BY_VALUES or any(is_there(i) and i.dtype == torch.bool for i in indices):
+            self.syncs[name] += 1
+
+    def _moved(self, name, args, kwargs):
+        x, copy = args[0], kwargs.pop("copy", False)
+        device, dtype = torch.device(name) if name != "to" else None, None
+        if name == "to" and args[1:] and isinstance(args[1], torch.Tensor):
+            device, dtype = CUDA if is_there(args[1]) else torch.device("cpu"), args[1].dtype
+        elif name == "to":
+            device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **kwargs)
+        there = is_there(x) if device is None else device.type == "cuda"
+        options = {key: kwargs[key] for key in kwargs.keys() & {"memory_format"}}
+        result = x.to(dtype or x.dtype, copy=copy or there != is_there(x), **options)
+        if result is not x and (there or is_there(x)):
+            (self.calls if there else self.syncs)[name] += 1
+        return placed(result) if there else result
+
+
+@contextmanager
+def standing_in(gigabytes=8, cards=1):
+    card = SimpleNamespace(total_memory=gigabytes << 30, name="Stand-in")
+    with (
+        mock.patch.multiple(
+            torch.cuda,
+            is_available=lambda: True,
+            device_count=lambda: cards,
+            get_device_properties=lambda device=None: card,
+            get_device_name=lambda device=None: card.name,
+        ),
+        StandIn() as mode,
+    ):
+        yield mode
+
+
+@pytest.fixture
+def stand_in():
+    """`with stand_in() as gpu:` gives the machine a GPU, whose `calls` and `syncs` are counted."""
+    return standing_in
