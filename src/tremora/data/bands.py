@@ -44,9 +44,7 @@ def in_other_bands(events: list[Event], background: str, seed: int) -> list[Even
                 added.append(replace(event, id=f"{event.id} in the band of {name}", **changes))
     if added:
         log.info(
-            f'Added {len(added)} examples of the class "{background}":'
-            " other sounds and noise in each class's "
-            ""
-            "band. background.other_bands=false leaves them out."
+            f'Added {len(added)} examples of the class "{background}": other sounds and noise in '
+            "each class's band. background.other_bands=false leaves them out."
         )
     return added

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import torch
 from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from tremora.learn.scaling import Scaler
@@ -26,9 +27,10 @@ class Novelty:
 
     def fit(self, X: np.ndarray, folds: Sequence[tuple[np.ndarray, np.ndarray]]) -> Self:
         """Fit on rows (event, feature). With no folds to set the unit by, every score is zero."""
-        held_out = [Novelty()._place(X[train])._distance(X[test]) for train, test in folds]
-        self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
-        return self._place(X)
+        with threadpool_limits(1, "blas"):  # on so little, its threads and torch's only wait for each other
+            held_out = [Novelty()._place(X[train])._distance(X[test]) for train, test in folds]
+            self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
+            return self._place(X)
 
     def score(self, X: np.ndarray | Tensor) -> np.ndarray:
         """Score rows, on their own device."""

@@ -21,12 +21,14 @@ from tremora.model.inputs import Inputs
 from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
+from tremora.signal.processes import ahead
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
     from tremora.nn.network import EventNetwork
 
+_APART = (1000, 5000)  # rows with which folds repay a fork, and do not crowd the memory
 _HELD_STATIONS = 12_000  # summed over the events whose rows a streaming classifier holds in memory
 
 
@@ -232,14 +234,20 @@ def fit_table(
     recipe: MemberRecipe, n_classes: int, rows: Rows, examples: TrainingSet, run: RunSettings
 ) -> tuple[TableClassifier, np.ndarray]:
     """Fit a classifier to all rows, and one per fold for the held-out scores."""
-    table = TableClassifier(recipe, n_classes, run).fit(rows, examples.y, examples.groups)
+    blank, y = TableClassifier(recipe, n_classes, run), examples.y
+    folds = [fold for fold in examples.folds if len(np.unique(y[np.intersect1d(fold[0], rows.event)])) > 1]
+
+    def fitted(k: int) -> Any:
+        if k == len(folds):
+            return blank.fit(rows, y, examples.groups)
+        inner = TableClassifier(recipe, n_classes, run).fit(rows, y, examples.groups, among=folds[k][0])
+        return inner.scores(rows_of(rows, folds[k][1]))
+
+    apart = blank.streams and run.device.type == "cpu" and _APART[0] <= len(rows.event) <= _APART[1]
+    table, *scores = ahead(fitted, [len(folds), *range(len(folds))], apart, first_here=False)
     held_out = np.full((rows.n_events, n_classes), np.nan)
-    for train, test in examples.folds:
-        if len(np.unique(examples.y[np.intersect1d(train, rows.event)])) > 1:
-            inner = TableClassifier(recipe, n_classes, run).fit(
-                rows, examples.y, examples.groups, among=train
-            )
-            held_out[test] = inner.scores(rows_of(rows, test))
+    for (_, test), own in zip(folds, scores, strict=True):
+        held_out[test] = own
     return table, held_out
 
 

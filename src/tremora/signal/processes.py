@@ -49,18 +49,22 @@ def worker_count() -> int:
 
 
 def ahead(
-    work: Callable[[Item], Result], items: Sequence[Item], allowed: bool = True, most: int = 1 << 10
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    allowed: bool = True,
+    most: int = 1 << 10,
+    first_here: bool = True,
 ) -> Generator[Result]:
-    """Yield `work` of each item in order, while workers compute the next ones.
+    """Yield `work` of each item in order, while at `most` so many workers compute the next ones.
 
-    `work` must not touch a GPU, and what it changes in memory may be lost. The first item is done here, so
-    that the workers inherit whatever it imports or builds.
+    `work` must not touch a GPU, and what it changes in memory may be lost. With `first_here`, the workers
+    start after the first item, and inherit whatever it imports or builds.
     """
     workers = min(worker_count(), len(items) - 1, most) if allowed and len(items) >= _FEWEST else 1
     if workers < 2:
         yield from map(work, items)
         return
-    first = work(items[0])
+    done = [work(items[0])] if first_here else []
     pool = ProcessPoolExecutor(
         workers, multiprocessing.get_context("fork"), _begin, (work, items, os.getpid())
     )
@@ -68,10 +72,10 @@ def ahead(
         with warnings.catch_warnings(
             action="ignore", category=DeprecationWarning
         ):  # of forking beside threads
-            waiting = deque(pool.submit(_work, i) for i in range(1, min(len(items), 1 + 3 * workers)))
-        yield first
+            waiting = deque(pool.submit(_work, i) for i in range(len(done), min(len(items), 3 * workers)))
+        yield from done
         told: set[tuple[int, str]] = set()
-        for i in range(1 + len(waiting), len(items) + len(waiting)):
+        for i in range(len(done) + len(waiting), len(items) + len(waiting)):
             result, notices = waiting.popleft().result()
             if i < len(items):
                 waiting.append(pool.submit(_work, i))

@@ -147,7 +147,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         kernel *= 2
         kernel -= norms
         kernel -= norms[:, None]
-        system = np.exp(kernel, out=kernel).astype(np.float64, copy=False)
+        system = np.exp(kernel, out=kernel)
         system += 1
         system[np.diag_indices(len(X))] += self.alpha / weight
         self._solve(system, self._targets(label))
@@ -169,7 +169,8 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
 
     def _solve(self, system: np.ndarray, right: np.ndarray) -> None:
         factor = cho_factor(system.T, overwrite_a=True, check_finite=False)
-        self.dual_coef_ = np.ascontiguousarray(cho_solve(factor, right, check_finite=False))
+        solved = cho_solve(factor, right.astype(system.dtype), check_finite=False)
+        self.dual_coef_ = np.ascontiguousarray(solved, np.float64)
 
     def export_state(self) -> State:
         check_is_fitted(self)
