@@ -50,9 +50,12 @@ def near_duplicates(events: EventSet, least_correlation: float) -> list[Pair]:
 
 def _search(events: EventSet, least_correlation: float) -> list[Pair]:
     pairs = {pair[:2]: pair for pair in exact_copies(events)}
-    for i, j in track(sorted((_alike(events) | _overlapping(events)) - pairs.keys()), "Comparing events"):
-        if (correlation := waveform_correlation(events[i], events[j])) >= least_correlation:
-            pairs[i, j] = Pair(i, j, correlation)
+    runs = runs_of(sorted((_alike(events) | _overlapping(events)) - pairs.keys()))
+    parts = ahead(
+        lambda some: [Pair(i, j, waveform_correlation(events[i], events[j])) for i, j in some], runs
+    )
+    for part in track(parts, "Comparing events", len(runs)):
+        pairs |= {pair[:2]: pair for pair in part if pair.correlation >= least_correlation}
     return sorted(pairs.values(), key=lambda pair: (-pair.correlation, pair))
 
 

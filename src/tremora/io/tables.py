@@ -33,6 +33,8 @@ __all__ = [
     "write_rows",
 ]
 
+_PLAIN = (int, float)
+_QUOTED = re.compile(r'[",;\t\r\n]|^[ #]')
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SEPARATORS = (",", "\t", ";", "|", " ")
@@ -113,12 +115,11 @@ def _line(cells: Sequence[object]) -> str:
 
 
 def _cell(value: object) -> str:
-    text = "" if value is None else str(value)
-    if isinstance(value, int | float):
-        return text
-    text = guard(text)
+    if value is None or isinstance(value, _PLAIN):
+        return "" if value is None else str(value)
+    text = guard(str(value))
     # A spreadsheet may split on ; or a tab instead, and would then find a formula in mid-cell.
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]|^[ #]', text) else text
+    return '"' + text.replace('"', '""') + '"' if _QUOTED.search(text) else text
 
 
 def read_table(path: str | Path) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from tremora.data.events import EventSet, spread
 from tremora.data.splits import event_groups, grouped_folds, trainable
@@ -18,11 +19,9 @@ from tremora.model.batches import fill_cache
 from tremora.model.card import Card
 from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
 from tremora.model.model import Model
-from tremora.model.presence import faintest_db, level_of
+from tremora.model.presence import faintest_db, level_of, spans_in
 from tremora.model.recipe import Recipe, RunSettings
 from tremora.model.representation import adapted_member
-from tremora.signal.conditioned import Conditioned
-from tremora.signal.preprocess import Preprocess
 from tremora.state import Storable
 from tremora.waveforms import DataSummary
 
@@ -129,7 +128,7 @@ def calibrated_model(
     if not scored.any():
         log.warning("No events could be held out, so the probabilities are not calibrated.")
     data = events.summary()
-    cut_s = _cut(events, data)
+    cut_s = _cut(events, data, run.device)
     open_ended = [r.event.start is not None and r.event.end is None for r in events.records]
     is_background = CatalogSettings().is_background if background is None else background.__contains__
     card = Card(
@@ -208,9 +207,8 @@ def _self_train(
     return len(sure)
 
 
-def _cut(events: EventSet, data: DataSummary) -> tuple[float, float]:
+def _cut(events: EventSet, data: DataSummary, device: torch.device) -> tuple[float, float]:
     """Measure how much record the training events have before their onset and after it."""
-    conditioning = Preprocess(window_s=None).adapted(data)
-    onsets = [Conditioned([event], conditioning).spans[0, 0] for event in spread(events, 25)]
-    before = float(np.median(onsets)) / conditioning.rate
+    some = events.subset(list(spread(range(len(events)), 25)))
+    before = float(np.median(spans_in(some, data, device)[:, 0])) / data.sampling_rate
     return round(before, 3), round(data.duration_s - before, 3)

@@ -1,5 +1,6 @@
-"""What the size of a signal means for the decision: none at all, or far more than usual."""
+"""Where a record's signal lies, and what its size means for the decision: none, or far more than usual."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from tremora.model.representation import Representation
 from tremora.signal.conditioned import live_traces
 from tremora.signal.onset import CLEAR_DB
 from tremora.signal.preprocess import Preprocess
-from tremora.waveforms import Waveforms
+from tremora.waveforms import DataSummary, Waveforms
 
 _STEADY_DB = 5.0  # about the most that steady noise reaches
 _MARGIN = 0.8
@@ -27,6 +28,23 @@ class _Level(FeatureSet):
 
     def names(self) -> list[str]:
         return ["level over the noise, dB"]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Span(FeatureSet):
+    def describe(self, waveforms: Waveforms) -> Rows:
+        traces, n = live_traces(waveforms), len(waveforms)
+        span = torch.stack(traces.hearing.event_span(), 1) if len(traces) else traces.samples.new_zeros(n, 2)
+        return Rows(span.float(), torch.arange(n, device=span.device), n)
+
+    def names(self) -> list[str]:
+        return ["first sample", "sample after the last"]
+
+
+def spans_in(events: Sequence[Waveforms], data: DataSummary, device: torch.device) -> np.ndarray:
+    """Return the sample at which each event begins in its record, and the one after its last: (event, 2)."""
+    spans = Representation(Preprocess(window_s=None).adapted(data), {"features": _Span()})
+    return spans.rows(events, device).values.long().numpy()
 
 
 def level_of(preprocess: Preprocess) -> Representation:

@@ -1,18 +1,14 @@
 """What a model keeps for later scans."""
 
-from collections.abc import Sequence
-from itertools import chain
-
 import numpy as np
+import torch
 
 from tremora.data.events import EventSet, spread
 from tremora.data.sampling import WHOLE_DURATION
 from tremora.model.card import Card
+from tremora.model.presence import spans_in
 from tremora.monitor.detectors.tree import TreeDetector
 from tremora.monitor.settings import DetectorSettings
-from tremora.signal.conditioned import Conditioned
-from tremora.signal.preprocess import Preprocess
-from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
 
 _MOST_BANDS = 8
@@ -21,15 +17,10 @@ _MOST_BANDS = 8
 def attachments(events: EventSet, card: Card, settings: DetectorSettings, seed: int) -> dict[str, State]:
     """Return what a model keeps for scans: each class's usual duration, the events' bands, and a detector."""
     by_class = [[i for i, label in enumerate(events.labels) if label == name] for name in card.classes]
-    conditioning = Preprocess(window_s=None).adapted(events.summary())
     most = max(settings.max_events // len(card.classes), 3)
     chosen = [(k, i) for k, own in enumerate(by_class) for i in spread(own, most)]
-
-    def measured(some: Sequence[tuple[int, int]]) -> list[list[int]]:
-        return [Conditioned([events[i][0]], conditioning).spans[0].tolist() for _, i in some]
-
     examples, lasted = [], [list[float]() for _ in card.classes]
-    spans = chain.from_iterable(ahead(measured, runs_of(chosen, 12)))
+    spans = spans_in(events.subset([i for _, i in chosen]), events.summary(), torch.device("cpu")).tolist()
     for (k, i), (onset, end) in zip(chosen, spans, strict=True):
         whole = events.records[i].event.extra.get(WHOLE_DURATION)
         lasted[k].append(float(whole or (end - onset) / card.sampling_rate))

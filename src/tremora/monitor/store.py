@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import re
 import shutil
@@ -167,7 +168,7 @@ class Store:
         """Yield a site's segments in order, one in memory at a time."""
         for path in self._files(name):
             try:
-                with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
+                with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
                     about = json.loads(file["about"].tobytes())
                     about["problems"] = [tuple(problem) for problem in about["problems"]]
                     arrays = {key: file[key] for key in _ARRAYS if key != "solo" or key in file}

@@ -106,7 +106,7 @@ def figure_svg(figure: Figure, description: str = "") -> Markup:
 def figure_png(figure: Figure, description: str = "", dpi: int = 160) -> Markup:
     """Return a figure as an image element: smaller than SVG when it has thousands of marks."""
     data = io.BytesIO()
-    figure.savefig(data, format="png", dpi=dpi, metadata={"Software": None})
+    figure.savefig(data, format="png", dpi=dpi, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return Markup('<img class="figure" alt="{}" width="{}" src="{}">').format(
         description, round(figure.get_figwidth() * 96), data_uri(data.getvalue(), "image/png")
     )

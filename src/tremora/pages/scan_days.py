@@ -42,6 +42,11 @@ class Day:
 
     def fill(self, segment: Segment, plan: Plan) -> None:
         trace = segment.trace[segment.stations.index(self.station)]
+        if (
+            plan.time(segment.last) < self.start
+            or plan.time(segment.first) > self.start + len(self.trace) * self.row_s
+        ):
+            return
         times = plan.time(segment.first) + (np.arange(len(trace)) + 0.5) * plan.sta_s
         cell = np.floor((times - self.start) / self.row_s * self.trace.shape[1]).astype(int)
         inside = (cell >= 0) & (cell < self.trace.size)

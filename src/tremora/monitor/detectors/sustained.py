@@ -60,7 +60,7 @@ class Episodes:
     def feed(self, segment: Segment, rows: np.ndarray, score: Score) -> list[np.ndarray]:
         """Take a segment and its triggers."""
         if not self.settings.enabled:
-            return [rows[i : i + 1] for i in range(len(rows))]
+            return [rows]
         events: list[np.ndarray] = []
         hole = segment.first - self._first - len(self._falling)
         if hole > self.memory:
@@ -71,7 +71,7 @@ class Episodes:
         done = len(self._falling)
         self._append(segment, hole)
         firm = rows["distinct"] & ~rows["unended"]
-        events += [rows[i : i + 1] for i in np.flatnonzero(firm)]
+        events.append(rows[firm])
         self._doubtful += [rows[i : i + 1] for i in np.flatnonzero(~firm)]
         self._triggers = np.concatenate([self._triggers, np.c_[rows["start"], rows["end"], firm]])
         if self._stations:
