@@ -42,6 +42,8 @@ def test_a_stored_members_network_gives_its_scores(folder):
     for name, member in model.members.items():
         with torch.no_grad():
             scores = model.network(name)(events)
-        np.testing.assert_allclose(
-            scores, member.scores(member.rows(events, torch.device("cpu"))), atol=1e-5, rtol=0
-        )
+        if folder.name == "frames":
+            scores, expected = member.calibrated(scores.numpy()), model.score(events).probabilities
+        else:
+            expected = member.scores(member.rows(events, torch.device("cpu")))
+        np.testing.assert_allclose(scores, expected, atol=1e-5, rtol=3e-7)  # some scores exceed 100

@@ -7,6 +7,7 @@ import soundfile
 import torch
 
 import tremora
+from tremora.api.exporting import export
 from tremora.cli import main
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog
 from tremora.nn import EventNetwork
@@ -87,7 +88,7 @@ def test_the_network_is_an_event_network_that_ignores_gain_offset_and_dead_stati
     with torch.no_grad():
         scores = network.frames(x)
         for changed in (x * 1e-7, x + 3, torch.cat([x, x * torch.nan]), torch.cat([x, 50 * x])):
-            torch.testing.assert_close(network.frames(changed), scores, atol=2e-3, rtol=0)
+            torch.testing.assert_close(network.frames(changed), scores, atol=2e-3, rtol=0, equal_nan=True)
     assert scores.shape == (1, 2, -(-8000 // network.step))
 
 
@@ -105,7 +106,7 @@ def test_a_frame_depends_only_on_its_reach_and_not_on_tiles(frames, calls, monke
 
 def test_onnx_gives_the_frames_probabilities_of_any_length(frames, clips, tmp_path):
     runtime, model = pytest.importorskip("onnxruntime"), tremora.load(frames)
-    tremora.export(model, tmp_path / "frames.onnx")
+    export(model, tmp_path / "frames.onnx")
     samples = next(model.traces(clips))
     (theirs,) = runtime.InferenceSession(tmp_path / "frames.onnx").run(None, {"samples": samples})
     np.testing.assert_allclose(theirs, model.frames(torch.from_numpy(samples)), atol=1e-3)

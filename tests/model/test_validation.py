@@ -73,7 +73,7 @@ def test_dev_rows_that_share_a_day_with_training_get_a_notice(marked, small_netw
 
 
 def test_figures_of_the_frozen_start_say_so(catalog, small_network, tmp_path, caplog):
-    words = [*small_network, "max_per_class=5", "calibration.folds=2"]
+    words = [*small_network, "max_per_class=5", "calibration.folds=2", "classifier.calibrate_on=probe"]
     model = tremora.train(catalog, "finetune", overrides=words, output=tmp_path / "m")
     assert "do not describe the saved network" in (tmp_path / "m/README.md").read_text()
     assert len(model.held_out_y) == 15

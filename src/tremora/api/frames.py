@@ -70,7 +70,7 @@ def open_stretches(
     annotations = Annotations(
         call.reader,
         settings.is_background,
-        member.classifier["unlabelled"] == "background",
+        build_part("classifier", member.classifier).unlabelled == "background",
         lambda some: EventSet.open(some, call.reader, *cutting),
     )
     features = build_part("features", member.features)

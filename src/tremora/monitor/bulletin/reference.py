@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
         files = {path: site.name for site in sites for path in source.paths(-math.inf, math.inf, site)}
     resolved, names = {path.resolve(): path for path in files}, Counter(path.name for path in files)
     by_name = {path.name: path for path in files if names[path.name] == 1}
-    listed, read = [], cache(read_headers)
+    listed, read = [], cache(partial(read_headers, settings=source.assembler.settings))
     for event in events:
         given = event.paths[0] if event.paths else None
         path = given and (resolved.get(given.resolve()) or by_name.get(given.name))
@@ -54,7 +54,7 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
         elif not event.utc:
             headers: Sequence[Any] = ()
             with suppress(Unreadable):
-                headers = read(path or given, source.assembler.settings) if given else ()
+                headers = read(path or given) if given else ()
             if not (given and headers) or not (path or headers[0].clock):
                 continue
             first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS

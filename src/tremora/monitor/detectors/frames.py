@@ -33,7 +33,7 @@ def pieces(model: FrameModel, reading: Reading, zero: int, own: slice) -> Iterat
             span = skip + a * step, skip + b * step
             if own.start <= span[0] < own.stop:
                 found = {"start": span[0], "end": span[1], "cut": span, "track": k}
-                yield found | {"p": p[:, a:b].mean(1), "unended": bool(np.isnan(p[k, b : b + 1]).any())}
+                yield found | {"p": p[:, a:b].mean(1), "unended": bool(np.isnan(p[k, b : b + 2]).any())}
 
 
 class Joiner:
