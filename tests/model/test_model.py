@@ -185,3 +185,11 @@ def test_a_registered_part_joins_others_and_a_second_member_is_fused(catalog, sm
     assert trained.members["main"].representation.names()[-1] == "own: zero crossings"
     assert list(trained.members) == ["main", "plain"]
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(catalog)), p(trained.predict(catalog)))
+
+
+def test_a_short_record_is_marked_by_a_model_with_no_window(catalog):
+    model = tremora.train(catalog, "psd_tree", overrides=["preprocess.window_s=null"])
+    x = np.random.default_rng(0).normal(size=2500)
+    short, whole = (model.predict(x[:n], 50)["note"][0] for n in (600, 2500))
+    assert "short: 12 s" in short
+    assert "short" not in whole

@@ -229,3 +229,11 @@ def test_the_manuals_script_is_short():
     page = (Path(__file__).parents[2] / "docs/networks.md").read_text()
     script = page.split("```python\n")[1].partition("```")[0]
     assert len(script.splitlines()) <= 30 and "EarlyStopping(" in script and "tremora.scan(" in script
+
+
+@pytest.mark.parametrize("learned", [True, False])
+def test_our_backbone_on_other_images_gets_a_notice(catalog, caplog, learned):
+    ours = Spectrogram(height=32, width=128, channels=["peak", "noise", "sharp"], max_snr_db=25)
+    events, table = tremora.read_events(catalog)
+    EventNetwork(SpectrogramDataset(events, ours if learned else None, labels=table["label"]), "tremornet")
+    assert ("pretrained on other images" in caplog.text) != learned

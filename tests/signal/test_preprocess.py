@@ -110,3 +110,20 @@ def test_an_endless_window_is_refused_once_the_rate_is_known():
         TremoraError, match=r"window_s is 1e\+06 s, but at 100 Hz a window lasts at most 167,772 s"
     ):
         Preprocess(window_s=1e6).adapted(summary(100, 50))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_padding_in_a_batch_gives_what_the_bare_record_does(seed):
+    rng = np.random.default_rng(seed)
+    settings = Preprocess(
+        sampling_rate=[100.0, 40.0, 130.0][seed % 3],
+        savgol_window=5 * (seed % 2),
+        filter=["butterworth", "fir"][seed // 3],
+        taper=0.02 * (seed % 2),
+        window_s=None,
+    ).adapted(summary(100, 40))
+    events = [Waveforms.from_array(rng.normal(size=(1, 2, 2, n)), 100) for n in rng.integers(1100, 1270, 5)]
+    for event, together in zip(events, settings.each(events), strict=True):
+        samples, real = settings.condition(event.samples, event.real, 100)
+        assert torch.equal(together.real, real)
+        torch.testing.assert_close(together.samples, samples, atol=1e-4, rtol=0)

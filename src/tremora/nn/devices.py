@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
@@ -79,11 +79,7 @@ def computing(stage: Literal["training", "fitting", "scoring", "searching"]) -> 
 
     TF32 keeps three decimal digits. Only convolutions in training may use it, so scores are the CPU's.
     """
-    convolutions = torch.backends.cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
-    products = torch.backends.cuda.matmul.fp32_precision == "tf32"
-    torch.backends.cudnn.allow_tf32 = stage == "training"
-    if products:
-        torch.backends.cuda.matmul.allow_tf32 = False
+    earlier = _allow_tf32(stage == "training", False)
     try:
         yield
     except torch.OutOfMemoryError as error:
@@ -91,9 +87,20 @@ def computing(stage: Literal["training", "fitting", "scoring", "searching"]) -> 
             f"The GPU ran out of memory in {stage}. {_LESS_MEMORY[stage]}, or set trainer=cpu."
         ) from error
     finally:
-        torch.backends.cudnn.allow_tf32 = convolutions
-        if products:
-            torch.backends.cuda.matmul.allow_tf32 = True
+        _allow_tf32(*earlier)
+
+
+def _allow_tf32(convolutions: bool, products: bool) -> tuple[bool, bool]:
+    """Return what was allowed before. Only PyTorch's older switches keep its two interfaces in step."""
+    cudnn: Any = torch.backends.cudnn
+    matmul = torch.backends.cuda.matmul
+    earlier = cudnn.conv.fp32_precision == "tf32", matmul.fp32_precision == "tf32"
+    with warnings.catch_warnings(action="ignore"):  # some releases recommend the newer ones
+        if convolutions != earlier[0]:
+            cudnn.allow_tf32 = convolutions
+        if products != earlier[1]:
+            matmul.allow_tf32 = products
+    return earlier
 
 
 def device_name(device: torch.device) -> str:

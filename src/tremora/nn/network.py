@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from tremora.config.build import build, settings_of
-from tremora.config.groups import OWN_BACKBONE, option
+from tremora.config.groups import OWN_BACKBONE, option, options
+from tremora.config.implied import OURS
 from tremora.data.augment import Augment
 from tremora.data.traces import EventBatch
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings
@@ -220,4 +221,9 @@ def _deep_features(
     if not isinstance(backbone, BackboneSettings):
         known = option("backbone", backbone or "resnet18") or {"name": backbone}
         backbone = build(BackboneSettings, {"normalize": True} | known, "backbone")
+    if (backbone.name, backbone.weights) == (OURS, "pretrained"):
+        learned = options("backbone")[OURS]["spectrogram"]
+        if any(settings_of(images)[key] != value for key, value in learned.items()):
+            words = ", ".join(f"{key}={value}" for key, value in learned.items())
+            log.warning(f"{OURS} was pretrained on other images. Give the dataset Spectrogram({words}).")
     return replace(features, backbone=backbone)

@@ -217,10 +217,14 @@ class Preprocess:
         band: tuple[float, float] | None = None,
         lengths: np.ndarray | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Detrend, taper, resample, smooth and filter traces (trace, time); return them with their `real`.
+        """Detrend, taper, resample, smooth and filter traces (..., time); return them with their `real`.
 
         `lengths` are those of the traces' own records, if they are padded.
         """
+        if x.ndim != 2:
+            flat = (y.reshape(-1, y.shape[-1]) for y in (x, real))
+            samples, real = self.condition(next(flat), next(flat), sampling_rate, band, lengths)
+            return samples.reshape(*x.shape[:-1], -1), real.reshape(*x.shape[:-1], -1)
         lengths = np.full(len(x), x.shape[-1]) if lengths is None else lengths
 
         def column(values: np.ndarray) -> Tensor:

@@ -5,6 +5,7 @@ So this acts on Linux alone, where PyTorch's data loaders fork too. Elsewhere th
 """
 
 import ctypes
+import gc
 import logging
 import multiprocessing
 import os
@@ -114,6 +115,7 @@ def _begin(work: Callable[[Any], Any], items: Sequence[Any], parent: int) -> Non
     if hasattr(system, "mallopt"):  # keep freed memory: asking the system again costs a fifth of the time
         system.mallopt(_MMAP_THRESHOLD, 1 << 25)
         system.mallopt(_TRIM_THRESHOLD, 1 << 28)
+    gc.freeze()  # the parent's garbage may hold a GPU's memory, which cannot be freed from here
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
     threadpool_limits(1)
