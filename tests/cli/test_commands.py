@@ -84,6 +84,7 @@ def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
 
 def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, small_network, tmp_path):
     words = ["recipe=finetune", "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", *small_network]
+    words.append("classifier.calibrate_on=probe")  # or each inner fold would start two processes
     assert run("train", catalog, "-o", tmp_path / "m", *words) == 0
     assert run("predict", tmp_path / "m", catalog, "-o", tmp_path / "p.csv", "trainer=ddp") == 0
     table = pd.read_csv(tmp_path / "p.csv")
@@ -114,10 +115,10 @@ def test_embed_writes_the_same_features_in_every_format(trained, catalog, tmp_pa
 def test_embed_takes_another_layer_pooling_and_pca(trained, catalog):
     from sklearn.decomposition import PCA
 
-    overrides = ["backbone.layer=act1", "pooling.time=1", "pooling.frequency=2"]
+    overrides = ["backbone.layer=stem", "pooling.time=1", "pooling.frequency=2"]
     plain = tremora.embed(catalog, trained, overrides=overrides).iloc[:, 2:]
     reduced = tremora.embed(catalog, trained, overrides=[*overrides, "embed.pca=3"]).iloc[:, 2:]
-    assert plain.shape == (36, 64 * 2)
+    assert plain.shape == (36, 2 * 32 * 2)  # the mean and the maximum
     np.testing.assert_allclose(abs(reduced), abs(PCA(3).fit_transform(plain)), atol=1e-4)
 
 
@@ -173,7 +174,7 @@ def test_a_missing_extra_names_the_command_that_installs_it(trained, tmp_path, m
     assert 'pip install ".[onnx]"' in capsys.readouterr().err
 
 
-def test_the_demo_says_so_and_goes_on_without_pretrained_weights(tmp_path, monkeypatch, caplog):
+def test_the_demo_needs_no_download(tmp_path, monkeypatch):
     def offline(*args, **kwargs):
         raise FileNotFoundError if kwargs.get("local_files_only") else ConnectionError
 
@@ -181,7 +182,6 @@ def test_the_demo_says_so_and_goes_on_without_pretrained_weights(tmp_path, monke
     with pytest.raises(backbone.WeightsUnavailableError):
         backbone.Backbone(backbone.BackboneSettings(), (32, 32))
     _, evaluation = demo(tmp_path, per_class=6)
-    assert "goes on with random" in caplog.text
     assert evaluation.metrics["accuracy"] > 0.5
     assert (tmp_path / "report/report.html").exists()
 

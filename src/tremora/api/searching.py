@@ -105,7 +105,7 @@ def search(
             named = hits.reindex(columns=hits.columns.union(_BAND))
             named = named.fillna({"low_hz": 0.0, "high_hz": (usual_rate(source) or 0) / 2})
             write_annotations(
-                folder, "raven", named.assign(predicted=hits["query"], confidence=hits["score"])
+                folder / "raven", "raven", named.assign(predicted=hits["query"], confidence=hits["score"])
             )
         return table
 

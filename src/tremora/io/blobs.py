@@ -13,7 +13,6 @@ NAME = "entries-1.sqlite"
 
 _SAME_USE_S = 3600  # a read is written down no more often, or every read would be a write
 _SCHEMA = """
-PRAGMA page_size = 16384;
 PRAGMA auto_vacuum = FULL;
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS uses (key TEXT PRIMARY KEY, used REAL, size INTEGER) WITHOUT ROWID;

@@ -172,7 +172,7 @@ class NetworkMember(Member):
         exact, blank = settings.head.kind in ("tucker", "cp"), cast(WeightLayer, head.layer)
         machine = SupportTensorMachine(
             decomposition=settings.head.kind if exact else "rank1",  # type: ignore[arg-type]
-            rank=settings.head.rank if exact else 1,
+            rank=blank.rank if exact else 1,
             C=settings.loss.C,
             class_weight=settings.loss.class_weight,
             device=str(run.device),
