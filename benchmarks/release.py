@@ -2,7 +2,8 @@
 
 Two cores are at least 1.5 times one, and one file takes at most 1.6 times the bare imports. Each run is a
 process of its own with an empty cache. It needs TREMORA_TEST_DATA, git and ResNet-18's weights.
-Arguments choose among the parts: train, evaluate, recipe, cores, start. `train` includes `predict`.
+Arguments choose among the parts: train, evaluate, recipe, cores, start, reading.
+`train` includes `predict`.
 """
 
 import io
@@ -21,7 +22,7 @@ from pathlib import Path
 from harness import Result, best_of, main, real_data
 
 RELEASE = "49c5cb4"
-PARTS = ("train", "evaluate", "recipe", "cores", "start")
+PARTS = ("train", "evaluate", "recipe", "cores", "start", "reading")
 PREDICT = """
 import sys, time, tremora
 model, predict = tremora.load(sys.argv[1]), tremora.predict
@@ -29,6 +30,21 @@ began = time.perf_counter()
 predict(model, sys.argv[2], output=sys.argv[3])
 print(time.perf_counter() - began)
 """
+READ = """
+import sys, time
+try:
+    from tremora.io.catalogs.catalog import CatalogSettings, read_catalog
+    from tremora.io.recordings.reader import EventReader
+except ImportError:
+    from tremora.io.catalog import CatalogSettings, read_catalog
+    from tremora.io.reader import EventReader
+for _ in range(2):  # the first loads kernels and plug-ins
+    began, reader = time.perf_counter(), EventReader()
+    for event in read_catalog([sys.argv[1]], CatalogSettings())[:: int(sys.argv[2])]:
+        reader.read(event)
+print(time.perf_counter() - began)
+"""
+READ_EVERY = {"montserrat": 3, "pnw_quake_blast": 1, "right_whale_upcalls": 1, "finch_continuous": 4}
 
 
 def unpack_release(folder: Path) -> Path:
@@ -88,6 +104,13 @@ class Runs:
             )
         return Result(f"`{command}` on Montserrat, {claim}", theirs / ours, at_least=target, detail=detail)
 
+    def reading(self, name: str) -> Result:
+        words = "-c", READ, self.catalog.parents[1] / name / "catalog.csv", READ_EVERY[name]
+        runs = [[float(self.python(side, *words)) for side in ("now", "release")] for _ in range(3)]
+        ours, theirs = map(min, zip(*runs, strict=True))
+        claim = f"Reading {name}, time over the first release's"
+        return Result(claim, ours / theirs, at_most=1, detail=f"{ours:.2f} s against {theirs:.2f} s")
+
     def start_up(self) -> Result:
         self.seconds("train", "now")
         event = min((self.catalog.parent / "events").iterdir())
@@ -113,6 +136,7 @@ def run(parts: Sequence[str] = PARTS) -> list[Result]:
         for command in ("train", "predict") if "cores" in parts else ():
             target = 1.5 if command == "predict" else None  # training's figure includes the imports
             results.append(runs.gain("two cores against one", command, "now", "one core", target))
+        results += [runs.reading(name) for name in READ_EVERY if "reading" in parts]
         return results + ([runs.start_up()] if "start" in parts else [])
 
 

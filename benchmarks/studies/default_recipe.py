@@ -224,7 +224,10 @@ def finetune() -> None:
     """With seed 0: the network trained, against the same head on the frozen backbone."""
     header("`recipe=finetune`", *SEISMIC)
     for words in ("", "backbone.freeze=all", "backbone=resnet18"):
-        row(words, *(percent(measured(catalog(n), f"recipe=finetune {words}", 1)) for n in SEISMIC.values()))
+        row(
+            f"`{words}`" if words else "As it is",
+            *(percent(measured(catalog(n), f"recipe=finetune {words}", 1)) for n in SEISMIC.values()),
+        )
 
 
 if __name__ == "__main__":

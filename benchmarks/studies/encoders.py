@@ -4,6 +4,7 @@ Usage: encoders.py [BACKBONE ...]. Figures are balanced accuracy in percent, ove
 together (ESC-10's official ones), with one seed. "Frozen" is the Tucker head that fine-tuning starts from.
 """
 
+import logging
 import sys
 from pathlib import Path
 
@@ -22,6 +23,7 @@ STATES = {
 PLAIN = ["calibration.folds=0", "decision.priors=training", "report.page=false"]
 
 if __name__ == "__main__":
+    logging.getLogger("tremora").setLevel(logging.ERROR)
     data = real_data() or sys.exit("Set TREMORA_TEST_DATA to the folder of real data.")
     print("| Backbone |", " | ".join(SETS), "|\n|---|---|---|")
     for backbone in sys.argv[1:] or ("resnet18", "dinov2", "whisper"):
