@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,5 +74,7 @@ def real_data() -> Path | None:
     return Path(folder).resolve() if folder and Path(folder).is_dir() else None
 
 
-def main(run: Callable[[], Sequence[Result]]) -> None:
-    print(HEADER, *(result.row() for result in run()), sep="\n")
+def main(run: Callable[[], Iterable[Result]]) -> None:
+    print(HEADER)
+    for result in run():
+        print(result.row(), flush=True)

@@ -15,7 +15,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -123,21 +123,24 @@ class Runs:
         return Result(claim, ours / bare, at_most=1.6, detail=f"{ours:.2f} s against {bare:.2f} s")
 
 
-def run(parts: Sequence[str] = PARTS) -> list[Result]:
+def run(parts: Sequence[str] = PARTS) -> Iterator[Result]:
     if not (data := real_data()):
-        return []
+        return
     targets = {"train": 3, "predict": 4} if "train" in parts else {}
     targets |= {"evaluate": 3} if "evaluate" in parts else {}
     with tempfile.TemporaryDirectory() as folder:
         runs = Runs(Path(folder), data / "montserrat/catalog.csv")
-        results = [runs.gain("against the first release", c, "now", "release", t) for c, t in targets.items()]
+        for command, target in targets.items():
+            yield runs.gain("against the first release", command, "now", "release", target)
         for command in targets if "recipe" in parts else ():
-            results.append(runs.gain("with that release's recipe", command, "imagenet", "release", None))
-        for command in ("train", "predict") if "cores" in parts else ():
-            target = 1.5 if command == "predict" else None  # training's figure includes the imports
-            results.append(runs.gain("two cores against one", command, "now", "one core", target))
-        results += [runs.reading(name) for name in READ_EVERY if "reading" in parts]
-        return results + ([runs.start_up()] if "start" in parts else [])
+            yield runs.gain("with that release's recipe", command, "imagenet", "release", None)
+        if "cores" in parts:  # training's figure includes the imports, so it has no target
+            yield runs.gain("two cores against one", "train", "now", "one core", None)
+            yield runs.gain("two cores against one", "predict", "now", "one core", 1.5)
+        if "start" in parts:
+            yield runs.start_up()
+        if "reading" in parts:
+            yield from map(runs.reading, READ_EVERY)
 
 
 if __name__ == "__main__":

@@ -15,8 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import obspy
-from harness import Result, best_of, main
-from scan import peak_gb
+from harness import MemoryWatch, Result, best_of, main
 
 RATE, DAY_S = 50, 86_400
 PARTS = ("correlate", "families", "index")
@@ -88,13 +87,13 @@ def child(archive: str, *catalogs: str) -> None:
 
     figures = []
     for catalog in catalogs:
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, MemoryWatch() as memory:
             os.environ["TREMORA_CACHE"], began = str(Path(folder, "cache")), time.perf_counter()
             found = tremora.families(catalog, waveforms=archive, output=Path(folder, "out"))["family"]
             seconds, true = time.perf_counter() - began, pd.read_csv(catalog)["source"]
         own = -1 - true.index.to_series()  # an orphan is a group by itself
         figures.append(
-            [seconds, peak_gb(), adjusted_rand_score(true.where(true >= 0, own), found.fillna(own))]
+            [seconds, memory.peak_gb, adjusted_rand_score(true.where(true >= 0, own), found.fillna(own))]
         )
     print(json.dumps(figures))
 
