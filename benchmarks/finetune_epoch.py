@@ -42,7 +42,7 @@ def run() -> list[Result]:
 
     def usual(size: int) -> Callable[[], None]:
         maps, head = usual_way.Maps(features.backbone, features.pooling), copy.deepcopy(network.head)
-        loader = usual_way.Images(store, y, size, trainer.traces_per_event).loader(trainer.batch_size, True)
+        loader = usual_way.Images(store, y, size, trainer.traces_per_event).loader(data.batch_size, True)
         optimizer = torch.optim.Adam(
             [p for m in (maps, head) for p in m.parameters() if p.requires_grad], 1e-4
         )

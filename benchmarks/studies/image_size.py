@@ -45,7 +45,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
         if trainer.max_epochs:
             maps = copy.deepcopy(pretrained)
             images = usual_way.Images(store.subset(train), y[train], 224, trainer.traces_per_event)
-            loader = images.loader(trainer.batch_size, True)
+            loader = images.loader(trainer.events_per_step(torch.device("cpu")), True)
             learning = {"params": maps.parameters(), "lr": member.features.backbone.learning_rate}
             optimizer = torch.optim.Adam([{"params": head.parameters()}, learning], trainer.learning_rate)
             steps = len(loader) * trainer.max_epochs
