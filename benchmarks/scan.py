@@ -87,7 +87,8 @@ def further_days(model: Any, folder: Path) -> list[Result]:
             end = f"2020-01-{1 + days:02}T00:00Z"
             tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1"])
 
-    one, five, theirs = best_of(lambda: scan(1), lambda: scan(5), lambda: with_obspy(folder), repeats=5)
+    (theirs,) = best_of(lambda: with_obspy(folder), repeats=5)  # straight after a scan it is half as fast
+    one, five = best_of(lambda: scan(1), lambda: scan(5))
     nights = []
     with tempfile.TemporaryDirectory() as kept:
         for age in (1, DAYS - 1):
