@@ -26,7 +26,7 @@ from playwright.sync_api import Page, sync_playwright
 from tremora.api.reviewing import open_review
 from tremora.data.simulate import simulate_catalog, simulate_recording
 from tremora.explore.labels import Labels
-from tremora.explore.listing import Listing
+from tremora.explore.listing import EventTable
 from tremora.explore.review import Review
 from tremora.io.tables import format_time, write_rows
 from tremora.pages.workbench.page import ReviewPage
@@ -71,7 +71,7 @@ def large_review(folder: Path, n: int) -> ReviewPage:
     for k, name in enumerate(labels.classes):
         labels.assign(range(k, n // 2, 5), name)
     queues = Review(labels, range(n), rng.standard_normal((n, 256), np.float32))
-    listing = Listing(labels, records, {}, {})
+    listing = EventTable(labels, records, {}, {})
     listing.between = few.listing.between  # or each event would have hundreds of copies of itself beside it
     return ReviewPage(queues, replace(few.events, records=records), listing, few.settings, few.band)
 

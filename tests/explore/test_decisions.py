@@ -14,7 +14,7 @@ from tremora.errors import TremoraError
 from tremora.explore.decisions import Span
 from tremora.explore.export import export
 from tremora.explore.labels import Labels
-from tremora.explore.listing import Listing, Query
+from tremora.explore.listing import EventTable, Query
 from tremora.explore.settings import ReviewSettings
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_catalog
 from tremora.io.tables import read_table
@@ -167,7 +167,7 @@ def test_every_kind_of_decision_is_one_line_that_a_restart_reads_and_one_undo_ta
     rng, catalog = np.random.default_rng(seed), timed((0, 9), (20, 30), (50, None), (90, 99))
     catalog[0], catalog[1] = replace(catalog[0], label="LP"), replace(catalog[1], label="VT")
     labels = reopen(catalog, ["VT", "noise"])
-    before, listing = [], Listing(labels, [], {}, {})
+    before, listing = [], EventTable(labels, [], {}, {})
     for n in range(40):
         some = rng.permutation(len(labels.events)).tolist()[:2]
         classes, span = rng.permutation(labels.classes).tolist(), Span(T0 + n, T0 + 100, (1, 2 + n))
@@ -193,7 +193,7 @@ def test_every_kind_of_decision_is_one_line_that_a_restart_reads_and_one_undo_ta
         assert snapshot(reopen(catalog, ["VT", "noise"])) == snapshot(labels)
         listing.refresh()
         query = Query(sort=str(rng.choice(["label", "time", "state"])), state="reviewed")
-        assert listing.rows(query).tolist() == Listing(labels, [], {}, {}).rows(query).tolist()
+        assert listing.rows(query).tolist() == EventTable(labels, [], {}, {}).rows(query).tolist()
     while before:
         labels.undo("")
         assert snapshot(labels) == before.pop()
@@ -282,7 +282,7 @@ def test_the_table_filters_and_sorts(reopen, query, rows):
     labels = reopen(
         [replace(e, extra=dict(zip(names, c, strict=True))) for e, c in zip(catalog, cells, strict=True)]
     )
-    listing = Listing(labels, [], {}, {})
+    listing = EventTable(labels, [], {}, {})
     labels.assign(1, "LP")
     labels.note(1, "clipped")
     labels.reject(2)

@@ -13,7 +13,7 @@ from PIL import Image
 
 from tremora.api.invocation import Invocation
 from tremora.pages.event_views import event_picture, event_sound
-from tremora.pages.links import Box, linked
+from tremora.pages.links import LinkArea, linked
 from tremora.pages.render import FIGURE_STYLE, GREY, class_colors, embed_json, figure_png, figure_svg
 from tremora.pages.traces import audible_speed, clearest, settings_band
 from tremora.waveforms import Waveforms
@@ -128,7 +128,7 @@ def test_the_filter_shows_nothing_before_an_onset():
 def test_a_link_lies_over_its_event_in_a_figure():
     figure = Figure(figsize=(2, 1))
     axes = figure.add_axes((0.2, 0, 0.8, 0.5), xlim=(0, 10), ylim=(4, 0))
-    html = linked(figure_png(figure), axes, [Box("a&b #1", MARKUP, (5, 10), (0, 1))], "scan/events.csv")
+    html = linked(figure_png(figure), axes, [LinkArea("a&b #1", MARKUP, (5, 10), (0, 1))], "scan/events.csv")
     assert "left:60.00%;bottom:37.50%;width:40.00%;height:12.50%" in html
     assert "8765/#event=a%26b+%231&amp;in=scan%2Fevents.csv" in html
     assert "<b " not in html

@@ -10,7 +10,7 @@ from tremora.data.simulate import simulate_recording
 from tremora.simulate import waves
 from tremora.simulate.draws import Draws
 from tremora.simulate.records import AIR, GROUND, N_SAMPLES, Paths, ground_motion, simulate
-from tremora.simulate.sources import SEISMIC, SOUND, Kind, Sources
+from tremora.simulate.sources import SEISMIC, SOUND, SourceKind, Sources
 from tremora.simulate.stations import recorded, with_faults
 from tremora.simulate.volcano import CLASSES
 
@@ -64,14 +64,14 @@ def test_a_geophone_matches_scipy():
 
 
 def test_the_spectral_ratio_of_two_paths_gives_their_attenuation():
-    kind = Kind(1, (8, 8), (1.5, 1.5), (0.1, 0.1), (10, 10))
+    kind = SourceKind(1, (8, 8), (1.5, 1.5), (0.1, 0.1), (10, 10))
     (f, near), (_, far) = (scipy.signal.welch(motion(kind, t_star_s=t), 70) for t in (0.0, 0.03))
     slope = np.polyfit(f[10:100], np.log(far.mean(0) / near.mean(0))[10:100], 1)[0]
     assert -slope / (2 * np.pi) == pytest.approx(0.03, rel=0.03)
 
 
 def test_the_s_wave_follows_the_p_wave_by_the_ratio_of_their_speeds():
-    kind = Kind(1, (8, 8), (1, 1), (0.02, 0.02), (0.3, 0.3))
+    kind = SourceKind(1, (8, 8), (1, 1), (0.02, 0.02), (0.3, 0.3))
     power = np.square(motion(kind, travel_s=8.0, s_over_p=6.0)).mean(0)
     p = np.argmax(power > 1e-3 * power.max())
     s = np.argmax(power > 0.15 * power.max())
@@ -79,7 +79,7 @@ def test_the_s_wave_follows_the_p_wave_by_the_ratio_of_their_speeds():
 
 
 def test_a_gliding_tone_moves_by_its_octaves_and_has_overtones():
-    kind = Kind(1, (3, 3), (1, 1), (0.1, 0.1), (40, 40), tonal=True, roughness=0)
+    kind = SourceKind(1, (3, 3), (1, 1), (0.1, 0.1), (40, 40), tonal=True, roughness=0)
     x = motion(kind, glide=torch.ones(32, 3, 1))
     f, t, power = scipy.signal.spectrogram(x, 70, "hann", nperseg=256, nfft=2048)
     early, late = (np.abs(t - at).argmin() for at in (16, 46))

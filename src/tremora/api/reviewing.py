@@ -88,7 +88,7 @@ def open_review(
 ) -> tuple[ReviewPage, str]:
     """Compute all that the page needs, and return it with the catalogue's name."""
     from tremora.api.exploring import EmbeddedEvents
-    from tremora.explore.listing import Listing
+    from tremora.explore.listing import EventTable
     from tremora.explore.review import Review
     from tremora.explore.space import principal_points
     from tremora.pages.traces import settings_band
@@ -104,7 +104,7 @@ def open_review(
     labels = _labels(call, survey.embedder.inputs.events, output, scores)
     if reviewed := len(labels.reviewed()):
         log.info(f"Taking up {labels.file.path}: {reviewed} events are reviewed already.")
-    listing = Listing(labels, events.records, events.failures, scores)
+    listing = EventTable(labels, events.records, events.failures, scores)
     queues = Review(
         labels,
         [record.position for record in events.records],

@@ -36,7 +36,7 @@ from tremora.monitor.reading import BandAssembler, usual_rate
 from tremora.monitor.similar import features, matching
 from tremora.monitor.similar.hits import Candidates, Hit, best_hits
 from tremora.monitor.similar.index import Index, read_card
-from tremora.monitor.similar.queries import Query, check_rates, open_queries, read_queries, widened
+from tremora.monitor.similar.queries import Example, check_rates, open_queries, read_queries, widened
 from tremora.monitor.similar.settings import SearchSettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
 from tremora.monitor.store import exclusive
@@ -118,7 +118,7 @@ class _Search:
     settings: SearchSettings
     source: Source
     spans: dict[Site, Span]
-    queries: list[Query]
+    queries: list[Example]
     folder: Path
     scheduler: str | None
 
@@ -203,7 +203,7 @@ class _Search:
         settings = settings_of([recipe.preprocess, recipe.features, recipe.join])
         return representation, [settings, digest(representation.export_state())]
 
-    def _check_fit(self, query: Query, vector: np.ndarray, rate: float, window_s: float) -> None:
+    def _check_fit(self, query: Example, vector: np.ndarray, rate: float, window_s: float) -> None:
         origin, band = query.event.origin, query.event.band
         if np.isnan(vector).all():
             raise TremoraError(f"{origin}: no trace suits these features. Check preprocess.components.")
@@ -260,7 +260,7 @@ class _Search:
                 )
 
 
-def _table(hits: list[Hit], queries: list[Query], source: Source) -> pd.DataFrame:
+def _table(hits: list[Hit], queries: list[Example], source: Source) -> pd.DataFrame:
     sound, rows = source.sites()[0].sound, []
     for hit in hits:
         start, end = round(hit.start if hit.site.clock else max(hit.start, 0), 6), round(hit.end, 6)

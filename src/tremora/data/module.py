@@ -21,7 +21,7 @@ from tremora.errors import TremoraError, log
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class EventSubset:
     """The events of a dataset that train, or those that validate. `indices` are their places in it."""
 
     dataset: EventDataset[Any]
@@ -30,7 +30,7 @@ class Part:
     y: np.ndarray
 
     @classmethod
-    def of(cls, dataset: EventDataset[Any]) -> Part:
+    def of(cls, dataset: EventDataset[Any]) -> EventSubset:
         """Take the events that have a label and a trace, but for those that a catalogue marks `test`."""
         if not isinstance(dataset, EventDataset) or dataset.labels is None:
             raise TremoraError(
@@ -43,8 +43,8 @@ class Part:
         marked = trainable([record.event for record in dataset.event_set.records])
         return whole.where(marked & (whole.store.count > 0) & (whole.y != NO_CLASS))
 
-    def where(self, keep: np.ndarray) -> Part:
-        return Part(self.dataset, self.indices[keep], self.store.subset(keep), self.y[keep])
+    def where(self, keep: np.ndarray) -> EventSubset:
+        return EventSubset(self.dataset, self.indices[keep], self.store.subset(keep), self.y[keep])
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -90,10 +90,10 @@ class EventDataModule(lightning.LightningDataModule):
             raise TremoraError("batch_size and traces_per_event must be at least 1.")
         self.dataset, self.batch_size, self.traces_per_event = dataset, batch_size, traces_per_event
         self.workers, self.seed = workers, seed
-        usable = Part.of(dataset)
+        usable = EventSubset.of(dataset)
         if isinstance(validation, EventDataset):
             _check_alike(dataset, validation)
-            self.training, self.validation = usable, Part.of(validation)
+            self.training, self.validation = usable, EventSubset.of(validation)
             _name_shared(*({r.event.group or r.content for r in p.events.records} for p in self.parts))
         else:
             held = _held_out(usable, validation, groups, seed)
@@ -106,7 +106,7 @@ class EventDataModule(lightning.LightningDataModule):
             log.warning(f'The class "{dataset.classes[min(lacking)]}" has validation events alone.')
 
     @property
-    def parts(self) -> tuple[Part, Part]:
+    def parts(self) -> tuple[EventSubset, EventSubset]:
         return self.training, self.validation
 
     @property
@@ -120,7 +120,7 @@ class EventDataModule(lightning.LightningDataModule):
         fewer.training = self.training.where(np.isin(self.training.indices, indices))
         return fewer
 
-    def batches(self, part: Part) -> TraceBatches:
+    def batches(self, part: EventSubset) -> TraceBatches:
         """Return a part's events with all their traces, for scoring."""
         return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
 
@@ -165,7 +165,7 @@ def step_loader(
     )
 
 
-def _held_out(usable: Part, share: float | None, groups: Any, seed: int) -> np.ndarray:
+def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) -> np.ndarray:
     """Return which of the usable events validate."""
     records = usable.dataset.event_set.records
     if groups is not None and len(groups) != len(records):

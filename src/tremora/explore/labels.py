@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from tremora.errors import TremoraError, log
 from tremora.explore.classes import Classes
 from tremora.explore.decisions import Action, DecisionFile, ReviewDecision, Span
-from tremora.explore.places import Places, address
+from tremora.explore.places import EventFinder, address
 from tremora.explore.spans import beside, moved
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
 
@@ -77,7 +77,7 @@ class Labels:
         self.added: dict[int, int] = {}
         self.withdrawn: set[int] = set()
         self.changes: list[int] = []
-        self._places = Places(events)
+        self._places = EventFinder(events)
         self._numbers: dict[str, int] = {}
         self._standing: dict[str, Standing] = {}
         self._by_event: dict[int, list[Standing]] = {}

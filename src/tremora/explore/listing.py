@@ -44,7 +44,7 @@ class Query:
     descending: bool = False
 
 
-class Listing:
+class EventTable:
     """Keeps a column for each thing that a query can ask about, and mends only the rows that change.
 
     Args:

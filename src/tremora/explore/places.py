@@ -30,7 +30,7 @@ def _split(place: str) -> tuple[str, float | None]:
         return place, None
 
 
-class Places:
+class EventFinder:
     """The positions of a catalogue's events, by address.
 
     Attributes:

@@ -16,7 +16,7 @@ from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Assembler, Reading
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.findings import Finding
-from tremora.io.recordings.layout import Layout
+from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.live import Buffer
 from tremora.io.recordings.pieces import Piece, clipped, to_ns
 from tremora.io.recordings.sources import Site, Source
@@ -34,7 +34,7 @@ _FULL_SCALE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
-class Block(Reading):
+class BlockReading(Reading):
     """A reading with the `pieces` that it was made from: resampling rounds off what clipping left flat."""
 
     pieces: Sequence[Piece] = ()
@@ -47,15 +47,15 @@ class BandAssembler(Assembler):
 
     def select(
         self, pieces: Iterable[Piece], findings: list[Finding], known: frozenset[Channel] = frozenset()
-    ) -> tuple[list[Piece], Layout]:
+    ) -> tuple[list[Piece], ChannelLayout]:
         kept, layout = super().select(pieces, findings, known)
         slow = {p.channel: p.rate for p in kept if HIGHEST_CORNER * p.rate < self.needed_hz}
         findings += [Finding(TOO_SLOW, str(channel), f"{rate:g} Hz") for channel, rate in slow.items()]
         return [p for p in kept if HIGHEST_CORNER * p.rate >= self.needed_hz] if slow else kept, layout
 
-    def block(self, pieces: Sequence[Piece], *args: Any, **options: Any) -> Block:
+    def block(self, pieces: Sequence[Piece], *args: Any, **options: Any) -> BlockReading:
         reading = super().block(pieces, *args, **options)
-        return Block(**{f.name: getattr(reading, f.name) for f in fields(reading)}, pieces=pieces)
+        return BlockReading(**{f.name: getattr(reading, f.name) for f in fields(reading)}, pieces=pieces)
 
 
 def is_clipped(reading: Reading, zero: int, first: int, last: int) -> bool:
@@ -65,7 +65,7 @@ def is_clipped(reading: Reading, zero: int, first: int, last: int) -> bool:
     used = {channel for channel, _ in reading.channels.values()}
     start, end = (to_ns((zero + sample) / reading.sampling_rate) for sample in (first, last))
     own: dict[object, list[Piece]] = {}
-    for piece in reading.pieces if isinstance(reading, Block) else ():
+    for piece in reading.pieces if isinstance(reading, BlockReading) else ():
         if piece.channel in used and piece.start_ns < end and piece.end_ns > start:
             own.setdefault(piece.channel, []).append(piece.cut(start, end))
     for parts in own.values():  # packets and files are joined, so that their ends make no difference

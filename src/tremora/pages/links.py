@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 HOST, USUAL_PORT = "127.0.0.1", 8765
 
 
-class Box(NamedTuple):
+class LinkArea(NamedTuple):
     """Where an event lies in a plot, in the units of its axes."""
 
     event: str
@@ -38,7 +38,7 @@ def review_link(event: str, source: str) -> Markup:
     return Markup('href="{}" target="tremora-review"').format(address)
 
 
-def linked(image: Markup, axes: Axes, boxes: Iterable[Box], source: str) -> Markup:
+def linked(image: Markup, axes: Axes, boxes: Iterable[LinkArea], source: str) -> Markup:
     """Lay a link over each event in `image`, which `figure_png` has made of the figure that holds `axes`."""
     to_share = axes.transData + axes.figure.transFigure.inverted()
     links = []

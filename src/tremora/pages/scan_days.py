@@ -16,7 +16,7 @@ from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.plan import Plan
 from tremora.monitor.segment import Segment
 from tremora.monitor.store import Store
-from tremora.pages.links import Box, linked
+from tremora.pages.links import LinkArea, linked
 from tremora.pages.render import figure_png
 
 DAY_S = 86_400
@@ -152,5 +152,5 @@ def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str], source: str
         line, first = divmod(max(cells[k, 0], 0), columns)
         last = min(cells[k, 1] - line * columns, columns)
         across = first / columns * width, last / columns * width
-        boxes.append(Box(ids[k], f"{ids[k]}: {labels[k]}", across, (line - 0.5, line + 0.5)))
+        boxes.append(LinkArea(ids[k], f"{ids[k]}: {labels[k]}", across, (line - 0.5, line + 0.5)))
     return linked(image, axes, boxes, source)

@@ -17,7 +17,7 @@ _LONGEST_EVENT = 4  # usual spans; an unbroken recording that is longer counts a
 
 
 @dataclass(frozen=True)
-class Stretch:
+class SiteSpan:
     """A span of one site's time. One that is `continuous` was cut blindly, and may hold nothing."""
 
     site: Site
@@ -26,7 +26,7 @@ class Stretch:
     continuous: bool
 
 
-def stretches(source: Source, window_s: float | None, most: int) -> list[Stretch]:
+def stretches(source: Source, window_s: float | None, most: int) -> list[SiteSpan]:
     """Return up to `most` stretches, evenly spread over the recordings.
 
     Files that overlap in time are one event, at several stations. Continuous data are cut into pieces half
@@ -50,11 +50,13 @@ def stretches(source: Source, window_s: float | None, most: int) -> list[Stretch
         k = int(np.searchsorted(bounds, n, "right")) - 1
         site, start, end = spans[k]
         start += float(n - bounds[k]) * piece_s
-        found.append(Stretch(site, start, start + piece_s if continuous[k] else end, bool(continuous[k])))
+        found.append(SiteSpan(site, start, start + piece_s if continuous[k] else end, bool(continuous[k])))
     return found
 
 
-def read_stretches(source: Source, wanted: list[Stretch], rate: float) -> Iterator[tuple[Stretch, Waveforms]]:
+def read_stretches(
+    source: Source, wanted: list[SiteSpan], rate: float
+) -> Iterator[tuple[SiteSpan, Waveforms]]:
     """Yield the stretches that hold any data, with those."""
     for stretch in wanted:
         event = source.read(stretch.start, stretch.end, rate, stretch.site, remove_offset=True).waveforms

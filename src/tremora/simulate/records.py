@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tremora.simulate import waves
 from tremora.simulate.draws import Draws, Range
-from tremora.simulate.sources import PARTS, SEISMIC, SOUND, Kind, Sources
+from tremora.simulate.sources import PARTS, SEISMIC, SOUND, SourceKind, Sources
 from tremora.simulate.stations import recorded
 
 N_SAMPLES = 4096
@@ -34,7 +34,7 @@ class Medium:
         onset: the range of the share of the record that lies before the source begins.
     """
 
-    kinds: Mapping[str, Kind]
+    kinds: Mapping[str, SourceKind]
     sampling_rate: float
     travel_s: Range
     quality: Range

@@ -14,7 +14,7 @@ PARTS = 3
 
 
 @dataclass(frozen=True)
-class Kind:
+class SourceKind:
     """The ranges from which one kind of part is drawn, evenly in their logarithm.
 
     Attributes:
@@ -40,25 +40,27 @@ class Kind:
 
 
 SEISMIC = {
-    "impulsive": Kind(0.40, (1.5, 20), (0.4, 1.5), (0.02, 0.6), (0.6, 10)),
-    "emergent": Kind(0.30, (1, 16), (0.3, 1.3), (0.8, 20), (2, 30), roughness=0.6),
-    "resonant": Kind(0.22, (0.7, 7), (0.05, 0.45), (0.1, 4), (1.5, 20)),
-    "harmonic": Kind(0.05, (0.7, 6), (0.3, 2), (0.2, 10), (5, 80), tonal=True, glide=0.08, roughness=0.5),
-    "gliding": Kind(0.03, (0.8, 8), (0.3, 2), (1, 15), (8, 80), tonal=True, glide=1.2, roughness=0.5),
+    "impulsive": SourceKind(0.40, (1.5, 20), (0.4, 1.5), (0.02, 0.6), (0.6, 10)),
+    "emergent": SourceKind(0.30, (1, 16), (0.3, 1.3), (0.8, 20), (2, 30), roughness=0.6),
+    "resonant": SourceKind(0.22, (0.7, 7), (0.05, 0.45), (0.1, 4), (1.5, 20)),
+    "harmonic": SourceKind(
+        0.05, (0.7, 6), (0.3, 2), (0.2, 10), (5, 80), tonal=True, glide=0.08, roughness=0.5
+    ),
+    "gliding": SourceKind(0.03, (0.8, 8), (0.3, 2), (1, 15), (8, 80), tonal=True, glide=1.2, roughness=0.5),
 }
 
 SOUND = {
-    "sweep": Kind(0.3, (60, 700), (0.15, 0.8), (0.01, 0.3), (0.05, 0.5), tonal=True, glide=1.5),
-    "harmonic": Kind(0.2, (40, 300), (0.7, 4), (0.01, 0.3), (0.08, 2), tonal=True, glide=0.4),
-    "trill": Kind(0.15, (80, 700), (0.15, 2), (0.01, 0.3), (0.2, 2), True, 0.5, (3, 25), 2),
-    "clicks": Kind(0.15, (100, 800), (0.4, 2), (0.005, 0.3), (0.3, 5), False, 0, (1.5, 20), 40),
-    "burst": Kind(0.2, (40, 800), (0.3, 2.5), (0.002, 0.4), (0.02, 3), roughness=0.6),
+    "sweep": SourceKind(0.3, (60, 700), (0.15, 0.8), (0.01, 0.3), (0.05, 0.5), tonal=True, glide=1.5),
+    "harmonic": SourceKind(0.2, (40, 300), (0.7, 4), (0.01, 0.3), (0.08, 2), tonal=True, glide=0.4),
+    "trill": SourceKind(0.15, (80, 700), (0.15, 2), (0.01, 0.3), (0.2, 2), True, 0.5, (3, 25), 2),
+    "clicks": SourceKind(0.15, (100, 800), (0.4, 2), (0.005, 0.3), (0.3, 5), False, 0, (1.5, 20), 40),
+    "burst": SourceKind(0.2, (40, 800), (0.3, 2.5), (0.002, 0.4), (0.02, 3), roughness=0.6),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """A batch of sources. Each tensor is (source, part, 1), and means what it does in `Kind`.
+    """A batch of sources. Each tensor is (source, part, 1), and means what it does in `SourceKind`.
 
     Attributes:
         delay_s: when the part begins, after the first.
@@ -78,7 +80,7 @@ class Sources:
     size: Tensor
 
     @classmethod
-    def draw(cls, n: int, kinds: Mapping[str, Kind], duration_s: float, draws: Draws) -> Sources:
+    def draw(cls, n: int, kinds: Mapping[str, SourceKind], duration_s: float, draws: Draws) -> Sources:
         """Draw `n` sources of one to three parts, for records that last `duration_s`."""
         shape = (n, PARTS, 1)
 

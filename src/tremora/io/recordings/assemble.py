@@ -17,7 +17,7 @@ from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.findings import BY_CHOICE, KINDS, NOTES, Finding, describe
 from tremora.io.recordings.grid import Grid, coverage, on_grid
 from tremora.io.recordings.inventory import Inventory
-from tremora.io.recordings.layout import Layout
+from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.pieces import NS, Piece, clipped, nominal_rate, stretches, unbroken
 from tremora.signal import response
 from tremora.signal.resample import HALF_WIDTH
@@ -81,7 +81,7 @@ class Assembler:
         self.inventory = Inventory(inventory, settings) if inventory else None
         self.find_clipping, self.tells = False, True
         self._used: dict[Channel, bool] = {}
-        self._layouts: dict[frozenset[Channel], Layout] = {}
+        self._layouts: dict[frozenset[Channel], ChannelLayout] = {}
         self._told: set[tuple[str, str]] = set()
 
     def margin_s(self, sampling_rate: float | None, sound: bool = False) -> float:
@@ -106,11 +106,11 @@ class Assembler:
             self._used[channel] = self.settings.refusal(channel) is None
         return self._used[channel]
 
-    def layout(self, channels: frozenset[Channel]) -> Layout:
+    def layout(self, channels: frozenset[Channel]) -> ChannelLayout:
         if channels not in self._layouts:
             if len(self._layouts) >= _LAYOUTS_KEPT:
                 self._layouts.clear()
-            self._layouts[channels] = Layout(channels, self.settings)
+            self._layouts[channels] = ChannelLayout(channels, self.settings)
         return self._layouts[channels]
 
     def tell(self, findings: Iterable[Finding], kinds: Collection[str] = BY_CHOICE) -> None:
@@ -126,7 +126,7 @@ class Assembler:
 
     def select(
         self, pieces: Iterable[Piece], findings: list[Finding], known: frozenset[Channel] = frozenset()
-    ) -> tuple[list[Piece], Layout]:
+    ) -> tuple[list[Piece], ChannelLayout]:
         """Keep the pieces of the channels in use. `known` are the seismic channels at other times."""
         pieces = [piece for piece in pieces if len(piece.data)]
         seismic = frozenset(piece.channel for piece in pieces if not piece.sound)
@@ -143,7 +143,7 @@ class Assembler:
         )
         return kept, layout
 
-    def common_rate(self, pieces: Sequence[Piece], layout: Layout) -> float:
+    def common_rate(self, pieces: Sequence[Piece], layout: ChannelLayout) -> float:
         """Return the rate of most stations' first-choice sensors, and the higher one in a tie."""
         rates = Counter(
             nominal_rate(channel[0].rate)
@@ -155,7 +155,7 @@ class Assembler:
     def block(
         self,
         pieces: Sequence[Piece],
-        layout: Layout,
+        layout: ChannelLayout,
         grid: Grid,
         findings: list[Finding],
         *,
@@ -271,7 +271,7 @@ class Assembler:
 
 
 def _stations(
-    pieces: Sequence[Piece], layout: Layout, findings: list[Finding]
+    pieces: Sequence[Piece], layout: ChannelLayout, findings: list[Finding]
 ) -> dict[str, list[dict[int, list[Piece]]]]:
     """Sort pieces by station name, sensor in order of choice, and component."""
     by_channel: dict[Channel, list[Piece]] = defaultdict(list)

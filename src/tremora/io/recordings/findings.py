@@ -21,7 +21,7 @@ class Finding(NamedTuple):
     end: float | None = None
 
 
-class Kind(NamedTuple):
+class Wording(NamedTuple):
     """How a finding is put in an event's note, and how `inspect` puts it after "3 events", with its fix."""
 
     note: str
@@ -32,84 +32,86 @@ class Kind(NamedTuple):
 _NAME_COMPONENTS = "as in 'recordings.components={EH0:Z,EH1:N,EH2:E}'."
 
 KINDS = {
-    "skipped": Kind("skipped", "have a file that cannot be read", "Restore the files, or remove their rows."),
-    "damaged": Kind(
+    "skipped": Wording(
+        "skipped", "have a file that cannot be read", "Restore the files, or remove their rows."
+    ),
+    "damaged": Wording(
         "partly unreadable",
         "have a partly unreadable file",
         "Fetch the files again. What can be read is used.",
     ),
-    "header": Kind(
+    "header": Wording(
         "read by a rule",
         "have a header that changes how the samples are read",
         "None needed, if what each line says is right.",
     ),
-    "clock": Kind(
+    "clock": Wording(
         "time in doubt",
         "have a sound file whose time is in doubt",
         "Set recordings.timezone to the recorder's offset, or recordings.clock to the pattern of its names.",
     ),
-    "year": Kind(
+    "year": Wording(
         "wrong year in the header",
         "have an implausible year in the header",
         "They are usable where the file is the event. Correct the headers to find them by time.",
     ),
-    "apart": Kind(
+    "apart": Wording(
         "clock far from the other traces'",
         "have traces whose clocks are hours apart",
         "They are aligned at their starts. Check that the rows sharing an id are one event.",
     ),
-    "no component": Kind(
+    "no component": Wording(
         "no component, left out",
         "have channels whose codes give them no component, which are left out",
         f"To use them, name their components, {_NAME_COMPONENTS}",
     ),
-    "assumed": Kind(
+    "assumed": Wording(
         "components assumed",
         "have channels whose components are assumed from the order of their codes",
         f"If that is wrong, name the components, {_NAME_COMPONENTS}",
     ),
-    "no response": Kind(
+    "no response": Wording(
         "no response, left out",
         "have traces without a response, which are left out",
         "Add their metadata to -i, or leave -i out to work in counts.",
     ),
-    "flat": Kind(
+    "flat": Wording(
         "response taken as flat",
         "have traces whose metadata give only a sensitivity, so that their response is taken as flat",
         "Amplitudes are wrong outside the sensor's passband. Fetch the metadata with level=response.",
     ),
-    "dead": Kind("dead", "have dead traces", "None needed: they are masked."),
-    "clipped": Kind(
+    "dead": Wording("dead", "have dead traces", "None needed: they are masked."),
+    "clipped": Wording(
         "clipped",
         "have clipped traces",
         "They are used as they are. To leave a station out, set recordings.exclude_stations=[STA].",
     ),
-    "gap": Kind(
+    "gap": Wording(
         "gap",
         "have gaps",
         "None needed: gaps are masked. Fetch the data again if the archive has them whole.",
     ),
-    "overlap": Kind(
+    "overlap": Wording(
         "overlapping traces disagree",
         "have overlapping traces that disagree",
         "The earlier trace is used. Remove the wrong copy.",
     ),
-    "low rate": Kind(
+    "low rate": Wording(
         "recorded at a lower rate",
         "have traces at a lower rate than the others",
         "They are resampled. To leave them out, set recordings.exclude_channels.",
     ),
-    "short": Kind(
+    "short": Wording(
         "short record",
         "are not wholly covered by their recordings",
         "They are used as they are. Check start and end.",
     ),
-    "unused": Kind(
+    "unused": Wording(
         "not used",
         "have channels that are excluded or do not record ground motion",
         "None needed. To use one, name its component, as in 'recordings.components={BDF:Z}'.",
     ),
-    "other sensor": Kind(
+    "other sensor": Wording(
         "second sensor, not used",
         "have a second sensor at a station, which is not used",
         "None needed. To prefer it, set recordings.sensors=[HN,HH].",

@@ -20,7 +20,7 @@ class Place(NamedTuple):
     assumed: bool
 
 
-class Layout:
+class ChannelLayout:
     """Made from all the channels that are known, so that a block which lacks some places the rest alike.
 
     Attributes:

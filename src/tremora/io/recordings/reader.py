@@ -22,7 +22,7 @@ from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.files import SMALL_BYTES, read_headers, read_pieces, true_seconds
 from tremora.io.recordings.findings import NOTES, Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid, check_rate
-from tremora.io.recordings.layout import Layout
+from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, to_ns, told_apart
 from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
@@ -263,7 +263,7 @@ class EventReader:
 
     def _on_one_clock(
         self, cuts: list[Cut], findings: list[Finding]
-    ) -> tuple[list[Piece], Layout, dict[Channel, Window], float]:
+    ) -> tuple[list[Piece], ChannelLayout, dict[Channel, Window], float]:
         """Return the pieces in use, their layout, each channel's times, and the longest stretch asked for."""
         named = as_stations(pieces for pieces, _ in cuts)
         for i, channel in told_apart(named if len(cuts) > 1 else []).items():  # each in a file of its own

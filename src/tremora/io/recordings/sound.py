@@ -17,7 +17,7 @@ from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.clocks import Clock, sound_clock
 from tremora.io.recordings.findings import Finding, Unreadable
 from tremora.io.recordings.pieces import NS, Header, Piece, Window
-from tremora.io.recordings.wav import Run, Wav, read_wav
+from tremora.io.recordings.wav import FrameRun, Wav, read_wav
 
 _HEADER_BYTES = 4096
 _UNKNOWN_FRAMES = 2**62
@@ -40,7 +40,7 @@ class Sound:
     wav: Wav | None
     channels: int
     rate: float
-    runs: list[Run]
+    runs: list[FrameRun]
     clock: Clock
     findings: list[Finding]
 
@@ -106,7 +106,7 @@ def open_sound(path: Path, settings: RecordingSettings) -> Iterator[Sound]:
             channels, played_rate, runs = wav.channels, wav.rate, wav.runs
         else:
             assert file is not None
-            channels, played_rate, runs = file.channels, file.samplerate, [Run(0, 0, file.frames)]
+            channels, played_rate, runs = file.channels, file.samplerate, [FrameRun(0, 0, file.frames)]
         frames = runs[-1].timed + runs[-1].frames
         if frames >= _UNKNOWN_FRAMES or (frames <= 0 and not wav and path.stat().st_size > _HEADER_BYTES):
             raise Unreadable(_UNFINISHED.format("states no length"))
@@ -151,12 +151,12 @@ def played_seconds(path: Path, true_s: float) -> float:
     return true_s * (rate / played_rate) - (run.timed - run.stored) / played_rate
 
 
-def _timing(path: Path) -> tuple[list[Run], float, float]:
+def _timing(path: Path) -> tuple[list[FrameRun], float, float]:
     """Return a file's runs, its header's rate and its true one. For all but a WAV, they change nothing."""
     with suppress(OSError, Unreadable):
         if (wav := read_wav(path)) and wav.runs and wav.rate:
             return wav.runs, wav.rate, _true_rate(wav.rate, wav.tags)
-    return [Run(0, 0, 0)], 1, 1
+    return [FrameRun(0, 0, 0)], 1, 1
 
 
 @contextmanager

@@ -23,7 +23,7 @@ _TRAILER_BYTES = 4096  # this little after the samples is a tag or padding, not 
 _BLOCK_BYTES = 512
 
 
-class Run(NamedTuple):
+class FrameRun(NamedTuple):
     """Frames that were recorded without a break: where they are in the file, and where in time."""
 
     stored: int
@@ -51,7 +51,7 @@ class Wav:
     size: int = 0
     stated_size: int = 0
     tags: dict[str, str] = field(default_factory=dict)
-    runs: list[Run] = field(default_factory=list)
+    runs: list[FrameRun] = field(default_factory=list)
 
 
 def read_wav(path: Path) -> Wav | None:
@@ -135,7 +135,7 @@ def _text(body: bytes) -> str:
     return body.replace(b"\0", b"").decode(errors="replace")
 
 
-def _runs(path: Path, wav: Wav) -> list[Run]:
+def _runs(path: Path, wav: Wav) -> list[FrameRun]:
     """Part the samples where a stretch was left out.
 
     A triggered AudioMoth writes one block of 512 bytes for each quiet stretch. It holds the number of blocks
@@ -144,7 +144,7 @@ def _runs(path: Path, wav: Wav) -> list[Run]:
     frames = wav.size // wav.frame_bytes
     said = "threshold" in wav.tags.get("ICMT", "").lower() or re.search(r"\dT$", path.stem, re.I)
     if not (said and wav.subtype == "PCM_16" and wav.channels == 1):
-        return [Run(0, 0, frames)]
+        return [FrameRun(0, 0, frames)]
     ending = b"\xff\xff" * 8 + bytes(448)  # no file is long enough to set the top eight bits
     block = _BLOCK_BYTES // 2
     runs, stored, timed = [], 0, 0
@@ -155,6 +155,6 @@ def _runs(path: Path, wav: Wav) -> list[Run]:
             first, odd = divmod(at - _BLOCK_BYTES - wav.offset, 2)
             count = sum(1 << i for i in np.flatnonzero(bits == 1).tolist())
             if count and not odd and (np.abs(bits) == 1).all():
-                runs.append(Run(stored, timed, first - stored))
+                runs.append(FrameRun(stored, timed, first - stored))
                 stored, timed = first + block, timed + first - stored + count * block
-    return [*runs, Run(stored, timed, frames - stored)]
+    return [*runs, FrameRun(stored, timed, frames - stored)]

@@ -23,7 +23,7 @@ _CONTEXT = 0.5  # of a query's length, on either side, for the noise that its si
 
 
 @dataclass(frozen=True)
-class Query:
+class Example:
     """An example, with the rate that it was recorded at, and its length if it has an end."""
 
     event: Event
@@ -33,11 +33,11 @@ class Query:
 
 def open_queries(
     events: Sequence[Event], reader: EventReader, sound: bool, least_db: float | None
-) -> list[Query]:
+) -> list[Example]:
     """Return the examples that hold a signal of the archive's kind. The others are left out with a notice."""
     least_db = _LEAST_DB[sound] if least_db is None else least_db
 
-    def opened(event: Event) -> Query:
+    def opened(event: Event) -> Example:
         length_s = None if event.start is None or event.end is None else event.end - event.start
         reading = reader.read(widened(event, (1 + 2 * _CONTEXT) * (length_s or 0)), None, _AROUND_S[sound])
         if (reading.unit == "full scale") != sound:
@@ -59,7 +59,7 @@ def open_queries(
                 f"{event.origin} lasts {whole_s:,.0f} s, and only its strongest event is the query. "
                 "To choose another, give a catalogue with its start."
             )
-        return Query(event, w.sampling_rate, whole_s or length_s)
+        return Example(event, w.sampling_rate, whole_s or length_s)
 
     queries, failures = [], []
     for event in events:
@@ -74,7 +74,7 @@ def open_queries(
     return queries
 
 
-def check_rates(queries: Sequence[Query], archive_hz: float, needed_hz: float) -> None:
+def check_rates(queries: Sequence[Example], archive_hz: float, needed_hz: float) -> None:
     """Refuse a query that lacks frequencies which the search compares, and name one that is resampled."""
     others = [query for query in queries if abs(query.rate / archive_hz - 1) > 0.01]
     if not others:
@@ -93,7 +93,7 @@ def check_rates(queries: Sequence[Query], archive_hz: float, needed_hz: float) -
 
 
 def read_queries(
-    queries: Sequence[Query],
+    queries: Sequence[Example],
     reader: EventReader,
     rate: float,
     around_s: tuple[float, float],

@@ -11,7 +11,7 @@ import numpy as np
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.explore.labels import Standing
-from tremora.explore.listing import Listing, Query
+from tremora.explore.listing import EventTable, Query
 from tremora.explore.review import Queue, Review
 from tremora.explore.settings import ReviewSettings
 from tremora.explore.surroundings import Surroundings
@@ -39,7 +39,7 @@ class ReviewPage:
     """
 
     def __init__(
-        self, review: Review, events: EventSet, listing: Listing, settings: ReviewSettings, band: Band
+        self, review: Review, events: EventSet, listing: EventTable, settings: ReviewSettings, band: Band
     ) -> None:
         self.review, self.labels, self.events, self.listing = review, review.labels, events, listing
         self.settings, self.band = settings, band

@@ -34,7 +34,7 @@ _HEADERS = {
 }
 
 
-class Rows(BaseModel):
+class TablePage(BaseModel):
     """A page of the table: from row `first`, or else the one that holds the event `near`."""
 
     query: Query = Query()
@@ -95,7 +95,7 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
             return Response(viewer.sound(page.position(event), look), media_type="audio/wav")
 
     @app.post("/table")
-    def table(rows: Rows) -> Response:
+    def table(rows: TablePage) -> Response:
         with lock:
             page.refresh()
             return _json(
