@@ -23,7 +23,7 @@ from harness import Result, best_of, main, real_data
 from tremora.io.catalogs.catalog import Event, read_catalog
 from tremora.io.recordings import inventory as our_inventory
 from tremora.io.recordings.reader import EventReader
-from tremora.io.recordings.sources import open_source
+from tremora.io.recordings.sources import Source
 from tremora.signal.preprocess import Preprocess
 from tremora.signal.response import corners
 
@@ -113,7 +113,7 @@ def continuous(folder: Path) -> Result:
     data = np.random.default_rng(0).normal(0, 300, 8_640_000).astype(np.int32)
     header = {"starttime": START, "delta": 0.01, "station": "A", "channel": "HHZ"}
     obspy.Trace(data, header).write(str(path := folder / "day.mseed"), "MSEED")
-    source = open_source([path])
+    source = Source([path])
     hours = [START + 3600 * hour for hour in range(24)]
     mine, theirs = best_of(
         lambda: [source.read(t.timestamp, t.timestamp + 3600, 100) for t in hours],
@@ -130,7 +130,7 @@ def long_sound(folder: Path, minutes: int = 20) -> Result:
     with soundfile.SoundFile(folder / "long.wav", "w", 96_000, 1) as file:
         for _ in range(minutes):
             file.write(minute)
-    source = open_source([folder / "long.wav"])
+    source = Source([folder / "long.wav"])
     source.read(0, 1, 2000)  # compiles the kernel
     tracemalloc.start()
     (seconds,) = best_of(lambda: source.read(0, 60 * minutes, 2000), repeats=1)

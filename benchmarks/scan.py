@@ -52,7 +52,7 @@ def with_obspy(folder: Path) -> None:
 
 
 def detecting(model: Any, folder: Path) -> Result:
-    from tremora.io.recordings.sources import open_source
+    from tremora.io.recordings.sources import Source
     from tremora.monitor.plan import Plan
     from tremora.monitor.scanner import Scanner
     from tremora.monitor.settings import ScanSettings
@@ -60,7 +60,7 @@ def detecting(model: Any, folder: Path) -> Result:
     plan, found = Plan.of(model, ScanSettings()), []
 
     def ours() -> None:
-        source = open_source([folder])
+        source = Source([folder])
         (site,), start = source.sites(), source.intervals()[0][0]
         first, last = plan.blocks(start, start + DAY_S)
         size, scanner = plan.chunk(None, 3), Scanner(model, plan, source)

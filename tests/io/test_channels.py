@@ -21,9 +21,10 @@ from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings import files
+from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.reader import EventReader
-from tremora.io.recordings.sources import open_source
+from tremora.io.recordings.sources import Source
 
 REASONS = {"unused", "other sensor", "no component", "dead"}
 
@@ -49,7 +50,7 @@ def test_components_keep_their_places_while_one_is_absent_or_excluded(save, trac
     save("w/early", [trace(f"XX.A..DP{n}") for n in "234"])
     save("w/late", [trace(f"XX.A..DP{n}", start=t0 + 500) for n in "23"])
     for chosen, at in (({}, t0 + 500), ({"exclude_channels": ("DP4",)}, t0)):
-        block = open_source([tmp_path / "w"], RecordingSettings(**chosen)).read(at, at + 20, 100)
+        block = Source([tmp_path / "w"], Assembler(RecordingSettings(**chosen))).read(at, at + 20, 100)
         assert {c: channel.code for (_, c), (channel, _) in block.channels.items()} == {0: "DP2", 1: "DP3"}
 
 
@@ -98,10 +99,10 @@ def test_what_is_left_out_is_said_on_every_run(save, trace, caplog):
         ):
             assert text in caplog.text
     caplog.clear()
-    open_source([path.parent])
+    Source([path.parent])
     assert all(name in caplog.text for name in ("XX.A..BDF", "XX.A..HHK", notes.name))
     with pytest.raises(TremoraError, match=r"XX\.A\.\.BDF \(not ground motion\).*recordings\.components"):
-        open_source([save("p.mseed", [trace("XX.A..BDF")])]).span()
+        Source([save("p.mseed", [trace("XX.A..BDF")])]).span()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -114,7 +115,7 @@ def test_traces_without_codes_are_stations_in_their_order(save, trace, t0, tmp_p
     assert_samples(reading.samples[:, 0], traces)
     assert reading.notes == ()
     if format != "SAC":
-        source = open_source([tmp_path / "shot"])
+        source = Source([tmp_path / "shot"])
         assert source.sites()[0].stations == source.read(t0, t0 + 5, 100).stations == reading.stations
 
 
@@ -171,7 +172,7 @@ def test_miniseed_3(save, trace, t0, monkeypatch, small_bytes):
     reading = read(path)
     assert_samples(reading.samples[0], traces)
     assert (reading.stations, reading.start, reading.notes) == (("LONGNAME",), t0, ())
-    block = open_source([path]).read(t0 + 9, t0 + 12, 100)
+    block = Source([path]).read(t0 + 9, t0 + 12, 100)
     np.testing.assert_array_equal(block.samples[0], [t.data[900:1200] for t in traces])
 
 
@@ -217,7 +218,7 @@ def test_each_member_of_an_archive_is_used_or_named(save, trace, t0, tmp_path, s
     assert_samples(reading.samples[:, 0], traces)
     named = {Path(finding.subject).name: finding.kind for finding in reading.findings}
     assert named == {"README.md": "unused", "junk": "skipped", "call.wav": "skipped"}
-    assert open_source([path]).read(t0, t0 + 20, 100).real.all()
+    assert Source([path]).read(t0, t0 + 20, 100).real.all()
     assert tremora.read_events(path)[0][0].stations == (("A", "B", "C"),)
     assert not (tmp_path.parent / "b.sac.gz").exists()
 

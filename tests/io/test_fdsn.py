@@ -18,8 +18,9 @@ from tremora.errors import TremoraError
 from tremora.io.cache import cache_folder
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings import fdsn, web
+from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.reader import EventReader, RecordingSettings
-from tremora.io.recordings.sources import open_source
+from tremora.io.recordings.sources import Source
 
 STATIONS = RecordingSettings(stations=("XX.A",))
 USER, PASSWORD = "made-up-user", "made-up-password"
@@ -146,7 +147,7 @@ def test_an_empty_reply_is_a_missing_event(service, t0):
     with pytest.raises(TremoraError, match="no recording at"):
         EventReader(STATIONS, [service.url]).read(Event("1", start=t0 + 9999, utc=True))
     assert len(service.requests) == 1
-    assert not open_source([service.url], STATIONS).read(t0 + 9999, t0 + 10_000, 100).real.any()
+    assert not Source([service.url], Assembler(STATIONS)).read(t0 + 9999, t0 + 10_000, 100).real.any()
 
 
 @pytest.mark.parametrize(("failures", "message"), [([500] * 3, "does not answer"), ([403], "refused")])

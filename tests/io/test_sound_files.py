@@ -14,7 +14,7 @@ from tremora.errors import TremoraError
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.reader import EventReader
-from tremora.io.recordings.sources import open_source
+from tremora.io.recordings.sources import Source
 
 RATE = 1024
 MOTH = "Recorded at 06:00:00 12/04/2023 (UTC{}) {} at medium gain."
@@ -123,7 +123,7 @@ SIX, SEVEN = "20230412_060000", "20230412_070000"
 def test_recorders_are_told_apart_by_folder_or_any_part_of_the_name(save, tmp_path, sites):
     for seed, name in enumerate(name for own in sites.values() for name in own):
         save(f"{name}.wav", wav(noise(seed)))
-    source = open_source([tmp_path])
+    source = Source([tmp_path])
     found = {site.name: source.paths(0, 2e9, site) for site in source.sites()}
     assert found == {site: [tmp_path / f"{name}.wav" for name in own] for site, own in sites.items()}
 
@@ -132,7 +132,7 @@ def test_audiomoths_of_one_deployment_are_two_and_a_copy_is_none(save, tmp_path)
     for seed, folder in ((1, "20230411"), (2, "20230412"), (2, "backup")):
         comment = MOTH.format("+5:30", "during deployment 00000000000000AA")
         save(f"{folder}/{SIX}.WAV", wav(noise(seed), comment=comment, artist=f"AudioMoth {seed:016}"))
-    source = open_source([tmp_path])
+    source = Source([tmp_path])
     spans = {site.name: source.span(site)[0] for site in source.sites()}
     assert spans == dict.fromkeys([f"{1:016}", f"{2:016}"], utc("04-12T00:30"))
 
@@ -152,7 +152,7 @@ FOLDERS = count()
 def test_each_file_is_either_heard_whole_or_named(save, names):
     folder = f"case{next(FOLDERS)}"
     samples = {save(f"{folder}/{name}", wav(noise(i))): noise(i) for i, name in enumerate(sorted(names))}
-    source, start = open_source(list(samples)), utc("04-12T06:00")
+    source, start = Source(list(samples)), utc("04-12T06:00")
     for site in source.sites():
         block = source.read(start, start + 40, RATE, site)
         for path in source.paths(start, start + 40, site):
@@ -163,7 +163,7 @@ def test_each_file_is_either_heard_whole_or_named(save, names):
 
 def test_files_that_overlap_and_disagree_are_named(save, tmp_path):
     paths = [save(f"20230412_06000{i}.wav", wav(noise(i))) for i in (0, 1)]
-    block = open_source([tmp_path]).read(utc("04-12T06:00"), utc("04-12T06:01"), RATE)
+    block = Source([tmp_path]).read(utc("04-12T06:00"), utc("04-12T06:01"), RATE)
     assert block.notes == (f"overlapping traces disagree: audio channel 1 ({paths[0]} and {paths[1]})",)
 
 
@@ -176,7 +176,7 @@ def test_a_triggered_audiomoth_file_has_its_true_times(save, name, said):
     first, second = noise(1)[244:], noise(2)  # the header takes the place of the first samples
     comment = MOTH.format("", "by AudioMoth 0000000000000001") + said
     path = save(f"{name}.WAV", wav(np.r_[first, left_out(200), second, left_out(8)], comment=comment))
-    source, start, resumes = open_source([path]), utc("04-12T06:00"), len(first) + 200 * 256
+    source, start, resumes = Source([path]), utc("04-12T06:00"), len(first) + 200 * 256
     assert source.span() == pytest.approx((start, start + (resumes + len(second) + 8 * 256) / RATE), abs=1e-6)
     block = source.read(start, start + 60, RATE)
     np.testing.assert_array_equal(block.samples[block.real], np.r_[first, second] / 32768)
@@ -238,7 +238,7 @@ def test_the_file_that_macos_leaves_beside_an_mp3_does_no_harm(save, tmp_path):
     alone = read(tmp_path / "song.mp3").samples
     save("._song.mp3", b"\x00\x05\x16\x07\x00\x02\x00\x00".ljust(4096, b"\0"))
     np.testing.assert_array_equal(read(tmp_path / "song.mp3").samples, alone)
-    assert open_source([tmp_path]).files == [tmp_path / "song.mp3"]
+    assert Source([tmp_path]).files == [tmp_path / "song.mp3"]
 
 
 def test_a_span_runs_on_through_the_files_that_follow(save):

@@ -11,7 +11,9 @@ from tremora.io.cache import cache_folder
 from tremora.io.recordings import files, index, sources
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import RecordingSettings
-from tremora.io.recordings.sources import open_source, read_traces
+from tremora.io.recordings.live import Buffer
+from tremora.io.recordings.pieces import from_traces
+from tremora.io.recordings.sources import Source
 
 
 @pytest.mark.parametrize(
@@ -30,9 +32,9 @@ def test_samples_do_not_depend_on_files_or_requests(
     for a, b in pairwise(cuts):  # with some samples twice
         save(f"many/{-a}", [trace(data=data[a : b + 7], rate=native, start=start + a / native)])
     geophone(("XX.A..HHZ", 1e8, None, None)).write(tmp_path / "i.xml", "STATIONXML")
-    inventory = [str(tmp_path / "i.xml")] * with_response
-    whole = open_source([tmp_path / "one"], inventory=inventory).read(t0 - 5, t0 + 305, rate)
-    many = open_source([tmp_path / "many"], inventory=inventory)
+    assembler = Assembler(RecordingSettings(), [str(tmp_path / "i.xml")] * with_response)
+    whole = Source([tmp_path / "one"], assembler).read(t0 - 5, t0 + 305, rate)
+    many = Source([tmp_path / "many"], assembler)
     blocks = [many.read(t0 + a, t0 + b, rate) for a, b in pairwise([-5, 30.5, 31.013, 150, 222.2, 305])]
     np.testing.assert_array_equal(np.concatenate([b.real for b in blocks], -1), whole.real)
     scale = whole.samples[whole.real].std()
@@ -40,9 +42,9 @@ def test_samples_do_not_depend_on_files_or_requests(
         np.concatenate([b.samples for b in blocks], -1), whole.samples, atol=2e-3 * scale
     )
     assert whole.real.sum() == pytest.approx((300 - 200 / native) * rate, abs=2)
-    live = read_traces(
-        obspy.read(tmp_path / "one/all"), t0 + 150, t0 + 222.2, rate, Assembler(many.settings, inventory)
-    )
+    in_memory = Buffer(assembler)
+    in_memory.add(from_traces(obspy.read(tmp_path / "one/all")))
+    live = in_memory.read(t0 + 150, t0 + 222.2, rate)
     np.testing.assert_allclose(live.samples, blocks[3].samples, atol=2e-3 * scale)
     assert live.start == blocks[3].start == t0 + 150
 
@@ -50,7 +52,7 @@ def test_samples_do_not_depend_on_files_or_requests(
 def test_part_of_a_long_file_is_exactly_its_samples(save, trace, t0, monkeypatch):
     monkeypatch.setattr(files, "SMALL_BYTES", 1000)
     data = np.random.default_rng(0).integers(-(2**20), 2**20, 100_000, np.int32)
-    source = pickle.loads(pickle.dumps(open_source([save("day", [trace(data=data)])])))
+    source = pickle.loads(pickle.dumps(Source([save("day", [trace(data=data)])])))
     np.testing.assert_array_equal(source.read(t0 + 400.07, t0 + 460, 100).samples[0, 0], data[40_007:46_000])
     assert source.span() == (t0, t0 + 1000)
     empty = source.read(t0 + 5000, t0 + 5001, 100)
@@ -65,8 +67,8 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     save("w/a", [trace()])
     corrupt = save("w/b", b"\0" * 999)
     save("w/notes.txt", "not a recording")
-    source = open_source([tmp_path / "w"])
-    assert (list(open_source([tmp_path / "w"]).corrupt), seen) == ([corrupt], ["a", "b"])
+    source = Source([tmp_path / "w"])
+    assert (list(Source([tmp_path / "w"]).corrupt), seen) == ([corrupt], ["a", "b"])
     assert f"Skipped {corrupt}" in caplog.text
     before = source.fingerprint(t0, t0 + 200)
     save("w/c", [trace(start=t0 + 100)])
@@ -75,7 +77,7 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     assert source.fingerprint(t0, t0 + 200) != before
     (store,) = (cache_folder() / "index").iterdir()
     store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
-    assert open_source([tmp_path / "w"]).span() == (t0, t0 + 120)
+    assert Source([tmp_path / "w"]).span() == (t0, t0 + 120)
 
 
 @pytest.mark.parametrize("small_bytes", [100, 2**20])
@@ -87,7 +89,7 @@ def test_sds_across_midnight_without_reading_headers(save, trace, tmp_path, monk
     # The old year's last record runs 10 s into the new one.
     save("sds/2020/XX/A/HHZ.D/XX.A..HHZ.D.2020.366", [trace(data=data[:4000], start=midnight - 30)])
     save("sds/2021/XX/A/HHZ.D/XX.A..HHZ.D.2021.001", [trace(data=data[4000:], start=midnight + 10)])
-    source = open_source([tmp_path / "sds"])
+    source = Source([tmp_path / "sds"])
     assert (source.span(), source.sites()[0].stations) == ((midnight - 30, midnight + 30), ("A",))
     np.testing.assert_array_equal(
         source.read(midnight + 9, midnight + 11, 100).samples[0, 0], data[3900:4100]
@@ -122,7 +124,7 @@ def sound(path, comment=None, seconds=2):
 )
 def test_clock_and_recorder_of_sound_files(tmp_path, t0, name, comment, settings, site):
     sound(tmp_path / name, comment)
-    source = open_source([tmp_path], RecordingSettings(**settings))
+    source = Source([tmp_path], Assembler(RecordingSettings(**settings)))
     assert ([s.name for s in source.sites()], source.span()) == ([site], (t0, t0 + 2))
     assert source.locate(t0 + 0.5) == (tmp_path / name, 0.5)
 
@@ -136,7 +138,7 @@ def test_each_recorder_and_each_file_without_a_clock_is_a_site(tmp_path, t0):
         "b/x.wav",
     ):
         sound(tmp_path / name)
-    source = open_source([tmp_path])
+    source = Source([tmp_path])
     assert {site.name: source.span(site) for site in source.sites()} == {
         "a": (t0, t0 + 4),
         "b": (t0, t0 + 2),
@@ -152,7 +154,7 @@ def test_each_recorder_and_each_file_without_a_clock_is_a_site(tmp_path, t0):
 @pytest.mark.parametrize("remove_offset", [False, True])
 def test_long_sound_is_read_a_little_at_a_time(tmp_path, monkeypatch, remove_offset):
     sound(tmp_path / "a.wav", seconds=60)
-    source = open_source([tmp_path])
+    source = Source([tmp_path])
     at_once = source.read(0, 61, 441, remove_offset=remove_offset)
     sizes, read = [], soundfile.SoundFile.read
     monkeypatch.setattr(soundfile.SoundFile, "read", lambda f, n, **k: sizes.append(n) or read(f, n, **k))

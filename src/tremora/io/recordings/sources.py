@@ -24,13 +24,12 @@ from tremora.io.recordings.files import played_seconds, read_headers, read_piece
 from tremora.io.recordings.findings import Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.index import Entry, Timeline, index_files
-from tremora.io.recordings.pieces import NS, Piece, Window, from_traces, nominal_rate, to_ns
+from tremora.io.recordings.pieces import NS, Piece, Window, nominal_rate, to_ns
 from tremora.io.recordings.recorders import recorder_names
 
 NETWORK = "network"
 """The name of the site that all seismic stations form together."""
 
-_DEFAULT = RecordingSettings()
 _SOUND_AT_ONCE = 2**23
 _LEFT_OUT = ("no component", "unused")
 
@@ -52,33 +51,6 @@ class Site:
     sampling_rate: float | None = None
 
 
-def open_source(
-    specs: Sequence[str | Path], settings: RecordingSettings = _DEFAULT, inventory: Sequence[str] = ()
-) -> Source:
-    """Index recordings. Files that cannot be read are named in a notice and listed in `Source.corrupt`."""
-    return Source(specs, Assembler(settings, inventory))
-
-
-def read_traces(
-    traces: Iterable[Any],
-    start: float,
-    end: float,
-    sampling_rate: float,
-    assembler: Assembler,
-    *,
-    remove_offset: bool = False,
-) -> Reading:
-    """Return the block that `Source.read` would, from ObsPy traces in memory.
-
-    The two are equal if the traces reach `assembler.margin_s(sampling_rate)` beyond each end.
-    """
-    findings: list[Finding] = []
-    grid = Grid.between(start, end, sampling_rate)
-    window = _widened(grid, assembler.margin_s(sampling_rate))
-    pieces = (piece.cut(*window) for piece in from_traces(traces, findings))
-    return assembler.block(*assembler.select(pieces, findings), grid, findings, remove_offset=remove_offset)
-
-
 def _widened(grid: Grid, margin_s: float) -> Window:
     return grid.start_ns - to_ns(margin_s), grid.end_ns + to_ns(margin_s)
 
@@ -93,8 +65,9 @@ class Source:
         left_out: the channels and recorders that are not read, with the reason.
     """
 
-    def __init__(self, specs: Sequence[str | Path], assembler: Assembler) -> None:
+    def __init__(self, specs: Sequence[str | Path], assembler: Assembler | None = None) -> None:
         specs = [specs] if isinstance(specs, str | Path) else specs
+        assembler = assembler or Assembler(RecordingSettings())
         self.assembler, self.settings = assembler, assembler.settings
         self.services = [url for spec in specs if (url := fdsn.service_url(spec))]
         self.specs = [str(Path(spec).expanduser().absolute()) for spec in specs if not fdsn.service_url(spec)]
