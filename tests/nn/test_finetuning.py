@@ -91,11 +91,11 @@ def test_a_whole_step_stays_on_a_fake_device(head, device):
                 setattr(part, name, torch.nn.Parameter(fake(p), requires_grad=device == "meta"))
             for name, buffer in list(part.named_buffers(recurse=False)):
                 setattr(part, name, fake(buffer))
-        loss = module.objective(EventBatch(*map(fake, batch)))
+        loss = module._objective(EventBatch(*map(fake, batch)))
         assert loss.device.type == device
         if device == "meta":
             loss.backward()
-            module.optimizer().step()
+            module._optimizer().step()
             assert {p.grad.device.type for p in module.parameters()} == {"meta"}
 
 
@@ -250,7 +250,7 @@ def test_running_out_of_device_memory_gets_advice(monkeypatch):
     def exhausted(*args):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    monkeypatch.setattr(EventClassifier, "objective", exhausted)
+    monkeypatch.setattr(EventClassifier, "training_step", exhausted)
     with pytest.raises(TremoraError, match=r"trainer\.batch_size"):
         Run(max_epochs=1).fit()
 
@@ -266,5 +266,5 @@ def test_running_out_of_device_memory_gets_advice(monkeypatch):
 )
 def test_precision_follows_the_device(monkeypatch, device, has_bf16, expected):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: has_bf16)
-    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has_bf16)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": has_bf16}, raising=False)
     assert devices.choose_precision(torch.device(device)) == expected

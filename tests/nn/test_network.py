@@ -185,9 +185,8 @@ def test_a_dataset_takes_anothers_window_and_classes(read, images):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_validation_share_holds_out_whole_groups(images, seed):
     groups = np.random.default_rng(seed).integers(12, size=len(images))
-    training, validation = (
-        part.indices for part in EventDataModule(images, 0.3, groups=groups, seed=seed).parts
-    )
+    data = EventDataModule(images, 0.3, groups=groups, seed=seed)
+    training, validation = data.training.indices, data.validation.indices
     assert not set(groups[training]) & set(groups[validation])
     assert sorted([*training, *validation]) == list(range(36)) and 6 <= len(validation) <= 16
 
@@ -210,6 +209,7 @@ class Forgetful(nn.Conv2d):
 
 def test_mistakes_are_explained(parts, images, read):
     tremora.register("backbone", "forgetful", Forgetful)
+    other = SpectrogramDataset(read[0], labels=read[1]["label"])
     for call, message in [
         (lambda: EventNetwork(SpectrogramDataset(read[0])), "labels"),
         (lambda: EventNetwork(images, "mine", nn.Linear(7, 3)), r"shaped \(8, 8, 4\)"),
@@ -219,6 +219,7 @@ def test_mistakes_are_explained(parts, images, read):
         (lambda: Model.from_network(nn.Linear(2, 2), images), "Expected an EventNetwork"),
         (lambda: Model.from_network(EventNetwork(images, nn.Conv2d(3, 4, 3)), images), "not registered"),
         (lambda: Model.from_network(EventNetwork(images, Forgetful(0.9)), images), "other scores"),
+        (lambda: Model.from_network(EventNetwork(images, "mine"), other), "other preprocess.*like=network"),
         (lambda: SpectrogramDataset(read[0][:1], labels=["tremor"], like=images), "none of the classes"),
     ]:
         with pytest.raises(TremoraError, match=message):

@@ -189,7 +189,7 @@ class Invocation(ComposedConfig):
             raise TremoraError(f"None of the {len(events)} events can be read. {reason}")
         inputs.note_long_recordings(sum(model.card.cut_s) if model else None)
         if model:
-            model.check_stations(inputs.records)
+            inputs.note_new_stations(model.card)
         elif inputs.event_set.sampling_rate > FASTEST_SEISMIC_HZ:
             self.for_sound()
             self.__dict__.pop("recipe", None)

@@ -13,7 +13,7 @@ from tremora.config.build import settings_of
 from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.registry import constructor_options, is_part, name_of, part_config
 from tremora.data.datasets import EventDataset
-from tremora.data.module import EventDataModule
+from tremora.data.module import EventDataModule, check_alike
 from tremora.data.splits import by_turns, event_groups
 from tremora.errors import TremoraError, log
 from tremora.model.decision import Decision
@@ -24,7 +24,7 @@ from tremora.model.recipe import MAIN, Calibration, MemberRecipe, Recipe, RunSet
 from tremora.monitor.attachments import attachments
 from tremora.monitor.settings import DetectorSettings
 from tremora.nn.deep_features import DeepFeatures, module_state
-from tremora.nn.heads import HeadSettings
+from tremora.nn.heads import head_settings
 from tremora.nn.network import EventNetwork
 from tremora.signal.preprocess import Preprocess
 from tremora.state import Storable
@@ -39,10 +39,10 @@ def model_of(network: Any, data: EventDataModule | EventDataset[Any]) -> Model:
             "backbone or its head."
         )
     data = data if isinstance(data, EventDataModule) else EventDataModule(data)
-    network.check_fits(data.dataset)
+    check_alike(data.dataset, network, "network")
     if absent := [name for name, n in zip(network.classes, data.counts, strict=True) if not n]:
         raise TremoraError(f'No training event is of the class "{absent[0]}". Give the data that trained it.')
-    run, (training, validation) = RunSettings(data.seed), data.parts
+    run, training, validation = RunSettings(data.seed), data.training, data.validation
     member = _member(network, data)
     events = training.events
     some = np.sort(by_turns(np.arange(len(training)), training.y, run.seed)[: member.settings.probe_events])
@@ -78,7 +78,7 @@ def _member(network: EventNetwork, data: EventDataModule) -> NetworkMember:
     rate = data.training.events.sampling_rate
     as_recorded = Preprocess(rate, None, None, None, detrend="none", taper=0, filter="none", align="start")
     settings = NetworkSettings(
-        network.head_settings or HeadSettings.of(network.head.layer),
+        network.head_settings or head_settings(network.head.layer),
         fusion=network.fusion,
         calibrate_on="validation",
     )

@@ -92,9 +92,10 @@ class EventDataModule(lightning.LightningDataModule):
         self.workers, self.seed = workers, seed
         usable = EventSubset.of(dataset)
         if isinstance(validation, EventDataset):
-            _check_alike(dataset, validation)
+            check_alike(validation, dataset, "training set")
             self.training, self.validation = usable, EventSubset.of(validation)
-            _name_shared(*({r.event.group or r.content for r in p.events.records} for p in self.parts))
+            sides = self.training, self.validation
+            _name_shared(*({r.event.group or r.content for r in side.events.records} for side in sides))
         else:
             held = _held_out(usable, validation, groups, seed)
             self.training, self.validation = usable.where(~held), usable.where(held)
@@ -104,10 +105,6 @@ class EventDataModule(lightning.LightningDataModule):
             )
         if lacking := set(self.validation.y) - set(self.training.y):
             log.warning(f'The class "{dataset.classes[min(lacking)]}" has validation events alone.')
-
-    @property
-    def parts(self) -> tuple[EventSubset, EventSubset]:
-        return self.training, self.validation
 
     @property
     def counts(self) -> np.ndarray:
@@ -120,19 +117,15 @@ class EventDataModule(lightning.LightningDataModule):
         fewer.training = self.training.where(np.isin(self.training.indices, indices))
         return fewer
 
-    def batches(self, part: EventSubset) -> TraceBatches:
-        """Return a part's events with all their traces, for scoring."""
-        return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
-
     def sample(self, events: int) -> list[EventBatch]:
         """Return batches of about this many training events, with as many traces as a training step has."""
-        batches = replace(self.batches(self.training), traces_per_event=self.traces_per_event)
+        batches = replace(self._batches(self.training), traces_per_event=self.traces_per_event)
         return [batches[step] for step in range(min(len(batches), -(-events // self.batch_size)))]
 
     def train_dataloader(self) -> DataLoader[EventBatch]:
         augment = self.dataset.augment
         batches = replace(
-            self.batches(self.training),
+            self._batches(self.training),
             traces_per_event=self.traces_per_event,
             drop_station=augment.drop_station if augment else 0.0,
         )
@@ -144,8 +137,12 @@ class EventDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[EventBatch] | list[Any]:
         # Every process scores every event, so that none is counted twice to fill a batch.
-        batches = self.batches(self.validation)
+        batches = self._batches(self.validation)
         return step_loader(batches, self.trainer, self.workers, False) if len(self.validation) else []
+
+    def _batches(self, part: EventSubset) -> TraceBatches:
+        """Return a part's events with all their traces, for scoring."""
+        return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
 
 
 def step_loader(
@@ -163,6 +160,18 @@ def step_loader(
         pin_memory=on_gpu,
         generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
     )
+
+
+def check_alike(dataset: EventDataset[Any], like: Any, name: str) -> None:
+    """Refuse a dataset whose window, features or classes are not those of `like`, which is called `name`."""
+    features = like.features
+    if not isinstance(like, EventDataset):  # a network's backbone comes after the dataset's images
+        features = getattr(features, "spectrogram", features)
+    for part, own in (("preprocess", like.preprocess), ("features", features), ("classes", like.classes)):
+        if settings_of(own) != settings_of(getattr(dataset, part)):
+            raise TremoraError(
+                f"The dataset has other {part} than the {name}. Make it with like={name.replace(' ', '_')}."
+            )
 
 
 def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) -> np.ndarray:
@@ -193,11 +202,3 @@ def _name_shared(training: set[Any], validation: set[Any]) -> None:
             f"{len(shared)} of the {len(validation)} groups in validation are in training too, so validation "
             "flatters. Keep each group (or day) on one side, or hold out a share of the events instead."
         )
-
-
-def _check_alike(training: EventDataset[Any], validation: EventDataset[Any]) -> None:
-    for name in ("preprocess", "features", "classes"):
-        if settings_of(getattr(training, name)) != settings_of(getattr(validation, name)):
-            raise TremoraError(
-                f"The validation set has other {name} than the training set. Make it with like=training_set."
-            )

@@ -102,6 +102,9 @@ class EventBatch(NamedTuple):
     target: Tensor
     share: Tensor
 
+    def on(self, device: torch.device) -> EventBatch:
+        return EventBatch(*(part.to(device) for part in self))
+
 
 @dataclass(eq=False)
 class TraceBatches(Dataset[EventBatch]):

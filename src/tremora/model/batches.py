@@ -23,6 +23,7 @@ from tremora.signal.processes import ahead
 from tremora.waveforms import Waveforms
 
 if TYPE_CHECKING:
+    from tremora.model.model import Model
     from tremora.model.representation import Representation
 
 T = TypeVar("T")
@@ -126,6 +127,11 @@ def fill_cache(events: EventSet, representations: Sequence[Representation], devi
 def is_own(part: object) -> bool:
     """Whether a part is Tremora's. A user's may use threads of its own, which a fork would leave hanging."""
     return part is None or type(part).__module__.startswith("tremora.")
+
+
+def scores_apart(model: Model) -> bool:
+    """Whether forked workers may score with this model."""
+    return model.device.type == "cpu" and all(member.is_own for member in model.members.values())
 
 
 def on_cpu(rows: Rows) -> Rows:

@@ -247,7 +247,7 @@ def _calibrate(member: FrameMember, data: FrameDataModule, run: RunSettings) -> 
 
     def judged() -> Iterator[tuple[torch.Tensor, ...]]:
         for step in range(_CALIBRATING_STEPS):
-            batch = net.here(crops[step])
+            batch = crops[step].on(run.device)
             yield loss.judged(net.frames(batch), batch.target)
 
     scores, there, weight = (

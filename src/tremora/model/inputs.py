@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.model.card import Card
 from tremora.model.streaming import scored_as_read
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import Waveforms
@@ -98,6 +100,18 @@ class Inputs:
         assert isinstance(self.readable, EventSet)
         return self.readable
 
+    def note_new_stations(self, card: Card) -> None:
+        """Warn if none of the stations that recorded these events is among those of a model's training."""
+        records = self.records
+        seen = {name for record in records for name in record.stations}
+        nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
+        if card.unit != "full scale" and not nameless and seen.isdisjoint(card.stations):
+            log.warning(
+                f"All of these stations ({_some(seen)}) are new to the model, which learned from "
+                f"{_some(card.stations)}. Other sites change how events look, so its classes and their "
+                "probabilities may be wrong. Check some by eye, or adapt it with `tremora train --from`."
+            )
+
     def note_long_recordings(self, usual_s: float | None) -> None:
         """Say so if continuous recordings are taken as single events, which usually last `usual_s`."""
         if not self.records:
@@ -174,3 +188,7 @@ def _in_memory(results: Sequence[tuple[Waveforms, tuple[str, ...]] | str]) -> In
             Record(events[i], i, "", "", w.start[0], duration_s, w.stations[0], components, w.unit, notes)
         )
     return Inputs(events, readable, records, failures)
+
+
+def _some(names: Collection[str]) -> str:
+    return ", ".join(sorted(names)[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +12,12 @@ import numpy as np
 import torch
 
 from tremora.config.build import Paths, as_list, build
-from tremora.data.events import EventSet, Record
+from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.recordings.reader import EventReader, RecordingSettings
 from tremora.learn.fusion import Fusion
-from tremora.model.batches import Batch, in_batches
+from tremora.model.batches import Batch, in_batches, scores_apart
 from tremora.model.card import Card
 from tremora.model.decision import NO_SIGNAL, UNKNOWN, Decision
 from tremora.model.inputs import Inputs, open_inputs
@@ -199,7 +198,7 @@ class Model:
             return np.hstack([*columns, *(own.of_batch(batch).values.cpu().numpy() for own in level)])
 
         representations, width = [member.representation for member in members] + level, len(self.classes) + 1
-        batches = in_batches(judged, events, representations, self.device, "Classifying", self.scores_apart)
+        batches = in_batches(judged, events, representations, self.device, "Classifying", scores_apart(self))
         table = np.concatenate([np.empty((0, len(members) * width + len(level))), *batches])
         by_member = table[:, : len(members) * width].reshape(-1, len(members), width).swapaxes(0, 1)
         raw, novelty, levels = by_member[..., :-1], by_member[..., -1], table[:, -1]
@@ -210,11 +209,6 @@ class Model:
             strangest /= size_allowance(levels)
             strangest[levels < self.faintest_db[np.nan_to_num(probabilities).argmax(1)]] = NO_SIGNAL
         return Scores(probabilities, strangest, dict(zip(self.members, alone, strict=True)))
-
-    @property
-    def scores_apart(self) -> bool:
-        """Whether forked workers may score with this model."""
-        return self.device.type == "cpu" and all(member.is_own for member in self.members.values())
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         """Return each event's class or "unknown", and the reason for each "unknown"."""
@@ -254,17 +248,6 @@ class Model:
             fix = "Choose the other kind of sensor with recordings.channels and recordings.components"
         raise TremoraError(f"The model was trained in {self.card.unit}, but these data are in {unit}. {fix}.")
 
-    def check_stations(self, records: Sequence[Record]) -> None:
-        """Warn if none of the stations that recorded these events is among those of training."""
-        seen = {name for record in records for name in record.stations}
-        nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
-        if self.card.unit != "full scale" and not nameless and seen.isdisjoint(self.card.stations):
-            log.warning(
-                f"All of these stations ({_some(seen)}) are new to the model, which learned from "
-                f"{_some(self.card.stations)}. Other sites change how events look, so its classes and their "
-                "probabilities may be wrong. Check some by eye, or adapt it with `tremora train --from`."
-            )
-
     @property
     def _preprocess(self) -> Preprocess:
         return next(iter(self.members.values())).recipe.preprocess
@@ -279,9 +262,5 @@ class Model:
         )
         for unit in {record.unit for record in inputs.records}:
             self.check_unit(unit)
-        self.check_stations(inputs.records)
+        inputs.note_new_stations(self.card)
         return inputs
-
-
-def _some(names: Collection[str]) -> str:
-    return ", ".join(sorted(names)[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)

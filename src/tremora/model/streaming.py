@@ -11,6 +11,7 @@ from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.reader import EventReader
+from tremora.model.batches import scores_apart
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
 from tremora.signal.processes import ahead, runs_of
@@ -40,7 +41,7 @@ def scored_as_read(
                 yield str(error)
 
     apart = reads_apart(reader)
-    if model.scores_apart:
+    if scores_apart(model):
         runs = runs_of(events)
         parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, apart)
         results: Iterable[Scored] = chain.from_iterable(track(parts, "Classifying", len(runs)))

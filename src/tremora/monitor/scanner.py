@@ -12,6 +12,7 @@ from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, LOSSES
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
+from tremora.model.batches import scores_apart
 from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.measures import measure
@@ -57,7 +58,7 @@ class Scanner:
 
     @property
     def apart(self) -> bool:
-        return self.model is None or self.model.scores_apart
+        return self.model is None or scores_apart(self.model)
 
     def span(self, chunk: Chunk) -> tuple[float, float]:
         return self.plan.time(chunk.first), self.plan.time(chunk.last)

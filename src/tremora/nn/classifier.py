@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from tremora.data.augment import Augment
-from tremora.data.module import EventDataModule
+from tremora.data.module import EventDataModule, check_alike
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.nn.layers import WeightLayer
@@ -60,8 +60,8 @@ class EventClassifier(lightning.LightningModule):
             raise TremoraError(
                 "The head and the backbone each have a rate. Set learning_rate, in place of lr."
             )
-        self.network, self.make_optimizer, self.schedule = network, optimizer, schedule
-        self.own_loss = isinstance(loss, nn.Module)
+        self.network, self._make_optimizer, self.schedule = network, optimizer, schedule
+        self._own_loss = isinstance(loss, nn.Module)
         self.loss_settings = loss if isinstance(loss, LossSettings) else LossSettings()
         if isinstance(loss, str):
             self.loss_settings = LossSettings(loss)
@@ -84,7 +84,7 @@ class EventClassifier(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, EventDataModule):
-            self.network.check_fits(data.dataset)
+            check_alike(data.dataset, self.network, "network")
             self.augment = data.dataset.augment
             if self.counts is None:
                 self._weigh(data.counts)
@@ -109,25 +109,25 @@ class EventClassifier(lightning.LightningModule):
             elif loader is not None:
                 self.network.adapt([batch for batch, _ in zip(loader, range(64), strict=False)])
 
-    def scores(self, batch: EventBatch, augment: Augment | None = None) -> Tensor:
+    def _scores(self, batch: EventBatch, augment: Augment | None = None) -> Tensor:
         """Return what the loss is given."""
         return self.network(batch, augment)
 
-    def tally(self, scores: Tensor, target: Tensor) -> Tensor:
+    def _right_and_all(self, scores: Tensor, target: Tensor) -> Tensor:
         """Return how many of each class are right, and how many there are: (2, class)."""
         right = (scores.argmax(1) == target).float()
         return right.new_zeros(2, scores.shape[1]).index_add(
             1, target, torch.stack([right, torch.ones_like(right)])
         )
 
-    def objective(self, batch: EventBatch, world_size: int = 1) -> Tensor:
+    def _objective(self, batch: EventBatch, world_size: int = 1) -> Tensor:
         """Return this process's loss. Its mean over the processes is the loss of the whole step."""
-        loss = self.criterion(self.scores(batch, self.augment), batch.target) * batch.share * world_size
+        loss = self.criterion(self._scores(batch, self.augment), batch.target) * batch.share * world_size
         layer: Any = self.network.head.layer
         return loss + self.margin * layer.squared_norm().sum() if hasattr(layer, "squared_norm") else loss
 
     def training_step(self, batch: EventBatch) -> Tensor:
-        loss = self.objective(batch, self.trainer.world_size)
+        loss = self._objective(batch, self.trainer.world_size)
         self.log("loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
         return loss
 
@@ -135,24 +135,24 @@ class EventClassifier(lightning.LightningModule):
         self._tally = torch.zeros(2, 1, device=self.device)
 
     def validation_step(self, batch: EventBatch) -> None:
-        scores = self.scores(batch)
-        self._tally = self._tally + self.tally(scores, batch.target)
+        scores = self._scores(batch)
+        self._tally = self._tally + self._right_and_all(scores, batch.target)
         self.log("val_loss", self.criterion(scores, batch.target), batch_size=len(scores), sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
         recall = self._tally[0] / self._tally[1]
         self.log("val_balanced_accuracy", recall.nanmean(), prog_bar=True, sync_dist=True)
 
-    def optimizer(self) -> torch.optim.Optimizer:
+    def _optimizer(self) -> torch.optim.Optimizer:
         groups = [(self.network.head, self.learning_rate), (self.criterion, self.learning_rate)]
         if (backbone := self.network.backbone) is not None:
             rate = self.backbone_learning_rate
             groups.append((backbone, backbone.settings.learning_rate if rate is None else rate))
         learning = [{"params": [p for p in m.parameters() if p.requires_grad], "lr": lr} for m, lr in groups]
-        return self.make_optimizer([group for group in learning if group["params"]])
+        return self._make_optimizer([group for group in learning if group["params"]])
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.optimizer()
+        optimizer = self._optimizer()
         if self.schedule == "constant":
             return optimizer
         schedule = cosine(optimizer, self.trainer) if self.schedule == "cosine" else self.schedule(optimizer)
@@ -166,7 +166,7 @@ class EventClassifier(lightning.LightningModule):
 
     def _weigh(self, counts: np.ndarray) -> None:
         self.margin = 1 / (2 * self.loss_settings.C * int(counts.sum()))
-        if not self.own_loss:
+        if not self._own_loss:
             self.criterion = self.loss_settings.module(len(counts), counts).to(self.device)
 
 

@@ -53,7 +53,11 @@ def choose_precision(device: torch.device) -> str:
     """Return Lightning's name for the fastest safe training precision. Emulated bf16 is slower than none."""
     if device.type == "cuda":
         return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
-    return "bf16-mixed" if torch.cpu._is_avx512_bf16_supported() else "32-true"
+    if hasattr(torch.cpu, "get_capabilities"):
+        native = torch.cpu.get_capabilities().get("avx512_bf16")
+    else:  # older releases of PyTorch have no public way to ask
+        native = torch.cpu._is_avx512_bf16_supported()
+    return "bf16-mixed" if native else "32-true"
 
 
 def launcher_rank() -> int | None:

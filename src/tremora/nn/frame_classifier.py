@@ -67,10 +67,10 @@ class FrameClassifier(EventClassifier):
         self.loss_settings, self.augment, self.counts = loss, augment, counts
         self._weigh(counts)
 
-    def scores(self, batch: EventBatch, augment: Augment | None = None) -> Tensor:
+    def _scores(self, batch: EventBatch, augment: Augment | None = None) -> Tensor:
         return self.network.frames(batch, augment)
 
-    def tally(self, scores: Tensor, target: Tensor) -> Tensor:
+    def _right_and_all(self, scores: Tensor, target: Tensor) -> Tensor:
         values, there, weight = self.criterion.judged(scores, target)
         sides = torch.stack([weight * there, weight * ~there], 1)
         return torch.stack([sides * ((values > 0) == there)[:, None], sides]).sum((1, 4)).flatten(1)

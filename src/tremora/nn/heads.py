@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -32,14 +32,6 @@ class HeadSettings:
         if self.factored and self.options:
             raise ValueError(f"a {self.kind} head takes no options")
 
-    @classmethod
-    def of(cls, layer: nn.Module) -> Self:
-        """Return the settings that build a layer like this one."""
-        kind = name_of("head", layer)
-        if kind in get_args(Kind):
-            return cls(kind, settings_of(layer.rank) or cls.rank)
-        return cls(kind, options=constructor_options(layer, "shape", "n_classes", "n_outputs"))
-
     @property
     def factored(self) -> bool:
         """Whether it is one of the weight layers, which a support tensor machine can start."""
@@ -50,6 +42,14 @@ class HeadSettings:
             return make_layer(self.kind, tuple(shape), n_classes, self.rank)  # type: ignore[arg-type]
         context = {"shape": tuple(shape), "n_classes": n_classes, "n_outputs": n_classes, "rank": self.rank}
         return build_module("head", self.kind, self.options, **context)
+
+
+def head_settings(layer: nn.Module) -> HeadSettings:
+    """Return the settings that build a layer like this one."""
+    kind = name_of("head", layer)
+    if kind in get_args(Kind):
+        return HeadSettings(kind, settings_of(layer.rank) or HeadSettings.rank)
+    return HeadSettings(kind, options=constructor_options(layer, "shape", "n_classes", "n_outputs"))
 
 
 class Head(nn.Module):

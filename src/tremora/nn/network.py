@@ -151,7 +151,7 @@ class EventNetwork(nn.Module):
         self.settle(batches)
         training = self.training
         self.eval()
-        self.head.adapt(torch.cat([self.embed(self.here(batch)) for batch in batches]))
+        self.head.adapt(torch.cat([self.embed(batch.on(self.head.mean.device)) for batch in batches]))
         self.train(training)
 
     @torch.no_grad()
@@ -160,22 +160,10 @@ class EventNetwork(nn.Module):
         if self.backbone is not None:
             with self.backbone.settling() as unsettled:
                 for batch in batches if unsettled else ():
-                    self.rows(self.here(batch))
-
-    def check_fits(self, dataset: Any) -> None:
-        """Refuse a dataset whose window, features or classes are not this network's."""
-        ours = getattr(self.features, "spectrogram", self.features)
-        for name, own in (("preprocess", self.preprocess), ("features", ours), ("classes", self.classes)):
-            if settings_of(own) != settings_of(getattr(dataset, name)):
-                raise TremoraError(
-                    f"The dataset has other {name} than the network. Make it with like=network."
-                )
+                    self.rows(batch.on(self.head.mean.device))
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}, fusion={self.fusion}"
-
-    def here(self, batch: EventBatch) -> EventBatch:
-        return EventBatch(*(part.to(self.head.mean.device) for part in batch))
 
     def _one_event(self, traces: Tensor) -> Rows:
         n_samples = self.preprocess and self.preprocess.n_samples
