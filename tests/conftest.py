@@ -21,6 +21,12 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture
+def tmp_path(tmp_path_factory):
+    """pytest's own holds the test's name, so any message that names a file would hold its words."""
+    return tmp_path_factory.mktemp("t")
+
+
+@pytest.fixture
 def fake_mode():
     """Tensors made inside are fake: any mix of devices, or a read of a value on the host, raises.
 

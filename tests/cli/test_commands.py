@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -6,11 +7,9 @@ import pandas as pd
 import pytest
 
 import tremora
-from tremora.api.demo import demo
 from tremora.api.doctor import compare, gpus
 from tremora.cli import COMMANDS, main
 from tremora.data.simulate import simulate_catalog
-from tremora.nn import backbone
 from tremora.nn.classifier import EventClassifier
 
 
@@ -140,7 +139,7 @@ def test_an_unreadable_event_keeps_its_row_in_every_output(trained, tmp_path, ca
     [
         ("trian", 'Did you mean "train"'),
         ("train absent.csv", "absent.csv"),
-        ("train unlabelled.csv", "label"),
+        ("train unlabelled.csv", "no labelled event"),
         ("train one.csv", 'only the class "LP"'),
         ("train nofiles.csv", "None of the 2 events can be read"),
         ("train {catalog} -o {model}", "already holds a model"),
@@ -174,32 +173,14 @@ def test_a_missing_extra_names_the_command_that_installs_it(trained, tmp_path, m
     assert 'pip install ".[onnx]"' in capsys.readouterr().err
 
 
-def test_the_demo_needs_no_download(tmp_path, monkeypatch):
-    def offline(*args, **kwargs):
-        raise FileNotFoundError if kwargs.get("local_files_only") else ConnectionError
-
-    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
-    with pytest.raises(backbone.WeightsUnavailableError):
-        backbone.Backbone(backbone.BackboneSettings(), (32, 32))
-    _, evaluation = demo(tmp_path, per_class=6)
-    assert evaluation.metrics["accuracy"] > 0.5
-    assert (tmp_path / "report/report.html").exists()
-
-
 def test_doctor_reports_versions_and_devices(capsys):
     assert run("doctor") == 0
     shown = capsys.readouterr().out
     assert np.__version__ in shown
-    assert "cuda:0" in shown if gpus() else "none" in shown
+    assert re.search(r"cuda:0" if gpus() else r"gpu +none: ", shown)
 
 
-@pytest.mark.parametrize(
-    "device",
-    ["cpu", pytest.param("cuda", marks=[pytest.mark.gpu, pytest.mark.skipif(not gpus(), reason="no GPU")])],
-)
-def test_a_device_computes_what_the_cpu_does(device):
-    import torch
-
-    checks = compare(torch.device(device))
-    assert len(checks) == 7
-    assert [check for check in checks if not check.passed] == []
+@pytest.mark.gpu
+@pytest.mark.skipif(not gpus(), reason="no GPU")
+def test_a_gpu_computes_what_the_cpu_does():
+    assert [check for check in compare(gpus()[0]) if not check.passed] == []

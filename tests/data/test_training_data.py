@@ -98,8 +98,19 @@ def test_the_image_dataset_renders_batches_equal_to_single_items(events):
     torch.testing.assert_close(rows.values[rows.event == 1], dataset[1][0].values, atol=1e-3, rtol=0)
 
 
-def test_the_image_dataset_augments_and_keeps_a_station(events):
+def test_the_image_dataset_keeps_one_station_when_all_are_dropped(events):
     rows, _ = SpectrogramDataset(
         events[:3], preprocess=Preprocess(components="one"), augment=Augment(drop_station=1)
     ).__getitems__([0, 1, 2])
     assert rows.event.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("change", ["shift", "noise", "time_mask", "frequency_mask"])
+def test_each_augmentation_reaches_the_datasets_images(events, change):
+    def images(augment):
+        torch.manual_seed(0)
+        return SpectrogramDataset(events[:2], augment=augment)[0][0].values
+
+    plain = images(None)
+    torch.testing.assert_close(images(NOTHING), plain, atol=1e-3, rtol=0)
+    assert (images(replace(NOTHING, **{change: 0.3})) - plain).abs().max() > 0.5

@@ -214,4 +214,15 @@ def test_tf32_is_off_for_scores_and_the_callers_choice_returns(allowed):
 
 def test_doctor_compares_it_with_the_cpu(stand_in):
     with stand_in():
-        assert [check for check in compare(torch.device("cuda", 0)) if not check.passed] == []
+        checks = compare(torch.device("cuda", 0))
+    assert [check.passed for check in checks] == [True] * 7
+
+
+def test_doctor_names_what_a_faulty_kernel_spoils(stand_in, monkeypatch):
+    def faulty(x, *args, convolve=torch.nn.functional.conv2d, **options):
+        return convolve(x, *args, **options) * (1.5 if x.is_cuda else 1)
+
+    monkeypatch.setattr(torch.nn.functional, "conv2d", faulty)
+    with stand_in():
+        checks = compare(torch.device("cuda", 0))
+    assert {check.name for check in checks if not check.passed} == {"deep features", "training gradient"}

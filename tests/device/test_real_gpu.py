@@ -25,6 +25,7 @@ def test_the_default_trains_there_and_scores_as_on_the_cpu(trainer, catalog, tmp
         there, here = (command(tmp_path / "model", x, overrides=[word]) for word in (trainer, "trainer=cpu"))
         assert len(here) >= 2
         np.testing.assert_allclose(there.filter(regex="^p_"), here.filter(regex="^p_"), atol=5e-3)
+    assert there.filter(regex="^p_").idxmax(axis=1).tolist() == ["p_VT", "p_LP"]
 
 
 @pytest.mark.parametrize("precision", ["auto", "bf16-mixed"])

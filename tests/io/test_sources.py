@@ -78,6 +78,7 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     (store,) = (cache_folder() / "index").iterdir()
     store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
     assert Source([tmp_path / "w"]).span() == (t0, t0 + 120)
+    assert seen[3:] == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("small_bytes", [100, 2**20])

@@ -2,10 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist, squareform
 
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
+from tremora.simulate.draws import Draws
+from tremora.simulate.records import GROUND, simulate
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +66,14 @@ def test_the_backbone_its_image_and_the_classifier_follow_the_data_and_the_words
 
 def test_held_out_events_are_classed_far_above_chance(default):
     assert (default.held_out.argmax(1) == default.held_out_y).mean() > 0.75
+
+
+def test_the_shipped_weights_know_one_source_at_two_stations(default):
+    """Among 100 new sources, chance finds a record's twin once in 199, and untrained weights once in 12."""
+    records = simulate(GROUND, 100, 2, Draws(1001))
+    features = default.embed(records.samples.where(records.real, np.nan).numpy(), GROUND.sampling_rate)
+    distance = squareform(pdist(features - features.mean(0), "cosine")) + np.diag(np.full(200, np.inf))
+    assert np.mean(distance.argmin(1) == np.roll(np.arange(200), 100)) > 0.27
 
 
 def test_scores_ignore_gain_date_and_the_names_and_order_of_stations(default, events):

@@ -88,7 +88,7 @@ def test_thresholds_turn_doubtful_events_into_unknown(model, unseen):
 
 
 def test_a_model_in_metres_per_second_refuses_counts(model, streams):
-    with pytest.raises(tremora.TremoraError, match="-i"):
+    with pytest.raises(tremora.TremoraError, match=r"trained in m/s, but these data are in counts.* -i"):
         replace(model, card=replace(model.card, unit="m/s")).predict(streams[0])
 
 

@@ -102,24 +102,24 @@ def test_other_sites_pages_are_refused(client, headers, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "body",
+    ("body", "message"),
     [
-        {"action": "skip", "event": -1},
-        {"action": "label"},
-        {"action": "add", "event": 0},
-        {"action": "add", "event": 0, "start": 9, "end": 8},
-        {"action": "add", "event": 0, "start": -5},
-        {"action": "add", "event": 0, "start": 1, "end": 1e300},
-        {"action": "add", "event": 0, "start": 1, "band": [5, 2]},
-        {"action": "rename", "label": "none such"},
-        {"action": "next", "event": 0, "table": {"since": "noon"}},
-        {"action": "class", "label": "x" * 500},
+        ({"action": "skip", "event": -1}, "no event number -1"),
+        ({"action": "label"}, "no event number"),
+        ({"action": "add", "event": 0}, "Give the event's start"),
+        ({"action": "add", "event": 0, "start": 9, "end": 8}, "must end after it starts"),
+        ({"action": "add", "event": 0, "start": -5}, "outside its recording"),
+        ({"action": "add", "event": 0, "start": 1, "end": 1e300}, "within a day"),
+        ({"action": "add", "event": 0, "start": 1, "band": [5, 2]}, "must run upwards"),
+        ({"action": "rename", "label": "none such"}, 'no class "none such"'),
+        ({"action": "next", "event": 0, "table": {"since": "noon"}}, '"noon" is not a time'),
+        ({"action": "class", "label": "x" * 500}, "at most 100 characters"),
     ],
 )
-def test_a_bad_step_is_explained(client, body):
+def test_a_bad_step_is_explained(client, body, message):
     response = client.post("/step", json={"tab": "a", **body})
     assert response.status_code == 400
-    assert response.json()["error"].endswith(".")
+    assert message in response.json()["error"]
 
 
 def test_a_scans_events_show_its_scores(catalog, table, tmp_path):

@@ -73,6 +73,15 @@ def test_an_interrupted_run_resumes_and_ends_as_an_unbroken_one(tmp_path, monkey
     assert sorted(path.name for path in tmp_path.iterdir()) == ["broken", "whole"]
 
 
+def test_pretraining_from_nothing_lowers_its_loss_on_pairs_that_are_always_new(tmp_path, monkeypatch):
+    monkeypatch.setattr(task, "_STEPS_PER_EPOCH", 10)
+    folder = tremora.pretrain(
+        output=tmp_path / "new", overrides=[*QUICK, "pretrain.steps=50", "pretrain.pairs=8"]
+    )
+    losses = [epoch["loss"] for epoch in card(folder)["epochs"]]
+    assert np.mean(losses[-2:]) < 0.87 * losses[0]
+
+
 def test_recordings_carry_on_from_the_shipped_weights(carried_on):
     before, after = (weights(folder)["layer2.0.weight"].flatten() for folder in (SHIPPED, carried_on))
     assert torch.cosine_similarity(before, after, 0) > 0.9 and not torch.equal(before, after)
