@@ -1,10 +1,10 @@
 """Scans of real data with the default recipe, as the table in docs/monitoring.md.
 
-    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [montserrat] [continuous] [whales]
+    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [continuous] [montserrat] [detect] [whales]
 
 Montserrat: every third day is unseen in training, and each of its events is faded into ten minutes of its own
-stations' noise. Whales: a fifth of the clips are unseen, and are joined in random order. Any key=value word
-is a setting for training.
+stations' noise. Whales: a fifth of the clips are unseen, and are joined in random order. Detect: Redoubt with
+no model, on both stations and on each alone. Any key=value word is a setting for training.
 """
 
 import os
@@ -24,6 +24,7 @@ from tremora.model.model import Model
 
 Row = tuple[str, str]
 
+STUDIES = ["continuous", "montserrat", "detect", "whales"]
 FIRST_DAY = obspy.UTCDateTime(2020, 1, 1)
 
 
@@ -104,6 +105,24 @@ def continuous(model: Model, data: Path, work: Path) -> list[Row]:
     return rows
 
 
+def lone_stations(data: Path) -> list[Row]:
+    """Count the detections at Redoubt, with and without the higher trigger level for a lone station."""
+
+    def counts(*settings: str) -> str:
+        found = (
+            tremora.detect(
+                data / "redoubt_2009_continuous", overrides=[f"recordings.stations=[{stations}]", *settings]
+            )
+            for stations in ("REF,RSO", "REF", "RSO")
+        )
+        return "; ".join(str(len(events)) for events in found)
+
+    return [
+        ("Redoubt, no model: detections with both stations; with REF alone; with RSO alone", counts()),
+        ("the same with `scan.trigger.alone=1`", counts("scan.trigger.alone=1")),
+    ]
+
+
 def joined_clips(table: pd.DataFrame, path: Path) -> None:
     """Write two-second clips end to end. Neighbours cross-fade over 20 ms."""
     clips = [soundfile.read(name) for name in table["path"]]
@@ -158,7 +177,7 @@ def whales(model: Model, test: Path, work: Path) -> list[Row]:
 
 def main(words: list[str]) -> None:
     data, overrides = Path(os.environ["TREMORA_TEST_DATA"]).resolve(), [word for word in words if "=" in word]
-    studies = [word for word in words if "=" not in word] or ["montserrat", "continuous", "whales"]
+    studies = [word for word in words if "=" not in word] or STUDIES
     rows: list[Row] = []
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
@@ -167,6 +186,7 @@ def main(words: list[str]) -> None:
             model = tremora.train(train, overrides=overrides)
             rows += continuous(model, data, work) if "continuous" in studies else []
             rows += montserrat(model, test) if "montserrat" in studies else []
+        rows += lone_stations(data) if "detect" in studies else []
         if "whales" in studies:
             train, _, test = whale_split(data, work)
             rows += whales(tremora.train(train, overrides=overrides), test, work)
