@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tremora.cli.arguments import add_config_arguments, options
 from tremora.cli.evaluate import print_outcome
+from tremora.cli.output import print_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,12 +16,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tremora.api.demo import demo
+    from tremora.api.demo import demo, demo_scan
 
     folder = Path(args.output)
     model, evaluation = demo(folder, **options(args))
+    bulletin, events = demo_scan(folder, model)
     print("\nScores on simulated events from days that training did not see:")
     print_outcome(evaluation)
+    print(f"A scan of {events.attrs['hours']:.3g} h of simulated recordings listed {len(events)} events:")
+    print_table(("class", "events"), events["predicted"].value_counts().items())
+    figures = events.attrs["reference"]
+    print(
+        f"It found {figures['n_matched']} of the {figures['n_listed']} true events, "
+        f"and gave {figures['right_class']['n_right']} the right class.\n"
+    )
     print(f"Catalogue: {folder / 'train' / 'catalog.csv'}")
     print(f"Model:     {model}")
     print(f"Report:    {folder / 'report' / 'report.html'}")
+    print(f"Archive:   {folder / 'archive'}, with its events in {folder / 'true_events.csv'}")
+    print(f"Bulletin:  {bulletin / 'events.csv'}")
+    print(f"Day plot:  {bulletin / 'report.html'}")

@@ -71,3 +71,30 @@ def simulate_recording(
         place = motion[..., round(origin_s * sampling_rate) :][..., : event.shape[-1]]
         place += event[..., : place.shape[-1]]
     return as_stream(motion, _FIRST_DAY, sampling_rate)
+
+
+def simulate_archive(folder: Path, hours: int, *, seed: int = 0, first_day: int = 0) -> Path:
+    """Write continuous data to FOLDER/archive, a file for each hour, and return the list of their events.
+
+    An event comes about every 90 s. A third of them repeat one of three sources, and so form families.
+    """
+    rng, rate, rows = np.random.default_rng(seed), 50.0, []
+    n, start = int(42 * rate), _FIRST_DAY + 86400 * first_day
+    repeating = {label: ground_motion(label, rng, n, rate) for label in ("VT", "LP", "hybrid")}
+    for event in repeating.values():
+        event *= 50 / np.abs(event).max()  # well above the noise, or its repeats would not correlate
+    motion = noise(rng, round(3600 * hours * rate), rate)
+    for slot_s in range(90, 3600 * hours - 90, 90):
+        repeats = rng.random() < 1 / 3
+        label = str(rng.choice(list(repeating) if repeats else CLASSES))
+        event = repeating[label] * rng.lognormal(0, 0.3) if repeats else ground_motion(label, rng, n, rate)
+        first = round((slot_s + rng.uniform(0, 40)) * rate)
+        motion[..., first : first + n] += event
+        rows.append((str(start + first / rate), label))
+    for hour, part in enumerate(np.split(motion, hours, axis=-1)):
+        begins = start + 3600 * hour
+        name = f"archive/{begins.strftime('%Y%m%d-%H')}.mseed"
+        with atomic_path(folder / name, durable=False) as temporary:
+            as_stream(part, begins, rate).write(str(temporary), format="MSEED")
+    write_rows(folder / "true_events.csv", ("start", "label"), rows)
+    return folder / "true_events.csv"
