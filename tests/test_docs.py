@@ -1,8 +1,10 @@
-"""Runs the manual's `sh` and `python` blocks and the notebooks. `console` blocks are only parsed."""
+"""Runs the manual's `sh` and `python` blocks. `console` blocks are only parsed."""
 
 import re
+import runpy
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import nbformat
@@ -17,15 +19,13 @@ import tremora
 from tremora.api.invocation import Invocation
 from tremora.cli import main, parse
 from tremora.config.compose import RECIPE_SECTIONS, sweep
-from tremora.data.simulate import STATIONS, simulate_recording
+from tremora.data.simulate import STATIONS, simulate_archive, simulate_catalog, simulate_recording
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-def blocks(page, *languages):
-    found = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    return [(language, text) for language, text in found if language in languages]
+WALKTHROUGH = runpy.run_path(str(ROOT / "tests/walkthrough.py"))
+FROM_NOTHING = WALKTHROUGH["PAGES"]  # the pages that start in an empty folder
+blocks = WALKTHROUGH["blocks"]
 
 
 def commands(text):
@@ -33,8 +33,8 @@ def commands(text):
     return [words[1:] for words in lines if words[:1] == ["tremora"]]
 
 
-def pages(*languages):
-    chosen = [page for page in PAGES if not languages or blocks(page, *languages)]
+def pages(*languages, among=PAGES):
+    chosen = [page for page in among if not languages or blocks(page, *languages)]
     return pytest.mark.parametrize("page", chosen, ids=lambda page: page.stem)
 
 
@@ -81,7 +81,32 @@ def examples(catalog, tmp_path_factory, _no_downloads):
     return folder
 
 
-@pages("sh", "python")
+@pytest.fixture(scope="module")
+def small_demo(tmp_path_factory):
+    """What `tremora demo` leaves for the guides, with fewer events. `make walkthrough` uses the real one."""
+    folder = tmp_path_factory.mktemp("guides") / "demo"
+    simulate_catalog(folder / "train", 8)
+    simulate_catalog(folder / "test", 2, seed=1, first_day=365)
+    simulate_archive(folder, 1, seed=2, first_day=731)
+    return folder
+
+
+@pytest.mark.slow
+@pages(among=FROM_NOTHING)
+def test_a_guide_runs_in_an_empty_folder(page, small_demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, text in blocks(page, "sh", "python"):
+        if language == "python":  # each block is a whole script
+            exec(compile(text, page.name, "exec", dont_inherit=True), {"__name__": __name__})
+        for words in commands(text) if language == "sh" else ():
+            if words == ["demo"]:
+                shutil.copytree(small_demo, "demo")
+            else:
+                assert main(words) == 0, words
+
+
+@pytest.mark.slow
+@pages("sh", "python", among=[page for page in PAGES if page not in FROM_NOTHING])
 def test_a_pages_examples_run(page, examples, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work"))
     names = {"__name__": __name__}
@@ -122,13 +147,22 @@ def test_the_api_page_lists_every_public_name():
     assert {name for name in public if not re.search(rf"[`.]{name}[`(]", text)} == set()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_is_stored_without_outputs_and_runs(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, 4)
-    nbformat.validate(notebook)
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    names = {}
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            assert not cell.outputs
-            exec(cell.source, names)
+@pytest.mark.parametrize("failing", ["sh\nfalse\ntrue", "python\nraise ValueError"], ids=["sh", "python"])
+def test_the_walkthrough_runs_blocks_in_order_and_stops_at_one_that_fails(failing, tmp_path):
+    steps = ["sh\necho 1 > a", "console\nrm a", "python\nopen('a', 'a').write('2')", failing, "sh\nrm a"]
+    (tmp_path / "page.md").write_text("".join(f"```{step}\n```\n\n" for step in steps))
+    with pytest.raises(SystemExit, match="FAILED"):
+        WALKTHROUGH["follow"](tmp_path / "page.md", Path(sys.prefix), tmp_path / "work")
+    assert (tmp_path / "work/a").read_text() == "1\n2"
+
+
+def test_the_notebooks_are_in_step_with_the_guides():
+    expected = runpy.run_path(str(ROOT / "notebooks/make.py"))["notebooks"]()
+    stored = {path: nbformat.read(path, 4) for path in (ROOT / "notebooks").glob("*.ipynb")}
+    assert stored == expected, "Run `make notebooks`."
+    assert len(stored) == len(list((ROOT / "docs/guides").glob("*.md")))
+    for notebook in stored.values():
+        nbformat.validate(notebook)
+        text = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+        for target in re.findall(r"\]\((?!http|#)([^)#]*)", text):
+            assert (ROOT / "notebooks" / target).exists(), target

@@ -5,11 +5,14 @@ import shlex
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from tremora.api.reviewing import open_review
 from tremora.cli import main
 
-STORY = Path(__file__).parents[2] / "docs/starting.md"
+pytestmark = pytest.mark.slow
+
+STORY = Path(__file__).parents[2] / "docs/guides/archive-to-bulletin.md"
 
 
 def tell(archive, names, overrides):
