@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint benchmarks gpu-check install
+.PHONY: demo test quick lint docs notebooks pictures walkthrough benchmarks gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/tremora demo -o demo
@@ -18,6 +18,18 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/make.py
+
+pictures: $(VENV)/.installed-dev
+	$(BIN)/python docs/pictures/make.py
+
+walkthrough:
+	$(PYTHON) tests/walkthrough.py
 
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run_all.py

@@ -1,0 +1,38 @@
+"""What the site needs beyond the pages: the API, and a stand-in for links to the rest of the repository."""
+
+import logging
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+DOCS = Path(__file__).resolve().parent
+SOURCE = DOCS.parent / "src"
+log = logging.getLogger("mkdocs.hooks")
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add a page for each package that lists public names in an `__init__.pyi`."""
+    for stub in sorted(SOURCE.rglob("__init__.pyi")):
+        package = ".".join(stub.parent.relative_to(SOURCE).parts)
+        names = re.findall(r"^from \.\S+ import (\w+)", stub.read_text(encoding="utf-8"), re.MULTILINE)
+        parts = [f"# {package}", "[Python API](../python.md) gives an overview of these names."]
+        parts += [f"::: {package}.{name}" for name in sorted(names, key=str.lower)]
+        files.append(File.generated(config, f"api/{package}.md", content="\n\n".join(parts)))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
+    """Turn a link that leaves docs/ into plain text: only a git host has the file to show."""
+
+    def unlink(link: re.Match[str]) -> str:
+        target = ((DOCS / page.file.src_uri).parent / link["path"]).resolve()
+        if target.is_relative_to(DOCS):
+            return link[0]
+        if not target.exists():
+            log.warning(f"{page.file.src_uri} links to {link['path']}, which does not exist.")
+        return link["text"]
+
+    return re.sub(r"\[(?P<text>[^][]*)\]\((?P<path>\.\./[^)#]*)[^)]*\)", unlink, markdown)

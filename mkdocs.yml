@@ -1,0 +1,95 @@
+site_name: Tremora
+site_description: Classify seismic and acoustic events, and scan continuous recordings.
+strict: true
+use_directory_urls: false  # so that the pages also open from disk
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false  # no request leaves the site
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # a git host's anchors
+
+hooks: [docs/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            show_signature_annotations: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+            # Signatures hold the types, and a docstring may describe two arguments at once, as "start, end".
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+
+nav:
+  - Home: index.md
+  - Guides:
+      - guides/archive-to-bulletin.md
+      - guides/catalogue-to-model.md
+      - guides/fine-tuning.md
+      - guides/overlapping-calls.md
+  - Reference:
+      - commands.md
+      - data.md
+      - formats.md
+      - recordings.md
+      - recipes.md
+      - models.md
+      - evaluation.md
+      - networks.md
+      - frames.md
+      - monitoring.md
+      - watch.md
+      - similar.md
+      - review.md
+      - configuration.md
+      - gpu.md
+      - python.md
+      - glossary.md
+  - Methods:
+      - methods/default-recipe.md
+      - methods/backbone.md
+      - methods/finetuning.md
+      - methods/tensor-machines.md
+      - methods/shape-descriptors.md
+      - methods/emd.md
+      - methods/cotopaxi.md
+      - methods/multiview.md
+  - Figures:
+      - accuracy.md
+      - benchmarks.md
+  - Internals:
+      - architecture.md
+      - code-path.md
+      - extending.md
+  - API:  # docs/hooks.py writes these pages
+      - api/tremora.md
+      - api/tremora.data.md
+      - api/tremora.features.md
+      - api/tremora.learn.md
+      - api/tremora.nn.md
+      - api/tremora.pages.md
+      - api/tremora.signal.md
