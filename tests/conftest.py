@@ -1,7 +1,12 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all the libraries and test cases again
 
 
 @pytest.fixture(scope="session")

@@ -32,6 +32,7 @@ def test_every_recipe_has_a_stored_model():
 NO_NETWORK = {"diffusion_knn", "mfcc-mlp", "psd_tree", "shape_forest"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", MODELS, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
 def test_a_stored_members_network_gives_its_scores(folder):
     model, (events, _) = tremora.load(folder), tremora.read_events(FOLDER / "catalog.csv")

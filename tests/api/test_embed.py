@@ -8,6 +8,8 @@ import pytest
 import tremora
 from tremora.data import simulate_recording
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CATALOG = FIXTURES / "models/catalog.csv"
 TINY = ["backbone.weights=random", "backbone.layer=act1", "pooling.frequency=1", "pooling.time=1"]

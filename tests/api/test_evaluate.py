@@ -77,12 +77,14 @@ def test_the_files_agree_with_each_other_and_no_model_saw_its_folds_groups(
         assert set(rows["group"][taught]) == set(rows["group"]) - set(rows["group"][table["fold"] == fold])
 
 
+@pytest.mark.slow
 def test_the_kept_config_repeats_the_run(catalog, tmp_path):
     first = tremora.evaluate(catalog, output=tmp_path, overrides=BARE, seed=3)
     again = tremora.evaluate(catalog, config=tmp_path / "config.yaml")
     pd.testing.assert_frame_equal(first.predictions, again.predictions)
 
 
+@pytest.mark.slow
 def test_shuffled_labels_score_at_chance(rows, saved):
     scores = []
     for seed in range(6):
@@ -91,6 +93,7 @@ def test_shuffled_labels_score_at_chance(rows, saved):
     assert np.mean(scores) == pytest.approx(1 / 3, abs=0.09)
 
 
+@pytest.mark.slow
 def test_planted_duplicates_are_reported(rows, saved, tmp_path):
     shutil.copy(rows["path"][0], tmp_path / "copy.mseed")
     stream, rng = obspy.read(rows["path"][1]), np.random.default_rng(0)
@@ -108,6 +111,7 @@ def test_planted_duplicates_are_reported(rows, saved, tmp_path):
     assert any(w["kind"] == "duplicates" and "2 and 38" in w["message"] for w in found["warnings"])
 
 
+@pytest.mark.slow
 def test_wrong_labels_head_the_doubtful_ones(rows, saved):
     flipped = rows.index[rows["label"] == "VT"][[1, 6]]
     rows.loc[flipped, "label"] = "LP"
@@ -115,6 +119,7 @@ def test_wrong_labels_head_the_doubtful_ones(rows, saved):
     assert {str(i + 1) for i in flipped} <= {event["id"] for event in found["doubtful"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("self_training", [0, 1])
 def test_every_event_keeps_its_row_and_columns_follow_names(rows, saved, self_training):
     rows.loc[2, "path"], rows.loc[4, "label"], rows.loc[6, "label"] = "gone.mseed", "", "A single one"
@@ -132,6 +137,7 @@ def test_every_event_keeps_its_row_and_columns_follow_names(rows, saved, self_tr
     assert {"unreadable", "unseen_classes"} <= {warning["kind"] for warning in found.metrics["warnings"]}
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_keeps_its_finished_folds(catalog, tmp_path, fits, monkeypatch):
     monkeypatch.setattr("tremora.pages.evaluation.write_report", lambda *_: None)
     overrides = [*QUICK, "seed=0,1"]
@@ -151,6 +157,7 @@ def test_an_interrupted_sweep_keeps_its_finished_folds(catalog, tmp_path, fits, 
         assert resumed[name].metrics["reliance"] == whole.metrics["reliance"]
 
 
+@pytest.mark.slow
 def test_folds_of_other_labels_are_not_taken_up(rows, saved, tmp_path, fits):
     fits.limit = 2
     with pytest.raises(KeyboardInterrupt):
@@ -169,6 +176,7 @@ def test_only_the_first_process_of_a_distributed_run_writes(catalog, tmp_path, m
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_repeats_are_the_runs_of_successive_seeds(catalog, tmp_path):
     both = tremora.evaluate(catalog, output=tmp_path, overrides=[*BARE, "split.repeats=2"])
     single = list(tremora.evaluate(catalog, overrides=[*BARE, "seed=0,1"]).values())
@@ -179,6 +187,7 @@ def test_repeats_are_the_runs_of_successive_seeds(catalog, tmp_path):
     np.testing.assert_allclose(second["p_LP"], single[1].predictions["p_LP"])
 
 
+@pytest.mark.slow
 def test_every_split_runs_and_is_compared(catalog, tmp_path, fits):
     kinds = ["kfold", "random", "stations", "forward", "forward_retrained"]
     sweep = [f"split={','.join(kinds)}", "split.repeats=1", "report.half_stations=true"]
@@ -193,6 +202,7 @@ def test_every_split_runs_and_is_compared(catalog, tmp_path, fits):
         assert min(figures["accuracy"], figures["half_stations"]["accuracy"]) > 0.45
 
 
+@pytest.mark.slow
 def test_a_trained_model_scores_as_it_predicts(catalog, model, rows, saved, tmp_path):
     own = tremora.evaluate(catalog, model=model, output=tmp_path / "own", overrides=["report.page=false"])
     pd.testing.assert_frame_equal(own.predictions.drop(columns="fold"), tremora.predict(model, catalog))
@@ -225,6 +235,7 @@ def test_a_model_a_scan_or_the_catalogue_is_not_overwritten(rows, tmp_path, name
         tremora.evaluate(tmp_path / name, output=tmp_path, overrides=BARE)
 
 
+@pytest.mark.slow
 def test_a_single_event_gets_a_report_with_no_interval(model, rows, saved, tmp_path):
     found = tremora.evaluate(saved(rows[:1]), model=model, output=tmp_path / "out").metrics
     assert found["n_events"] == 1 and found["intervals"]["accuracy"] is None

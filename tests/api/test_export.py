@@ -8,6 +8,8 @@ import pytest
 import tremora
 from tremora.api.exporting import export
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("classifier", ["network", "kernel_ridge"])
 def test_onnx_runtime_gives_our_probabilities(catalog, small_network, classifier, tmp_path):

@@ -4,6 +4,8 @@ import pytest
 
 import tremora
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parents[1] / "fixtures/models"
 QUICK = ["classifier=lda", "calibration.folds=0"]
 

@@ -24,6 +24,7 @@ def trained(catalog, small_network, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_no_help_imports_torch():
     script = (
         "import sys, tremora; from tremora.cli import COMMANDS, main\n"
@@ -62,6 +63,7 @@ def test_predict_takes_a_folder_and_other_thresholds(trained, catalog, tmp_path)
     assert pd.read_csv(tmp_path / "p.csv")["predicted"].tolist() == ["unknown"] * 36
 
 
+@pytest.mark.slow
 def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
     trained, catalog, tmp_path, monkeypatch, capsys
 ):
@@ -81,6 +83,7 @@ def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
     ).read_bytes()
 
 
+@pytest.mark.slow
 def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, small_network, tmp_path):
     words = ["recipe=finetune", "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", *small_network]
     words.append("classifier.calibrate_on=probe")  # or each inner fold would start two processes
@@ -93,6 +96,7 @@ def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, sm
     assert len(list(tmp_path.rglob("metrics.csv"))) == 1
 
 
+@pytest.mark.slow
 def test_any_lightning_logger_can_be_set(catalog, small_network, tmp_path):
     logger = f"trainer.logger={{_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'{tmp_path}',name:own}}"
     assert run("train", catalog, "recipe=finetune", "-o", tmp_path / "m", logger, *small_network) == 0
@@ -100,6 +104,7 @@ def test_any_lightning_logger_can_be_set(catalog, small_network, tmp_path):
     assert "_target_" not in (tmp_path / "m/model.json").read_text()
 
 
+@pytest.mark.slow
 def test_embed_writes_the_same_features_in_every_format(trained, catalog, tmp_path):
     for name in ("f.npz", "f.csv", "f.parquet"):
         assert run("embed", catalog, "--model", trained, "-o", tmp_path / name) == 0
@@ -111,6 +116,7 @@ def test_embed_writes_the_same_features_in_every_format(trained, catalog, tmp_pa
         np.testing.assert_allclose(table.iloc[:, 2:], archive["features"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_embed_takes_another_layer_pooling_and_pca(trained, catalog):
     from sklearn.decomposition import PCA
 
@@ -180,6 +186,7 @@ def test_doctor_reports_versions_and_devices(capsys):
     assert re.search(r"cuda:0" if gpus() else r"gpu +none: ", shown)
 
 
+@pytest.mark.slow
 @pytest.mark.gpu
 @pytest.mark.skipif(not gpus(), reason="no GPU")
 def test_a_gpu_computes_what_the_cpu_does():

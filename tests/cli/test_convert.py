@@ -82,6 +82,7 @@ def test_nothing_is_overwritten_or_left_half_written(tmp_path, capsys, output, m
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("c.csv", "path\ngone")]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_full_disk_is_an_error_and_no_crash(tmp_path):
     soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).uniform(-0.5, 0.5, 2000), 2000)

@@ -20,6 +20,8 @@ from tremora.nn.settings import TrainerSettings
 from tremora.signal import Preprocess
 from tremora.simulate.volcano import ground_motion, noise
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parents[1] / "fixtures/models/format-1"
 ON_CPU = {"overrides": ["trainer=cpu"]}
 

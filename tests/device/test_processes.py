@@ -48,6 +48,7 @@ def test_an_error_and_a_death_are_each_one_message():
         list(ahead(lambda i: i == 3 and os.kill(os.getpid(), signal.SIGKILL), range(6)))
 
 
+@pytest.mark.slow
 def test_workers_die_with_a_killed_run():
     code = """
 import os, time
@@ -63,6 +64,7 @@ list(ahead(lambda i: i and (os.write(1, b"%d\\n" % os.getpid()), time.sleep(60))
     assert time.monotonic() - began < 30
 
 
+@pytest.mark.slow
 def test_commands_give_the_same_with_and_without_them(tmp_path, monkeypatch):
     catalog = simulate_catalog(tmp_path / "events", 35, classes=("LP", "VT"))
     Path(catalog.parent, pd.read_csv(catalog)["path"][40]).write_bytes(b"")

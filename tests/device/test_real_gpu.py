@@ -8,6 +8,8 @@ import tremora
 from tremora.api.doctor import gpus
 from tremora.data.simulate import simulate_recording
 
+pytestmark = pytest.mark.slow
+
 ON_GPU = [pytest.mark.gpu, pytest.mark.skipif(not gpus(), reason="no GPU")]
 
 

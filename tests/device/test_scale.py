@@ -5,11 +5,14 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import tremora
 from tremora.data.simulate import simulate_catalog
 from tremora.learn.classic.kernel_ridge import KernelRidge
 from tremora.model import member, table
+
+pytestmark = pytest.mark.slow
 
 
 def test_streamed_rows_solve_the_ridge_that_held_rows_do():

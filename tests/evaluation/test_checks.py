@@ -36,6 +36,7 @@ def test_only_the_planted_shortcut_is_named(listed, name, column):
     assert [key for key in found if found[key]["predicts"]] == [name]
 
 
+@pytest.mark.slow
 def test_unrelated_labels_seldom_raise_a_shortcut(listed):
     found = [s["predicts"] for seed in range(10) for s in find_shortcuts(listed(seed), True, 200).values()]
     assert len(found) == 30 and sum(found) <= 1

@@ -8,6 +8,8 @@ import soundfile
 
 import tremora
 
+pytestmark = pytest.mark.slow
+
 RATE, LOW_HZ, HIGH_HZ = 1000, 30, 200
 
 

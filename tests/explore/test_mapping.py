@@ -36,6 +36,7 @@ def test_an_odd_event_has_the_highest_score(settings):
     np.testing.assert_array_equal(found.neighbors, cdist(X, X).argsort(1)[:, 1:5])
 
 
+@pytest.mark.slow
 def test_the_map_follows_a_curved_variable_that_pca_folds():
     angle = np.random.default_rng(0).uniform(0, 4 * np.pi, 300)
     X = np.c_[np.cos(angle), np.sin(angle), 0.12 * angle]

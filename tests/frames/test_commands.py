@@ -12,6 +12,8 @@ from tremora.cli import main
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog
 from tremora.nn import EventNetwork
 
+pytestmark = pytest.mark.slow
+
 CONTENTS = {"both": "chirp;drum", "chirp": "chirp", "drum": "drum", "none": "noise"}
 
 

@@ -101,6 +101,7 @@ def test_other_sounds_and_noise_are_added_in_each_band_but_not_where_its_class_s
     assert {e.label for e in added} == {"noise"}
 
 
+@pytest.mark.slow
 def test_event_band_learns_the_call_and_warns_of_the_band(lone, calls, tmp_path, caplog):
     table, bands = pd.read_csv(lone), {"drum": (50, 400), "chirp": (450, 900)}
     table[["low_hz", "high_hz"]] = [bands[name] for name in table["label"]]

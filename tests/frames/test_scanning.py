@@ -8,6 +8,8 @@ import soundfile
 import tremora
 from tremora.monitor.scanner import Scanner
 
+pytestmark = pytest.mark.slow
+
 CHORUS = [
     (2.0, 2.5, "drum"),
     (5.0, 5.6, "drum"),

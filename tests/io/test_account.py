@@ -53,6 +53,7 @@ def test_a_line_says_what_each_column_gave(save, said):
     ]
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     st.lists(st.sampled_from(["event", "event", "twin", "blank", "comment", "header", "short"]), max_size=8),
@@ -76,6 +77,7 @@ def test_rows_in_are_events_out_and_rows_named(save, said, kinds, titles, units,
     assert (f"from {len(used)} rows" in said.messages[0]) == (len(used) > len(events))
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.lists(st.text('ab "', max_size=4), min_size=1, max_size=5), st.booleans())
 def test_no_quote_swallows_a_row(save, notes, note_last):
@@ -90,6 +92,7 @@ def test_no_quote_swallows_a_row(save, notes, note_last):
         assert [(e.path_text, e.label) for e in events] == [(f"f{n}.wav", "x") for n in range(len(notes))]
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.lists(st.text('ab ",\n', max_size=12), min_size=1, max_size=4))
 def test_rightly_quoted_text_is_kept(save, notes):

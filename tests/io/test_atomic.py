@@ -55,6 +55,7 @@ def test_a_file_that_is_open_elsewhere(windows, tmp_path, caplog):
     assert (names(tmp_path), path.read_text()) == (["events.csv"], "new")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs files without a name")
 def test_a_killed_writer_leaves_nothing(tmp_path):
     if (descriptor := atomic._nameless(tmp_path)) is None:

@@ -20,6 +20,7 @@ def root(tmp_path, monkeypatch):
     return cache.cache_folder()
 
 
+@pytest.mark.slow
 def test_the_cache_stays_within_its_limit_in_few_files_and_keeps_what_is_used(root, monkeypatch):
     clock = iter(time.time() + 4000 * np.arange(10_000))
     monkeypatch.setattr(blobs, "time", type("Clock", (), {"time": staticmethod(lambda: next(clock))}))
@@ -34,6 +35,7 @@ def test_the_cache_stays_within_its_limit_in_few_files_and_keeps_what_is_used(ro
     assert sum(path.is_file() for path in root.rglob("*")) == 2
 
 
+@pytest.mark.slow
 def test_a_file_is_evicted_only_when_no_run_holds_it(root):
     traces = Cache(root / "traces")
     script = (

@@ -64,6 +64,7 @@ CODES = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=200, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(
     ids=st.dictionaries(CODES, st.integers(0, 5), min_size=1, max_size=12),
@@ -236,6 +237,7 @@ def test_an_archive_keeps_to_the_limits(tmp_path, monkeypatch, suffix):
         read(path)
 
 
+@pytest.mark.slow
 def test_no_file_that_obspy_ships_loses_ground_motion_in_silence(caplog):
     root, checked = Path(obspy.__file__).parent, 0
     for path in sorted(root.glob("io/*/tests/data/**/*")):

@@ -228,6 +228,7 @@ def test_a_redirect_keeps_the_request(service, event, trace):
     assert service.requests[-1] == "/moved/query"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["environment", "netrc"])
 def test_restricted_data_take_a_login_that_is_never_stored(
     service, trace, save, t0, tmp_path, monkeypatch, caplog, place

@@ -16,6 +16,8 @@ from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, write_cat
 from tremora.io.recordings.reader import EventReader
 from tremora.io.tables import write_rows
 
+pytestmark = pytest.mark.slow
+
 COPIES = int(os.environ.get("TREMORA_FUZZ", "100"))
 WORDS = [
     *"\"\n\r\t,;|\\$:-.# '=/(<&é²٣\0\x85",

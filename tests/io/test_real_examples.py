@@ -10,6 +10,8 @@ from tremora.io.catalogs.catalog import Event, read_catalog, write_catalog
 from tremora.io.recordings.reader import EventReader
 from tremora.io.tables import format_time
 
+pytestmark = pytest.mark.slow
+
 
 def stated(event):
     return (*(format_time(t) if event.utc and t else t for t in (event.start, event.end)), event.label)

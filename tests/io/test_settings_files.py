@@ -37,6 +37,7 @@ def test_values_are_read_by_their_setting_s_type(save):
     assert (recordings.flat_s, recordings.codes) == (2.5, {"NO": "0x1"})
 
 
+@pytest.mark.slow
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.text("01e.:+-_ noé'#", max_size=6), st.floats(allow_nan=False), st.integers(), st.booleans())
 def test_what_a_run_wrote_reads_the_same(tmp_path_factory, text, number, whole, flag):

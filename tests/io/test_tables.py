@@ -31,6 +31,7 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):
     assert list(back["label"]) == ["=SUM(A1)", "@x", "-1"]
 
 
+@pytest.mark.slow
 @SEEDED
 @given(st.lists(st.text("ab'=+-@\t\r\n\",; #<>é1|", max_size=8), min_size=1, max_size=4))
 def test_any_text_reads_back_unchanged(tmp_path_factory, texts):

@@ -31,6 +31,7 @@ def test_preprocessing_and_image_settings_reach_every_member():
     assert [(image["scale"], image["height"]) for image in images] == [("log", 48), ("mel", 48)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "sound", "expected"),
     [

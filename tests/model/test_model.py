@@ -35,6 +35,7 @@ def p(table):
     return table.filter(regex="^p_").to_numpy()
 
 
+@pytest.mark.slow
 def test_new_events_are_classed_and_their_probabilities_sum_to_one(either, unseen):
     table = either.predict(unseen)
     assert list(table) == "id path start predicted confidence p_LP p_VT p_rockfall label note".split()  # noqa: SIM905
@@ -42,6 +43,7 @@ def test_new_events_are_classed_and_their_probabilities_sum_to_one(either, unsee
     np.testing.assert_allclose(p(table).sum(1), 1)
 
 
+@pytest.mark.slow
 def test_scores_do_not_change_with_the_batch_or_the_order_of_traces(either, unseen, streams):
     together = p(either.predict(streams))
     np.testing.assert_allclose(p(either.predict(unseen)), together, atol=1e-5)
@@ -51,12 +53,14 @@ def test_scores_do_not_change_with_the_batch_or_the_order_of_traces(either, unse
     np.testing.assert_allclose(p(either.predict(x[:, ::-1], 50)), p(either.predict(x, 50)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_absent_traces_play_no_part(either, streams):
     x = streams[0][0].data[None, None, None].astype(float)
     padded = np.concatenate([np.full_like(x, np.nan), x, np.zeros_like(x)], 1)
     np.testing.assert_allclose(p(either.predict(padded, 50)), p(either.predict(x, 50)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_another_rate_gives_nearly_the_same_scores(either, streams):
     faster = streams[1].copy().resample(125, window=None)
     np.testing.assert_allclose(p(either.predict(faster)), p(either.predict(streams[1])), atol=0.05)
@@ -71,6 +75,7 @@ def test_an_event_with_no_signal_keeps_its_row_and_says_why(model, streams):
     assert np.isnan(model.embed(x, 50)).all(1).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_signal_unlike_any_in_training_is_unknown(either):
     t = np.arange(2500) / 50
     siren = np.sin(2 * np.pi * 12 * t + 40 * np.sin(t)) * (t % 10 < 5)
@@ -97,12 +102,14 @@ def test_an_array_needs_its_rate(model):
         model.predict(np.arange(100.0))
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_run(network, catalog, small_network, unseen):
     again, other = (tremora.train(catalog, "finetune", overrides=small_network, seed=s) for s in (0, 1))
     assert np.array_equal(p(again.predict(unseen)), p(network.predict(unseen)))
     assert not np.array_equal(p(other.predict(unseen)), p(network.predict(unseen)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -118,6 +125,7 @@ def test_every_head_trains_and_survives_saving(catalog, small_network, unseen, o
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(unseen)), p(table))
 
 
+@pytest.mark.slow
 def test_a_model_is_adapted_to_other_classes_and_rates_with_no_download(network, small_network, tmp_path):
     other = simulate_catalog(
         tmp_path, 8, classes=("LP", "VT", "tremor", "explosion"), sampling_rate=100, seed=4
@@ -133,6 +141,7 @@ def test_a_model_is_adapted_to_other_classes_and_rates_with_no_download(network,
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(other)), p(adapted.predict(other)))
 
 
+@pytest.mark.slow
 def test_self_training_adds_unlabelled_events_and_calibrates_on_true_labels_alone(
     catalog, small_network, tmp_path
 ):
@@ -152,6 +161,7 @@ def test_self_training_adds_unlabelled_events_and_calibrates_on_true_labels_alon
     assert len(trained.held_out) == 24
 
 
+@pytest.mark.slow
 def test_a_class_with_one_event_trains_with_a_notice(catalog, small_network, tmp_path, caplog):
     table = pd.read_csv(catalog)
     table["path"] = [catalog.parent / path for path in table["path"]]
@@ -173,6 +183,7 @@ class ZeroCrossings(FeatureSet):
         return ["zero crossings"]
 
 
+@pytest.mark.slow
 def test_a_registered_part_joins_others_and_a_second_member_is_fused(catalog, small_network, tmp_path):
     tremora.register("features", "crossings", ZeroCrossings)
     overrides = [
@@ -187,6 +198,7 @@ def test_a_registered_part_joins_others_and_a_second_member_is_fused(catalog, sm
     assert np.array_equal(p(tremora.load(tmp_path / "m").predict(catalog)), p(trained.predict(catalog)))
 
 
+@pytest.mark.slow
 def test_a_short_record_is_marked_by_a_model_with_no_window(catalog):
     model = tremora.train(catalog, "psd_tree", overrides=["preprocess.window_s=null"])
     x = np.random.default_rng(0).normal(size=2500)

@@ -11,6 +11,8 @@ from tremora.model.presence import faintest_db
 from tremora.signal.onset import CLEAR_DB
 from tremora.simulate.volcano import ground_motion, noise
 
+pytestmark = pytest.mark.slow
+
 CLASSES, RATE = ("LP", "VT", "rockfall"), 50.0
 
 

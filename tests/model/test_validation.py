@@ -7,6 +7,8 @@ import pytest
 import tremora
 from tremora.nn import EventClassifier
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def marked(catalog, tmp_path_factory):

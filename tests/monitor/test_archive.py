@@ -53,6 +53,7 @@ def test_every_event_is_found_at_its_onset_and_classed(bulletin, listed, seconds
     assert bulletin["note"].str.contains("short window").tolist() == [False] * 6 + [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_s", [30, 170])
 def test_scan_does_not_depend_on_chunk_size(model, archive, bulletin, chunk_s):
     same(tremora.scan(model, archive, overrides=[f"scan.chunk_s={chunk_s}"]), bulletin)
@@ -62,6 +63,7 @@ def test_scan_does_not_depend_on_how_files_are_split(model, stream, save, bullet
     same(tremora.scan(model, save(stream, tmp_path, [41.5, 120.02, 300, 307])), bulletin)
 
 
+@pytest.mark.slow
 def test_an_sds_archive_and_a_stream_give_the_same(model, stream, bulletin, tmp_path):
     for trace in stream:
         path = (
@@ -73,10 +75,12 @@ def test_an_sds_archive_and_a_stream_give_the_same(model, stream, bulletin, tmp_
     same(tremora.scan(model, stream), bulletin)
 
 
+@pytest.mark.slow
 def test_a_later_start_gives_the_same_events(model, archive, bulletin):
     same(tremora.scan(model, archive, start="2020-01-01T00:05:03", end=T0 + 500), bulletin[4:6])
 
 
+@pytest.mark.slow
 def test_an_array_is_timed_in_seconds(model, stream, seconds):
     station = stream.select(station="EAST")
     from_array, from_stream = tremora.scan(model, station[0].data, 50.0), tremora.scan(model, station)
@@ -93,6 +97,7 @@ def test_scores_equal_those_of_predict_on_the_same_windows(model, archive, bulle
     np.testing.assert_allclose(bulletin.filter(regex="^p_"), predicted, atol=1.1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [1, 3, 5, 6])
 def test_a_killed_run_carries_on(model, archive, bulletin, tmp_path, monkeypatch, scanned, writes):
     replace_file, left = os.replace, [writes]
@@ -113,6 +118,7 @@ def test_a_killed_run_carries_on(model, archive, bulletin, tmp_path, monkeypatch
     assert len(scanned) == 4 - kept
 
 
+@pytest.mark.slow
 def test_a_later_end_and_new_files_extend_a_scan(model, stream, save, bulletin, tmp_path, scanned):
     files, out = save(stream, tmp_path / "all", [480]), tmp_path / "scan"
     (tmp_path / "now").mkdir()
@@ -137,6 +143,7 @@ def test_other_thresholds_apply_to_the_kept_scores(model, archive, tmp_path, sca
     same(again, tremora.scan(model, archive, overrides=strict))
 
 
+@pytest.mark.slow
 def test_a_folder_refuses_what_would_mix_results(model, archive, tmp_path):
     tremora.scan(model, archive, output=tmp_path, end=T0 + 60)
     before = (tmp_path / "events.csv").read_bytes()
@@ -157,6 +164,7 @@ def test_a_folder_refuses_what_would_mix_results(model, archive, tmp_path):
     assert (tmp_path / "events.csv").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_damaged_scores_are_scanned_again(model, archive, bulletin, tmp_path, scanned):
     tremora.scan(model, archive, output=tmp_path, overrides=CHUNKS)
     second = sorted(tmp_path.glob("scores/*/*.npz"))[1]
@@ -165,6 +173,7 @@ def test_damaged_scores_are_scanned_again(model, archive, bulletin, tmp_path, sc
     assert scanned[4:] == [150]
 
 
+@pytest.mark.slow
 def test_gaps_and_corrupt_files_are_listed_and_make_no_events(
     model, stream, save, bulletin, tmp_path, seconds, caplog
 ):
@@ -189,6 +198,7 @@ def test_gaps_and_corrupt_files_are_listed_and_make_no_events(
     assert "broken.mseed" in caplog.text
 
 
+@pytest.mark.slow
 def test_the_tree_detector_finds_events_in_any_chunks(model, archive, seconds):
     found = tremora.scan(model, archive, overrides=["scan=tree"])
     onsets = seconds(found["start"])
@@ -197,6 +207,7 @@ def test_the_tree_detector_finds_events_in_any_chunks(model, archive, seconds):
     same(tremora.scan(model, archive, overrides=["scan=tree", "scan.chunk_s=110"]), found)
 
 
+@pytest.mark.slow
 def test_a_lost_worker_loses_nothing(model, archive, bulletin, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "worker_dashboard_address": None}

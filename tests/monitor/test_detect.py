@@ -26,6 +26,7 @@ def folder(archive, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_finds_what_a_scan_does_under_the_same_ids(folder, bulletin, archive):
     events = pd.read_csv(folder / "events.csv")
     assert list(events.columns) == [*MEASURED, "note", "recordings"]
@@ -35,16 +36,19 @@ def test_it_finds_what_a_scan_does_under_the_same_ids(folder, bulletin, archive)
     assert f"#event={events['id'][0]}" in (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_its_events_are_read_and_classed_without_being_told_where(folder, model, bulletin):
     assert tremora.predict(model, folder / "events.csv")["confidence"].notna().all()
     assert tremora.map_events(folder / "events.csv")["id"].tolist() == bulletin["id"].tolist()
 
 
+@pytest.mark.slow
 def test_its_folder_is_not_mixed_with_a_models(folder, model, archive):
     with pytest.raises(TremoraError, match="scanned with no model"):
         tremora.scan(model, archive, output=folder)
 
 
+@pytest.mark.slow
 def test_chunks_arrays_and_a_live_feed_give_the_same(stream, seedlink, bulletin, capsys):
     assert_frame_equal(tremora.detect(stream, overrides=["scan.chunk_s=70"])[MEASURED], bulletin[MEASURED])
     assert len(tremora.detect(stream[0].data, 50)) == len(bulletin)
@@ -55,6 +59,7 @@ def test_chunks_arrays_and_a_live_feed_give_the_same(stream, seedlink, bulletin,
     assert sorted(printed) == bulletin["id"].tolist()
 
 
+@pytest.mark.slow
 def test_sound_gets_its_files_and_tables(sound, tmp_path, no_report):
     calls = [(12, "drum"), (20, "chirp"), (31, "drum")]
     soundfile.write(tmp_path / "reef.wav", sound(calls, 40), 2000)
@@ -72,6 +77,7 @@ def test_what_needs_a_model_is_refused(archive, overrides, message):
         tremora.detect(archive, overrides=overrides)
 
 
+@pytest.mark.slow
 def test_a_setting_that_plays_no_part_is_named(stream, caplog):
     tremora.detect(stream, overrides=["scan.smoothing.quiet_s=9", "scan.live.late_s=9", "map.tsne=false"])
     assert "scan.smoothing.quiet_s will have no effect with the detector sta_lta" in caplog.text
@@ -83,6 +89,7 @@ def test_an_empty_archive_gets_one_message(tmp_path, capsys):
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_slow_channels_neither_vote_nor_reach_the_model(
     model, stream, bulletin, save, tmp_path, caplog, no_report
 ):
@@ -108,6 +115,7 @@ def test_a_distant_earthquake_is_one_row(seed):
     assert tremora.detect(simulate.as_stream(motion, T0, RATE))["start"].str[14:18].tolist() == ["03:2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [50, 100])
 def test_a_clipped_event_is_classed_and_noted(model, rate):
     stream = simulate.simulate_recording([(80, "VT"), (180, "VT")], 280, sampling_rate=rate, seed=2)
@@ -128,6 +136,7 @@ def test_a_lost_station_is_told_of(stream, tmp_path, caplog, no_report):
     assert (counts["live_stations"], counts["stations"]) == (round(850 / 600, 2), "EAST")
 
 
+@pytest.mark.slow
 def test_either_of_redoubts_stations_alone_counts_about_what_both_do(real_data):
     both, *alone = (
         len(tremora.detect(real_data / "redoubt_2009_continuous", overrides=[f"recordings.stations={names}"]))

@@ -10,6 +10,8 @@ from pandas.testing import assert_frame_equal
 import tremora
 from tremora.data import simulate
 
+pytestmark = pytest.mark.slow
+
 T0, RATE = obspy.UTCDateTime(2020, 1, 1), 50
 
 

@@ -27,6 +27,7 @@ def same_groups(family, sources):
     ) == 1
 
 
+@pytest.mark.slow
 def test_detected_repeaters_form_families_and_the_others_stay_orphans(repeaters, tmp_path, no_report):
     archive, listed = repeaters
     events = tremora.detect(archive, output=tmp_path / "found")
@@ -43,6 +44,7 @@ def test_detected_repeaters_form_families_and_the_others_stay_orphans(repeaters,
     assert tremora.read_events(copied, overrides=["catalog.label_column=family"])[1]["label"].nunique() >= 2
 
 
+@pytest.mark.slow
 def test_rough_times_lost_stations_and_unreadable_rows_make_no_difference(repeaters, tmp_path, save):
     archive, listed = repeaters
     stream = obspy.read(str(archive / "*")).merge()
@@ -120,6 +122,7 @@ def test_one_event_is_an_orphan_and_a_band_that_does_not_fit_is_refused(repeater
         tremora.families(tmp_path / "one.csv", waveforms=repeaters[0], overrides=["families.high_hz=40"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detected", [False, True])
 def test_redpys_two_families_at_redoubt_are_found_apart(real_data, tmp_path, no_report, detected):
     folder = real_data / "redoubt_2009_continuous"

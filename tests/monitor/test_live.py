@@ -19,7 +19,7 @@ from tremora.io.recordings.live import FileFeed, Watermark
 from tremora.io.recordings.seedlink import SeedLinkFeed
 from tremora.io.tables import read_table
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_report")]
 
 T0 = obspy.UTCDateTime(2020, 1, 1)
 QUICK = ["scan.live.poll_s=0.05", "scan.live.idle_s=1"]

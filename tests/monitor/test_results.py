@@ -30,6 +30,7 @@ def folder(model, archive, listed, tmp_path_factory):
     return work / "scan"
 
 
+@pytest.mark.slow
 def test_events_csv_has_its_columns_and_is_a_catalogue(folder, bulletin, archive, model):
     table = read_table(folder / "events.csv")
     assert list(table.columns) == [
@@ -50,6 +51,7 @@ def test_amplitude_and_frequency_are_those_of_the_signal(model):
     assert float(event.start) == pytest.approx(100.5, abs=1) and float(event.end) == pytest.approx(110, abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "within_s"), [("events.xml", 1e-5), ("events.nordic.txt", 0.01), ("events.swarm.csv", 0.5)]
 )
@@ -60,6 +62,7 @@ def test_other_formats_read_back(folder, name, within_s):
     np.testing.assert_allclose([event.start for event in events], expected, rtol=0, atol=within_s + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "format"), [("events.xml", "QUAKEML"), ("events.nordic.txt", "NORDIC")])
 def test_obspy_reads_the_onsets_as_picks(folder, name, format):
     with (folder / name).open("rb" if format == "QUAKEML" else "r") as file:
@@ -72,6 +75,7 @@ def test_obspy_reads_the_onsets_as_picks(folder, name, format):
     )
 
 
+@pytest.mark.slow
 def test_the_quakeml_is_valid(folder):
     from obspy.io.quakeml.core import _validate
 
@@ -79,6 +83,7 @@ def test_the_quakeml_is_valid(folder):
         assert _validate(file)
 
 
+@pytest.mark.slow
 def test_the_reference_is_scored(folder, bulletin, listed, seconds):
     figures = json.loads((folder / "reference.json").read_text())
     assert (figures["n_listed"], figures["n_outside"], figures["n_matched"]) == (6, 1, 5)
@@ -96,6 +101,7 @@ def test_a_detection_serves_one_listed_event_only():
     assert match(listed, events((11.5, 20), (250, 260), (490, 600), (650, 705)), 5) == {1: 0, 2: 1, 4: 3}
 
 
+@pytest.mark.slow
 def test_the_report_shows_every_part_and_keeps_labels_as_text(folder):
     page = (folder / "report.html").read_text()
     for part in ("RSAM", "By hour of day", "Against the reference", "2020-01-01, ", "&lt;b&gt;VT&lt;/b&gt;"):
@@ -103,6 +109,7 @@ def test_the_report_shows_every_part_and_keeps_labels_as_text(folder):
     assert "<b>VT" not in page and page.count("<img") == 2
 
 
+@pytest.mark.slow
 def test_a_scan_without_events_still_writes_everything(model, archive, tmp_path):
     tremora.scan(
         model,

@@ -56,6 +56,7 @@ def test_the_matched_filter_ranks_the_repeats_first_at_their_own_times(hits, rep
     assert hits["score"][9] > 0.8 > 0.4 > hits["score"][10] and set(hits["query"]) == {"first a"}
 
 
+@pytest.mark.slow
 def test_each_hit_names_its_query_and_the_hits_are_a_catalogue(repeaters, tmp_path):
     archive, listed = repeaters
     stream = obspy.read(str(archive / "*"))
@@ -69,6 +70,7 @@ def test_each_hit_names_its_query_and_the_hits_are_a_catalogue(repeaters, tmp_pa
     assert len(tremora.read_events(tmp_path / "out/hits.csv")[0]) == 18
 
 
+@pytest.mark.slow
 def test_chunks_and_a_cluster_make_no_difference(hits, query, repeaters):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "dashboard_address": None, "worker_dashboard_address": None}
@@ -77,6 +79,7 @@ def test_chunks_and_a_cluster_make_no_difference(hits, query, repeaters):
         assert_frame_equal(tremora.search(query, waveforms=repeaters[0], **call)[:30], hits[:30], atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", [FEATURES, ["search.chunk_s=300"]], ids=["features", "waveform"])
 def test_what_is_kept_survives_a_kill_and_is_extended(
     query, repeaters, tmp_path, worked, monkeypatch, overrides
@@ -103,6 +106,7 @@ def test_what_is_kept_survives_a_kill_and_is_extended(
     assert worked == [300, 600, 600, 900, 1200, 1500]  # the third chunk borders on the new file
 
 
+@pytest.mark.slow
 def test_a_models_features_find_the_class_and_their_index_serves_no_other(
     model, query, repeaters, tmp_path, seconds, worked
 ):
@@ -125,6 +129,7 @@ def test_a_models_features_find_the_class_and_their_index_serves_no_other(
             tremora.search(query, model, **call)
 
 
+@pytest.mark.slow
 def test_sound_is_searched_by_deep_features_and_raven_reads_the_hits(sound, small_network, tmp_path):
     calls = [(3 + 5 * i, ("drum", "chirp")[i % 2]) for i in range(10)]
     soundfile.write(tmp_path / "reef.wav", sound(calls, 55), 2000)
@@ -138,6 +143,7 @@ def test_sound_is_searched_by_deep_features_and_raven_reads_the_hits(sound, smal
     assert len(tremora.read_events(tmp_path / "out/hits.csv")[0]) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["features", "waveform"])
 def test_a_querys_band_is_searched_and_given_to_its_hits(sound, small_network, tmp_path, method):
     quiet = sound([], 30, rate=16_000)
@@ -154,6 +160,7 @@ def test_a_querys_band_is_searched_and_given_to_its_hits(sound, small_network, t
     assert found[["low_hz", "high_hz"]].to_numpy().tolist() == [[100, 300]] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -179,6 +186,7 @@ def test_an_empty_archive_gets_one_message(query, tmp_path, capsys):
     assert capsys.readouterr().err.count("no usable recordings") == 1 and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [481, 482])
 def test_one_member_finds_its_family_at_redoubt(real_data, tmp_path, seconds, family):
     folder = real_data / "redoubt_2009_continuous"

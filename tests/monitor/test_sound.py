@@ -14,7 +14,7 @@ from tremora.io.catalogs.catalog import read_catalog
 from tremora.monitor.plan import background_class
 from tremora.monitor.settings import ScanSettings
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_report")]
 
 CALLS = [(2.0, "drum"), (5.9, "chirp"), (9.0, "drum"), (9.0, "chirp")]
 

@@ -13,6 +13,8 @@ import tremora
 from tremora.io.recordings import sources
 from tremora.monitor.scanner import Scanner
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODEL = FIXTURES / "models/format-1/shape_forest"
 

@@ -55,6 +55,7 @@ def test_background_that_cannot_be_drawn_is_explained(reader, archive):
         training_events([timed(40, 20, "VT"), timed(70, 20, "LP")], reader, settings, 0)
 
 
+@pytest.mark.slow
 def test_a_model_learns_its_classes_durations_and_bands(model, sound_model):
     durations = dict(zip(model.classes, model.attachments["scan"]["durations_s"], strict=True))
     assert 3 < durations["VT"] < durations["rockfall"] < 40

@@ -18,7 +18,7 @@ from tremora.api.invocation import Invocation
 from tremora.data import simulate
 from tremora.io.recordings.live import FileFeed
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_report")]
 
 T0, RATE = obspy.UTCDateTime(2020, 1, 1), 50
 SWARM = {"rate": 60, "window_s": 600}

@@ -18,6 +18,7 @@ def random(name="resnet18", size=(64, 64), **settings):
     return Backbone(BackboneSettings(name, **{"weights": "random", **settings}), size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "layer", "shape"),
     [

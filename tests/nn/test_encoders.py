@@ -11,6 +11,8 @@ import tremora
 from tremora.io.hub import HubError
 from tremora.nn.backbone import Backbone, BackboneSettings
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2, "intermediate_size": 32}
 WHISPER = {
     "d_model": 16,

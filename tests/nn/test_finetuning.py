@@ -72,6 +72,7 @@ def test_training_learns_the_classes_and_moves_the_backbone(precision):
     assert not torch.equal(weights(run.network.maps), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["tucker", "cp", "tt", "linear"])
 @pytest.mark.parametrize("device", ["cuda", "meta"])
 def test_a_whole_step_stays_on_a_fake_device(head, device):
@@ -106,6 +107,7 @@ class Stop(EventClassifier):
         return super().training_step(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"average_epochs": 3}, {"validation": np.arange(6) % 3, "patience": 3}])
 def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, caplog):
     whole, interrupted, resumed = (Run(max_epochs=4, **settings) for _ in range(3))
@@ -122,6 +124,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, capl
     assert "loss" in (tmp_path / "run/logs/version_0/metrics.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "write", [lambda f: f.write_bytes(b"half a file"), partial(torch.save, Path("code"))]
 )
@@ -131,6 +134,7 @@ def test_a_damaged_or_pickled_checkpoint_starts_training_again(write, tmp_path, 
     assert "damaged" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_a_checkpoint_names_the_file(tmp_path, monkeypatch):
     def full(path, data):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -149,12 +153,14 @@ def seen(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_weight_averaging_ends_on_the_mean_of_the_last_epochs(seen):
     averaged = Run(max_epochs=3, average_epochs=2).fit()
     assert not torch.equal(seen[1], seen[2])
     torch.testing.assert_close(weights(averaged), (seen[1] + seen[2]) / 2)
 
 
+@pytest.mark.slow
 def test_patience_stops_training_and_the_best_epoch_is_kept(seen, tmp_path):
     wrong = (np.arange(6) + 1) % 3  # so that learning makes the validation loss worse
     settings = {"validation": wrong, "max_epochs": 20, "patience": 2, "monitor": "val_loss"}
@@ -192,6 +198,7 @@ def one_step(**settings):
     return weights(run.fit()) - before
 
 
+@pytest.mark.slow
 def test_gradients_are_clipped_and_accumulated():
     whole = one_step(batch_size=11)
     assert whole.norm() > 0.1
@@ -201,6 +208,7 @@ def test_gradients_are_clipped_and_accumulated():
     assert (one_step() - whole).norm() > 0.5 * whole.norm()
 
 
+@pytest.mark.slow
 def test_a_schedule_and_callbacks_are_built_from_their_targets(tmp_path):
     schedule = {"_target_": "torch.optim.lr_scheduler.StepLR", "step_size": 1, "gamma": 0.5}
     callbacks = {
@@ -215,6 +223,7 @@ def test_a_schedule_and_callbacks_are_built_from_their_targets(tmp_path):
     assert list((tmp_path / "own").glob("*.ckpt")) and list((tmp_path / "logs/tensorboard").glob("events.*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -229,6 +238,7 @@ def test_a_wrong_target_is_explained(settings, message):
         Run(max_epochs=1, **settings).fit()
 
 
+@pytest.mark.slow
 def test_two_processes_over_gloo_take_the_gradients_and_figures_of_one(tmp_path):
     """Eleven events do not divide between two processes. After one step, Adam's mean is the gradient."""
     gradients, runs = [], []
@@ -246,6 +256,7 @@ def test_two_processes_over_gloo_take_the_gradients_and_figures_of_one(tmp_path)
     assert len(list((tmp_path / "2").rglob("metrics.csv"))) == 1
 
 
+@pytest.mark.slow
 def test_running_out_of_device_memory_gets_advice(monkeypatch):
     def exhausted(*args):
         raise torch.OutOfMemoryError("CUDA out of memory")

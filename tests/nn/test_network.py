@@ -78,6 +78,7 @@ def accuracy(model, catalog):
     return (table["predicted"] == table["label"]).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["name", "module"])
 def test_own_parts_train_with_a_stock_trainer_and_become_a_model(by, parts, images, catalog, tmp_path):
     torch.manual_seed(0)
@@ -96,6 +97,7 @@ def test_own_parts_train_with_a_stock_trainer_and_become_a_model(by, parts, imag
         tremora.register("head", "mine", Perceptron)
 
 
+@pytest.mark.slow
 def test_own_parts_train_by_their_names_in_settings_and_the_model_needs_no_loss(parts, catalog, tmp_path):
     words = "backbone=mine backbone.options.width=4 head=mine loss.kind=mine loss.options.power=1"
     sizes = "spectrogram.height=24 spectrogram.width=24 trainer.validation_share=0.25 trainer.batch_size=8"
@@ -106,6 +108,7 @@ def test_own_parts_train_by_their_names_in_settings_and_the_model_needs_no_loss(
     assert Focal.calls and model.network().shape == (4, 8, 4) and accuracy(model, catalog) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["tucker", "cp", "tt"])
 def test_factored_heads_train_on_the_feature_tensor(head, read, catalog):
     torch.manual_seed(0)
@@ -118,12 +121,14 @@ def test_factored_heads_train_on_the_feature_tensor(head, read, catalog):
     assert accuracy(Model.from_network(network, data), catalog) > 0.9
 
 
+@pytest.mark.slow
 def test_the_feature_tensor_trains_from_settings_too(catalog, tmp_path):
     words = ["features=tensor", "head=cp", "trainer.max_epochs=2", "calibration.folds=2"]
     tremora.train(catalog, "finetune", overrides=words, output=tmp_path / "m")
     assert accuracy(tremora.load(tmp_path / "m"), catalog) > 0.9
 
 
+@pytest.mark.slow
 def test_a_models_network_trains_on_and_leaves_the_model_alone(model, read, catalog):
     before, network = model.predict(catalog), model.network()
     data = EventDataModule(SpectrogramDataset(read[0], labels=read[1]["label"], like=network), 0.25)
@@ -135,6 +140,7 @@ def test_a_models_network_trains_on_and_leaves_the_model_alone(model, read, cata
     pd.testing.assert_frame_equal(model.predict(catalog), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

@@ -3,7 +3,7 @@ import pytest
 
 import tremora
 
-pytestmark = pytest.mark.browser
+pytestmark = [pytest.mark.slow, pytest.mark.browser]
 
 NAMES = {"LP": "<b>LP</b>", "VT": '"><img src=x onerror=alert(1)>', "rockfall": "_$a_b$ & é </svg>"}
 

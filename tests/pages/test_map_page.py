@@ -23,6 +23,7 @@ def mapped(catalog, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_event_keeps_its_row_and_columns_are_compared_with_pca(mapped):
     table = read_table(mapped / "map.csv")
     assert table.label.tolist() == read_table(mapped / "catalog.csv").label.tolist()
@@ -32,6 +33,7 @@ def test_every_event_keeps_its_row_and_columns_are_compared_with_pca(mapped):
     assert min(depth.map_r2, depth.pca_r2) > 0.5
 
 
+@pytest.mark.slow
 def test_recordings_need_no_labels(catalog):
     truth = read_table(catalog)
     files = [catalog.parent / path for path in truth.path]
@@ -48,6 +50,7 @@ def test_a_models_features_are_those_that_embed_gives(catalog, model):
     assert abs(np.corrcoef(table.pca_1, first)[0, 1]) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "chosen"),
     [
@@ -63,11 +66,13 @@ def test_features_are_scaled_to_suit_their_kind(catalog, overrides, chosen):
     assert (member.features["name"], member.scale) == chosen
 
 
+@pytest.mark.slow
 def test_a_map_never_overwrites_its_input(mapped, capsys):
     assert main(["map", str(mapped / "map.csv"), "-o", str(mapped)]) == 2
     assert "also an input" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.browser
 def test_a_click_shows_the_event_and_any_column_colours_the_map(mapped, page):
     page.goto((mapped / "map.html").as_uri())

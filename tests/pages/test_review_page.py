@@ -27,7 +27,7 @@ import uvicorn
 
 from tremora.pages.workbench.server import listen, review_app
 
-pytestmark = pytest.mark.browser
+pytestmark = [pytest.mark.slow, pytest.mark.browser]
 
 MARKUP = "<b>=ash</b>"
 

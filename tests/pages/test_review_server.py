@@ -55,6 +55,7 @@ def step(client, action, state=None, tab="a", **more):
     return response.json()
 
 
+@pytest.mark.slow
 def test_the_export_trains_a_model_and_the_original_is_untouched(client, table, unlabelled, tmp_path):
     original, state = unlabelled.read_bytes(), step(client, "show")
     for _ in range(18):
@@ -79,6 +80,7 @@ def test_two_tabs_do_not_lose_each_others_work(client):
     assert step(client, "show", left)["event"]["label"] == "VT"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "headers",
     [
@@ -101,6 +103,7 @@ def test_other_sites_pages_are_refused(client, headers, tmp_path):
     assert "frame-ancestors 'none'" in client.get("/").headers["Content-Security-Policy"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "message"),
     [
@@ -134,6 +137,7 @@ def test_a_scans_events_show_its_scores(catalog, table, tmp_path):
     assert sorted(read_table(tmp_path / "out.csv").label) == [""] * 5 + ["LP"]
 
 
+@pytest.mark.slow
 def test_a_models_scores_are_shown(catalog, model, tmp_path):
     state = step(client_for(catalog, tmp_path / "out.csv", model), "show", event=3)
     expected = model.predict(catalog).loc[3, [f"p_{c['name']}" for c in state["classes"]]]
@@ -241,6 +245,7 @@ def record(folder, kind):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rows", "zero"),
     [

@@ -52,6 +52,7 @@ def test_the_shipped_weights_are_small_and_made_by_the_defaults_from_simulation_
     Backbone(BackboneSettings("tremornet", "layer4", str(SHIPPED)), (32, 128))  # checks the card's digest
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_and_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(task, "_STEPS_PER_EPOCH", 2)
     whole = tremora.pretrain(output=tmp_path / "whole", overrides=QUICK)
@@ -73,6 +74,7 @@ def test_an_interrupted_run_resumes_and_ends_as_an_unbroken_one(tmp_path, monkey
     assert sorted(path.name for path in tmp_path.iterdir()) == ["broken", "whole"]
 
 
+@pytest.mark.slow
 def test_pretraining_from_nothing_lowers_its_loss_on_pairs_that_are_always_new(tmp_path, monkeypatch):
     monkeypatch.setattr(task, "_STEPS_PER_EPOCH", 10)
     folder = tremora.pretrain(
@@ -88,6 +90,7 @@ def test_recordings_carry_on_from_the_shipped_weights(carried_on):
     assert card(carried_on)["data"]["source"] == "36 recorded events"
 
 
+@pytest.mark.slow
 def test_a_model_takes_the_folder_and_no_longer_needs_it(carried_on, catalog, tmp_path):
     folder = shutil.copytree(carried_on, tmp_path / "backbone")
     tremora.train(catalog, output=tmp_path / "model", overrides=[f"backbone.weights={folder}"])
@@ -96,6 +99,7 @@ def test_a_model_takes_the_folder_and_no_longer_needs_it(carried_on, catalog, tm
     torch.testing.assert_close(body.state_dict(), weights(carried_on))
 
 
+@pytest.mark.slow
 def test_another_backbone_is_known_by_its_folder_alone(catalog, tmp_path):
     small = ["backbone=resnet18", "backbone.weights=random", "backbone.layer=1", "spectrogram.height=32"]
     folder = tremora.pretrain(catalog.parent / "events", output=tmp_path / "r", overrides=[*QUICK, *small])
@@ -109,6 +113,7 @@ def test_another_backbone_is_known_by_its_folder_alone(catalog, tmp_path):
         Backbone(BackboneSettings("tremornet", weights=str(folder)), (32, 64))
 
 
+@pytest.mark.slow
 def test_of_continuous_data_only_the_windows_with_a_signal_are_kept(tmp_path):
     events = [(30 + 180 * i, "VT") for i in range(10)]  # one in every other window of 90 s
     simulate_recording(events, 1800).write(str(tmp_path / "day.mseed"), format="MSEED")

@@ -39,6 +39,7 @@ def test_integer_traces_with_flat_tops_equal_pyemd():
     np.testing.assert_allclose(EMD().modes(x)[:3], pyemd().emd(x.astype(float))[:3], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_first_modes_of_real_traces_correlate_with_pyemd(real_data):
     for path in sorted((real_data / "montserrat" / "events").iterdir())[::50]:
         x = signal.detrend(

@@ -97,6 +97,7 @@ def test_threads_and_batches_change_nothing(monkeypatch):
     np.testing.assert_array_equal(shape_descriptors(x, 100)[85], shape_descriptors(x[85:86], 100)[0])
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing():
     script = """
 import numpy as np
