@@ -19,9 +19,17 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         package = ".".join(stub.parent.relative_to(SOURCE).parts)
         names = re.findall(r"^from \.\S+ import (\w+)", stub.read_text(encoding="utf-8"), re.MULTILINE)
         parts = [f"# {package}", "[Python API](../python.md) gives an overview of these names."]
-        parts += [f"::: {package}.{name}" for name in sorted(names, key=str.lower)]
+        parts += [_entry(f"{package}.{name}") for name in sorted(names, key=str.lower)]
         files.append(File.generated(config, f"api/{package}.md", content="\n\n".join(parts)))
     return files
+
+
+def _entry(name: str) -> str:
+    """Return the directive that documents a name. Of `Model`, only the methods in python.md are public."""
+    if name != "tremora.Model":
+        return f"::: {name}"
+    listed = re.findall(r"`(?:Model\.)?(\w+)\(", (DOCS / "python.md").read_text(encoding="utf-8"))
+    return f"::: {name}\n    options:\n      filters: ['^({'|'.join(listed)})$']"
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
