@@ -10,8 +10,10 @@ from scipy.special import log_softmax
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.cli import main
+from tremora.config.build import settings_of
 from tremora.data.simulate import simulate_recording
 from tremora.errors import TremoraError
+from tremora.features import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings
 from tremora.nn.tremornet import SHIPPED
 from tremora.pretraining import task
@@ -48,7 +50,8 @@ def test_the_shipped_weights_are_small_and_made_by_the_defaults_from_simulation_
     assert (SHIPPED / "backbone.safetensors").stat().st_size < 5e6
     assert (shipped["started_from"], shipped["data"]) == ("random", {"source": "simulated events"})
     assert shipped["pretrain"] == vars(PretrainSettings().adapted(simulated=True))
-    assert shipped["spectrogram"] == Invocation().recipe.members["main"].features["spectrogram"]
+    images = settings_of(Spectrogram(**shipped["spectrogram"]))
+    assert images == Invocation().recipe.members["main"].features["spectrogram"]
     Backbone(BackboneSettings("tremornet", "layer4", str(SHIPPED)), (32, 128))  # checks the card's digest
 
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from tremora.features.bands import BandFeatures
+from tremora.nn.classifier import warm_cosine
 from tremora.nn.deep_features import DeepFeatures, Pooling
 from tremora.nn.devices import seeded
 from tremora.pretraining.pairs import Pairs
@@ -24,7 +25,6 @@ _POOLING = Pooling(4, 4, "mean_max")
 _HIDDEN, _EMBEDDING = 256, 64
 _STEPS_PER_EPOCH = 250  # an epoch is the work between two checkpoints
 _HEAD_RATE = 4e-3
-_WARM_UP = 0.1  # of the steps
 _TARGET_NOISE = 0.01  # of the peak: band features are measured against noise, so a clean record needs some
 
 
@@ -103,6 +103,4 @@ class Pretraining(lightning.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def _rate(self, step: int) -> float:
-        """Return the learning rate as a share of its highest: a straight rise, under half a cosine."""
-        done = (step + 1) / (self.epochs * self.steps_per_epoch + 1)
-        return min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
+        return warm_cosine((step + 1) / (self.epochs * self.steps_per_epoch + 1))
