@@ -7,8 +7,7 @@ spectral start, and stops by the same rule.
 
 libsvm slows down where classes overlap. So there are two cases: a fifth of the labels wrong, about the share
 by which routine and reviewed labels differ on Montserrat, and clean labels, which the features separate.
-The peer is stopped after about a minute. Its time is then a lower bound, and objectives are compared on the
-classes that it finished. libsvm uses one core, and Tremora all that torch has.
+Both solvers run to their end on all classes. libsvm uses one core, and Tremora all that torch has.
 """
 
 import time
@@ -30,7 +29,6 @@ from tremora.nn.layers import TuckerLayer
 from tremora.waveforms import Waveforms
 
 EVENTS, SHAPE, RANK, C, TOL = 770, (2, 3, 56), (2, 3, 5), 100.0, 1e-3
-PEER_SECONDS = 55
 CLASSES = simulate.CLASSES[:5]
 
 
@@ -51,9 +49,9 @@ def fit(X: np.ndarray, y: np.ndarray) -> SupportTensorMachine:
 
 @torch.no_grad()
 def fit_with_libsvm(X: np.ndarray, y: np.ndarray) -> list[float]:
-    """Return the objectives of the classes that it finishes in its time."""
+    """Return each class's objective."""
     objectives: list[float] = []
-    x, deadline = torch.from_numpy(X), time.perf_counter() + PEER_SECONDS
+    x = torch.from_numpy(X)
     for k in range(len(CLASSES)):
         sign, layer = np.where(y == k, 1.0, -1.0), TuckerLayer(SHAPE, 1, RANK).double()
         every, ones = np.arange(len(X)), np.ones(len(X))
@@ -63,8 +61,6 @@ def fit_with_libsvm(X: np.ndarray, y: np.ndarray) -> list[float]:
         while before - objective > TOL * objective:
             before = objective
             for step in steps(layer):
-                if time.perf_counter() > deadline:
-                    return objectives
                 block = step(layer.parts())
                 svm = SVC(kernel="linear", C=C).fit(block.project(x)[0].flatten(1).numpy(), sign)
                 layer.load_parts(block.rebuild(torch.tensor(svm.coef_)), svm.intercept_)
@@ -91,14 +87,17 @@ def compare(X: np.ndarray, y: np.ndarray, case: str, at_least: float | None) -> 
     (ours,) = best_of(lambda: fit(X, y), repeats=2)
     began = time.perf_counter()
     peer_reached = fit_with_libsvm(X, y)
-    peer, done = time.perf_counter() - began, len(peer_reached)
-    finished = f"libsvm finished {done} of {len(CLASSES)} classes"
-    claim, detail = f"Support Tucker machine against libsvm, {case}", f"{ours:.2f} s against {peer:.1f} s"
-    results = [Result(claim, peer / ours, at_least=at_least, detail=f"{detail}; {finished}")]
-    if done:
-        ratio = reached[:done].sum() / sum(peer_reached)
-        results.append(Result(f"Its objective over libsvm's, {case}", ratio, at_most=1, detail=finished))
-    return results
+    peer, detail = time.perf_counter() - began, f"{reached.sum():.0f} against {sum(peer_reached):.0f}"
+    speed = f"Support Tucker machine against libsvm, {case}"
+    return [
+        Result(speed, peer / ours, at_least=at_least, detail=f"{ours:.2f} s against {peer:.1f} s"),
+        Result(
+            f"Its objective over libsvm's, {case}",
+            reached.sum() / sum(peer_reached),
+            at_most=1,
+            detail=detail,
+        ),
+    ]
 
 
 def run() -> list[Result]:

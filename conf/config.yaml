@@ -40,6 +40,7 @@ stack: false
 fusion: scores
 scale: standard
 max_per_class: null
+keep_per_class: random  # or recent
 weight: 1.0
 members: {}
 
@@ -56,6 +57,7 @@ spectrogram:
   width: 64
   channels: [peak, noise, peak]
   max_snr_db: null
+  taper: hann  # or kaiser
 backbone:
   name: resnet18.a1_in1k
   layer: 2

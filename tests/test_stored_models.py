@@ -9,6 +9,7 @@ import torch
 
 import tremora
 from tremora.config.compose import CONF
+from tremora.model.storage import model_digest
 
 FOLDER = Path(__file__).parent / "fixtures" / "models"
 MODELS = sorted(FOLDER.glob("format-*/*"))
@@ -29,7 +30,22 @@ def test_every_recipe_has_a_stored_model():
     assert {file.stem for file in (CONF / "recipe").glob("*.yaml")} <= stored
 
 
-NO_NETWORK = {"diffusion_knn", "mfcc-mlp", "psd_tree", "shape_forest"}
+@pytest.mark.parametrize(
+    ("name", "released"),
+    [
+        ("adapted", "368aeb10c52cd00b"),
+        ("default", "59437200f36faa52"),
+        ("diffusion_knn", "2cec7d32e4d22d1f"),
+        ("finetune-tucker", "135df17789876d07"),
+        ("stum", "b524938191d1e668"),
+    ],
+)
+def test_a_stored_model_keeps_the_digest_by_which_its_scans_know_it(name, released):
+    """The digests are those that the release which wrote these models gives."""
+    assert model_digest(tremora.load(FOLDER / "format-1" / name)).startswith(released)
+
+
+NO_NETWORK = {"diffusion_knn-pick", "diffusion_knn", "mfcc-mlp", "psd_tree", "shape_forest"}
 
 
 @pytest.mark.slow

@@ -1,9 +1,11 @@
 """The tables of the other recipes in docs/accuracy.md; default_recipe.py prints those of the default.
 
-Name the tables to print, or none for all: recipes, backbones, heads, self_training.
+Name the tables to print, or none for all: recipes, departures, drift, backbones, heads, self_training.
+`recipes=stum,spm` prints only those rows.
 Figures are balanced accuracy in percent, from five folds that keep groups together.
 """
 
+import logging
 import os
 import sys
 import tempfile
@@ -23,11 +25,31 @@ SETS = {
     "Right whale": DATA / "right_whale_upcalls/catalog.csv",
 }
 MONTSERRAT = SETS["Montserrat"]
-PAPERS = ["shape_svm", "shape_forest", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"]
+SEEDS = {"Montserrat": 3, "Pacific Northwest": 3, "Right whale": 1}
+RECIPES = (
+    *("shape_forest", "shape_svm", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"),
+    *("deep_svm", "deep_linear", "default"),
+)
+DEPARTURES = (
+    "shape_forest decision.priors=training",
+    "emd_svm classifier.class_weight=null",
+    "wavelet_svm classifier.kernel=linear reduce.n_features=15",
+    "wavelet_svm features.peak_band=all",
+    "diffusion_knn features.align=trigger",
+    "diffusion_knn reduce=multiview",
+    "stum features.weighting=equal",
+    "stum classifier.class_weight=null",
+    "stum reduce=none",
+    "stum reduce=none classifier=logistic classifier.C=0.05 classifier.class_weight=balanced",
+    "stum reduce=none classifier=map_svm",
+    "stum reduce=none classifier=forest",
+    "psd_tree classifier=tree",
+    "psd_tree classifier.ccp_alpha=0",
+    "psd_tree features=wavelet",
+    "psd_tree classifier=forest",
+)
 
-# One member with a temperature alone picks the same class uncalibrated, at a fifth of the cost.
-UNCALIBRATED = "calibration.folds=0"
-RAW = f"{UNCALIBRATED} decision.priors=training"
+RAW = "calibration.folds=0 decision.priors=training"  # the classifier's own choice, at a fifth of the cost
 MAIN = f"recipe=imagenet members.mel=null members.traces=null members.pooled=null {RAW}"
 
 
@@ -50,11 +72,56 @@ def header(*cells: object) -> None:
     print("|---" * len(cells) + "|")
 
 
-def recipes(names: Iterable[str] = ("deep_svm", *PAPERS)) -> None:
+def roc_area(figures: dict[str, Any]) -> float:
+    """Return the mean over the classes of the area under each one's ROC curve against the rest."""
+    return float(np.mean([own["roc_area"] for own in figures["per_class"].values()]))
+
+
+def scored(catalog: Path, overrides: str, seeds: int = 3) -> str:
+    """Return "balanced accuracy / ROC area"."""
+    figures = measured(catalog, overrides, seeds)
+    return f"{percent(figures)} / {roc_area(figures):.2f}"
+
+
+def recipes(names: Iterable[str] = RECIPES) -> None:
+    """Each recipe as it ships. All calibrate in inner folds, and take the classes to be equally common."""
     header("Recipe", *SETS)
     for name in names:
-        overrides = f"recipe={name} {UNCALIBRATED if name in PAPERS else ''}"
-        row(f"`{name}`", *(percent(measured(path, overrides, seeds=1)) for path in SETS.values()))
+        row(f"`{name}`", *(scored(path, f"recipe={name}", SEEDS[place]) for place, path in SETS.items()))
+
+
+def departures() -> None:
+    """On the Pacific Northwest: each recipe with one of its choices taken back, and controls for the tree."""
+    header("Recipe", "Overrides", "Pacific Northwest")
+    for line in DEPARTURES:
+        name, _, words = line.partition(" ")
+        row(f"`{name}`", f"`{words}`", scored(SETS["Pacific Northwest"], f"recipe={line}"))
+
+
+def drift() -> None:
+    """Train on Montserrat's first two months, and class the later events with retraining and without."""
+    table = pd.read_csv(MONTSERRAT)
+    share = (table["group"] < "1998").mean()
+    forward = f"split.train_share={share:.4f} split.period_days=30"
+    recent = "max_per_class=20 keep_per_class=recent"
+    ways = {
+        "Cross-validation, which mixes the years": "split=kfold",
+        "Trained once": f"split=forward {forward}",
+        "Retrained monthly on all earlier events": f"split=forward_retrained {forward}",
+        "Retrained on 20 random events a class": f"split=forward_retrained {forward} max_per_class=20",
+        "Retrained on the 20 most recent": f"split=forward_retrained {forward} {recent}",
+    }
+    periods = {"1998": ("1998", "1999"), "1999–2002": ("1999", "2003"), "Both": ("1998", "2003")}
+    within = {name: table["group"].between(*years) for name, years in periods.items()}
+    header("Recipe", "Training", *(f"{name} ({mask.sum()} events)" for name, mask in within.items()))
+    for recipe in "shape_svm", "default":
+        for way, words in ways.items():
+            if recipe == "default":  # its second member takes its own settings
+                caps = [word for word in words.split() if "per_class" in word]
+                words = " ".join([words, *(f"members.traces.{word}" for word in caps)])
+            outcome = tremora.evaluate(MONTSERRAT, recipe, overrides=[*words.split(), "report.page=false"])
+            right = outcome.predictions["predicted"] == table["label"]
+            row(f"`{recipe}`", way, *(f"{100 * right[mask].mean():.1f}" for mask in within.values()))
 
 
 def backbones() -> None:
@@ -99,6 +166,7 @@ def self_training() -> None:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (recipes, backbones, heads, self_training)}
-    for name in sys.argv[1:] or tables:
-        tables[name]()
+    tables = {f.__name__: f for f in (recipes, departures, drift, backbones, heads, self_training)}
+    logging.getLogger("tremora").setLevel(logging.ERROR)
+    for name, _, rows in (word.partition("=") for word in sys.argv[1:] or tables):
+        tables[name](*[rows.split(",")] * bool(rows))

@@ -1,7 +1,7 @@
-"""The five descriptor recipes on real data, and their papers' ablations on Montserrat.
+"""The ablations of the three descriptor papers, on Montserrat.
 
-Name the tables to print (recipes, shape, ranking, emd, cotopaxi), or none for all. Each figure is from five
-folds that keep groups together, with seed 0. Calibration is off: it changes no predicted class.
+Name the tables to print (shape, ranking, emd, cotopaxi), or none for all. Each figure is the accuracy of the
+classifier's own choice, with no calibration, in five folds that keep days together, with seed 0.
 """
 
 import os
@@ -16,7 +16,7 @@ import torch
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
-from tremora.data.splits import event_groups, grouped_folds
+from tremora.data.splits import capped, event_groups, grouped_folds
 from tremora.learn.classic.selection import ForestRanking
 from tremora.model.representation import Representation
 from tremora.model.table import TableClassifier, rows_of
@@ -53,7 +53,8 @@ ABLATIONS = {
         "psd_tree features=wavelet",
         "wavelet_svm",
         "wavelet_svm reduce=none",
-        "wavelet_svm reduce.kernel=rbf classifier.kernel=rbf",
+        "wavelet_svm reduce.n_features=15",
+        "wavelet_svm reduce.n_features=15 classifier.kernel=linear",
         "wavelet_svm features=psd",
         *(
             f"wavelet_svm reduce=none features.domains=[{domain}]"
@@ -64,13 +65,8 @@ ABLATIONS = {
 }
 
 
-def evaluated(catalog: Path, recipe: str) -> str:
-    outcome = tremora.evaluate(catalog, recipe, overrides=["calibration.folds=0", "report.page=false"])
-    return f"{100 * outcome.metrics['accuracy']:.1f}"
-
-
 def ablated(line: str) -> str:
-    """Cross-validate as `evaluated` does, but cut a domain's columns out of the whole set's cached rows."""
+    """Cross-validate a recipe. A domain's columns are cut out of the whole set's cached rows."""
     recipe, *words = line.split()
     inventory = MONTSERRAT.with_name("stations.xml") if "-i" in words else None
     call = Invocation(recipe, overrides=[word for word in words if word != "-i"], inventory=inventory)
@@ -84,19 +80,11 @@ def ablated(line: str) -> str:
     classes, y = np.unique(np.array(events.labels), return_inverse=True)
     groups, right = event_groups(events.records)[0], 0
     for train, test in grouped_folds(y, groups, 5, seed=0):
-        table = TableClassifier(member, len(classes), call.run()).fit(rows, y, groups, among=train)
+        among = capped(train, y, member.max_per_class, seed=0)
+        table = TableClassifier(member, len(classes), call.run()).fit(rows, y, groups, among, quiet=True)
         scores = np.nan_to_num(table.scores(rows_of(rows, test)), nan=-np.inf)
         right += np.sum((scores.argmax(1) == y[test]) & np.isfinite(scores).any(1))
     return f"{100 * right / len(y):.1f}" + (f" ({len(y)} events)" if len(y) < len(inputs.events) else "")
-
-
-def recipes() -> None:
-    print("\n| Recipe | Montserrat | Right whale |\n|---|---|---|")
-    for recipe in "shape_forest", "shape_svm", "emd_svm", "psd_tree", "wavelet_svm":
-        scores = (
-            evaluated(catalog, recipe) for catalog in (MONTSERRAT, DATA / "right_whale_upcalls/catalog.csv")
-        )
-        print(f"| `{recipe}` |", " | ".join(scores), "|", flush=True)
 
 
 def ranking() -> None:
@@ -118,5 +106,5 @@ def ablations(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["recipes", "ranking", *ABLATIONS]:
-        ablations(name) if name in ABLATIONS else {"recipes": recipes, "ranking": ranking}[name]()
+    for name in sys.argv[1:] or ["ranking", *ABLATIONS]:
+        ranking() if name == "ranking" else ablations(name)

@@ -1,4 +1,4 @@
-"""Lindenbaum's comparison of single and fused views, and the `diffusion_knn` recipe, on real data.
+"""Lindenbaum's comparison of single and fused views, and how well traces are aligned, on real data.
 
 Each of Montserrat's three-component stations is taken alone, as the paper takes its one station. Maps are
 fitted on the training days, and the test days' events are placed on them afterwards.
@@ -9,19 +9,19 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.model_selection import StratifiedGroupKFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 
-import tremora
 from tremora.api.embedding import Embedder
 from tremora.learn.classic.pca import PCA
 from tremora.learn.manifold.multiview import MultiViewMap
 from tremora.learn.manifold.neighbors import KNN
+from tremora.signal.onset import event_span
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 DIMENSIONS, SEEDS, FEWEST_EVENTS = 4, 3, 100
-VARIANTS = {"paper's": [], "with the spectrum's shape": ["features.normalize=trace", "features.exponent=0.5"]}
 
 
 def station_sonograms() -> dict[str, tuple[np.ndarray, ...]]:
@@ -66,17 +66,28 @@ def compare_views() -> None:
         print(f"| {station} | {count} |", " | ".join(f"{100 * accuracy:.1f}" for accuracy in row), "|")
 
 
-def evaluate_recipe() -> None:
-    print("\n| Settings | Accuracy | Balanced accuracy |\n|---|---|---|")
-    for name, overrides in VARIANTS.items():
-        catalog = DATA / "pnw_quake_blast/catalog.csv"
-        metrics = tremora.evaluate(
-            catalog, "diffusion_knn", overrides=[*overrides, "report.page=false"]
-        ).metrics
-        scores = (f"{100 * metrics[key]:.1f}" for key in ("accuracy", "balanced_accuracy"))
-        print(f"| {name} |", " | ".join(scores), "|", flush=True)
+def alignment() -> None:
+    """Count the Pacific Northwest's traces that are aligned before their event's origin time, so on noise."""
+    catalog = DATA / "pnw_quake_blast/catalog.csv"
+    opened = Embedder.open(catalog, None, overrides=["recipe=diffusion_knn"])
+    preprocess, features = opened.representation.preprocess, opened.representation.features
+    origins = pd.read_csv(catalog).groupby("id")["origin_time"].first().map(pd.Timestamp)
+    early: dict[str, list[bool]] = defaultdict(list)
+    for record, event in zip(opened.inputs.event_set.records, opened.inputs.event_set, strict=True):
+        event = preprocess(event)
+        origin = (origins[record.event.id].timestamp() - record.start) * event.sampling_rate
+        live = event.live[0, :, 0]
+        x, real = event.samples[0, live, 0], event.real[0, live, 0]
+        pick = event_span(event.samples, event.real, event.sampling_rate)[0].expand(len(x))
+        for name, picks in ("trigger", None), ("pick", pick):
+            early[name] += (
+                features.onsets(x / x.abs().amax(-1, keepdim=True), real, picks) < origin
+            ).tolist()
+    print("\n| `features.align` | Traces | Aligned before the origin time |\n|---|---|---|")
+    for name, found in early.items():
+        print(f"| `{name}` | {len(found):,} | {np.mean(found):.0%} |", flush=True)
 
 
 if __name__ == "__main__":
+    alignment()
     compare_views()
-    evaluate_recipe()

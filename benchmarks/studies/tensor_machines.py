@@ -1,22 +1,24 @@
-"""The comparison of Peixoto et al. (2021) on Montserrat, and the `stum` and `spm` recipes on three data sets.
+"""The comparison of Peixoto et al. (2021) on Montserrat's steady stations, and where low rank pays.
 
-In the comparison every classifier gets the same folds, and the same C by a rule that looks at no label.
-Name "comparison", "recipes" or "few_weights" to run only that part.
+The tensors are station × component × feature, of the events that all the chosen stations recorded on three
+components. Every classifier gets the same folds, and the same C by a rule that looks at no label.
+Name "comparison" or "few_weights" to run only that part.
 """
 
 import logging
 import os
 import sys
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
+from sklearn.metrics import balanced_accuracy_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC
 
-import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.splits import event_groups, grouped_folds
@@ -28,57 +30,56 @@ from tremora.model.table import TableClassifier, rows_of
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 SEEDS = 3
-COLUMNS = [(layout, reduce) for layout in ("pool", "fixed") for reduce in ("none", "mpca")]
+NETWORKS = {"Two stations": ("MBGB", "MBGH"), "Five": ("MBBE", "MBGA", "MBGB", "MBGE", "MBGH")}
 METHODS = {
-    "Linear SVM": "classifier=linear_svm",
-    "Logistic regression": "classifier=logistic",
-    "Rank-1": "classifier=rank1",
-    "SPM, rank 2": "classifier=spm classifier.rank=2",
-    "SPM, rank 3": "classifier=spm classifier.rank=3",
-    "SPM, rank 5": "classifier=spm classifier.rank=5",
-    "STuM, rank 2": "classifier.rank=2",
+    "Linear SVM": "classifier=linear_svm classifier.class_weight=balanced",
+    "Logistic regression": "classifier=logistic classifier.class_weight=balanced",
+    "Rank-1": "classifier.decomposition=rank1",
+    "SPM, rank 3": "classifier.decomposition=cp classifier.rank=3",
+    "SPM, rank searched": "classifier.decomposition=cp",
     "STuM, rank (2, 3, 5)": "classifier.rank=[2,3,5]",
+    "STuM, rank searched by mode": "",
 }
 
 
 @cache
-def described(*overrides: str) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """Return Montserrat's feature tensors, class numbers and days."""
-    inputs, recipe = open_training(Invocation("stum", overrides=overrides), DATA / "montserrat/catalog.csv")
+def described(stations: tuple[str, ...]) -> tuple[Rows, np.ndarray, np.ndarray]:
+    """Return the feature tensors, class numbers and days of the events that have every trace."""
+    call = Invocation("stum", overrides=[f"features.stations=[{','.join(stations)}]"])
+    inputs, recipe = open_training(call, DATA / "montserrat/catalog.csv")
     events = inputs.event_set
     rows = Representation.of(recipe.members[MAIN]).rows(events, torch.device("cpu"))
-    return rows, np.unique(np.array(events.labels), return_inverse=True)[1], event_groups(events.records)[0]
+    whole = rows.event[~rows.values.flatten(1).isnan().any(1)].numpy()
+    y = np.unique(np.array(events.labels), return_inverse=True)[1]
+    return rows_of(rows, whole), y[whole], event_groups(events.records)[0][whole]
 
 
-def accuracy(overrides: list[str]) -> float:
-    rows, y, days = described(*(word for word in overrides if word.startswith("features.")))
+def measured(stations: tuple[str, ...], overrides: list[str]) -> str:
+    """Return the balanced accuracy and, where the rank is searched, the commonest choice."""
+    rows, y, days = described(stations)
     call = Invocation("stum", overrides=[f"classifier.C={3 / rows.values[0].numel():.6f}", *overrides])
-    right = 0
+    truth, named, ranks = [], [], Counter[str]()
     for seed in range(SEEDS):
         for train, test in grouped_folds(y, days, 5, seed):
-            table = TableClassifier(call.recipe.members[MAIN], y.max() + 1, call.run()).fit(
-                rows, y, days, train
-            )
-            right += (table.scores(rows_of(rows, test)).argmax(1) == y[test]).sum()
-    return 100 * right / (SEEDS * len(y))
+            table = TableClassifier(call.recipe.members[MAIN], y.max() + 1, call.run())
+            machine = table.fit(rows, y, days, train, quiet=True).classifier
+            truth += y[test].tolist()
+            named += np.nanargmax(table.scores(rows_of(rows, test)), 1).tolist()
+            if getattr(machine, "rank", None) == "auto" and machine.decomposition != "rank1":
+                ranks[", ".join(map(str, machine.rank_))] += 1
+    rank = f" ({ranks.most_common(1)[0][0]})" if ranks else ""
+    return f"{100 * balanced_accuracy_score(truth, named):.1f}{rank}"
 
 
 def comparison() -> None:
-    print("| Classifier | Pooled | Pooled, MPCA | Fixed | Fixed, MPCA |\n|---|---|---|---|---|")
-    for name, words in METHODS.items():
-        cells = [accuracy([f"features.layout={a}", f"reduce={b}", *words.split()]) for a, b in COLUMNS]
-        print(f"| {name} |", " | ".join(f"{cell:.1f}" for cell in cells), "|", flush=True)
-
-
-def recipes() -> None:
-    print("\n| Data | Recipe | Accuracy | Balanced accuracy |\n|---|---|---|---|")
-    # One member's calibration never changes its most probable class, so it is left out for speed.
-    overrides = ["calibration.folds=0", "report.page=false"]
-    for name in "montserrat", "pnw_quake_blast", "right_whale_upcalls":
-        for recipe in "stum", "spm":
-            metrics = tremora.evaluate(DATA / name / "catalog.csv", recipe, overrides=overrides).metrics
-            scores = (f"{100 * metrics[key]:.1f}" for key in ("accuracy", "balanced_accuracy"))
-            print(f"| {name} | `{recipe}` |", " | ".join(scores), "|", flush=True)
+    columns = [(name, reduce) for name in NETWORKS for reduce in ("none", "mpca")]
+    for name, stations in NETWORKS.items():
+        print(f"{name}: {len(described(stations)[1])} events")
+    print("\n| Classifier |", " | ".join(f"{name}, {reduce}" for name, reduce in columns), "|")
+    print("|---" * (len(columns) + 1) + "|")
+    for method, words in METHODS.items():
+        cells = [measured(NETWORKS[name], [f"reduce={reduce}", *words.split()]) for name, reduce in columns]
+        print(f"| {method} |", " | ".join(cells), "|", flush=True)
 
 
 def few_weights() -> None:
@@ -101,5 +102,5 @@ def few_weights() -> None:
 
 if __name__ == "__main__":
     logging.getLogger("tremora").setLevel(logging.ERROR)
-    for part in sys.argv[1:] or ["comparison", "recipes", "few_weights"]:
-        {"comparison": comparison, "recipes": recipes, "few_weights": few_weights}[part]()
+    for part in sys.argv[1:] or ["comparison", "few_weights"]:
+        {"comparison": comparison, "few_weights": few_weights}[part]()

@@ -4,7 +4,7 @@ before_s: auto
 after_s: auto
 window: auto
 overlap: 0.8
-align: trigger
+align: pick  # or trigger, none
 trigger_bands_hz: auto
 sta_s: auto
 lta_s: auto

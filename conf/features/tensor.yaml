@@ -1,6 +1,7 @@
 name: tensor
 layout: auto  # fixed | level | pool: what the station mode holds
 amplitude: log  # linear is the paper's
+weighting: signal  # of pooled stations; or equal
 domain_mode: false
 sampling_rate: null
 stations: null

@@ -8,3 +8,4 @@ weighting: signal
 span: record
 wavelet: sym10
 levels: 6
+peak_band: mid  # spectrum.peak in 10–20 Hz; or all

@@ -1,6 +1,6 @@
 # @package _global_
-# Malfante (2018): a frozen backbone's features of spectrograms, and an SVM.
-# The thesis's variants: backbone=resnet50, backbone.layer=4, reduce=pca, classifier=forest.
+# After Malfante (2018): a frozen backbone's features of spectrograms, and an SVM.
+# It is smaller and faster than deep_linear, which keeps the thesis's own choices.
 defaults:
   - override /preprocess: images
   - override /features: deep

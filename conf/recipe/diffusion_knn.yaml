@@ -3,7 +3,11 @@
 defaults:
   - override /preprocess: lindenbaum
   - override /features: sonogram
-  - override /reduce: multiview
+  - override /reduce: lindenbaum_map
   - override /classifier: knn
 fusion: scores
 scale: none
+calibration:
+  bias: true
+decision:
+  priors: uniform

@@ -5,3 +5,7 @@ defaults:
   - override /features: emd
   - override /reduce: lara_pca
   - override /classifier: lara_svm
+calibration:
+  bias: true
+decision:
+  priors: uniform

@@ -3,6 +3,10 @@
 defaults:
   - override /preprocess: cotopaxi
   - override /features: psd
-  - override /classifier: tree
+  - override /classifier: cotopaxi_tree
 scale: none  # so that the rules are in decibels
 fusion: features
+calibration:
+  bias: true
+decision:
+  priors: uniform

@@ -5,3 +5,7 @@ defaults:
   - override /features: shape_stations
   - override /classifier: malfante_forest
 max_per_class: 800
+calibration:
+  bias: true
+decision:
+  priors: uniform

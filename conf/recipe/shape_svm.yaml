@@ -5,3 +5,7 @@ defaults:
   - override /features: shape
   - override /classifier: malfante_svm
 max_per_class: 800
+calibration:
+  bias: true
+decision:
+  priors: uniform

@@ -4,6 +4,10 @@ defaults:
   - override /preprocess: peixoto
   - override /features: tensor
   - override /reduce: mpca
-  - override /classifier: spm
+  - override /classifier: peixoto_spm
 fusion: scores
 scale: standard
+calibration:
+  bias: true
+decision:
+  priors: uniform

@@ -4,6 +4,10 @@ defaults:
   - override /preprocess: peixoto
   - override /features: tensor
   - override /reduce: mpca
-  - override /classifier: stum
+  - override /classifier: peixoto_stum
 fusion: scores
 scale: standard
+calibration:
+  bias: true
+decision:
+  priors: uniform

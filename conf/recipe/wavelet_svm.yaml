@@ -3,6 +3,12 @@
 defaults:
   - override /preprocess: cotopaxi
   - override /features: wavelet
-  - override /reduce: rfe
-  - override /classifier: nu_svm
+  - override /reduce: cotopaxi_rfe
+  - override /classifier: cotopaxi_svm
+preprocess:
+  components: one  # the paper has vertical traces alone
 fusion: features
+calibration:
+  bias: true
+decision:
+  priors: uniform

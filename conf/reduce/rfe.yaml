@@ -7,3 +7,4 @@ gamma: scale
 nu: null
 multiclass: ovo
 folds: 3
+class_weight: null

@@ -221,3 +221,10 @@ def test_a_tone_is_found_at_its_frequency_in_its_wavelet_band(hz, band):
     values = described(WaveletFeatures(domains=["wavelet"]), np.sin(2 * np.pi * hz * np.arange(12000) / RATE))
     assert values[f"{band}.peak_hz"] == pytest.approx(hz, abs=0.02)
     assert values[f"{band}.energy_percent"] > 75
+
+
+def test_x21_is_the_strongest_sinusoid_from_10_to_20_hz():
+    t = np.arange(6000) / RATE
+    x = sum(size * np.sin(2 * np.pi * hz * t) for size, hz in [(5, 3), (2, 12), (1, 17), (3, 25)])
+    peaks = [described(WaveletFeatures(peak_band=band), x)["spectrum.peak"] for band in ("mid", "all")]
+    assert peaks == pytest.approx([2, 5], rel=1e-3)

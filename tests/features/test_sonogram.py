@@ -96,3 +96,20 @@ def test_sonograms_follow_the_device(request):
     x = torch.empty(2, 3, 6000, device="meta")
     values = features.sonograms(x, torch.ones_like(x, dtype=torch.bool))
     assert (values.device.type, values.shape) == ("meta", (2, 3, 11, 95))
+
+
+def test_a_pick_keeps_a_station_off_an_early_burst_of_noise():
+    rng = np.random.default_rng(0)
+    x = np.stack([quake(70), quake(72), quake(74)]) + 0.3 * rng.normal(size=(3, 3, 6000))
+    quiet = x.copy()
+    x[1, :, 1400:1440] += 8 * np.sin(2 * np.pi * 6 * np.arange(40) / 40)  # at 35 s, on one station
+    expected = rows(adapted(align="pick"), quiet[None]).values[1, :, 6]
+    picked, triggered = (rows(adapted(align=way), x[None]).values[1, :, 6] for way in ("pick", "trigger"))
+    torch.testing.assert_close(picked, expected, atol=1e-3, rtol=0)
+    assert (triggered - expected).abs().max() > 0.05
+
+
+def test_a_pick_moves_to_the_first_trigger_near_it_or_else_stays():
+    x = torch.tensor(np.stack([quake(onset)[0] for onset in (58, 60, 67, 90, 1000)]))
+    onsets = adapted().onsets(x, torch.ones_like(x, dtype=torch.bool), torch.full((5,), 60 * 40))
+    np.testing.assert_allclose(onsets / 40, [58, 60, 67, 60, 60], atol=0.5)

@@ -160,3 +160,14 @@ def test_the_sharp_channel_places_an_onset_to_a_column():
     level = images.mean(1)
     peak, sharp = (level > level[:, 5:20].mean(1, keepdim=True) + 0.7).float().argmax(1).tolist()
     assert sharp in (30, 31) and peak < 30  # sample 1,000 lies in column 31
+
+
+def test_the_kaiser_image_matches_scipy_with_the_thesiss_window():
+    x = noise(1, 4096) * torch.linspace(0.1, 3, 4096)
+    settings = {"scale": "linear", "low_hz": 0, "high_hz": 50, "height": 769, "overlap": 0.9}
+    image = draw(x, **settings, taper="kaiser", channels=["peak"], db_range=50)[0, 0]
+    power = signal.spectrogram(
+        np.pad(x[0].numpy(), 480), RATE, ("kaiser", 18), 1024, 960, 1536, False, return_onesided=False
+    )[2][:769]
+    expected = np.maximum(10 * np.log10(power / power.max()), -50)
+    np.testing.assert_allclose((image - 2) / 4 * 50, expected, atol=0.02)

@@ -149,3 +149,17 @@ def test_tensors_stay_on_their_device(layout, fake_mode):
     x = torch.zeros(2, 2, 3, 900, device="meta")
     waveforms = Waveforms(x, x > 0, RATE, (("A", "B"),) * 2, (None,) * 2, (None,) * 2)
     assert features.tensors(waveforms).device == x.device
+
+
+def test_pooling_by_signal_gives_a_station_of_noise_little_say():
+    clear = bursts(1, 1) * np.where(abs(np.arange(1003) - 450) < 150, 10, 1)
+    both = np.concatenate([clear, np.random.default_rng(1).normal(size=clear.shape)], 1)
+
+    def pooled(x, weighting):
+        waveforms = Waveforms.from_array(x, RATE)
+        features = fitted(waveforms, layout="pool", amplitude="log", weighting=weighting)
+        return features.describe(waveforms).values
+
+    alone, noise = pooled(clear, "equal"), pooled(both[:, 1:], "equal")
+    torch.testing.assert_close(pooled(both, "equal"), (alone + noise) / 2)
+    assert (pooled(both, "signal") - alone).norm() < 0.1 * (noise - alone).norm()

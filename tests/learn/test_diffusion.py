@@ -59,7 +59,12 @@ def assert_equal_but_for_signs(ours, expected, atol=1e-6):
 
 
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks([DiffusionMap(2), DiffusionMap(2, n_neighbors=8), MultiViewMap(2), KNN()])
+@parametrize_with_checks(
+    [DiffusionMap(2), DiffusionMap(2, n_neighbors=8), MultiViewMap(2), KNN()],
+    expected_failed_checks=lambda estimator: {
+        "check_sample_weight_equivalence_on_dense_data": "Repeated rows take several places among the nearest."
+    },
+)
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
@@ -87,6 +92,13 @@ def test_reloaded_knn_matches_scikit_learn(weights):
     ours = KNN(7, weights, smoothing=0).restore_state(KNN().fit(X, y).export_state())
     expected = KNeighborsClassifier(7, weights=weights).fit(X, y).predict_proba(new)
     np.testing.assert_allclose(ours.predict_proba(new), expected, atol=1e-12)
+
+
+def test_a_neighbour_votes_with_its_weight_and_keeps_it_when_stored():
+    X, y = np.array([[0.0], [0.1], [1.0], [2.0], [9.0]]), [0, 1, 1, 0, 1]
+    fitted = KNN(3, smoothing=0).fit(X, y, [6, 0, 1, 3, 5])
+    for knn in fitted, KNN(3, smoothing=0).restore_state(fitted.export_state()):
+        np.testing.assert_allclose(knn.predict_proba([[0.2]]), [[0.9, 0.1]])
 
 
 def test_anomalies_stand_out_in_diffusion_coordinates():

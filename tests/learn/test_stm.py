@@ -268,3 +268,30 @@ def test_a_gpu_reaches_the_cpus_objective(solver):
         STM(rank=2, C=0.05, solver=solver, device=d, random_state=0).fit(X, Y) for d in ("cpu", "cuda")
     )
     np.testing.assert_allclose(gpu.objective_, cpu.objective_, rtol=0.03)
+
+
+def test_auto_gives_each_mode_its_own_rank():
+    rng, y = np.random.default_rng(0), np.arange(300) % 2
+    mean = np.multiply.outer(np.ones(12) / 12**0.5, np.eye(5)) * 1.3 / 5**0.5  # of rank (1, 5, 5)
+    X = np.multiply.outer(2 * y - 1, mean) + rng.normal(size=(300, *mean.shape))
+    rank = STM("tucker", "auto", 0.01, random_state=0).fit(X, y).rank_
+    assert rank[0] == 1 and min(rank[1:]) >= 3
+
+
+def test_no_class_ends_above_what_alternation_alone_reaches(monkeypatch):
+    X, y, _ = planted(150, (3, 4, 12), classes=5, rank=2, strength=1.0)
+    ours = STM("tucker", (2, 3, 4), 100).fit(X, y).objective_
+    monkeypatch.setattr("tremora.learn.tensor.stm.smooth_start", lambda *arguments: None)
+    plain = STM("tucker", (2, 3, 4), 100).fit(X, y).objective_
+    assert (ours <= plain * (1 + 1e-9)).all() and (ours < 0.99 * plain).any()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_start_that_smoothing_spoils_is_not_kept(monkeypatch):
+    def spoil(problem, layer, tol):
+        layer.load_parts([torch.ones_like(part) for part in layer.parts()])
+
+    monkeypatch.setattr("tremora.learn.tensor.stm.smooth_start", lambda *arguments: None)
+    plain = STM("rank1", C=0.1, max_iter=1, tol=1).fit(X, Y).objective_
+    monkeypatch.setattr("tremora.learn.tensor.stm.smooth_start", spoil)
+    assert (STM("rank1", C=0.1, max_iter=1, tol=1).fit(X, Y).objective_ <= plain * (1 + 1e-9)).all()

@@ -227,3 +227,15 @@ def test_an_edited_tree_is_refused(key, index, value):
     state[key][index] = value
     with pytest.raises(ValueError, match="tree"):
         Forest().restore_state(state)
+
+
+@pytest.mark.parametrize(
+    "estimator", [SVM("linear", tol=1e-9), PrunedTree(ccp_alpha=0, max_depth=2)], ids=repr
+)
+def test_balancing_counts_a_rows_weight_and_not_the_row(estimator):
+    """An event seen by many stations is many light rows, and must count as it does when seen by one."""
+    X, y, new = data(2)
+    copies = np.where(y == y[0], 5, 1)
+    once = clone(estimator).set_params(class_weight="balanced")
+    split = clone(once).fit(X.repeat(copies, 0), y.repeat(copies), (1 / copies).repeat(copies))
+    np.testing.assert_allclose(scores(split, new), scores(once.fit(X, y), new), atol=1e-4)

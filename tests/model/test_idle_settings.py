@@ -80,6 +80,7 @@ def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path
     monkeypatch.setenv("TREMORA_CACHE", str(tmp_path))  # so that the features are computed
     quick = ["backbone.weights=random", "calibration.folds=2", "trainer.max_epochs=1"]
     quick += ["trainer.validation_share=0.2", "classifier.calibrate_on=probe"] * (recipe == "finetune")
+    quick += ["spectrogram.height=32", "spectrogram.width=32"] * (recipe == "deep_linear")
     known = list(all_settings(Invocation(recipe, overrides=quick)))
     with monkeypatch.context() as patch:
         read = watch({cls for _, cls, _, _ in known}, patch)
@@ -101,7 +102,7 @@ def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path
         ("finetune", "fusion=features", "fusion has no effect"),
         ("deep_svm", "backbone.learning_rate=0.1", "the backbone is not trained"),
         ("deep_svm", "trainer.max_epochs=3", "trains no network"),
-        ("wavelet_svm", "classifier.gamma=2", "the kernel is linear"),
+        ("deep_linear", "classifier.gamma=2", "the kernel is linear"),
         ("finetune", "max_per_class=9", None),
         ("finetune", "backbone=resnet50", None),
         ("shape_svm", "classifier.gamma=2", None),

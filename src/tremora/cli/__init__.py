@@ -17,7 +17,7 @@ from tremora.cli.process import own_the_process
 from tremora.errors import TremoraError, suggest
 
 COMMANDS = {
-    "demo": "train and evaluate on a simulated volcano",
+    "demo": "train, evaluate and scan on a simulated volcano",
     "inspect": "show what was understood of a catalogue, and what will go wrong",
     "train": "train a model on labelled events",
     "pretrain": "pretrain a backbone without labels, on simulated events or on your recordings",

@@ -21,6 +21,7 @@ def run(args: argparse.Namespace) -> None:
     for rules in model.rules().values():
         print(rules)
     summary = model.card.training
-    print(
-        f"Trained {model.recipe.name} on {summary['events']} events of {len(model.classes)} classes: {output}"
-    )
+    events = f"{summary['events']} events of {len(model.classes)} classes"
+    if held := max((n.get("validation_events", 0) for n in summary.get("networks", {}).values()), default=0):
+        events += f" ({held} of them held out for validation)"
+    print(f"Trained {model.recipe.name} on {events}: {output}")

@@ -27,7 +27,7 @@ SHARED_SECTIONS = ("spectrogram", "backbone", "pooling", "head", "loss", "augmen
 RECIPE_SECTIONS = (
     *("recipe", "members", "calibration", "decision", "self_training"),
     *("preprocess", "features", "join", "stack", "reduce", "classifier"),
-    *("fusion", "scale", "max_per_class", "weight", *SHARED_SECTIONS),
+    *("fusion", "scale", "max_per_class", "keep_per_class", "weight", *SHARED_SECTIONS),
 )
 """The top-level keys that define a model, as opposed to a run."""
 

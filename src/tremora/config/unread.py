@@ -14,7 +14,7 @@ NETWORK = "network"
 
 _FOR_TRAINING = (
     *("classifier", "reduce", "head", "loss", "augment", "calibration", "self_training", "max_per_class"),
-    *("weight", "decision", "trainer"),
+    *("keep_per_class", "weight", "decision", "trainer"),
 )
 _FOR_FEATURES = ("recipe", "members", "preprocess", "features", "join", "stack", "fusion", "scale")
 _ALWAYS = ("seed", "trainer", "trainer.accelerator", "preprocess.window_s")

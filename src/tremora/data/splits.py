@@ -50,6 +50,12 @@ def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
     return blocks, "block of time"
 
 
+def event_times(records: Sequence[Record]) -> np.ndarray:
+    """Return each event's POSIX time, or NaN for a recording with no clock."""
+    starts = (r.event.start if r.event.utc and r.event.start is not None else r.start for r in records)
+    return np.array([np.nan if start is None else start for start in starts], float)
+
+
 def grouped_folds(y: np.ndarray, groups: np.ndarray | None, n_folds: int, seed: int | None) -> list[Fold]:
     """Return up to `n_folds` folds that keep each group together and each class in proportion.
 
@@ -124,9 +130,13 @@ def by_turns(events: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     return events[np.argsort(place, kind="stable")]
 
 
-def capped(events: np.ndarray, y: np.ndarray, most: int | None, seed: int) -> np.ndarray:
-    """Return at most `most` events of each class, drawn at random."""
+def capped(
+    events: np.ndarray, y: np.ndarray, most: int | None, seed: int, times: np.ndarray | None = None
+) -> np.ndarray:
+    """Return at most `most` events of each class: the latest by `times`, or without them a random draw."""
     if most is None:
         return events
     events = np.random.default_rng(seed).permutation(events)
+    if times is not None:
+        events = events[np.argsort(-times[events], kind="stable")]
     return np.concatenate([events[y[events] == k][:most] for k in np.unique(y)])

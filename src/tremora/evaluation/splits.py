@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tremora.data.events import EventSet, Record
-from tremora.data.splits import Fold, event_groups, grouped_folds, grouped_share
+from tremora.data.splits import Fold, event_groups, event_times, grouped_folds, grouped_share
 from tremora.errors import TremoraError, log, suggest
 from tremora.evaluation.settings import SplitSettings
 from tremora.evaluation.stations import keeping_stations
@@ -42,7 +41,7 @@ class Labelled:
         classes = sorted({*more_classes, *(label for label in events.labels if label is not None)})
         number: dict[str | None, int] = {name: k for k, name in enumerate(classes)}
         y = np.array([number.get(label, -1) for label in events.labels])
-        return cls(events, classes, y, *event_groups(events.records), np.array([*map(_time, events.records)]))
+        return cls(events, classes, y, *event_groups(events.records), event_times(events.records))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +130,6 @@ def describe_split(split: SplitSettings, partitions: Sequence[Partition], groupi
         "forward": f"forward in time over {n} period{'s' * (n > 1)}, {retraining}",
     }[split.kind]
     return f"{words}, {split.repeats} repeats" if split.repeats > 1 else words
-
-
-def _time(record: Record) -> float:
-    start = record.event.start if record.event.utc and record.event.start is not None else record.start
-    return math.nan if start is None else start
 
 
 def _sides(held_out: np.ndarray) -> Fold:

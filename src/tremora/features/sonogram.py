@@ -15,7 +15,7 @@ from torch.nn.functional import conv1d, pad
 
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
-from tremora.signal.onset import trace_weight
+from tremora.signal.onset import event_span, trace_weight
 from tremora.signal.triggers import first_crossing, sta_lta
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
 
@@ -25,6 +25,7 @@ BAND_ENDS = (0, 2, 4, 7, 12, 19, 29, 43, 63, 91, 128)
 _PAPER_RATE = 40.0
 _PAPER_BANDS_HZ = ((2.0, 4.0), (4.0, 8.0), (8.0, 12.0))
 _PAPER_LENGTH_S, _PAPER_LEAD = 125.0, 0.24
+_EARLIER, _LATER = 3, 10  # short windows by which a trigger may precede its pick, and follow it
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -39,8 +40,10 @@ class Sonogram(FeatureSet):
             proportion to five sixths of the usual record.
         window: the length of the Hann window in samples; "auto" is 256, or an eighth of a short stretch.
         overlap: the share of a window that the next one overlaps.
-        align: "trigger" takes each station's onset from its first live component, the vertical if it has
-            one. "none" starts the stretch at the record's first sample.
+        align: how each station's onset is found, on its first live component (the vertical if it has one).
+            "pick" starts from the onset of the whole event, which stands in for the paper's analyst, and
+            moves it to the first trigger near it. "trigger" takes the first trigger anywhere, and suits only
+            records that begin shortly before their event. "none" starts the stretch at the first sample.
         trigger_bands_hz: the bands of the trigger. "auto" is 2–4, 4–8 and 8–12 Hz, scaled with the sampling
             rate where that is below 25 Hz or above 500 Hz.
         sta_s, lta_s: the trigger's windows. "auto" is two thirds of `before_s`, and an eighth of that but at
@@ -55,7 +58,7 @@ class Sonogram(FeatureSet):
     after_s: float | Literal["auto"] = "auto"
     window: int | Literal["auto"] = "auto"
     overlap: float = 0.8
-    align: Literal["trigger", "none"] = "trigger"
+    align: Literal["pick", "trigger", "none"] = "trigger"
     trigger_bands_hz: Sequence[Sequence[float]] | Literal["auto"] = "auto"
     sta_s: float | Literal["auto"] = "auto"
     lta_s: float | Literal["auto"] = "auto"
@@ -94,18 +97,21 @@ class Sonogram(FeatureSet):
         if not len(event):
             return Rows(samples.new_zeros(0, *map(len, self.modes().values())), event, len(waveforms))
         weight = trace_weight(samples, real, waveforms.sampling_rate).amax(-1)
-        return Rows(self.sonograms(samples, real), event, len(waveforms), weight)
+        picks = None
+        if self.align == "pick":
+            picks = event_span(waveforms.samples, waveforms.real, waveforms.sampling_rate)[0][event]
+        return Rows(self.sonograms(samples, real, picks), event, len(waveforms), weight)
 
-    def sonograms(self, samples: Tensor, real: Tensor) -> Tensor:
+    def sonograms(self, samples: Tensor, real: Tensor, picks: Tensor | None = None) -> Tensor:
         """Return (station, component, band, time) for samples (station, component, time)."""
         x = (samples - samples.sum(-1, keepdim=True) / real.sum(-1, keepdim=True).clamp_min(1)) * real
         x = x / x.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
         live = real.any(-1)
         window, hop, frames = self._frames()
         time = torch.arange((frames - 1) * hop + window, device=x.device).expand(*x.shape[:2], -1)
-        if self.align == "trigger":
+        if self.align != "none":
             first = live.to(torch.uint8).argmax(1)[:, None, None].expand(-1, 1, x.shape[-1])
-            onset = self.onsets(x.gather(1, first)[:, 0], real.gather(1, first)[:, 0])
+            onset = self.onsets(x.gather(1, first)[:, 0], real.gather(1, first)[:, 0], picks)
             time = time + (onset - self._samples(self.before_s))[:, None, None]
         cut = pad(x, (1, 1)).gather(-1, (time + 1).clamp(0, x.shape[-1] + 1))
         size = max(window, 256)
@@ -118,24 +124,32 @@ class Sonogram(FeatureSet):
         shares = (energy / total.clamp_min(torch.finfo(x.dtype).tiny)) ** self.exponent
         return shares.where(live[..., None, None], torch.nan)
 
-    def onsets(self, x: Tensor, real: Tensor) -> Tensor:
+    def onsets(self, x: Tensor, real: Tensor, picks: Tensor | None = None) -> Tensor:
         """Return the earliest trigger in any band, for each of the traces (trace, time): Algorithm 1.
 
-        A trace too short to trigger is taken to begin `before_s` before its onset.
+        With `picks` (trace,) only triggers near them count, and a trace that has none keeps its pick.
+        Without, a trace too short to trigger is taken to begin `before_s` before its onset.
         """
         bands: Any = self.trigger_bands_hz
         half = round(2 * self._rate / min(high - low for low, high in bands))
         taps = np.stack([firwin(2 * half + 1, band, pass_zero=False, fs=self._rate) for band in bands])
         filtered = conv1d(x[:, None], x.new_tensor(taps)[:, None], padding=half)
         short, long = (max(self._samples(seconds), 1) for seconds in (self.sta_s, self.lta_s))
-        onset = first_crossing(sta_lta(filtered, short, long, real[:, None])).amin(1)
-        return onset.where(onset < x.shape[-1], self._samples(self.before_s))
+        ratio = sta_lta(filtered, short, long, real[:, None])
+        if picks is None:
+            onset = first_crossing(ratio).amin(1)
+            return onset.where(onset < x.shape[-1], self._samples(self.before_s))
+        offset = torch.arange(x.shape[-1], device=x.device) - picks[:, None]
+        near = (offset >= -_EARLIER * short) & (offset <= _LATER * short)
+        # The paper lowers its threshold to 0.3 of the ratio's peak. Noise alone passes that at once.
+        onset = first_crossing(ratio * near[:, None], share=None).amin(1)
+        return onset.where(onset < x.shape[-1], picks)
 
     def modes(self) -> dict[str, list[str]]:
         window, hop, frames = self._frames()
         count = int(self.components)
         edges = np.array(BAND_ENDS) * self._rate / 256
-        start_s = -float(self.before_s) if self.align == "trigger" else 0.0
+        start_s = -float(self.before_s) if self.align != "none" else 0.0
         return {
             "component": [COMPONENTS[i] if count <= len(COMPONENTS) else str(i + 1) for i in range(count)],
             "band": ["0 Hz", *(f"{low:.3g}–{high:.3g} Hz" for low, high in pairwise(edges))],

@@ -20,9 +20,11 @@ from tremora.signal.spectra import banded_power
 from tremora.waveforms import DataSummary, Waveforms
 
 Scale = Literal["linear", "log", "mel"]
+Taper = Literal["hann", "kaiser"]
 Channel = Literal["peak", "noise", "frame", "sharp"]
 
 _AUTO_WINDOW = 256  # samples
+_KAISER_WINDOW, _KAISER_BETA = 1024, 18.0
 _SHARPER = 8
 _MAX_SIDE = 4096
 _NOISE_QUANTILE = 0.2
@@ -37,7 +39,7 @@ class Spectrogram(FeatureSet):
     a short record looks like an event in a quiet stretch of continuous data.
 
     Attributes:
-        window_s: the length of a Hann window; "auto" is 256 samples for records of 2,048 to 16,383
+        window_s: the length of a window; "auto" is 256 samples for records of 2,048 to 16,383
             samples, and in proportion for others.
         overlap: the least share of a window that the next one overlaps.
         scale: how rows are spaced in frequency.
@@ -54,6 +56,8 @@ class Spectrogram(FeatureSet):
             how abruptly a signal begins.
         max_snr_db: the most that a trace is drawn above its noise. A clearer one has its noise raised, so
             that a large event looks like a moderate one of its kind. None leaves the noise as it is.
+        taper: the window's shape. "kaiser" is the window of Malfante (2018): β is 18, "auto" makes it 1,024
+            samples or at most half the record, and zeros make its transform half as long again.
     """
 
     window_s: float | Literal["auto"] = "auto"
@@ -66,6 +70,7 @@ class Spectrogram(FeatureSet):
     width: int = 64
     channels: Sequence[Channel] = ("peak", "noise", "peak")
     max_snr_db: float | None = None
+    taper: Taper = "hann"
 
     def adapted(self, data: DataSummary) -> Self:
         return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
@@ -78,11 +83,19 @@ class Spectrogram(FeatureSet):
         window = max(round(window_s * rate), 2)
 
         def levels(window: int) -> BandLevels:
-            bank = filter_bank(self.frequencies(), np.fft.rfftfreq(window, 1 / rate))
-            return BandLevels(n_samples, window, self.overlap, bank, self.width, self.max_snr_db)
+            taper = self._weights(window)
+            bank = filter_bank(self.frequencies(), np.fft.rfftfreq(len(taper), 1 / rate))
+            hop = max(min(int(window * (1 - self.overlap)), n_samples // self.width), 1)
+            return BandLevels(n_samples, taper, hop, bank, self.width, self.max_snr_db)
 
         sharp = levels(max(window // _SHARPER, 4)) if "sharp" in self.channels else None
         return SpectrogramRenderer(levels(window), sharp, self.channels, self.db_range)
+
+    def _weights(self, window: int) -> Tensor:
+        """Return the taper of `window` samples, with the zeros that pad its transform on either side."""
+        if self.taper == "hann":
+            return torch.hann_window(window)
+        return F.pad(torch.kaiser_window(window, True, _KAISER_BETA), (window // 4, window // 4))
 
     def frequencies(self) -> np.ndarray:
         """Return the centre of each row in Hz. Call it on an adapted feature set."""
@@ -116,6 +129,8 @@ class Spectrogram(FeatureSet):
         self._check()
         stretch = stretch_for(n_samples)
         window = min(_AUTO_WINDOW * stretch, max(n_samples // 8, 8))
+        if self.taper == "kaiser":
+            window = min(_KAISER_WINDOW, max(n_samples // 2, 8))
         low = rate / (128 * stretch) if self.low_hz == "auto" else self.low_hz
         high = 0.4 * rate if self.high_hz == "auto" else self.high_hz
         low, high = frequency_range(low, high, rate, self.scale, "spectrogram")
@@ -128,7 +143,11 @@ class Spectrogram(FeatureSet):
         return replace(self, sampling_rate=rate, window_s=window_s, low_hz=low, high_hz=high)
 
     def _check(self) -> None:
-        for value, known in [(self.scale, Scale), *((name, Channel) for name in self.channels)]:
+        for value, known in [
+            (self.scale, Scale),
+            (self.taper, Taper),
+            *((name, Channel) for name in self.channels),
+        ]:
             if value not in get_args(known):
                 raise TremoraError(
                     f'The spectrogram does not know "{value}". {suggest(value, get_args(known))}'
@@ -217,21 +236,20 @@ class BandLevels(nn.Module):
     def __init__(
         self,
         n_samples: int,
-        window: int,
-        overlap: float,
+        taper: Tensor,
+        hop: int,
         bank: np.ndarray,
         width: int,
         max_snr_db: float | None,
     ) -> None:
         super().__init__()
-        self.max_snr_db = max_snr_db
-        self.hop = max(min(int(window * (1 - overlap)), n_samples // width), 1)
+        self.max_snr_db, self.hop, window = max_snr_db, hop, len(taper)
         frames = -(-n_samples // self.hop)
         # Frame k is centred on the k-th stretch of `hop` samples.
         before = (window - self.hop) // 2
         self.padding = (before, (frames - 1) * self.hop + window - n_samples - before)
         self.tail = frames * self.hop - n_samples
-        self.register_buffer("taper", torch.hann_window(window), persistent=False)
+        self.register_buffer("taper", taper, persistent=False)
         edges, starts = np.linspace(0, n_samples / self.hop, width + 1), np.arange(frames)[:, None]
         shared = np.maximum(np.minimum(starts + 1, edges[1:]) - np.maximum(starts, edges[:-1]), 0)
         for name, matrix in (("bank", bank / window), ("columns", shared / shared.sum(0))):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
-from tremora.signal.onset import signal_level
+from tremora.signal.onset import signal_level, trace_weight
 from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, LONGEST_WINDOW
 from tremora.signal.spectra import envelope, welch
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
@@ -38,6 +38,8 @@ class FeatureTensor(FeatureSet):
         layout: what the station mode holds. "fixed": the places of `stations`. "level": the `n_stations`
             clearest stations, clearest first. "pool": one place, the mean of all stations, each transformed
             on its own. "auto" is "fixed" if most events share their stations, and else "pool".
+        weighting: when stations are pooled, "signal" counts a trace by how far it stands above its noise, and
+            "equal" counts all alike.
         n_components: the size of the component mode.
         window_s: events are cut to this length, or padded with zeros.
         n_windows: the equal parts of each series that are averaged.
@@ -56,6 +58,7 @@ class FeatureTensor(FeatureSet):
     welch_samples: int = 512
     amplitude: Literal["linear", "log"] = "linear"
     domain_mode: bool = False
+    weighting: Literal["equal", "signal"] = "equal"
 
     def adapted(self, data: DataSummary) -> Self:
         layout, stations = self.layout, self.stations
@@ -104,8 +107,14 @@ class FeatureTensor(FeatureSet):
         live = real.view(torch.uint8).amax(-1).bool()
         if self.layout == "pool":
             each = self._attributes(x.flatten(0, 1)[:, None], waveforms.sampling_rate)
-            each = each.view(*live.shape, -1).where(live[..., None], torch.nan)
-            values = each.double().nanmean(1, keepdim=True).to(x.dtype)
+            each = each.view(*live.shape, -1)
+            weight = live.double()
+            if self.weighting == "signal":
+                weight = weight * trace_weight(x, real, waveforms.sampling_rate)
+            weight = weight / weight.sum(1, keepdim=True)  # NaN for a component that no station has
+            values = (
+                (each.double().where(live[..., None], 0) * weight[..., None]).sum(1, keepdim=True).to(x.dtype)
+            )
         else:
             if self.layout == "fixed":
                 found = [{name: i for i, name in enumerate(names)} for names in waveforms.stations]
@@ -153,6 +162,8 @@ class FeatureTensor(FeatureSet):
             raise TremoraError(
                 "features.stations must name each station once, and needs features.layout=fixed."
             )
+        if self.weighting not in ("equal", "signal"):
+            raise TremoraError(f'features.weighting must be "equal" or "signal", not "{self.weighting}".')
         if self.n_stations is not None and self.layout != "level":
             raise TremoraError("features.n_stations needs features.layout=level.")
         if not (

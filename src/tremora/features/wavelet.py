@@ -15,6 +15,7 @@ from tremora.signal.shape import describe_series, fft_length, unit_peak
 from tremora.signal.wavelets import band_frequencies, band_names, check_wavelet, wavelet_bands
 
 Domain = Literal["time", "spectrum", "wavelet"]
+PeakBand = Literal["all", "mid"]
 DOMAINS: tuple[Domain, ...] = ("time", "spectrum", "wavelet")
 
 # fmt: off
@@ -42,6 +43,7 @@ def wavelet_parameters(
     domains: Sequence[str] = DOMAINS,
     wavelet: str = "sym10",
     levels: int = 6,
+    peak_band: PeakBand = "all",
 ) -> np.ndarray:
     """Return the `PARAMETERS` of each domain in turn, (trace, parameter), for x (trace, time)."""
     z, peak = unit_peak(x)
@@ -49,8 +51,10 @@ def wavelet_parameters(
     for domain in domains:
         if domain == "wavelet":
             groups = _bands(z, peak, sampling_rate, wavelet, levels)
+        elif domain == "time":
+            groups = [_temporal(z, peak, sampling_rate)]
         else:
-            groups = [(_temporal if domain == "time" else _spectral)(z, peak, sampling_rate)]
+            groups = [_spectral(z, peak, sampling_rate, peak_band)]
         columns += [group[name] for group in groups for name in PARAMETERS[domain]]
     return np.stack(columns, 1)
 
@@ -63,7 +67,9 @@ def _temporal(z: np.ndarray, peak: np.ndarray, sampling_rate: float) -> dict[str
     }
 
 
-def _spectral(z: np.ndarray, peak: np.ndarray, sampling_rate: float) -> dict[str, np.ndarray]:
+def _spectral(
+    z: np.ndarray, peak: np.ndarray, sampling_rate: float, peak_band: PeakBand
+) -> dict[str, np.ndarray]:
     n_fft = fft_length(z.shape[1])
     modulus = np.abs(fft.rfft(z, n_fft))
     spectrum, hz = unit_peak(modulus)[0], np.fft.rfftfreq(n_fft, 1 / sampling_rate)
@@ -76,7 +82,7 @@ def _spectral(z: np.ndarray, peak: np.ndarray, sampling_rate: float) -> dict[str
         **_common(spectrum, np.ones(len(z)), sampling_rate / n_fft),
         **{f"rms_peak_{k + 1}": highest[:, k] for k in range(3)},
         "high_peaks": (_is_peak(spectrum) & (spectrum > 0.9)).sum(1),
-        "peak": modulus.max(1) * peak * 2 / z.shape[1],
+        "peak": modulus.max(1, where=mid if peak_band == "mid" else True, initial=0) * peak * 2 / z.shape[1],
         "peak_hz": hz[spectrum.argmax(1)],
         "mid_peak_hz": hz[np.where(mid, spectrum, -1).argmax(1)],
         "high_peak_hz": hz[np.where(high, spectrum, -1).argmax(1)],
@@ -141,11 +147,16 @@ class WaveletFeatures(TraceFeatures):
     """12 parameters of each trace, 19 of its spectrum, and 7 of each of its `levels + 1` wavelet bands.
 
     The wavelet domain alone is a tensor, (band, parameter).
+
+    Attributes:
+        peak_band: where `spectrum.peak`, the paper's X21, is measured: over "all" frequencies, or in the
+            "mid" band of 10–20 Hz, which is how the paper's results name it.
     """
 
     domains: Sequence[Domain] = DOMAINS
     wavelet: str = "sym10"
     levels: int = 6
+    peak_band: PeakBand = "all"
 
     def axes(self) -> dict[str, list[str]]:
         check_wavelet(self.wavelet)
@@ -159,5 +170,5 @@ class WaveletFeatures(TraceFeatures):
 
     def measure(self, x: np.ndarray, sampling_rate: float) -> np.ndarray:
         domains = chosen_domains(self.domains, DOMAINS)
-        values = wavelet_parameters(x, sampling_rate, domains, self.wavelet, self.levels)
+        values = wavelet_parameters(x, sampling_rate, domains, self.wavelet, self.levels, self.peak_band)
         return values.reshape(len(x), *map(len, self.axes().values()))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -27,6 +28,14 @@ def training_data(
     if weight.shape != y.shape or weight.min() < 0 or not weight.any():
         raise ValueError(f"sample_weight must be {len(y)} weights, none negative and not all zero.")
     return X, y, weight
+
+
+def class_weighted(class_weight: Any, weight: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Multiply the rows' weights by their classes'. "balanced" gives each class the same total weight."""
+    classes, label = np.unique(y, return_inverse=True)
+    with np.errstate(divide="ignore"):  # for a class whose rows all have no weight
+        factors = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weight)
+    return weight * np.nan_to_num(factors, posinf=0)[label]
 
 
 def check_setting(estimator: BaseEstimator, names: str, *allowed: Any, least: float | None = None) -> None:

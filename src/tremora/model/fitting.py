@@ -127,6 +127,10 @@ def calibrated_model(
         scored &= ~np.isnan(scores).all(2).any(0)  # only validation events have every member's say
     if not scored.any():
         log.warning("No events could be held out, so the probabilities are not calibrated.")
+        balanced = all(m.recipe.classifier.get("class_weight") == "balanced" for m in members.values())
+        if balanced and recipe.decision.priors != "training":
+            # Such scores already treat the classes alike, and the priors must not do so a second time.
+            fusion.offset_[-1] = np.log(np.bincount(y) / len(y))
     data = events.summary()
     cut_s = _cut(events, data, run.device)
     open_ended = [r.event.start is not None and r.event.end is None for r in events.records]

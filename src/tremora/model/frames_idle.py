@@ -22,10 +22,15 @@ def frame_rules(member: MemberRecipe, trainer: TrainerSettings) -> Iterator[tupl
         True,
         "frames takes recordings as they are; spectrogram and recordings choose its input",
     )
-    yield "spectrogram.width spectrogram.channels spectrogram.max_snr_db", True, "frames draws its own images"
+    images = " ".join(f"spectrogram.{key}" for key in ("width", "channels", "max_snr_db", "taper"))
+    yield images, True, "frames draws its own images"
     yield "spectrogram.sampling_rate features.sampling_rate", True, "features follow preprocess.sampling_rate"
     yield "pooling", True, "frames keeps every frame"
-    yield "stack fusion scale max_per_class weight", True, "frames is one network, which sees all events"
+    yield (
+        "stack fusion scale max_per_class keep_per_class weight",
+        True,
+        "frames is one network, which sees all events",
+    )
     yield "calibration", True, "frames calibrates each class on the validation events"
     yield "self_training", True, "frames does not train on its own guesses"
     yield "decision.priors decision.novelty", True, "frames judges each class by its threshold alone"

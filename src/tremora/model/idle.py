@@ -77,7 +77,7 @@ def _recipe_rules(recipe: Recipe, trainer: TrainerSettings) -> Iterator[Rule]:
     yield "weight calibration.fuse", len(recipe.members) == 1, "the model has one member"
     yield "calibration.bias", recipe.calibration.folds < 2 and not networks, "there are no inner folds"
     yield "self_training.confidence", not recipe.self_training.rounds, "self_training.rounds is 0"
-    own = "features classifier reduce join stack fusion scale max_per_class"
+    own = "features classifier reduce join stack fusion scale max_per_class keep_per_class"
     yield own, "main" not in recipe.members, "the first member has weight 0"
 
 
@@ -92,6 +92,7 @@ def _member_rules(member: MemberRecipe, recipe: str) -> Iterator[Rule]:
         for keys, idle, reason in _part_rules(part):
             yield " ".join(f"{place}.{key}" for key in keys.split()), idle, reason
     yield "reduce.n_views", member.features["name"] == "sonogram", "the components are the views"
+    yield "keep_per_class", member.max_per_class is None, "max_per_class is not set"
     yield "stack", not member.join, "no feature set is joined"
     whole = member.features["name"] == "tensor" or member.features.get("per") == "event"
     yield "fusion", whole and not member.join, "these features have one row for an event"
@@ -149,6 +150,8 @@ def _part_rules(part: dict[str, Any]) -> Iterator[Rule]:
             yield "learning_rate batch_size", part["solver"] == "exact", "the solver is exact"
             yield "rank", part["decomposition"] == "rank1", "the decomposition is rank1"
             yield "n_folds", not tuned, "neither rank nor C is auto"
+        case "tensor":
+            yield "weighting", part["layout"] in ("fixed", "level"), "the stations are not pooled"
         case "emd":
             yield "trials noise seed", part["method"] in ("emd", "none"), "the method adds no noise"
             yield "tolerance max_siftings", part["method"] == "none", "nothing is decomposed"

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from tremora.data.events import EventSet
-from tremora.data.splits import Fold, by_turns, capped
+from tremora.data.splits import Fold, by_turns, capped, event_times
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.novelty import Novelty
@@ -41,6 +41,19 @@ class TrainingSet:
     groups: np.ndarray
     folds: Sequence[Fold]
     classes: Sequence[str]
+
+    def kept(self, recipe: MemberRecipe, seed: int, among: np.ndarray) -> np.ndarray:
+        """Return those of the events `among` that the recipe's `max_per_class` lets train."""
+        times = None
+        if recipe.keep_per_class == "recent" and recipe.max_per_class is not None:
+            times = event_times(self.events.records)
+            if np.isnan(times).any():
+                origin = self.events.records[np.isnan(times).argmax()].event.origin
+                raise TremoraError(
+                    f"{origin}: keep_per_class=recent needs each event's time, and this recording has no "
+                    "clock. Give `start` as a UTC time, or set keep_per_class=random."
+                )
+        return capped(among, self.y, recipe.max_per_class, seed, times)
 
     def subset(self, indices: np.ndarray) -> TrainingSet:
         """Return the events at rising `indices`, in the folds that they were in."""
@@ -84,7 +97,7 @@ class Member:
         traces = np.array([len(record.stations) for record in examples.events.records])
         kept = sample = everyone
         if traces.sum() > _HELD_STATIONS and TableClassifier(self.recipe, self.n_classes, run).streams:
-            kept = np.sort(capped(everyone, examples.y, self.recipe.max_per_class, run.seed))
+            kept = np.sort(examples.kept(self.recipe, run.seed, everyone))
             order = by_turns(kept, examples.y, run.seed)
             sample = np.sort(order[traces[order].cumsum() <= _HELD_STATIONS])
         some = examples.subset(sample)
@@ -238,9 +251,11 @@ def fit_table(
     folds = [fold for fold in examples.folds if len(np.unique(y[np.intersect1d(fold[0], rows.event)])) > 1]
 
     def fitted(k: int) -> Any:
+        usable = np.unique(rows.event.numpy())
         if k == len(folds):
-            return blank.fit(rows, y, examples.groups)
-        inner = TableClassifier(recipe, n_classes, run).fit(rows, y, examples.groups, among=folds[k][0])
+            return blank.fit(rows, y, examples.groups, examples.kept(recipe, run.seed, usable))
+        among = examples.kept(recipe, run.seed, np.intersect1d(usable, folds[k][0]))
+        inner = TableClassifier(recipe, n_classes, run).fit(rows, y, examples.groups, among, quiet=True)
         return inner.scores(rows_of(rows, folds[k][1]))
 
     apart = blank.streams and run.device.type == "cpu" and _APART[0] <= len(rows.event) <= _APART[1]

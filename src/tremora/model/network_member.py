@@ -12,7 +12,7 @@ import torch
 
 from tremora.config.registry import build_part
 from tremora.data.augment import Augment
-from tremora.data.splits import by_turns, capped, grouped_folds
+from tremora.data.splits import by_turns, grouped_folds
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.model.member import Member, TrainingSet, embedding
@@ -137,9 +137,7 @@ class NetworkMember(Member):
             workers=trainer.workers,
             seed=run.seed,
         )
-        return data.training_on(
-            capped(data.training.indices, examples.y, self.recipe.max_per_class, run.seed)
-        )
+        return data.training_on(examples.kept(self.recipe, run.seed, data.training.indices))
 
     def _events_per_step(self, examples: TrainingSet, run: RunSettings) -> int:
         trainer, needed = run.trainer, 1

@@ -36,7 +36,8 @@ class MemberRecipe:
             "features" pools an event's rows and classifies the result.
         scale: "standard" gives each value unit variance, "global" one scale to all, "none" leaves them.
         max_per_class: train on at most this many events of each class.
-        weight: the member's say among the members. Zero leaves it out.
+        keep_per_class: which events those are: a "random" draw, or the most "recent".
+        weight: how much this member counts when scores are combined. Zero leaves it out.
     """
 
     features: dict[str, Any] = field(default_factory=dict)
@@ -49,6 +50,7 @@ class MemberRecipe:
     scale: Literal["standard", "global", "none"] = "standard"
     max_per_class: int | None = None
     weight: float = 1.0
+    keep_per_class: Literal["random", "recent"] = "random"
 
     def __post_init__(self) -> None:
         if self.weight < 0 or (self.max_per_class is not None and self.max_per_class < 1):

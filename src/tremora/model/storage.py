@@ -52,6 +52,9 @@ def model_digest(model: Model) -> str:
     """Return a digest of all that a model's scores depend on. Its decision settings play no part."""
     card = _serialized(model)[1]
     card["recipe"]["decision"] = model.recipe.decision.priors
+    # Scan folders hold this digest, so a setting that stored models lack must not enter it.
+    for member in (*card["recipe"]["members"].values(), *(m["recipe"] for m in card["inherited"].values())):
+        del member["keep_per_class"]
     return _checksum({k: v for k, v in card.items() if k not in ("versions", "training", "config")})
 
 

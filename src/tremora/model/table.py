@@ -13,7 +13,6 @@ from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor
 
 from tremora.config.registry import Kind, build_part
-from tremora.data.splits import capped
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.scaling import Scaler
@@ -30,7 +29,7 @@ class TableClassifier:
     """The trained stages of a member that come after its representation."""
 
     def __init__(self, recipe: MemberRecipe, n_classes: int, run: RunSettings) -> None:
-        self.recipe, self.n_classes, self.seed = recipe, n_classes, run.seed
+        self.recipe, self.n_classes = recipe, n_classes
         self.scaler = Scaler(recipe.scale)
 
         def part(kind: Kind, config: dict[str, Any]) -> Any:
@@ -39,11 +38,15 @@ class TableClassifier:
         self.reducer = part("reduce", recipe.reduce) if recipe.reduce else None
         self.classifier = part("classifier", recipe.classifier)
 
-    def fit(self, rows: Rows, y: np.ndarray, groups: np.ndarray, among: np.ndarray | None = None) -> Self:
-        """Fit on the rows of the events `among` (all by default). `y` and `groups` are by event."""
+    def fit(
+        self, rows: Rows, y: np.ndarray, groups: np.ndarray, among: np.ndarray, quiet: bool = False
+    ) -> Self:
+        """Fit on the rows of the events `among`. `y` and `groups` are by event.
+
+        An inner fold is `quiet`, since the fit to all events gives the same notices.
+        """
         event = rows.event.numpy()
-        allowed = np.intersect1d(event, event if among is None else among)
-        chosen = np.isin(event, capped(allowed, y, self.recipe.max_per_class, self.seed))
+        chosen = np.isin(event, among)
         X, event = rows.values.numpy()[chosen], event[chosen]
         self.shown = np.unique(y[event])
         if len(self.shown) < 2:
@@ -65,7 +68,7 @@ class TableClassifier:
                 raise
             except ValueError as error:
                 raise TremoraError(f"{type(estimator).__name__} cannot be fitted: {error}") from error
-            for warning in caught if among is None else ():  # once, not for each inner fold
+            for warning in () if quiet else caught:
                 log.warning(str(warning.message))
 
         self.scaler.fit(X)
@@ -74,6 +77,8 @@ class TableClassifier:
             fit(self.reducer, X)
             X = self.reducer.transform(_shaped(X, self.reducer))
         fit(self.classifier, X)
+        if not quiet and self.recipe.classifier["name"] == "stm":
+            _name_a_collapse(self.classifier, self.recipe)
         return self
 
     @property
@@ -132,6 +137,17 @@ class TableClassifier:
             self.reducer.restore_state(state["reducer"])
         self.classifier.restore_state(state["classifier"])
         return self
+
+
+def _name_a_collapse(machine: Any, recipe: MemberRecipe) -> None:
+    """Tell the user of a tensor machine whose rank limits nothing."""
+    if machine.is_linear_svm_:
+        pooled = recipe.features["name"] == "tensor" and recipe.features["layout"] == "pool"
+        advice = "Name steady stations in features.stations, or set" if pooled else "Set"
+        log.warning(
+            "The tensor machine's rank limits nothing on these features, so it is an ordinary linear SVM. "
+            f"{advice} a lower classifier.rank, if you want a low-rank weight."
+        )
 
 
 def _row_weights(rows: Rows) -> np.ndarray:

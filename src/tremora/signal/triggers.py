@@ -43,9 +43,10 @@ def trigger_spans(ratio: np.ndarray | Tensor, on: float, off: float) -> np.ndarr
     return np.stack([starts[first], ends[run]], axis=1)
 
 
-def first_crossing(ratio: Tensor, threshold: float = 4.0, share: float = 0.3) -> Tensor:
+def first_crossing(ratio: Tensor, threshold: float = 4.0, share: float | None = 0.3) -> Tensor:
     """Return the first sample above min(threshold, share × the trace's peak), or the length if none is."""
-    above = ratio > (share * ratio.amax(-1, keepdim=True)).clamp(max=threshold)
+    level = threshold if share is None else (share * ratio.amax(-1, keepdim=True)).clamp(max=threshold)
+    above = ratio > level
     return torch.where(above.any(-1), above.to(torch.uint8).argmax(-1), ratio.shape[-1])
 
 

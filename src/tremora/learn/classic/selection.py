@@ -148,7 +148,7 @@ class SVMRFE(_Ranking):
         n_features: how many to keep, or "auto" for the count with the best accuracy in `folds` folds of the
             training data.
         step: how many to drop in a round: a whole number, or a share of those left.
-        kernel, C, gamma, nu, multiclass: as in `SVM`.
+        kernel, C, gamma, nu, multiclass, class_weight: as in `SVM`.
     """
 
     def __init__(
@@ -161,6 +161,7 @@ class SVMRFE(_Ranking):
         nu: float | None = None,
         multiclass: Literal["ovr", "ovo"] = "ovo",
         folds: int = 3,
+        class_weight: Literal["balanced"] | None = None,
     ) -> None:
         self.n_features = n_features
         self.step = step
@@ -169,10 +170,11 @@ class SVMRFE(_Ranking):
         self.gamma = gamma
         self.nu = nu
         self.multiclass = multiclass
+        self.class_weight = class_weight
         self.folds = folds
 
     def _classifier(self) -> SVM:
-        return SVM(self.kernel, self.C, self.gamma, self.nu, multiclass=self.multiclass)
+        return SVM(self.kernel, self.C, self.gamma, self.nu, self.class_weight, self.multiclass)
 
     def _rank(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, fewest: int) -> np.ndarray:
         if self.step <= 0:

@@ -7,11 +7,16 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.svm import SVC, NuSVC
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
-from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
+from tremora.learn.arrays import (
+    class_weighted,
+    new_rows,
+    stored_array,
+    stored_classes,
+    training_data,
+)
 from tremora.signal.threads import in_blocks
 from tremora.state import State
 
@@ -68,7 +73,7 @@ class SVM(ClassifierMixin, BaseEstimator):
         self.classes_, y = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("An SVM needs at least two classes, but got one class.")
-        weight = weight * compute_sample_weight(self.class_weight, y)
+        weight = class_weighted(self.class_weight, weight, y)
         self.nu_ = self._choose_nu(X, y, weight, groups) if self.nu == "auto" else self.nu
         rows = X.astype(np.float64, copy=False)
         if isinstance(self.gamma, str):

@@ -9,11 +9,16 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
-from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
+from tremora.learn.arrays import (
+    class_weighted,
+    new_rows,
+    stored_array,
+    stored_classes,
+    training_data,
+)
 from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 from tremora.state import State
@@ -171,7 +176,7 @@ class PrunedTree(TreeClassifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         X, y, weight = training_data(self, X, y, sample_weight)
-        X, weight = X.astype(np.float32, copy=False), weight * compute_sample_weight(self.class_weight, y)
+        X, weight = X.astype(np.float32, copy=False), class_weighted(self.class_weight, weight, y)
         self.ccp_alpha_ = (
             self._choose_alpha(X, y, weight, groups) if self.ccp_alpha is None else self.ccp_alpha
         )

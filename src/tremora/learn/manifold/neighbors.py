@@ -115,7 +115,7 @@ def _smallest(values: Tensor, k: int) -> Tensor:
 
 
 class KNN(ClassifierMixin, BaseEstimator):
-    """A vote among the nearest training rows.
+    """A vote among the nearest training rows, each in proportion to its `sample_weight`.
 
     Args:
         n_neighbors: the number of voters, or every training row if there are fewer.
@@ -133,15 +133,17 @@ class KNN(ClassifierMixin, BaseEstimator):
         self.weights = weights
         self.smoothing = smoothing
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if self.n_neighbors < 1 or self.smoothing < 0 or self.weights not in ("uniform", "distance"):
             raise ValueError(
                 'Expected n_neighbors >= 1, smoothing >= 0 and weights "uniform" or "distance", but got '
                 f"{self.n_neighbors}, {self.smoothing} and {self.weights!r}."
             )
-        X, y, _ = training_data(self, X, y)
-        self.points_ = np.array(X, order="C")
-        self.classes_, self.labels_ = np.unique(y, return_inverse=True)
+        X, y, weight = training_data(self, X, y, sample_weight)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        voters = weight > 0
+        self.points_, self.labels_ = np.array(X[voters], order="C"), labels[voters]
+        self.votes_ = None if sample_weight is None else weight[voters] / weight[voters].mean()
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -151,6 +153,8 @@ class KNN(ClassifierMixin, BaseEstimator):
         if self.weights == "distance":
             np.divide(squares[:, :1], squares, out=vote, where=squares > 0)
             vote = np.sqrt(vote) / np.sqrt(vote).mean(1, keepdims=True)
+        if self.votes_ is not None:
+            vote *= self.votes_[index]
         votes = np.full((len(index), len(self.classes_)), self.smoothing / len(self.classes_))
         np.add.at(votes, (np.arange(len(index))[:, None], self.labels_[index]), vote)
         return votes / votes.sum(1, keepdims=True)
@@ -161,7 +165,8 @@ class KNN(ClassifierMixin, BaseEstimator):
 
     def export_state(self) -> State:
         check_is_fitted(self)
-        return {"classes": self.classes_.tolist(), "points": self.points_, "labels": self.labels_}
+        state: State = {"classes": self.classes_.tolist(), "points": self.points_, "labels": self.labels_}
+        return state if self.votes_ is None else state | {"votes": self.votes_}
 
     def restore_state(self, state: State) -> Self:
         self.classes_ = stored_classes(state)
@@ -169,5 +174,8 @@ class KNN(ClassifierMixin, BaseEstimator):
         self.labels_ = stored_array(state, "labels", (len(self.points_),), "iu")
         if not self.points_.size or not 0 <= self.labels_.min() <= self.labels_.max() < len(self.classes_):
             raise ValueError('"labels" should give one of the classes for each of the "points".')
+        self.votes_ = stored_array(state, "votes", self.labels_.shape) if "votes" in state else None
+        if self.votes_ is not None and self.votes_.min() <= 0:
+            raise ValueError('"votes" should be positive.')
         self.n_features_in_ = self.points_.shape[1]
         return self

@@ -26,6 +26,18 @@ def candidate_costs(shape: tuple[int, ...]) -> tuple[list[float], int]:
     return [strength / math.prod(shape) for strength in _STRENGTHS], _FIRST_STRENGTH
 
 
+def by_mode(
+    kind: Kind, shape: tuple[int, ...], rank: tuple[int, ...], loss: Callable[[tuple[int, ...]], float]
+) -> tuple[int, ...]:
+    """From the best rank that all modes share, search each mode's own while the others stay as they are."""
+    for mode in range(len(rank)) if len(rank) > 1 else ():
+        sizes = sorted({*_RANKS, rank[mode]})
+        options = [allowed_rank(kind, shape, (*rank[:mode], size, *rank[mode + 1 :])) for size in sizes]
+        options = list(dict.fromkeys(options))
+        rank = walk(options, options.index(rank), loss)
+    return rank
+
+
 def walk(candidates: Sequence[T], first: int, loss: Callable[[T], float]) -> T:
     """Return the earliest candidate whose loss is close to the least that was seen.
 

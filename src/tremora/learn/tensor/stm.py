@@ -43,7 +43,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         decomposition: the form of W. "tucker" is the support Tucker machine (STuM), "cp" the support PARAFAC
             machine (SPM), "rank1" one outer product (it ignores `rank`) and "tt" a tensor train.
         rank: one number, or one per mode (Tucker) or bond (tensor train). One that is too high is lowered
-            with a warning. "auto" chooses by inner cross-validation.
+            with a warning. "auto" chooses by inner cross-validation, for each mode or bond by itself.
         C: the cost of a margin violation, as in `SVC`, or "auto".
         shape: how to fold each row, in C order.
         solver: "exact" alternates between SVMs. "gradient" runs Adam, and reads X a batch at a time, so X may
@@ -65,6 +65,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
             (machine, Rₖ₋₁, Iₖ, Rₖ).
         core_: (machine, *rank_) for Tucker, else None.
         rank_, C_: the values in use.
+        is_linear_svm_: whether that rank limits nothing, so that the machine is the linear SVM.
         n_weights_: the numbers that each machine's factors hold.
         objective_: (machine,), at the end of the fit.
         objective_curve_: their sum at the start and after each step.
@@ -254,7 +255,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         self.n_weights_ = sum(part[0].size for part in parts)
         layer = seeded_layer(self._kind, self.shape_, len(bias), self.rank_)
         layer.load_parts([torch.tensor(part) for part in parts])
-        self.coef_ = layer.full_weight().detach().numpy()
+        self.coef_, self.is_linear_svm_ = layer.full_weight().detach().numpy(), is_convex(layer)
 
     def _problem(self, X: Any, y: Any, sample_weight: Any) -> tuple[HingeProblem, np.ndarray, np.ndarray]:
         """Return the problem of the rows that have weight, their class numbers, and which rows those are."""
@@ -313,7 +314,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
                 part = replace(problem.subset(train), C=C)
                 present = part.sign.amax(1) > 0
                 layer, _ = self._solve(
-                    replace(part, sign=part.sign[present]), rank, seed, _SEARCH_TOL, 1, None
+                    replace(part, sign=part.sign[present]), rank, seed, _SEARCH_TOL, None, None
                 )
                 values = torch.full_like(problem.sign[:, test], -1.0)  # for a class that the fold lacks
                 values[present] = problem.subset(test).scores(layer)
@@ -325,6 +326,8 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
 
         C = search.walk(costs, first_cost, lambda C: validate(ranks[first_rank], C)[1])
         rank = search.walk(ranks, first_rank, lambda rank: validate(rank, C)[1])
+        if len(ranks) > 1:
+            rank = search.by_mode(self._kind, self.shape_, rank, lambda rank: validate(rank, C)[1])
         return rank, C, validate(rank, C)[0] if self.probability else None
 
     def _solve(
@@ -333,12 +336,16 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         rank: tuple[int, ...],
         seed: int,
         tol: float,
-        n_init: int,
+        n_init: int | None,
         init: WeightLayer | None,
     ) -> tuple[WeightLayer, Outcome]:
-        """Return a layer for the scaled data that holds each machine's best of `n_init` starts."""
+        """Return a layer for the scaled data that holds each machine's best of `n_init` starts.
 
-        def attempt(start: int) -> tuple[WeightLayer, Outcome]:
+        The exact solver runs its first start both with smoothing and without. With no `n_init` there is one
+        run in all, which is enough to compare candidates.
+        """
+
+        def attempt(start: int, smooth: bool = True) -> tuple[WeightLayer, Outcome]:
             layer = seeded_layer(self._kind, self.shape_, len(problem.sign), rank, seed + start)
             layer.to(problem.sign.device)
             if start == 0 and init is not None:
@@ -347,7 +354,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
             elif start == 0:
                 layer.load_weight(*problem.ridge())
             if self.solver == "exact":
-                if not is_convex(layer):
+                if smooth and not is_convex(layer):
                     smooth_start(problem, layer, tol)
                 return layer, fit_exact(problem, layer, self.max_iter, tol)
             layer.load_parts(canonical_parts(layer))
@@ -359,8 +366,11 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
             return layer.double(), result
 
         best, outcome = attempt(0)
-        for start in range(1, 1 if is_convex(best) else n_init):
-            layer, other = attempt(start)
+        others = [(start, True) for start in range(1, n_init or 1)]
+        if self.solver == "exact" and n_init:  # at a high C, smoothing can lead to the worse local solution
+            others.append((0, False))
+        for start, smooth in () if is_convex(best) else others:
+            layer, other = attempt(start, smooth)
             lower, outcome = outcome.best_with(other)
             for kept, new in zip(best.parameters(), layer.parameters(), strict=True):
                 kept.data[lower] = new.data[lower]

@@ -1,0 +1,6 @@
+# The paper grows its tree on classes of equal size.
+defaults:
+  - tree
+  - _self_
+class_weight: balanced
+standard_errors: 0.0  # with few events, one standard error reaches down to the tree of one leaf

@@ -1,0 +1,7 @@
+# The thesis gives no C for its deep features. This is 3 over their number.
+defaults:
+  - linear_svm
+  - _self_
+C: 0.0015
+multiclass: ovo
+class_weight: balanced

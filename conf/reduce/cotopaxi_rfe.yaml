@@ -1,0 +1,6 @@
+# The paper selects its features on classes of equal size.
+defaults:
+  - rfe
+  - _self_
+class_weight: balanced
+n_features: 30  # the paper keeps 15, for two classes at one station
