@@ -258,7 +258,7 @@ families:
   high_hz: null
   threshold: 0.7
   max_lag_s: null
-  neighbours: 20
+  neighbors: 20
   max_stations: 12
 
 search:

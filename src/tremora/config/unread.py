@@ -22,19 +22,19 @@ _ALWAYS = ("seed", "trainer", "trainer.accelerator", "preprocess.window_s")
 
 
 @dataclass
-class Reading:
+class TypedSettings:
     """The dotted keys that the user typed in one command, and the sections that it has read so far."""
 
     given: set[str] = field(default_factory=set)
     read: set[str] = field(default_factory=set)
 
 
-_current: ContextVar[Reading | None] = ContextVar("reading", default=None)
+_current: ContextVar[TypedSettings | None] = ContextVar("reading", default=None)
 
 
-def reading() -> Reading:
+def reading() -> TypedSettings:
     """Return the record of the command in progress. Outside one, nobody looks at it."""
-    return _current.get() or Reading()
+    return _current.get() or TypedSettings()
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def naming_unread() -> Iterator[None]:
     if _current.get() is not None:  # a command within another
         yield
         return
-    token = _current.set(record := Reading())
+    token = _current.set(record := TypedSettings())
     try:
         yield
     finally:

@@ -111,12 +111,6 @@ class EventDataModule(lightning.LightningDataModule):
         """The training events of each class."""
         return np.bincount(self.training.y, minlength=len(self.dataset.classes))
 
-    def training_on(self, indices: np.ndarray) -> EventDataModule:
-        """Return a copy that trains only on these places in the dataset."""
-        fewer = copy.copy(self)
-        fewer.training = self.training.where(np.isin(self.training.indices, indices))
-        return fewer
-
     def sample(self, events: int) -> list[EventBatch]:
         """Return batches of about this many training events, with as many traces as a training step has."""
         batches = replace(self._batches(self.training), traces_per_event=self.traces_per_event)
@@ -143,6 +137,13 @@ class EventDataModule(lightning.LightningDataModule):
     def _batches(self, part: EventSubset) -> TraceBatches:
         """Return a part's events with all their traces, for scoring."""
         return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
+
+
+def training_on(data: EventDataModule, indices: np.ndarray) -> EventDataModule:
+    """Return a copy that trains only on these places in the dataset."""
+    fewer = copy.copy(data)
+    fewer.training = data.training.where(np.isin(data.training.indices, indices))
+    return fewer
 
 
 def step_loader(

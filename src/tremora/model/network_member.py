@@ -21,7 +21,7 @@ from tremora.nn.deep_features import DeepFeatures, module_state, state_tensors
 from tremora.nn.devices import seeded
 from tremora.nn.heads import Head, HeadSettings
 from tremora.nn.layers import WeightLayer
-from tremora.nn.network import EventNetwork, Layout
+from tremora.nn.network import EventNetwork, Layout, settle_norms
 from tremora.nn.settings import LossSettings
 from tremora.state import State
 
@@ -81,11 +81,13 @@ class NetworkMember(Member):
         return self.net.head
 
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
+        from tremora.data.module import training_on
+
         data, y = self.data(examples, run), examples.y
         with seeded(run.seed):
             self.net = self._network(self.features, self.settings.head)
             if self.net.backbone is not None and not self.net.backbone.settings.freeze_norm:
-                self.net.settle(data.sample(256))
+                settle_norms(self.net, data.sample(256))
                 self._look_through(self.net)
         probe = np.sort(by_turns(data.training.indices, y, run.seed)[: self.settings.probe_events])
         frozen = self.representation.rows(examples.events.subset(probe), run.device, pooled=True).values
@@ -101,7 +103,7 @@ class NetworkMember(Member):
                 scores = head(frozen[torch.from_numpy(outside)]).detach().numpy()
             else:
                 inner = copy.copy(self)
-                inner._train(head, data.training_on(train), run.inside(f"calibration{k}"))
+                inner._train(head, training_on(data, train), run.inside(f"calibration{k}"))
                 scores = inner.scores(inner.rows(examples.events.subset(probe[outside]), run.device))
             held_out[np.ix_(probe[outside], shown)] = scores[:, shown]
         progress = self._train(self.start(frozen, y[probe], run), data, run)
@@ -114,7 +116,7 @@ class NetworkMember(Member):
     def data(self, examples: TrainingSet, run: RunSettings) -> EventDataModule:
         """Return the data module that trains this member."""
         from tremora.data.images import SpectrogramDataset
-        from tremora.data.module import EventDataModule
+        from tremora.data.module import EventDataModule, training_on
         from tremora.data.tensors import FeatureTensorDataset
 
         events, preprocess, trainer = examples.events, self.recipe.preprocess, run.trainer
@@ -137,7 +139,7 @@ class NetworkMember(Member):
             workers=trainer.workers,
             seed=run.seed,
         )
-        return data.training_on(examples.kept(self.recipe, run.seed, data.training.indices))
+        return training_on(data, examples.kept(self.recipe, run.seed, data.training.indices))
 
     def _events_per_step(self, examples: TrainingSet, run: RunSettings) -> int:
         trainer, needed = run.trainer, 1

@@ -148,19 +148,11 @@ class EventNetwork(nn.Module):
     @torch.no_grad()
     def adapt(self, batches: Iterable[EventBatch]) -> None:
         """Take the head's statistics from some training events, which are gone through twice."""
-        self.settle(batches)
+        settle_norms(self, batches)
         training = self.training
         self.eval()
         self.head.adapt(torch.cat([self.embed(batch.on(self.head.mean.device)) for batch in batches]))
         self.train(training)
-
-    @torch.no_grad()
-    def settle(self, batches: Iterable[EventBatch]) -> None:
-        """Give batch norms that are to learn and have never seen data their first statistics."""
-        if self.backbone is not None:
-            with self.backbone.settling() as unsettled:
-                for batch in batches if unsettled else ():
-                    self.rows(batch.on(self.head.mean.device))
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}, fusion={self.fusion}"
@@ -195,6 +187,15 @@ class EventNetwork(nn.Module):
                 f"The head must give {len(self.classes)} scores for an event, not shape {found}."
             )
         return Head(layer, self.shape, by_channel=self.maps is not None)
+
+
+@torch.no_grad()
+def settle_norms(network: EventNetwork, batches: Iterable[EventBatch]) -> None:
+    """Give batch norms that are to learn and have never seen data their first statistics."""
+    if network.backbone is not None:
+        with network.backbone.settling() as unsettled:
+            for batch in batches if unsettled else ():
+                network.rows(batch.on(network.head.mean.device))
 
 
 def _deep_features(

@@ -138,7 +138,7 @@ def find_families(
     n = len(cuts.samples)
     if n < 2:
         return Families(np.zeros(n, int), np.full(n, np.nan), np.zeros(n, int), [])
-    pairs = neighbour_pairs(cuts.spectra(device), settings.neighbours, seed).cpu()
+    pairs = neighbour_pairs(cuts.spectra(device), settings.neighbors, seed).cpu()
     values, lags = cuts.correlations(pairs, device)
     distinct = cuts.are_distinct(pairs.numpy(), lags)
     (first, second), values, lags = pairs.numpy()[distinct].T, values[distinct], lags[distinct]

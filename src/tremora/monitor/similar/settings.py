@@ -32,18 +32,18 @@ class FamilySettings(CorrelationSettings):
     Attributes:
         threshold: the correlation that links two events.
         max_lag_s: how far two onsets may be shifted against each other; three tenths of the window.
-        neighbours: with how many of the events whose spectra are most alike each one is correlated.
+        neighbors: with how many of the events whose spectra are most alike each one is correlated.
         max_stations: use only this many, those that recorded the most events.
     """
 
     threshold: float = 0.7
     max_lag_s: float | None = None
-    neighbours: int = 20
+    neighbors: int = 20
     max_stations: int = 12
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_positive(self, "max_lag_s", "neighbours", "max_stations")
+        check_positive(self, "max_lag_s", "neighbors", "max_stations")
         if not 0 < self.threshold < 1:
             raise ValueError("threshold must lie between 0 and 1")
 
