@@ -43,6 +43,7 @@ def objective(machine, X, y):
     return np.square(machine.coef_).sum() / 2 + machine.C_ * hinge.sum()
 
 
+@pytest.mark.slow
 @parametrize_with_checks([STM(), STM("cp", solver="gradient", max_iter=1, tol=1, learning_rate=0.1)])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_scikit_learn_checks(estimator, check):
@@ -96,6 +97,7 @@ def test_factors_rebuild_the_weight_and_the_objective_is_the_true_one(form):
     assert np.diff(machine.objective_curve_).max() <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "solver"), [("tucker", "exact"), ("cp", "exact"), ("tt", "gradient")])
 def test_a_planted_weight_is_recovered_from_few_events(form, solver):
     X, y, means = planted(1100, (10, 10, 10), classes=2, rank=2, strength=2.5)
@@ -118,6 +120,7 @@ def test_digits_are_within_two_points_of_the_svm_with_fewer_weights():
     assert ours.score(images[900:], y[900:]) > peer.score(images[900:].reshape(-1, 64), y[900:]) - 0.02
 
 
+@pytest.mark.slow
 def test_either_solver_starts_from_the_other():
     gradient = STM("tucker", 2, C=0.05, solver="gradient", random_state=0).fit(X, Y)
     exact = STM("tucker", 2, C=0.05).fit(X, Y, init=gradient)
@@ -147,6 +150,7 @@ def test_restarts_keep_each_classs_best():
     assert objective(best, noise, Y) == pytest.approx(best.objective_.sum())
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_the_fit_and_leaves_torch_alone():
     before = torch.get_rng_state()
     machine = STM("cp", 2, solver="gradient", n_init=2, tol=0.9, batch_size=32, random_state=3)
@@ -160,6 +164,7 @@ def test_an_unfinished_fit_warns(solver):
         STM("cp", 2, C=100, solver=solver, max_iter=1, tol=1e-6).fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "chosen"), [(1, {1}), (5, {5, 8})])
 def test_auto_finds_the_planted_rank_and_calibrates(rank, chosen):
     X, y, _ = planted(1300, (10, 10), classes=2, rank=rank, strength=1.5)
@@ -198,6 +203,7 @@ def test_ground_velocity_gives_the_same_machine_as_unit_values():
     np.testing.assert_allclose(tiny.decision_function(1e-7 * X), unit.decision_function(X), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["exact", "gradient"])
 @pytest.mark.parametrize("form", ["tucker", "cp", "tt"])
 def test_constant_features_and_fewer_events_than_weights_work(form, solver):
@@ -210,6 +216,7 @@ def test_constant_features_and_fewer_events_than_weights_work(form, solver):
     ).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_solver_streams_a_mapped_file(tmp_path):
     X, y, _ = planted(400, (32, 64), strength=6)
     mapped = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float32, (16000, 32, 64))
@@ -242,6 +249,7 @@ def test_bad_input_is_named():
             STM(**settings).fit(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_restored_machine_gives_the_same_scores(form):
     machine = STM(form, 2, probability=True, tol=0.5, n_folds=2).fit(X, np.array(["a", "b", "c"])[Y])
@@ -249,14 +257,14 @@ def test_a_restored_machine_gives_the_same_scores(form):
     restored = STM(**machine.get_params()).restore_state(state)
     np.testing.assert_array_equal(restored.predict_proba(X), machine.predict_proba(X))
     np.testing.assert_array_equal(restored.predict(X), machine.predict(X))
-    for key, value in [
-        ("shape", [4, 5, 7]),
-        ("rank", [9] * 4),
-        ("parts", None),
-        ("gain", "x"),
-        ("classes", [1]),
+    for key, value, message in [
+        ("shape", [4, 5, 7], r"should have shape .*7"),
+        ("rank", [9] * 4, "rank of a 4 × 5 × 6 tensor"),
+        ("parts", None, "is missing"),
+        ("gain", "x", '"gain" should be'),
+        ("classes", [1], r"should have shape \(1, "),
     ]:
-        with pytest.raises(ValueError):
+        with pytest.raises(ValueError, match=message):
             STM(**machine.get_params()).restore_state({**state, key: value})
 
 

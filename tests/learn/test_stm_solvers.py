@@ -108,6 +108,7 @@ def test_classes_solved_in_several_batches_give_the_same_weights(monkeypatch):
     torch.testing.assert_close(apart.full_weight(), together.full_weight(), atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [stm_qp.PrimalProgram, stm_qp.DualProgram])
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_exact_step_stays_on_its_device(kind, form, fake_mode):

@@ -66,18 +66,13 @@ def scores(estimator, X):
     return getattr(estimator, name)(X)
 
 
-def inexact_weights(estimator):
-    reason = "As in scikit-learn, a weight is not exactly a repeated row."
-    return (
-        {"check_sample_weight_equivalence_on_dense_data": reason}
-        if type(estimator) in (SVM, Forest, PrunedTree, ForestRanking)
-        else {}
-    )
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(ESTIMATORS, expected_failed_checks=inexact_weights)
-def test_scikit_learn_contract(estimator, check):
+@parametrize_with_checks(ESTIMATORS)
+def test_scikit_learn_contract(estimator, check, request):
+    if type(estimator) in (SVM, Forest, PrunedTree) and "sample_weight_equivalence" in check.func.__name__:
+        reason = "As in scikit-learn, a weight is not exactly a repeated row."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     check(estimator)
 
 

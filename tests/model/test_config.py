@@ -18,6 +18,7 @@ from tremora.nn import DeepFeatures
 OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_config_file_composes_and_its_resolved_form_gives_the_same_recipe(option):
     call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])

@@ -9,6 +9,8 @@ import tremora
 from tremora.cli import main
 from tremora.data.simulate import simulate_catalog
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["calibration.folds=2"]
 
 

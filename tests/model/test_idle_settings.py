@@ -75,6 +75,7 @@ def few(tmp_path_factory):
     return simulate_catalog(tmp_path_factory.mktemp("few"), 6, classes=("LP", "VT"), sampling_rate=25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("TREMORA_CACHE", str(tmp_path))  # so that the features are computed
@@ -116,12 +117,14 @@ def test_a_notice_comes_from_a_word_or_a_file(recipe, word, notice, caplog):
         assert notice in caplog.text if notice else not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_a_recipe_and_its_kept_config_give_no_notice(recipe, caplog):
     _ = Invocation(config=Invocation(recipe).resolved()).recipe
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [f"{f.parent.name}={f.stem}" for f in sorted(CONF.glob("*/*.yaml"))])
 def test_every_default_is_written_in_conf(option):
     call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])
