@@ -59,13 +59,11 @@ def assert_equal_but_for_signs(ours, expected, atol=1e-6):
 
 
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(
-    [DiffusionMap(2), DiffusionMap(2, n_neighbors=8), MultiViewMap(2), KNN()],
-    expected_failed_checks=lambda estimator: {
-        "check_sample_weight_equivalence_on_dense_data": "Repeated rows take several places among the nearest."
-    },
-)
-def test_scikit_learn_contract(estimator, check):
+@parametrize_with_checks([DiffusionMap(2), DiffusionMap(2, n_neighbors=8), MultiViewMap(2), KNN()])
+def test_scikit_learn_contract(estimator, check, request):
+    if "sample_weight_equivalence" in check.func.__name__:
+        reason = "Repeated rows take several places among the nearest."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     check(estimator)
 
 
