@@ -40,7 +40,12 @@ plugins:
             show_signature_annotations: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            # Tremora's own modules call these members. They are no part of the public surface.
+            filters:
+              - "!^_"
+              - "!^(adapt|before_the_window|check_adapted|chosen_components|condition|cut_at|decide|each)$"
+              - "!^(event_set|factored|hinge|image|keeping|module|packed|rows|sample|summary|using)$"
+              - "!^(on_[a-z_]+|extra_repr)$"
             # Signatures hold the types, and a docstring may describe two arguments at once, as "start, end".
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 

@@ -12,6 +12,7 @@ pooling:
   frequency: 1
   time: 1
 fusion: features
+scale: global  # most outputs are nearly always zero, and standardising each would magnify their noise
 calibration:
   bias: true
 decision:

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
-from sklearn.utils._param_validation import RealNotInt
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tremora.learn.arrays import FLOATS, check_setting, stored_array
@@ -147,9 +146,10 @@ class MPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _sizes(self) -> tuple[int, ...]:
         asked: Any = self.n_components
-        if asked is None or (isinstance(asked, RealNotInt) and asked == 1):
+        share = isinstance(asked, Real) and not isinstance(asked, Integral)
+        if asked is None or (share and asked == 1):
             return self.shape_
-        if isinstance(asked, RealNotInt):
+        if share:
             ratios = self.mode_variance_ratio_
             return tuple(min(int((ratio.cumsum() < asked).sum()) + 1, len(ratio)) for ratio in ratios)
         wanted: tuple[Any, ...] = (asked,) * len(self.shape_) if isinstance(asked, Real) else tuple(asked)
