@@ -141,13 +141,18 @@ class TableClassifier:
 
 def _name_a_collapse(machine: Any, recipe: MemberRecipe) -> None:
     """Tell the user of a tensor machine whose rank limits nothing."""
-    if machine.is_linear_svm_:
-        pooled = recipe.features["name"] == "tensor" and recipe.features["layout"] == "pool"
-        advice = "Name steady stations in features.stations, or set" if pooled else "Set"
-        log.warning(
-            "The tensor machine's rank limits nothing on these features, so it is an ordinary linear SVM. "
-            f"{advice} a lower classifier.rank, if you want a low-rank weight."
-        )
+    if not machine.is_linear_svm_:
+        return
+    if recipe.features["name"] == "tensor" and recipe.features["layout"] == "pool":
+        advice = "name steady stations in features.stations"
+    elif sum(size > 1 for size in machine.shape_) > 1:
+        advice = "lower classifier.rank"
+    else:
+        advice = "choose features, and a reducer, that keep two modes or more"
+    log.warning(
+        "The tensor machine's rank limits nothing on these features, so it is an ordinary linear SVM. "
+        f"For a low-rank weight, {advice}."
+    )
 
 
 def _row_weights(rows: Rows) -> np.ndarray:

@@ -12,13 +12,7 @@ from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
-from tremora.learn.arrays import (
-    class_weighted,
-    new_rows,
-    stored_array,
-    stored_classes,
-    training_data,
-)
+from tremora.learn.arrays import class_weighted, new_rows, stored_array, stored_classes, training_data
 from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
 from tremora.state import State
