@@ -1,14 +1,15 @@
 """Follow the README and the guides word for word, as a newcomer would.
 
-Tremora is installed twice, each time in a new environment: from a wheel of the working tree, and from a git
-URL of its last commit. Every page then gets an empty folder and an empty cache, and its `sh` and `python`
-blocks run in order, each as a process of its own. `console` blocks need a browser or the reader's data, and
-are passed over.
+The last commit is installed twice by the README's own lines, each time in a new environment with the pip
+that Python brings: from a wheel, and from a git URL. Every page then gets an empty folder and an empty cache,
+and its `sh` and `python` blocks run in order, each as a process of its own. The other `console` blocks need a
+browser or the reader's data, and are passed over.
 """
 
 import argparse
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n?", re.DOTALL | re.MULTILINE)
+INSTALLS = {"wheel": "dist", "git": "git+"}  # what marks each way's lines in the README
 
 
 def blocks(page: Path, *languages: str) -> list[tuple[str, str]]:
@@ -46,16 +48,19 @@ def follow(page: Path, venv: Path, folder: Path) -> None:
 
 
 def install(source: str, folder: Path) -> Path:
-    """Make a new environment in `folder`, install Tremora into it as the README says, and return it."""
-    venv = folder / "venv"
+    """Make a new environment in `folder`, run the README's install lines for `source`, and return it."""
+    venv, clone = folder / "venv", folder / "clone"
     subprocess.run([sys.executable, "-m", "venv", venv], check=True)
-    pip = [str(venv / "bin/pip"), "--quiet"]
-    if source == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "-w", folder / "dist", ROOT], check=True)
-        requirement = f"{next(folder.glob('dist/*.whl'))}[review]"
-    else:
-        requirement = f"tremora[review] @ git+{ROOT.as_uri()}"
-    subprocess.run([*pip, "install", requirement], cwd=folder, check=True)
+    subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
+    readme = "".join(text for _, text in blocks(clone / "README.md", "console"))
+    lines = [line for line in readme.splitlines() if line.startswith("pip ") and INSTALLS[source] in line]
+    if not lines:
+        sys.exit(f"FAILED: the README has no line that installs from {source}.")
+    for line in lines:
+        print(f"\n--- README.md\n{line}", flush=True)
+        words = [word.replace("/path/to/clone", str(clone)) for word in shlex.split(line, comments=True)]
+        if status := subprocess.run([venv / "bin/pip", "--quiet", *words[1:]], cwd=clone).returncode:
+            sys.exit(f"FAILED with status {status}: this line of README.md\n{line}")
     return venv
 
 
@@ -63,12 +68,12 @@ def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", type=Path, help="default: the README and every guide")
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--source", choices=("wheel", "git"), help="install in only this way")
+    where.add_argument("--source", choices=INSTALLS, help="install in only this way")
     where.add_argument("--venv", type=Path, help="use this environment, and install nothing")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="work in this new folder, and leave it")
     args = parser.parse_args(words)
     pages = args.pages or PAGES
-    sources = ["existing"] if args.venv else [args.source] if args.source else ["wheel", "git"]
+    sources = ["existing"] if args.venv else [args.source] if args.source else list(INSTALLS)
     for source in sources:
         with tempfile.TemporaryDirectory() as temporary:
             folder = (args.keep or Path(temporary)).absolute() / source
