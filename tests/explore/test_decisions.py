@@ -154,6 +154,20 @@ def test_version_1_decisions_open_whole_and_can_be_carried_on(tmp_path):
     assert text.count("format") == 2
 
 
+def test_version_2_decisions_open_whole_and_can_be_carried_on(tmp_path):
+    released = RELEASED.with_name("format-2")
+    folder = Path(shutil.copytree(released, tmp_path / "review"))
+    catalog, file = folder / "catalog.csv", folder / "catalog.reviewed.decisions.jsonl"
+    assert export_review(catalog).read_text() == (released / "catalog.reviewed.csv").read_text()
+    labels = Labels(read_catalog(catalog), file, CatalogSettings())
+    assert labels.classes[:4] == ["VT", "HY", "LP", "tornillo"] and labels.skipped() == [7]
+    labels.undo("b")
+    labels.assign(7, "HY")
+    again = Labels(read_catalog(catalog), file, CatalogSettings())
+    assert current(again) == ["HY", "noise", "HY", "=éboulement;LP", None, None, "VT", "HY", "VT", None]
+    assert file.read_text().startswith((released / file.name).read_text())
+
+
 def snapshot(labels):
     kept = [p for p in range(len(labels.events)) if p not in labels.withdrawn]
     edits = [labels.edited(p) for p in kept]
