@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog
+from tremora.io.text import read_text
 
 SEEDED = settings(
     max_examples=120,
@@ -147,9 +148,17 @@ def test_legacy_encodings(save, said, layout, label, encoding):
     assert "catalog.encoding=" in said.text
 
 
-def test_a_file_in_two_encodings_and_a_wrong_setting(save):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("label", ["séisme", "ñ", "À", "œ", "€", "VT – deep", "d’été", "Mönchsgrasmücke"])
+def test_one_accent_in_a_short_file_or_at_the_end_of_a_long_one(save, label, encoding):
+    for text in (f"1\t2\t{label}\n", f"path,label\ra,{label}\r", "events/a.mseed,VT\n" * 20_000 + label):
+        assert read_text(save("c.txt", text.encode(encoding))) == text
+
+
+def test_a_file_in_two_encodings_and_a_wrong_setting(save, said):
     path = save("c.csv", "path,label\na,séisme\n".encode() + "b,séisme\n".encode("latin-1"))
-    assert [event.label for event in read_catalog(path)] == ["séisme"] * 2
+    assert [event.label for event in read_catalog(path)] == ["sÃ©isme", "séisme"]
+    assert 'which gives "sÃ©isme". If that is garbled' in said.text
     with pytest.raises(TremoraError, match="line 3 is not in utf-8"):
         read_catalog(path, CatalogSettings(encoding="utf-8"))
     with pytest.raises(ValueError, match='"cyrilic" is unknown'):

@@ -1,13 +1,16 @@
 """Text files in the encodings that people save them in."""
 
-import codecs
 import re
 from pathlib import Path
+
+import chardet
 
 from tremora.errors import TremoraError, log
 from tremora.io import limits
 
-_USUAL_LEGACY = "cp1252"
+# Left to choose among all code pages, chardet takes a short file with one accent for Cyrillic.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_DOS_END = "\x1a"
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
@@ -23,10 +26,9 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 
 
 def read_text(path: Path, size: int = -1) -> str:
-    """Decode a file, or its first `size` bytes: UTF-8, UTF-16 or UTF-32, else Windows-1252."""
+    """Decode a file, or its first `size` bytes: UTF-8, UTF-16, UTF-32 or Windows-1252."""
     data = read_bytes(path, size)
-    text = _as_unicode(data, whole=size < 0)
-    return _as_legacy(data, _USUAL_LEGACY) if text is None else text
+    return data.decode(_encoding(data), "replace").rstrip(_DOS_END)
 
 
 def read_catalog_text(path: Path, encoding: str | None = None, own: str | None = None) -> str:
@@ -35,16 +37,15 @@ def read_catalog_text(path: Path, encoding: str | None = None, own: str | None =
     With neither, nothing in the file tells one code page from another, so a notice shows the guess.
     """
     data = read_bytes(path)
-    if (text := _as_unicode(data)) is not None:
-        return text
-    if encoding:
-        try:
-            return data.rstrip(b"\x1a").decode(encoding)
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise TremoraError(f"{path}, line {line} is not in {encoding}. Check catalog.encoding.") from None
-    text = _as_legacy(data, own or _USUAL_LEGACY)
-    if not own and "\0" not in text and (word := re.search(r"[a-zA-Z]{0,20}[^\0-\x7f]+\w{0,20}", text)):
+    found = _encoding(data)
+    stated = (encoding or own) if found == "cp1252" else None
+    try:
+        text = data.decode(stated or found, "strict" if stated else "replace").rstrip(_DOS_END)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise TremoraError(f"{path}, line {line} is not in {stated}. Check catalog.encoding.") from None
+    guessed = found == "cp1252" and not stated and not text.isascii() and "\0" not in text
+    if guessed and (word := re.search(r"[a-zA-Z]{0,20}[^\0-\x7f]+\w{0,20}", text)):
         log.warning(
             f'{path} is not UTF-8. It is read as Windows-1252, which gives "{word[0][:40]}". If that is '
             "garbled, name the encoding, as in catalog.encoding=cp1251, or save the file as UTF-8."
@@ -52,32 +53,10 @@ def read_catalog_text(path: Path, encoding: str | None = None, own: str | None =
     return text
 
 
-def _as_unicode(data: bytes, whole: bool = True) -> str | None:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    for encoding, high in (("utf-16-le", data[1:200:2]), ("utf-16-be", data[:200:2])):
-        if high.count(0) > 0.8 * len(high) > 0:
-            return data.decode(encoding, "replace")
-    try:
-        return codecs.getincrementaldecoder("utf-8-sig")().decode(data.rstrip(b"\x1a"), final=whole)
-    except UnicodeDecodeError:
-        return None
-
-
-def _as_legacy(data: bytes, encoding: str) -> str:
-    """Decode line by line, since a file that two programs added to can hold UTF-8 as well."""
-
-    def decoded(line: bytes) -> str:
-        for name in ("utf-8", encoding):
-            try:
-                return line.decode(name)
-            except UnicodeDecodeError:
-                continue
-        return line.decode("latin-1")
-
-    return "\n".join(map(decoded, data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a").split(b"\n")))
+def _encoding(data: bytes) -> str:
+    """Binary data has no encoding, and is shown as Windows-1252 to those who look for a format's mark."""
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
+    return found["encoding"] or "cp1252"
 
 
 def split_lines(text: str) -> list[str]:
