@@ -3,13 +3,10 @@
 import re
 from pathlib import Path
 
-import chardet
-
 from tremora.errors import TremoraError, log
 from tremora.io import limits
+from tremora.text import WINDOWS, decode, encoding_of
 
-# Left to choose among all code pages, chardet takes a short file with one accent for Cyrillic.
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _DOS_END = "\x1a"
 
 
@@ -27,8 +24,7 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 
 def read_text(path: Path, size: int = -1) -> str:
     """Decode a file, or its first `size` bytes: UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    data = read_bytes(path, size)
-    return data.decode(_encoding(data), "replace").rstrip(_DOS_END)
+    return decode(read_bytes(path, size)).rstrip(_DOS_END)
 
 
 def read_catalog_text(path: Path, encoding: str | None = None, own: str | None = None) -> str:
@@ -37,26 +33,20 @@ def read_catalog_text(path: Path, encoding: str | None = None, own: str | None =
     With neither, nothing in the file tells one code page from another, so a notice shows the guess.
     """
     data = read_bytes(path)
-    found = _encoding(data)
-    stated = (encoding or own) if found == "cp1252" else None
+    found = encoding_of(data)
+    stated = (encoding or own) if found == WINDOWS else None
     try:
         text = data.decode(stated or found, "strict" if stated else "replace").rstrip(_DOS_END)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise TremoraError(f"{path}, line {line} is not in {stated}. Check catalog.encoding.") from None
-    guessed = found == "cp1252" and not stated and not text.isascii() and "\0" not in text
+    guessed = found == WINDOWS and not stated and not text.isascii() and "\0" not in text
     if guessed and (word := re.search(r"[a-zA-Z]{0,20}[^\0-\x7f]+\w{0,20}", text)):
         log.warning(
             f'{path} is not UTF-8. It is read as Windows-1252, which gives "{word[0][:40]}". If that is '
             "garbled, name the encoding, as in catalog.encoding=cp1251, or save the file as UTF-8."
         )
     return text
-
-
-def _encoding(data: bytes) -> str:
-    """Binary data has no encoding, and is shown as Windows-1252 to those who look for a format's mark."""
-    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
-    return found["encoding"] or "cp1252"
 
 
 def split_lines(text: str) -> list[str]:
