@@ -16,7 +16,20 @@ from tremora.errors import TremoraError
 COMPONENTS = "ZNE"
 """The order of seismic components. Sound has one component per audio channel."""
 
+FASTEST_SEISMIC_HZ = 500.0
+
 Band = tuple[float, float]
+
+
+def is_sound(sampling_rate: float, unit: str) -> bool:
+    """Whether data are sound, not ground motion: they come from audio files, or are faster than 500 Hz."""
+    return unit == "full scale" or sampling_rate > FASTEST_SEISMIC_HZ
+
+
+def component_names(n: int, unit: str) -> list[str]:
+    """Return Z, N and E, or numbers for the channels of an audio file."""
+    lettered = unit != "full scale" and n <= len(COMPONENTS)
+    return [COMPONENTS[k] if lettered else str(k + 1) for k in range(n)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +182,10 @@ class DataSummary:
     stations_per_event: int
     components: int
     equal_lengths: bool = False
+
+    @property
+    def sound(self) -> bool:
+        return is_sound(self.sampling_rate, self.unit)
 
     @classmethod
     def of(cls, events: Iterable[Waveforms]) -> DataSummary:

@@ -127,3 +127,14 @@ def test_padding_in_a_batch_gives_what_the_bare_record_does(seed):
         samples, real = settings.condition(event.samples, event.real, 100)
         assert torch.equal(together.real, real)
         torch.testing.assert_close(together.samples, samples, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "unit", "sound"),
+    [(400, "counts", False), (500, "Pa", False), (1000, "counts", True), (400, "full scale", True)],
+)
+def test_audio_files_and_fast_data_are_sound(rate, unit, sound):
+    data = DataSummary(rate, unit, 200.0, {}, 1, 1)
+    assert data.sound == sound
+    chosen = Preprocess().adapted(data)
+    assert (chosen.low_hz, chosen.window_s) == ((20, 220) if sound else (0.5, 60))

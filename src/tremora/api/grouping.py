@@ -12,7 +12,7 @@ import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.unread import naming_unread
-from tremora.data.events import common_rate, spread
+from tremora.data.events import common_sampling, spread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.io.links import COLUMN
@@ -22,7 +22,7 @@ from tremora.monitor.similar.queries import is_whole_file
 from tremora.monitor.similar.settings import FamilySettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
 from tremora.nn.devices import computing
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
+from tremora.waveforms import is_sound
 
 _LAG = 0.3  # of the window
 
@@ -75,15 +75,13 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
 
 
 def _band(call: Invocation, events: list[Event], settings: FamilySettings) -> Band:
-    rate = call.settings("cut").sampling_rate or common_rate(events, call.reader)
-    sound, lengths = rate > FASTEST_SEISMIC_HZ, []
-    for event in spread(events, 25):
+    rate, unit = common_sampling(events, call.reader)
+    rate = call.settings("cut").sampling_rate or rate
+    sound, lengths = is_sound(rate, unit), []
+    for event in spread(events, 25 if sound else 1):
         with suppress(TremoraError):
-            reading = call.reader.read(event, rate, (0.0, 1.0))
-            sound, whole_s = reading.unit == "full scale", reading.samples.shape[-1] / rate
+            whole_s = call.reader.read(event, rate, (0.0, 1.0)).samples.shape[-1] / rate
             lengths.append(whole_s if is_whole_file(event) else event.end and event.end - (event.start or 0))
-            if not sound:
-                break
     return Band.chosen(settings, "families", rate, sound, lengths, common_band(events))
 
 

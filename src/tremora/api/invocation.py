@@ -178,7 +178,6 @@ class Invocation(ComposedConfig):
         With `scoring`, the model scores them on the way, and their samples are not kept.
         """
         from tremora.model.inputs import Inputs
-        from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 
         usual = model and (model.sampling_rate, model.card.around_s)
         window_s = self.config["preprocess"].get("window_s")
@@ -190,7 +189,7 @@ class Invocation(ComposedConfig):
         inputs.note_long_recordings(sum(model.card.cut_s) if model else None)
         if model:
             inputs.note_new_stations(model.card)
-        elif inputs.event_set.sampling_rate > FASTEST_SEISMIC_HZ:
+        elif inputs.event_set.sound:
             self.for_sound()
             self.__dict__.pop("recipe", None)
         return inputs

@@ -45,7 +45,7 @@ from tremora.monitor.reading import BandAssembler, Recordings, usual_rate
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store, earlier_plan, exclusive, scanned_until
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
+from tremora.waveforms import FASTEST_SEISMIC_HZ, is_sound
 
 _USUAL_HZ = 100.0
 
@@ -129,7 +129,7 @@ def _scan(
     assembler, address = BandAssembler(call.settings("recordings"), call.inventory), live_address(x, follow)
     source, link = None, None
     if not address:
-        sound = planned.sound if planned else (sampling_rate or 0) > FASTEST_SEISMIC_HZ
+        sound = planned.sound if planned else is_sound(sampling_rate or 0, "counts")
         unit = model.card.unit if model else "full scale" if sound else "counts"
         source = open_recordings(x, sampling_rate, call, assembler, sound, unit, follow)
         link = (

@@ -19,7 +19,7 @@ from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
 from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
-from tremora.waveforms import DataSummary, Waveforms
+from tremora.waveforms import DataSummary, Waveforms, is_sound
 
 T = TypeVar("T")
 
@@ -82,12 +82,14 @@ class EventSet(Sequence[Waveforms]):
         `around_s` is the cut, in seconds before and after, for events that have a start and no end.
         """
         opened = cls([], {}, reader, sampling_rate, around_s, Cache(cache_folder() / "events"))
-        ledger = Ledger(events, reader, sampling_rate)
+        report = ReadReport(events, reader, sampling_rate)
         parts = runs_of(events)
-        for part in track(ahead(opened._headings, parts, reads_apart(reader)), "Reading events", len(parts)):
+        for part in track(
+            ahead(opened._headings, parts, can_read_in_parallel(reader)), "Reading events", len(parts)
+        ):
             for heading in part:
-                ledger.add(heading)
-        return replace(opened, records=ledger.close(), failures=ledger.failures)
+                report.add(heading)
+        return replace(opened, records=report.close(), failures=report.failures)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -117,6 +119,10 @@ class EventSet(Sequence[Waveforms]):
     @property
     def labels(self) -> list[str | None]:
         return [record.event.label for record in self.records]
+
+    @property
+    def sound(self) -> bool:
+        return any(is_sound(self.sampling_rate, record.unit) for record in self.records[:1])
 
     def summary(self) -> DataSummary:
         first = self.records[0]
@@ -166,7 +172,7 @@ class EventSet(Sequence[Waveforms]):
         return headings
 
 
-class Ledger:
+class ReadReport:
     """Takes the events of a catalogue in order as they are decoded, and says what there is to say of them."""
 
     def __init__(self, events: Sequence[Event], reader: EventReader, sampling_rate: float) -> None:
@@ -214,7 +220,7 @@ class Ledger:
 
 
 def read_quietly(reader: EventReader, event: Event, rate: float, around_s: tuple[float, float]) -> Reading:
-    """Read an event, and leave it to the `Ledger` to name what was left out: once, whoever read it."""
+    """Read an event, and leave it to the `ReadReport` to name what was left out: once, whoever read it."""
     reader.assembler.tells = False
     try:
         return reader.read(event, rate, around_s)
@@ -236,7 +242,7 @@ def heading_of(reading: Reading) -> State:
     }
 
 
-def reads_apart(reader: EventReader) -> bool:
+def can_read_in_parallel(reader: EventReader) -> bool:
     """Whether several processes may read at once. A service is asked by one."""
     return not (reader.source and reader.source.services)
 
@@ -247,18 +253,21 @@ def spread(items: Sequence[T], most: int) -> Iterator[T]:
         yield items[index]
 
 
-def common_rate(events: Sequence[Event], reader: EventReader) -> float:
-    """Return the most common sampling rate among a sample of the events."""
+def common_sampling(events: Sequence[Event], reader: EventReader) -> tuple[float, str]:
+    """Return the most common sampling rate among a sample of the events, and the unit of those."""
     rates: Counter[float] = Counter()
-    first_error = None
+    first_error, units = None, {}
     for sample in (spread(events, 25), events):  # go through all only if none of the sample can be read
         for event in sample:
             try:
-                rates[reader.read(event, None, (0.0, 10.0)).waveforms.sampling_rate] += 1
+                reading = reader.read(event, None, (0.0, 10.0))
+                rates[reading.sampling_rate] += 1
+                units[reading.sampling_rate] = reading.unit
             except TremoraError as error:
                 first_error = first_error or error
             if rates.total() == 25:
                 break
         if rates:
-            return max(rates, key=lambda rate: (rates[rate], rate))
+            rate = max(rates, key=lambda rate: (rates[rate], rate))
+            return rate, units[rate]
     raise TremoraError(f"None of the {len(events)} events can be read. {first_error or ''}")

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from tremora.data.events import common_rate, spread
+from tremora.data.events import common_sampling, spread
 from tremora.errors import TremoraError, check_positive, log
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.files import Unreadable, read_headers
@@ -19,7 +19,7 @@ from tremora.io.recordings.pieces import NS
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.sound import played_seconds
 from tremora.io.times import format_time, parse_time
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
+from tremora.waveforms import is_sound
 
 Span = tuple[float, float]
 
@@ -73,8 +73,8 @@ def _length(event: Event) -> float | None:
     return None if event.start is None or event.end is None else event.end - event.start
 
 
-def _seismic(events: Sequence[Event], reader: EventReader) -> bool:
-    return common_rate(list(spread(events, 5)), reader) <= FASTEST_SEISMIC_HZ
+def _sound(events: Sequence[Event], reader: EventReader) -> bool:
+    return is_sound(*common_sampling(list(spread(events, 5)), reader))
 
 
 def file_span(path: Path, reader: EventReader) -> tuple[Span, bool] | None:
@@ -95,7 +95,7 @@ def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSett
         if not known or max(known) <= min(_LONG * np.median(known), _LONG * _SEISMIC_WINDOW_S[1]):
             return events
         window = float(np.median(known))
-        window = float(np.clip(window, *_SEISMIC_WINDOW_S)) if _seismic(events, reader) else window
+        window = window if _sound(events, reader) else float(np.clip(window, *_SEISMIC_WINDOW_S))
         longest = _LONG * window
     else:
         window, longest = settings.window_s, 2 * settings.window_s
@@ -141,7 +141,7 @@ def _background(
             "Background is drawn between events, but this catalogue's events are whole files. Give each a "
             f'start, or add files of noise with the label "{settings.label}".'
         )
-    around = USUAL_AROUND_S[not _seismic(models, reader)]
+    around = USUAL_AROUND_S[_sound(models, reader)]
     slot = float(np.quantile([_length(e) or sum(around) for e in models], 0.9))
     free = [
         (like, a + slot * np.arange((b - a) // slot) + rng.uniform(0, (b - a) % slot))

@@ -20,7 +20,7 @@ from tremora.io.recordings.live import joined
 from tremora.io.recordings.reader import EventReader
 from tremora.io.recordings.sound import played_seconds, true_seconds
 from tremora.signal.onset import CLEAR_DB, event_span, signal_level
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, Preprocess
+from tremora.signal.preprocess import Preprocess
 
 _CONTEXT, _LONGEST, _QUIET = 48, 512, 128  # frames: around a box, in a stretch, in one of background
 _FEWEST_QUIET = 50
@@ -132,10 +132,8 @@ class Annotations:
         opened = self.read(events) if events else None
         if opened is None:
             return
-        seismic = opened.sampling_rate <= FASTEST_SEISMIC_HZ
-        for record, span in zip(
-            opened.records, _measured(opened) if seismic else [None] * len(opened), strict=True
-        ):
+        spans = [None] * len(opened) if opened.sound else _measured(opened)
+        for record, span in zip(opened.records, spans, strict=True):
             event, lead = record.event, record.lead_s
             labels = [label for label in event.labels if not self.is_background(label)]
             boxes = [Box(lead, lead + record.duration_s, label, Known.SOMEWHERE) for label in labels]

@@ -15,8 +15,7 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from tremora.io.cache import Cache
 from tremora.progress import track
-from tremora.signal.conditioned import Conditioned
-from tremora.signal.preprocess import Preprocess
+from tremora.signal.preprocess import Conditioned, Preprocess
 from tremora.signal.processes import ahead, runs_of
 from tremora.waveforms import Waveforms
 

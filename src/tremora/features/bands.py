@@ -15,7 +15,7 @@ from tremora.errors import TremoraError, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
 from tremora.signal.conditioned import live_traces
-from tremora.signal.onset import Hearing, added_noise, frame_power, moving_mean, noise_level
+from tremora.signal.onset import SignalLevels, added_noise, frame_power, moving_mean, noise_level
 from tremora.signal.passes import as_numbers, in_passes
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -63,7 +63,7 @@ class BandFeatures(FeatureSet):
         settings = self._resolved(waveforms.sampling_rate, traces.samples.shape[-1])
         if not len(traces):
             return Rows(traces.samples.new_zeros(0, len(settings.names())), traces.event, len(waveforms))
-        values = in_passes(settings.measure, traces.samples, traces.real, *traces.hearing.trace_span())
+        values = in_passes(settings.measure, traces.samples, traces.real, *traces.levels.trace_span())
         return Rows(values, traces.event, len(waveforms), traces.weight)
 
     def measure(self, samples: Tensor, real: Tensor, *span: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class BandFeatures(FeatureSet):
         power, noise = (torch.cat([x, x.sum(1, keepdim=True)], 1) for x in (power, noise))
         smooth = _smoothed(power, 5)
         excess = (smooth - 2 * noise).clamp_min(0) + 1e-3 * noise
-        onset, end = (at // hop for at in span or Hearing(samples, real, rate).trace_span())
+        onset, end = (at // hop for at in span or SignalLevels(samples, real, rate).trace_span())
         bands = [*_hertz(broad), "all bands"]
         if "timing" in self.measures:
             spans, delays, peak = _timing(excess, smooth)

@@ -15,7 +15,7 @@ from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import event_span, trace_weight
 from tremora.signal.shape import traces_per_block
 from tremora.signal.threads import in_blocks
-from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
+from tremora.waveforms import DataSummary, Waveforms, component_names
 
 MIN_SAMPLES = 8
 """A trace with fewer real samples is masked."""
@@ -69,8 +69,7 @@ class TraceFeatures(FeatureSet):
             least = min(_MIN_PRESENCE, max(data.stations.values(), default=0))
             stations = sorted(name for name, share in data.stations.items() if share >= least)
         if components is None and self.per != "trace":
-            seismic = data.unit != "full scale" and data.components <= len(COMPONENTS)
-            components = [COMPONENTS[k] if seismic else str(k + 1) for k in range(data.components)]
+            components = component_names(data.components, data.unit)
         span = ("record" if data.equal_lengths else "event") if self.span == "auto" else self.span
         adapted = replace(super().adapted(data), stations=stations, components=components, span=span)
         adapted.axes()  # so that a wrong setting fails before any recording is described

@@ -14,9 +14,9 @@ from torch import Tensor
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import signal_level, trace_weight
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, LONGEST_WINDOW
+from tremora.signal.preprocess import LONGEST_WINDOW
 from tremora.signal.spectra import envelope, welch
-from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
+from tremora.waveforms import COMPONENTS, DataSummary, Waveforms, is_sound
 
 DOMAINS = ("fourier", "psd", "hilbert", "time")
 MOMENTS = ("mean", "deviation", "skewness", "kurtosis")
@@ -135,7 +135,7 @@ class FeatureTensor(FeatureSet):
             stations = [f"clearest {i + 1}" for i in range(places)]
         else:
             stations = ["all"] if self.layout == "pool" else list(self.stations or ())
-        seismic = components <= len(COMPONENTS) and (self.sampling_rate or 0) <= FASTEST_SEISMIC_HZ
+        seismic = components <= len(COMPONENTS) and not is_sound(self.sampling_rate or 0, "counts")
         channels = [COMPONENTS[i] if seismic else f"channel {i + 1}" for i in range(components)]
         attributes = [*(f"window_{i + 1}" for i in range(self.n_windows)), *MOMENTS]
         if self.domain_mode:

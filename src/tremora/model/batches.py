@@ -16,9 +16,9 @@ from tremora.features.base import FeatureSet, Rows
 from tremora.io.cache import Cache, cache_folder
 from tremora.nn.devices import computing
 from tremora.progress import track
-from tremora.signal.conditioned import Conditioned, Windows
+from tremora.signal.conditioned import Windows
 from tremora.signal.passes import samples_per_pass
-from tremora.signal.preprocess import Preprocess
+from tremora.signal.preprocess import Conditioned, Preprocess
 from tremora.signal.processes import ahead
 from tremora.waveforms import Waveforms
 

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import obspy
 
-from tremora.data.events import EventSet, Record, common_rate
+from tremora.data.events import EventSet, Record, common_sampling
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
 from tremora.model.card import Card
 from tremora.model.streaming import scored_as_read
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
-from tremora.waveforms import Waveforms
+from tremora.waveforms import Waveforms, is_sound
 
 if TYPE_CHECKING:
     from tremora.model.model import Model
@@ -58,8 +57,9 @@ class Cut:
         if model:
             rate, (before_s, after_s) = model
         else:
-            rate = self.sampling_rate or common_rate(events, reader)
-            before_s, after_s = USUAL_AROUND_S[rate > FASTEST_SEISMIC_HZ]
+            rate, unit = common_sampling(events, reader)
+            rate = self.sampling_rate or rate
+            before_s, after_s = USUAL_AROUND_S[is_sound(rate, unit)]
             if isinstance(window_s, int | float):
                 before_s, after_s = window_s / 3, window_s * 7 / 6
         return rate, (before_s if self.before_s is None else self.before_s, self.after_s or after_s)
@@ -89,8 +89,8 @@ class Inputs:
     ) -> Inputs:
         """Decode events into the cache or, given a `scorer`, straight into that model."""
         if scorer is not None:
-            ledger, scores = scored_as_read(scorer, events, reader, rate, around_s)
-            return cls(events, (), ledger.close(), ledger.failures, scores)
+            report, scores = scored_as_read(scorer, events, reader, rate, around_s)
+            return cls(events, (), report.close(), report.failures, scores)
         readable = EventSet.open(events, reader, rate, around_s)
         return cls(events, readable, readable.records, readable.failures)
 
@@ -116,7 +116,7 @@ class Inputs:
         """Say so if continuous recordings are taken as single events, which usually last `usual_s`."""
         if not self.records:
             return
-        longest_s = _USUAL_LENGTHS * usual_s if usual_s else _LONGEST_S[self.records[0].unit == "full scale"]
+        longest_s = _USUAL_LENGTHS * usual_s if usual_s else _LONGEST_S[self.event_set.sound]
         long = [r for r in self.records if r.duration_s > longest_s and r.event.start is None]
         if long := [r for r in long if r.event.label is None or usual_s]:
             more = f", and so are {len(long) - 1} more" if len(long) > 1 else ""

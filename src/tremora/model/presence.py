@@ -23,7 +23,7 @@ class _Level(FeatureSet):
 
     def describe(self, waveforms: Waveforms) -> Rows:
         traces = live_traces(waveforms)
-        level = traces.hearing.event_level() if len(traces) else traces.samples.new_zeros(len(waveforms))
+        level = traces.levels.event_level() if len(traces) else traces.samples.new_zeros(len(waveforms))
         return Rows(level[:, None], torch.arange(len(level), device=level.device), len(level))
 
     def names(self) -> list[str]:
@@ -34,7 +34,7 @@ class _Level(FeatureSet):
 class _Span(FeatureSet):
     def describe(self, waveforms: Waveforms) -> Rows:
         traces, n = live_traces(waveforms), len(waveforms)
-        span = torch.stack(traces.hearing.event_span(), 1) if len(traces) else traces.samples.new_zeros(n, 2)
+        span = torch.stack(traces.levels.event_span(), 1) if len(traces) else traces.samples.new_zeros(n, 2)
         return Rows(span.float(), torch.arange(n, device=span.device), n)
 
     def names(self) -> list[str]:

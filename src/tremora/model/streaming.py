@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from tremora.data.events import Ledger, heading_of, read_quietly, reads_apart
+from tremora.data.events import ReadReport, can_read_in_parallel, heading_of, read_quietly
 from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.assemble import Reading
@@ -30,7 +30,7 @@ Scored = tuple[list[State | str], "Scores | None"]
 
 def scored_as_read(
     model: Model, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
-) -> tuple[Ledger, list[Scores]]:
+) -> tuple[ReadReport, list[Scores]]:
     """On a CPU each worker decodes and scores. For a GPU the workers decode ahead of it."""
 
     def decoded(some: Iterable[Event]) -> Iterator[Reading | str]:
@@ -40,7 +40,7 @@ def scored_as_read(
             except TremoraError as error:
                 yield str(error)
 
-    apart = reads_apart(reader)
+    apart = can_read_in_parallel(reader)
     if scores_apart(model):
         runs = runs_of(events)
         parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, apart)
@@ -48,12 +48,12 @@ def scored_as_read(
     else:
         readings = chain.from_iterable(ahead(lambda some: list(decoded(some)), runs_of(events, 8), apart))
         results = _scored(model, track(readings, "Classifying", len(events)))
-    ledger, scores = Ledger(events, reader, rate), []
+    report, scores = ReadReport(events, reader, rate), []
     for headings, own in results:
         for heading in headings:
-            ledger.add(heading)
+            report.add(heading)
         scores += [own] if own else []
-    return ledger, scores
+    return report, scores
 
 
 def _scored(model: Model, readings: Iterable[Reading | str]) -> Iterator[Scored]:

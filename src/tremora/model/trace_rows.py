@@ -9,8 +9,7 @@ from tremora.errors import TremoraError
 from tremora.features.base import Rows
 from tremora.model.inputs import Inputs
 from tremora.model.representation import Representation
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
-from tremora.waveforms import COMPONENTS, Waveforms
+from tremora.waveforms import Waveforms, component_names
 
 _UNITS = {"FeatureTensor": "event", "FrameFeatures": "station", "Sonogram": "station"}
 
@@ -71,8 +70,7 @@ def _traces(representation: Representation, event: Waveforms) -> list[tuple[str,
         station = seen.stations[0][s]
         if representation.preprocess.components == "one":
             c = first_live[event.stations[0].index(station)]
-        seismic = event.sampling_rate <= FASTEST_SEISMIC_HZ and c < len(COMPONENTS)
-        traces.append((station, COMPONENTS[c] if seismic else str(c + 1)))
+        traces.append((station, component_names(event.samples.shape[2], event.unit)[c]))
     return traces
 
 

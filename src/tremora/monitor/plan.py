@@ -20,7 +20,8 @@ from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.model.runs import REACH
 from tremora.monitor.settings import ScanSettings
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
+from tremora.signal.preprocess import HIGHEST_CORNER
+from tremora.waveforms import is_sound
 
 SHORT = 5
 """Frames in the short window."""
@@ -91,7 +92,7 @@ class Plan:
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
         rate = model.sampling_rate
-        sound = rate > FASTEST_SEISMIC_HZ or model.card.unit == "full scale"
+        sound = is_sound(rate, model.card.unit)
         if isinstance(model, FrameModel):
             return cls._sliding(model, sound, settings)
         sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)

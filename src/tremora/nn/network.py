@@ -20,10 +20,10 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbone import Backbone, BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
 from tremora.nn.heads import Head, HeadSettings
-from tremora.signal.conditioned import Conditioned, live_traces
+from tremora.signal.conditioned import live_traces
 from tremora.signal.onset import trace_weight
 from tremora.signal.passes import full_precision
-from tremora.signal.preprocess import Preprocess
+from tremora.signal.preprocess import Conditioned, Preprocess
 from tremora.waveforms import Waveforms
 
 Events = Waveforms | Sequence[Waveforms] | EventBatch | Tensor

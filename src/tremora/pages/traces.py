@@ -12,8 +12,7 @@ import numpy as np
 from scipy import fft, signal
 
 from tremora.model.recipe import MemberRecipe
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
-from tremora.waveforms import COMPONENTS, Band, Waveforms
+from tremora.waveforms import COMPONENTS, FASTEST_SEISMIC_HZ, Band, Waveforms
 
 EVERYTHING: Band = (0.0, math.inf)
 

@@ -23,7 +23,7 @@ _EDGES = (1, 3, 6, 11, *(20 * 2**k for k in range(16)))  # of the octaves, in bi
 _SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the noise, and to find the event
 _BEFORE, _AFTER = 32, 16  # frames compared on either side of a possible onset
 _INNER = 13  # frames around one that is clear of an edge
-_WITNESSES = 5
+_MOST_TRACES = 5
 _NOISE_QUANTILE = 0.1
 _MIN_NOISE = 1e-8  # of the largest sample's square, which keeps a noiseless signal finite
 _EDGE = 0.2  # the share of its height above which the stack belongs to the event
@@ -40,7 +40,7 @@ class Places(NamedTuple):
     shape: tuple[int, int]
 
 
-class Hearing:
+class SignalLevels:
     """Traces (..., time) with their power over their own noise, from which all else here is read.
 
     With `places` they are a list (trace, time) of some events' live traces. Without, those methods that
@@ -71,10 +71,10 @@ class Hearing:
         """See `event_level`."""
         inner = moving_mean(as_numbers(self.valid, self.power), None, _INNER) > 0.99
         inner = inner.where(inner.any(-1, keepdim=True), self.valid)  # a short clip is all edge
-        ratio = (self.power / _heard(noise_level(self.power, inner))).mean(-2)
+        ratio = (self.power / _floored(noise_level(self.power, inner))).mean(-2)
         level = self._by_event(10 * moving_mean(ratio, inner[..., 0, :], _LONG).clamp_min(1).log10())
-        clearest = level.topk(min(_WITNESSES, level.shape[1]), 1).values
-        count = ((self._by_event(self.valid.any(-1)).sum(1, keepdim=True) + 1) // 2).clamp(1, _WITNESSES)
+        clearest = level.topk(min(_MOST_TRACES, level.shape[1]), 1).values
+        count = ((self._by_event(self.valid.any(-1)).sum(1, keepdim=True) + 1) // 2).clamp(1, _MOST_TRACES)
         rank = torch.arange(clearest.shape[1], device=level.device)[:, None]
         return ((clearest * (rank < count)).sum(1) / count[:, 0]).amax(-1)
 
@@ -92,16 +92,16 @@ class Hearing:
             return x
         return x.new_zeros(*self.places.shape, *x.shape[1:]).index_put_(self.places[:2], x)
 
-    def _span(self, sharp: Tensor, smooth: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+    def _span(self, sharp: Tensor, smooth: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
         frame = torch.arange(sharp.shape[-1], device=sharp.device)
         height, peak = smooth.max(-1, keepdim=True)
-        floor = masked_quantile(smooth, heard, _NOISE_QUANTILE)
-        quiet = heard & (smooth < floor + _EDGE * (height - floor))
+        floor = masked_quantile(smooth, valid, _NOISE_QUANTILE)
+        quiet = valid & (smooth < floor + _EDGE * (height - floor))
         first = (frame + 1).where(quiet & (frame < peak), 0).amax(-1, keepdim=True)
-        last = (frame + 1).where(heard, 0).amax(-1, keepdim=True)
+        last = (frame + 1).where(valid, 0).amax(-1, keepdim=True)
         end = frame.where(quiet & (frame > peak), last).amin(-1)
 
-        around = F.pad((sharp - floor) * heard, (_BEFORE, _AFTER - 1))
+        around = F.pad((sharp - floor) * valid, (_BEFORE, _AFTER - 1))
         after, before = _sums(around[..., _BEFORE:], _AFTER), _sums(around[..., :-_AFTER], _BEFORE)
         step = after / _AFTER - before / _BEFORE
         onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
@@ -114,7 +114,7 @@ def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
 
     Pure noise gives about 4 dB, and a dead trace 0. A trace's gain makes no difference.
     """
-    return Hearing(samples, real, sampling_rate).level()
+    return SignalLevels(samples, real, sampling_rate).level()
 
 
 def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -124,12 +124,12 @@ def event_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
     live traces (five at most) reach at one time, on average, so that a glitch on one of many counts for
     little. The edges of a record and of its gaps, where filters ring, are left out.
     """
-    return Hearing(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_level()
+    return SignalLevels(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_level()
 
 
 def trace_weight(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
-    """Return each trace's say in its event's class: about 1 if it shows a clear signal, near 0 if none."""
-    return Hearing(samples, real, sampling_rate).weight()
+    """Return each trace's weight in its event's class: about 1 if it shows a clear signal, near 0 if none."""
+    return SignalLevels(samples, real, sampling_rate).weight()
 
 
 def event_onset(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:
@@ -152,7 +152,7 @@ def event_span(samples: Tensor, real: Tensor, sampling_rate: float) -> tuple[Ten
     it stays above a fifth of that height, and its onset is the largest step up on the way to that point.
     An event with no real sample spans nothing, at sample 0.
     """
-    return Hearing(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_span()
+    return SignalLevels(samples.flatten(1, 2), real.flatten(1, 2), sampling_rate).event_span()
 
 
 def frame_power(
@@ -194,7 +194,7 @@ def added_noise(power: Tensor, noise: Tensor, max_snr_db: float) -> Tensor:
     `power` is (..., band, frame). What is added has the spectrum of `noise`, so it is as if the event had
     been smaller. Clearness is that of the best frame, averaged over the bands.
     """
-    clearness = (power / _heard(noise)).mean(-2, keepdim=True).amax(-1, keepdim=True)
+    clearness = (power / _floored(noise)).mean(-2, keepdim=True).amax(-1, keepdim=True)
     return noise * (clearness / 10 ** (max_snr_db / 10) - 1).clamp_min(0)
 
 
@@ -233,8 +233,8 @@ def _sums(x: Tensor, n: int) -> Tensor:
     return half[..., : -n // 2] + half[..., n // 2 :]
 
 
-def _heard(noise: Tensor) -> Tensor:
-    """Raise the noise (..., band, 1) of empty bands, as resampling leaves, so that they have no say."""
+def _floored(noise: Tensor) -> Tensor:
+    """Raise the noise (..., band, 1) of empty bands, as resampling leaves, so that they do not count."""
     return noise + 1e-3 * noise.mean(-2, keepdim=True)
 
 

@@ -25,10 +25,10 @@ from tremora.monitor.detectors.sta_lta import Detection, find_end, is_distinct, 
 from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.settings import DetectorSettings
 from tremora.signal.onset import trace_weight
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ, HIGHEST_CORNER
+from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
-from tremora.waveforms import Waveforms
+from tremora.waveforms import Waveforms, is_sound
 
 _ORDER = 128
 _PARTS = 6  # of a window; the noise is a low quantile of their power
@@ -59,7 +59,7 @@ class TreeDetector:
         There is no detector if the records hold too few windows of noise, or of events.
         """
         rate = events[0][0].sampling_rate
-        seismic, top = rate <= FASTEST_SEISMIC_HZ, HIGHEST_CORNER * rate
+        seismic, top = not is_sound(rate, events[0][0].unit), HIGHEST_CORNER * rate
         high = min(settings.high_hz or (15.0 if seismic else top), top)
         low = settings.low_hz or min(1.0 if seismic else rate / 50, high / 4)
         if low >= high:

@@ -13,7 +13,6 @@ from tremora.explore.surroundings import Surroundings
 from tremora.pages.event_views import event_sound
 from tremora.pages.traces import Trace, around, clearest, passband, spectrogram, wav_file
 from tremora.pages.workbench.page import ReviewPage
-from tremora.signal.preprocess import FASTEST_SEISMIC_HZ
 from tremora.waveforms import Band, Waveforms
 
 DEPTH_DB = 120
@@ -114,8 +113,7 @@ class Viewer:
         if start is None or end is None:
             (start, end), (before, after) = self.page.extent(position), self.page.events.around_s
             if end is not None:
-                seismic = self.rate <= FASTEST_SEISMIC_HZ
-                before = max((end - start) / 3, 10) if seismic else max(end - start, 0.1)
+                before = max(end - start, 0.1) if self.page.events.sound else max((end - start) / 3, 10)
                 before = min(before, self.longest_s / 8)
                 after = end - start + before
             low, high = self.page.surroundings(position).limits
