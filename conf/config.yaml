@@ -149,6 +149,7 @@ catalog:
   match_case: false
   label_separator: null
   year_first: null
+  time_format: null
   encoding: null
   sheet: null
   missing: [nan, nat, <na>, n/a, n.a., 'null', \N, '?', '??', '???', ., '-', --, '---', –, —, '#N/A', '#NA', '#REF!', '#VALUE!', '#NAME?', '#NULL!', '#NUM!', '#DIV/0!', '#NV', '#N/D']

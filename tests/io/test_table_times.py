@@ -103,6 +103,25 @@ def cases(*rows):
         "date,hour,minute,second / 2021-03-15T00:00:00,20,30,5",
         "date,time (s) / 2021-03-15,73805",
         "date,time / 2021-03-15,1899-12-30T20:30:05",
+        # A stated format
+        ("start / 210315203005", {"time_format": "%y%m%d%H%M%S"}),
+        ("start / 2021-03-15T20:30:05Z", {"time_format": "%y%m%d%H%M%S"}),
+        ("start / 1615840205000", {"time_format": "posix_ms", "timezone": "+07:00"}),
+        ("Time (WIB) / 03h30'05 le 16|03|21", {"time_format": "%Hh%M'%S le %d|%m|%y"}),
+        (
+            "start / 2021年3月16日 5時30分5秒",
+            {"time_format": "%Y年%m月%d日 %H時%M分%S秒", "timezone": "+09:00"},
+        ),
+        ("date,time / 74/21,213005+0100", {"time_format": "%j/%y %H%M%S%z"}),
+        ("date,time / 21074,20:30:05", {"time_format": "%y%j"}),
+        ("date,label / 21074203005,x", {"time_format": "%y%j%H%M%S"}),
+        ("path,date,time / a,20210315,8_30_5pm", {"time_format": "%I_%M_%S%p"}),
+        # Abbreviations with several meanings
+        ("start / 2021-03-16 04:30:05 PST", {"timezone": "Asia/Manila"}),
+        ("Time (PST) / 2021-03-16 04:30:05", {"timezone": "+08:00"}),
+        ("start,tz / 2021-03-16 06:30:05,EST", {"timezone": "Australia/Sydney"}),
+        ("start / 2021-03-15 12:30:05 PST", {"timezone": "America/Los_Angeles"}),
+        "start / 2021-03-15 12:30:05 PST",
         # Numbers
         "start / 1.615840205E+09",
         "start / 2.0210315203005E+13",
@@ -194,6 +213,13 @@ def test_times_into_a_file(save, text, span):
         ("start / 1615800000 / 1615880000", "rounded"),
         ("start / 2103150830", "a date without separators"),
         ("start / 210315083005 / 210316083005 / 210317083005", "a date without separators"),
+        ("start / 210315083005 / 210316093005", "time_format=%y%m%d%H%M%S or catalog.time_format=posix_ms"),
+        ("start / 210315083005 / 210231093005 / 210317093005", "time_format=%y%m%d%H%M%S "),
+        ("start / 210315083005.25", r"time_format=%y%m%d%H%M%S\.%f "),
+        ("start / 210315083005250", "time_format=%y%m%d%H%M%S%f or catalog.time_format=posix_us"),
+        ("start / 1503210830", r"time_format=%y%m%d%H%M or catalog.time_format=posix\."),
+        ("start / 15032021083005", "catalog.time_format"),
+        ("start / the 74th day of 2021", "is not a time.*catalog.time_format"),
         ("start,duration (weeks) / 2021-03-15 08:30:05,2", '"weeks", which is not a known unit'),
         ("start,duration,duration_unit / 2021-03-15 08:30:05,2,wk", "not a known unit"),
         ("path,start / a,#DIV/0!", "is not a time"),
@@ -207,6 +233,40 @@ def test_times_into_a_file(save, text, span):
 def test_doubt_is_refused(save, text, message):
     with pytest.raises(TremoraError, match=message):
         read(save, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "time_format"),
+    [
+        ("start,end / 210315235950,210316000010", "%y%m%d%H%M%S"),
+        ("date,start,end / 210315,235950,000010", "%y%m%d %H%M%S"),
+        ("date,start,end / 2021-03-15,235950,000010", "%H%M%S"),
+        ("date,start,end date,end / 21074,23:59:50,21075,00:00:10", "%y%j"),
+    ],
+)
+def test_a_stated_format_holds_for_the_end_too(save, text, time_format):
+    (event,) = read(save, text, time_format=time_format)
+    assert (event.start, event.end) == (T + 12_585, T + 12_605)
+
+
+def test_a_cell_that_does_not_fit_the_stated_format_is_refused(save):
+    with pytest.raises(TremoraError, match='row 3: "2103150830" does not fit'):
+        read(save, "start / 210315083005 / 2103150830", time_format="%y%m%d%H%M%S")
+
+
+@pytest.mark.parametrize(
+    "time_format", ["yymmdd", "%d.%m %H:%M", "%Y%m%d %I%M", "%Y%m%d %H%M %Z", "%Y%m%d%H%m"]
+)
+def test_a_format_that_would_lose_part_of_a_time_is_refused(time_format):
+    with pytest.raises(ValueError, match="must give a whole date"):
+        CatalogSettings(time_format=time_format)
+
+
+def test_an_abbreviation_with_two_meanings_gets_a_notice(save, caplog):
+    read(save, "start / 2021-03-15 12:30:05 PST", timezone="America/Los_Angeles")
+    assert "PST" not in caplog.text
+    read(save, "start / 2021-03-15 12:30:05 PST")
+    assert '"PST" is taken as UTC-08:00' in caplog.text
 
 
 def test_one_offset_cannot_stand_for_summer_and_winter(save):

@@ -8,20 +8,24 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 EARLIEST, LATEST = -30_610_224_000, 253_370_764_800  # the years 1000 and 9999
 ORDERS = ("dmy", "mdy", "ymd")
 """The ways to read 03/04/05."""
+POSIX_UNITS = {"posix": 1, "posix_ms": 1e3, "posix_us": 1e6, "posix_ns": 1e9}
+"""The formats that are counts since 1970, and how many of each make a second."""
 
 _MONTH_NAMES = "January February March April May June July August September October November December"
 _MONTHS = _MONTH_NAMES.split()
-# Only abbreviations with one meaning: CST, IST and BST each have several.
+# Only abbreviations with one usual meaning: CST, IST and BST each have several.
 _ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "TU": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
 _ZONES |= {"EEST": 3, "WIB": 7, "WITA": 8, "WIT": 9, "JST": 9, "NZST": 12, "NZDT": 13, "HST": -10}
 _ZONES |= {"AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "EST": -5, "EDT": -4}
 _ZONES |= {"AEST": 10, "AEDT": 11, "AWST": 8, "KST": 9, "PHT": 8, "PHST": 8, "SGT": 8, "EAT": 3, "SAST": 2}
+# What some of them also mean: in the Philippines and Pakistan, Malaysia, Australia and western Indonesia.
+_ELSEWHERE = {"PST": (8, 5), "MST": (8,), "EST": (10,), "EDT": (11,), "WIT": (7,)}
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(\.\d+)?(Z|[+-]\d\d:\d\d)?")
 _DATE = re.compile(
@@ -46,6 +50,11 @@ _ELAPSED = re.compile(r"(?:(\d{1,4}):)?(\d{1,4}):([0-5]?\d(?:[.,]\d+)?)")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.A)
 _FRACTION = re.compile(r"[+-]?[\d., ]*([.,])\d+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class NoTime(TremoraError):
+    def __init__(self, text: str) -> None:
+        super().__init__(f'"{text}" is not a time. Write it like 2021-03-15T08:30:05.2Z.')
 
 
 def format_time(posix: float) -> str:
@@ -76,6 +85,21 @@ def parse_zone(text: str) -> tzinfo:
     raise TremoraError(f'"{text}" is not a known time zone. Write an offset such as +07:00, or Asia/Jakarta.')
 
 
+def zone_near(text: str, home: tzinfo) -> tzinfo:
+    """Like `parse_zone`, but an abbreviation with several meanings has the one that it has in `home`."""
+    name, zone = text.strip(" ()[]").upper(), parse_zone(text)
+    offsets = {home.utcoffset(datetime(2020, month, 1)) for month in (1, 7)} if name in _ELSEWHERE else ()
+    for hours in _ELSEWHERE.get(name, ()):
+        if timedelta(hours=hours) in offsets:
+            return timezone(timedelta(hours=hours))
+    if name in _ELSEWHERE and zone.utcoffset(None) not in offsets:
+        log.warning(
+            f'"{name}" is taken as {zone}. If it means UTC+{_ELSEWHERE[name][0]:02}:00, set '
+            f"catalog.timezone=+{_ELSEWHERE[name][0]:02}:00."
+        )
+    return zone
+
+
 def find_orders(texts: Iterable[str], orders: tuple[str, ...] = ORDERS) -> tuple[str, ...]:
     """Return those of the `orders` that fit every date of a column, or all of them if none does."""
     fitting = set(orders)
@@ -87,7 +111,7 @@ def find_orders(texts: Iterable[str], orders: tuple[str, ...] = ORDERS) -> tuple
 
 def parse_time(text: str, orders: tuple[str, ...] = ORDERS, zone: tzinfo = UTC) -> float:
     """Return the POSIX time of a date with its time of day. `zone` applies if the text names none."""
-    moment = parse_moment(text, orders)
+    moment = parse_moment(text, orders, zone_named=lambda name: zone_near(name, zone))
     return to_posix(moment if moment.tzinfo else moment.replace(tzinfo=zone), text)
 
 
@@ -108,7 +132,7 @@ def parse_moment(
     except TremoraError:
         raise
     except (ValueError, OverflowError):
-        raise _no_time(text) from None
+        raise NoTime(text) from None
 
 
 def to_posix(moment: datetime, text: str) -> float:
@@ -117,11 +141,28 @@ def to_posix(moment: datetime, text: str) -> float:
         raise TremoraError(f'"{text}" falls in a change of the clocks. Write it with its UTC offset.')
     if EARLIEST <= (posix := moment.timestamp()) <= LATEST:
         return posix
-    raise _no_time(text)
+    raise NoTime(text)
 
 
-def _no_time(text: str) -> TremoraError:
-    return TremoraError(f'"{text}" is not a time. Write it like 2021-03-15T08:30:05.2Z.')
+def format_parts(time_format: str) -> tuple[bool, bool]:
+    """Return whether a format gives a date, and whether a time of day. Refuse one that gives half of one."""
+    if time_format in POSIX_UNITS:
+        return True, True
+    codes = re.findall(r"%(.?)", time_format.replace("%%", ""))
+    own = {"b": "m", "B": "m", "y": "Y"}
+    fields = [own.get(code, code) for code in codes]
+    date, clock = {*fields} & {*"Ymdj"}, {*fields} & {*"HIpMSf"}
+    if not (
+        (date or clock)
+        and len(fields) == len({*fields} & {*"YmdjHIpMSfzaA"})
+        and date in (set(), {*"Ymd"}, {*"Yj"})
+        and (not clock or clock & {*"HIp"} in ({"H"}, {*"Ip"}))
+    ):
+        raise ValueError(
+            f'time_format "{time_format}" must give a whole date, a time of day or both, each once, with the '
+            f"codes %Y %y %m %b %B %d %j %H %I %p %M %S %f %z. Or choose from {', '.join(POSIX_UNITS)}"
+        )
+    return bool(date), bool(clock)
 
 
 def has_date(text: str) -> bool:

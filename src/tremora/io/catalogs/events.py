@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tremora.io.tables import LeftOut
-from tremora.io.times import ORDERS
+from tremora.io.times import ORDERS, format_parts
 
 LABEL_JOINER = ";"
 MISSING = (
@@ -37,6 +37,7 @@ class CatalogSettings:
         encoding: of a file that is not Unicode, such as "cp1251" or "shift_jis".
         sheet: the one sheet of a workbook to read.
         missing: how programs and people spell an empty cell. As a label or an id, each means none.
+        time_format: how a table spells its times: a strptime pattern, or "posix", "posix_ms" and so on.
     """
 
     format: str = "auto"
@@ -65,10 +66,13 @@ class CatalogSettings:
     encoding: str | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = MISSING
+    time_format: str | None = None
 
     def __post_init__(self) -> None:
         if self.year_first and self.day_first:
             raise ValueError("day_first and year_first cannot both be true")
+        if self.time_format is not None:
+            format_parts(self.time_format)
         try:
             b"a ".decode(self.encoding or "ascii", "replace")
         except (LookupError, UnicodeError):

@@ -68,6 +68,10 @@ _IDLE_WORDS = (
 )
 _IDLE = frozenset(_IDLE_WORDS.split())
 
+_NO_VALUE = r"none nan na n/a #n/a <na> null nat - -- --- – — \n"
+NO_VALUE = frozenset(["", *_NO_VALUE.split()])
+"""Spellings of an empty cell among times and numbers. A "?" or a formula's error there is refused instead."""
+
 _SUFFIX = re.compile(r"(.+)[_ .-](s|secs?|seconds|ms|mi?n|minutes|h|hours|d|k?hz|utc|gmt|local)", re.I)
 _MEASURED = ("start", "date", "end", "end_date", "duration", "offset", "zone", "low_hz", "high_hz")
 _STEMS = re.compile("|".join(name for role in _MEASURED for name in USUAL[role]))

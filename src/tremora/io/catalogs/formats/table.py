@@ -10,9 +10,10 @@ from pathlib import Path
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats.columns import Columns, count_known, find_columns
-from tremora.io.catalogs.formats.headings import parse_remark
+from tremora.io.catalogs.formats.headings import NO_VALUE, parse_remark
 from tremora.io.catalogs.formats.lines import files_up_to
-from tremora.io.catalogs.formats.time_columns import EXPORT_AGAIN, NO_VALUE, settle
+from tremora.io.catalogs.formats.time_columns import EXPORT_AGAIN, settle
+from tremora.io.catalogs.formats.time_format import in_iso
 from tremora.io.catalogs.formats.timing import Cells, Timing
 from tremora.io.paths import resolve
 from tremora.io.tables import LeftOut, Table, load_tables
@@ -96,6 +97,8 @@ class RowReader:
         self, table: Table, columns: Columns, settings: CatalogSettings, has_file: bool = False
     ) -> None:
         table, columns = _without_trimmings(table, columns)
+        if settings.time_format and not has_file:
+            table = in_iso(table, columns, settings.time_format)
         self.table, self.timing = table, Timing(table, settle(table, columns, settings, has_file), settings)
         self.columns = self.timing.columns
         self.folder = table.path.absolute().parent.resolve()

@@ -10,12 +10,17 @@ from tremora.errors import TremoraError, log
 from tremora.io import times
 from tremora.io.catalogs.events import CatalogSettings
 from tremora.io.catalogs.formats.columns import Columns
-from tremora.io.catalogs.formats.headings import ROLES, SECONDS, VAGUE_ZONES, Heading, is_zone, split_name
+from tremora.io.catalogs.formats.headings import (
+    NO_VALUE,
+    ROLES,
+    SECONDS,
+    VAGUE_ZONES,
+    Heading,
+    is_zone,
+    split_name,
+)
 from tremora.io.tables import Table
 
-_NO_VALUE = r"none nan na n/a #n/a <na> null nat - -- --- – — \n"
-NO_VALUE = frozenset(["", *_NO_VALUE.split()])
-"""Spellings of an empty cell among times and numbers. A "?" or a formula's error there is refused instead."""
 DAY_PARTS = ("year", "month", "day", "day_of_year")
 CLOCK_PARTS = ("hour", "minute", "second", "millisecond", "microsecond")
 DIGITS = re.compile(r"(\d+)([.,]\d*)?")
@@ -189,7 +194,7 @@ def _clock_digits(table: Table, columns: Columns, has_day: bool) -> int:
     valid = all(re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)+", text.zfill(digits)) for text in whole)
     padded = width == digits and any(len(text) == digits and text[0] == "0" for text in whole)
     name = f'{table.place}: {column.name} "{_first(table, column)}"'
-    hint = f'Name the column "{column.name} (hhmmss)", "{column.name} (hhmm)" or "{column.name} (s)".'
+    hint = f'Set catalog.time_format=%H%M%S or %H%M, or name the column "{column.name} (s)".'
     of_day = split_name(column.name).bare in ("time", "hora", "heure", "utc") or says.zone
     if not has_day:
         if of_day and valid and padded and all(len(text) == digits for text in whole):

@@ -5,21 +5,22 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
+from itertools import islice
 from typing import TypeVar
 
 from tremora.errors import TremoraError
 from tremora.io import times
 from tremora.io.catalogs.events import CatalogSettings
-from tremora.io.catalogs.formats.headings import HERTZ, SECONDS, Remark
+from tremora.io.catalogs.formats.headings import HERTZ, NO_VALUE, SECONDS, Remark
 from tremora.io.catalogs.formats.time_columns import (
     CLOCK_PARTS,
     DAY_PARTS,
     DAY_ZERO,
     DIGITS,
     EXPORT_AGAIN,
-    NO_VALUE,
     TimeColumns,
 )
+from tremora.io.catalogs.formats.time_format import likely_format
 from tremora.io.catalogs.formats.zones import Zones
 from tremora.io.tables import Table
 
@@ -49,7 +50,7 @@ class Timing:
         self.assumed: set[str] = set()
         self.orders = self._find_orders()
         self.next_year = datetime.now(UTC).timestamp() + 366 * 86_400
-        self.maybe_compact = self._all_compact()
+        self.likely_format = likely_format(list(islice(filter(_filled, self._cells("start")), 200)))
 
     def describe(self) -> str:
         """Say, once the rows are read, which columns gave the time and how."""
@@ -122,13 +123,6 @@ class Timing:
             return ","
         return shown
 
-    def _all_compact(self) -> bool:
-        """Whether every start reads as a date with a short year or without minutes, besides as POSIX time."""
-        forms = r"\d\d(0[1-9]|1[012])[0-3]\d[0-2]\d([0-5]\d){1,2}|[0-3]\d[0-3]\d\d\d[0-2]\d([0-5]\d){2}"
-        pattern = re.compile(rf"({forms}|(19|20)\d\d[01]\d[0-3]\d[0-2]\d)([.,]\d*)?")
-        cells = filter(_filled, self._cells("start"))
-        return all(map(pattern.fullmatch, cells)) and len(set(self._cells("start"))) > 2
-
     def _field(self, role: str, parse: Callable[[str, Cells], T], cells: Cells) -> T:
         try:
             return parse(role, cells)
@@ -168,7 +162,7 @@ class Timing:
         elif text.count(":") == 1 and not scale and says.clock not in ("hm", "ms"):
             self.assumed.add(f'"{self.columns[role].name}" as minutes:seconds')
         if value > times.LATEST:
-            raise TremoraError(f'"{text}" is too large. Give it in seconds.')
+            raise TremoraError(f'"{text}" is too large. Give seconds, or for a date set catalog.time_format.')
         return value
 
     def _time(self, role: str, cells: Cells) -> tuple[float, bool, tzinfo | None]:
@@ -179,10 +173,12 @@ class Timing:
             if (number := self._as_number(role, cells)) is not None:
                 if number < _POSIX_FROM:
                     self.assumed.add("seconds into the file")
-                elif not self.says[role].seconds and (self.maybe_compact or number > self.next_year):
+                elif not self.says[role].seconds and (self.likely_format or number > self.next_year):
+                    unit = ("", "_ms", "_us", "_ns")[min(max(len(text.split(".")[0]) - 9, 0) // 3, 3)]
                     raise TremoraError(
-                        f'"{text}" may be a date without separators rather than POSIX time. Name the column '
-                        'with its layout or unit, as in "time (yymmddhhmmss)" or "time (ms)".'
+                        f'"{text}" may be a date without separators or a POSIX time. Say which, as in '
+                        f"catalog.time_format={self.likely_format or '%y%m%d%H%M%S'} or "
+                        f"catalog.time_format=posix{unit}."
                     )
                 return number, number >= _POSIX_FROM, None
         return self._moment(role, cells[role], cells)
@@ -232,7 +228,13 @@ class Timing:
     ) -> tuple[float, bool, tzinfo]:
         says = self.says.get(role)
         half = cells.get("half" if role == "start" else "end_half", "")[:1] or (says.half if says else "")
-        moment = times.parse_moment(text, self.orders, half, self.zones.in_cell)
+        try:
+            moment = times.parse_moment(text, self.orders, half, self.zones.in_cell)
+        except times.NoTime:
+            raise TremoraError(
+                f'"{text}" is not a time. Write it like 2021-03-15T08:30:05.2Z, or give its spelling, as in '
+                "'catalog.time_format=%d.%m.%Y %Hh%M'."
+            ) from None
         if not half and role == "start" and "half" in cells and not re.search(r"(?i)[ap]\.? ?m", text):
             raise TremoraError(f'"{text}" has no AM or PM in its row. Fill it in.')
         zone = moment.tzinfo or zone or self.zones.around(role, cells)
@@ -252,7 +254,7 @@ class Timing:
             if text < "27" and 1 <= int(text[2:]) <= 366:
                 raise TremoraError(
                     f'{self.columns[role].name} "{text}" could be a year with its day, or a count of '
-                    'days. Name the column "date (yyddd)", or format it as a date.'
+                    "days. Set catalog.time_format=%y%j, or format the column as a date."
                 )
             return times.format_time((int(text) - _SPREADSHEET_EPOCH) * 86_400)[:10]
         if re.fullmatch(r"\d{6}", text):  # the settings give its order, or it is refused as two dates

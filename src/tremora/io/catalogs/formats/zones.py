@@ -9,7 +9,7 @@ from tremora.io.catalogs.formats.columns import Columns
 from tremora.io.catalogs.formats.headings import is_zone, parse_remark
 from tremora.io.catalogs.formats.time_columns import CLOCK_PARTS, DAY_PARTS
 from tremora.io.tables import Table
-from tremora.io.times import parse_number, parse_zone
+from tremora.io.times import parse_number, parse_zone, zone_near
 
 _IN_TITLE = re.compile(
     r"\b(?i:time[ _]?zone|times?)\b(?:[ :=,(\"]|(?i:are|is|given|all|in)\b)*"
@@ -37,7 +37,11 @@ class Zones:
 
     def in_cell(self, name: str) -> tzinfo:
         """Return the zone that a time names itself."""
-        return self._named(name) if re.fullmatch(r"[A-Z]{2,5}|local", name) else parse_zone(name)
+        return (
+            self._named(name)
+            if re.fullmatch(r"[A-Z]{2,5}|local", name) or is_zone(name)
+            else parse_zone(name)
+        )
 
     def around(self, role: str, cells: dict[str, str]) -> tzinfo:
         """Return the zone of a row's start or end that names none."""
@@ -72,7 +76,7 @@ class Zones:
         if name in self.known:
             return self.known[name]
         if is_zone(name):
-            return self.known.setdefault(name, parse_zone(name))
+            return self.known.setdefault(name, zone_near(name, self.default))
         if not self.is_set:
             raise TremoraError(
                 f'is in "{name}", which does not tell the time zone. Name it, as in '
