@@ -25,7 +25,7 @@ from tremora.features.tensor import FeatureTensor
 from tremora.learn.tensor.problem import HingeProblem
 from tremora.learn.tensor.steps import steps
 from tremora.learn.tensor.stm import SupportTensorMachine
-from tremora.nn.layers import TuckerLayer
+from tremora.nn import TuckerLayer
 from tremora.waveforms import Waveforms
 
 EVENTS, SHAPE, RANK, C, TOL = 770, (2, 3, 56), (2, 3, 5), 100.0, 1e-3

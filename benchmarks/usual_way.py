@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from tremora.data.traces import TraceStore
-from tremora.nn.backbone import BackboneSettings
+from tremora.nn.backbones import BackboneSettings
 from tremora.nn.deep_features import Pooling
 
 

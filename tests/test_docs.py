@@ -50,7 +50,7 @@ def _no_downloads(tmp_path_factory):
         return str(folder / f"{name}.safetensors")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tremora.nn.backbone._hub_file", file)
+        patch.setattr("tremora.nn.backbones.timm_model._hub_file", file)
         yield
 
 

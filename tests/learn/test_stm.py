@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tremora.data.splits import grouped_folds
 from tremora.learn.tensor.stm import SupportTensorMachine as STM
-from tremora.nn.layers import make_layer
+from tremora.nn.heads import make_layer
 
 FORMS = ["tucker", "cp", "rank1", "tt"]
 

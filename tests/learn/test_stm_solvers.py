@@ -9,7 +9,7 @@ from tremora.learn.tensor.gradient import descend
 from tremora.learn.tensor.problem import HingeProblem
 from tremora.learn.tensor.steps import steps
 from tremora.learn.tensor.weights import seeded_layer
-from tremora.nn.layers import make_layer
+from tremora.nn.heads import make_layer
 
 KINDS = ["tucker", "cp", "tt"]
 

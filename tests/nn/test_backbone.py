@@ -10,12 +10,12 @@ from sklearn.pipeline import make_pipeline
 
 from tremora.errors import TremoraError
 from tremora.features.spectrogram import Spectrogram
-from tremora.nn.backbone import Backbone, BackboneSettings
+from tremora.nn.backbones import BackboneSettings, make_backbone
 from tremora.nn.deep_features import DeepFeatures, Pooling
 
 
 def random(name="resnet18", size=(64, 64), **settings):
-    return Backbone(BackboneSettings(name, **{"weights": "random", **settings}), size)
+    return make_backbone(BackboneSettings(name, **{"weights": "random", **settings}), size)
 
 
 @pytest.mark.slow
@@ -120,7 +120,7 @@ def test_deep_features_are_a_scikit_learn_transformer():
 
 @pytest.mark.parametrize(("name", "layer"), [("skresnet18", 2), ("tremornet", "layer4"), ("tremornet", 1)])
 def test_by_default_the_last_stage_learns_and_all_of_it_gets_a_gradient(name, layer):
-    backbone = Backbone(BackboneSettings(name, layer, "random"), (64, 64))
+    backbone = make_backbone(BackboneSettings(name, layer, "random"), (64, 64))
     backbone(torch.randn(2, 3, 64, 64)).sum().backward()
     learning = [p for p in backbone.parameters() if p.requires_grad]
     assert 0 < len(learning) < len(list(backbone.parameters()))

@@ -9,7 +9,7 @@ import transformers
 
 import tremora
 from tremora.io.hub import HubError
-from tremora.nn.backbone import Backbone, BackboneSettings
+from tremora.nn.backbones import BackboneSettings, make_backbone
 
 pytestmark = pytest.mark.slow
 
@@ -49,14 +49,13 @@ def hub(tmp_path, monkeypatch):
         (tmp_path / "any" / family / "preprocessor_config.json").write_text(pixels)
         return model.eval()
 
-    for module in ("backbone", "encoders"):
-        monkeypatch.setattr(f"tremora.nn.{module}.hub_file", file)
+    monkeypatch.setattr("tremora.nn.backbones.weights.hub_file", file)
     return publish
 
 
 def test_an_image_encoder_gives_its_own_hidden_states_of_normalised_pixels(hub):
     whole, pixels = hub("dinov2"), torch.rand(2, 3, 32, 48)
-    cut = Backbone(BackboneSettings("any/dinov2", 1, normalize=True), (32, 48))
+    cut = make_backbone(BackboneSettings("any/dinov2", 1, normalize=True), (32, 48))
     normal = (pixels - torch.tensor(MEAN)[:, None, None]) / torch.tensor(STD)[:, None, None]
     tokens = whole(normal, output_hidden_states=True).hidden_states[2]
     torch.testing.assert_close(cut(4 * pixels - 2), tokens[:, 1:].mT.unflatten(2, (4, 6)))
@@ -68,7 +67,7 @@ def test_whisper_gives_its_own_hidden_states(hub):
     whole, image = hub("whisper"), torch.rand(2, 1, 32, 32)
     states = whole.encoder(image[:, 0] / 2 + 0.3, output_hidden_states=True).hidden_states[1]
     torch.testing.assert_close(
-        Backbone(BackboneSettings("any/whisper", 0), (32, 32))(image)[:, :, 0], states.mT
+        make_backbone(BackboneSettings("any/whisper", 0), (32, 32))(image)[:, :, 0], states.mT
     )
 
 
@@ -94,12 +93,14 @@ def test_an_encoder_is_fine_tuned_and_its_model_loads_without_the_hub(family, hu
 def test_a_model_of_text_is_refused(hub):
     hub("bert")
     with pytest.raises(tremora.TremoraError, match="neither images nor sound"):
-        Backbone(BackboneSettings("any/bert"), (32, 32))
+        make_backbone(BackboneSettings("any/bert"), (32, 32))
 
 
 def test_a_stored_architecture_cannot_name_code():
     named = {"attn_implementation": "someone/kernels", "auto_map": {"AutoModel": "this.s"}}
     architecture = {"config": {"model_type": "dinov2", **CONFIGS["dinov2"], **named}}
-    built = Backbone(BackboneSettings("any/dinov2", weights="random"), (32, 32), architecture=architecture)
+    built = make_backbone(
+        BackboneSettings("any/dinov2", weights="random"), (32, 32), architecture=architecture
+    )
     config = built.body.model.config
     assert config._attn_implementation != "someone/kernels" and not hasattr(config, "auto_map")

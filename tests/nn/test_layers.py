@@ -7,7 +7,7 @@ import torch
 from tensorly import decomposition
 
 from tremora.errors import TremoraError
-from tremora.nn.layers import allowed_rank, make_layer
+from tremora.nn.heads import WeightLayer, allowed_rank, make_layer
 from tremora.nn.losses import HingeLoss
 
 KINDS = ["tucker", "cp", "tt", "linear"]
@@ -113,6 +113,28 @@ def test_a_rank_above_what_the_modes_allow_is_clipped_with_a_notice(kind, shape,
 def test_a_meaningless_rank_is_refused(kind, rank):
     with pytest.raises(TremoraError, match="rank of a 4 × 4 × 4 tensor"):
         allowed_rank(kind, (4, 4, 4), rank)
+
+
+class Pattern(WeightLayer):
+    def __init__(self, shape, n_outputs, rank):
+        super().__init__(shape, n_outputs, rank)
+        self.left = torch.nn.Parameter(torch.randn(n_outputs, shape[0], *self.rank))
+        self.right = torch.nn.Parameter(torch.randn(n_outputs, *self.rank, shape[1] * shape[2]))
+
+    def compose(self):
+        return self.left @ self.right
+
+
+@pytest.mark.parametrize("scale", [1e-2, 1, 30])
+def test_a_layer_that_only_composes_scores_with_the_truncated_svd_of_a_loaded_weight(scale):
+    torch.manual_seed(0)
+    layer, weight, x = Pattern((6, 4, 2), 3, 2), scale * torch.randn(3, 6, 4, 2), torch.randn(5, 6, 4, 2)
+    layer.load_weight(weight, torch.ones(3))
+    u, s, v = torch.linalg.svd(weight.flatten(2))
+    best = u[..., :2] * s[:, None, :2] @ v[:, :2]
+    expected = x.flatten(1) @ best.flatten(1).T + 1
+    torch.testing.assert_close(layer(x), expected, atol=0.05 * scale, rtol=0)
+    torch.testing.assert_close(layer.squared_norm(), s[:, :2].square().sum(1), atol=0, rtol=0.01)
 
 
 def test_wrong_shapes_and_names_are_refused():

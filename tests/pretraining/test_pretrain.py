@@ -14,8 +14,8 @@ from tremora.config.build import settings_of
 from tremora.data.simulate import simulate_recording
 from tremora.errors import TremoraError
 from tremora.features import Spectrogram
-from tremora.nn.backbone import Backbone, BackboneSettings
-from tremora.nn.tremornet import SHIPPED
+from tremora.nn.backbones import BackboneSettings, make_backbone
+from tremora.nn.backbones.tremornet import SHIPPED
 from tremora.pretraining import task
 from tremora.pretraining.pairs import RecordedPairs
 from tremora.pretraining.settings import PretrainSettings
@@ -52,7 +52,9 @@ def test_the_shipped_weights_are_small_and_made_by_the_defaults_from_simulation_
     assert shipped["pretrain"] == vars(PretrainSettings().adapted(simulated=True))
     images = settings_of(Spectrogram(**shipped["spectrogram"]))
     assert images == Invocation().recipe.members["main"].features["spectrogram"]
-    Backbone(BackboneSettings("tremornet", "layer4", str(SHIPPED)), (32, 128))  # checks the card's digest
+    make_backbone(
+        BackboneSettings("tremornet", "layer4", str(SHIPPED)), (32, 128)
+    )  # checks the card's digest
 
 
 @pytest.mark.slow
@@ -108,12 +110,12 @@ def test_another_backbone_is_known_by_its_folder_alone(catalog, tmp_path):
     folder = tremora.pretrain(catalog.parent / "events", output=tmp_path / "r", overrides=[*QUICK, *small])
     features = Invocation(overrides=[f"backbone.weights={folder}"]).recipe.members["main"].features
     assert (features["backbone"]["name"], features["spectrogram"]["height"]) == ("resnet18.a1_in1k", 32)
-    network = Backbone(BackboneSettings(**features["backbone"]), (32, 64))
+    network = make_backbone(BackboneSettings(**features["backbone"]), (32, 64))
     torch.testing.assert_close(network.body.state_dict(), weights(folder))
     with pytest.raises(TremoraError, match="pretrained up to layer1"):
-        Backbone(BackboneSettings(layer=2, weights=str(folder)), (32, 64))
+        make_backbone(BackboneSettings(layer=2, weights=str(folder)), (32, 64))
     with pytest.raises(TremoraError, match=r"holds resnet18\.a1_in1k, not tremornet"):
-        Backbone(BackboneSettings("tremornet", weights=str(folder)), (32, 64))
+        make_backbone(BackboneSettings("tremornet", weights=str(folder)), (32, 64))
 
 
 @pytest.mark.slow
@@ -163,4 +165,4 @@ def test_a_damaged_folder_is_refused(tmp_path, name, change, message):
     folder = shutil.copytree(SHIPPED, tmp_path / "backbone")
     (folder / name).write_bytes(change((folder / name).read_bytes()))
     with pytest.raises(TremoraError, match=message):
-        Backbone(BackboneSettings("tremornet", "layer4", str(folder)), (32, 128))
+        make_backbone(BackboneSettings("tremornet", "layer4", str(folder)), (32, 128))

@@ -18,7 +18,7 @@ from tremora.io.cache import cache_folder
 from tremora.learn.manifold.diffusion import DiffusionMap
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.storage import LIBRARIES
-from tremora.nn.backbone import BackboneSettings
+from tremora.nn.backbones import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.devices import choose_precision, computing, kernel_fault, torchaudio_fault
 from tremora.nn.losses import HingeLoss

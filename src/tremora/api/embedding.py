@@ -24,7 +24,7 @@ from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
 from tremora.model.representation import Representation, adapted_member
 from tremora.model.trace_rows import row_labels, rows_within
-from tremora.nn.backbone import BackboneSettings
+from tremora.nn.backbones import BackboneSettings
 from tremora.nn.deep_features import DeepFeatures, Pooling
 
 _BLOCK = 1024

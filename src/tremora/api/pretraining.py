@@ -25,10 +25,10 @@ from tremora.io.catalogs.catalog import names_catalog
 from tremora.io.recordings.sources import Source
 from tremora.model.recipe import Recipe
 from tremora.model.storage import check_free
+from tremora.nn.backbones.weights import write_backbone
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.devices import launcher_rank
 from tremora.nn.trainer import run_trainer
-from tremora.nn.weights_folder import write_backbone
 from tremora.pretraining.archive import read_stretches, stretches
 from tremora.pretraining.pairs import Pairs, RecordedPairs, SimulatedPairs
 from tremora.pretraining.task import Pretraining, summary

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import EntryPoints, entry_points
+from pathlib import Path
 from typing import Any, Literal
 
 from tremora.config.build import build, parameters, settings_of
@@ -50,13 +51,13 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "svm": "learn.classic.svm:SVM",
         "tree": "learn.classic.tree:PrunedTree",
     },
-    "backbone": {"framenet": "nn.framenet:FrameNet", "tremornet": "nn.tremornet:TremorNet"},
+    "backbone": {
+        "framenet": "nn.backbones.framenet:FrameNet",
+        "tremornet": "nn.backbones.tremornet:TremorNet",
+    },
     "head": {
-        "cp": "nn.layers:CPLayer",
-        "kernel": "nn.heads:KernelLayer",
-        "linear": "nn.layers:LinearLayer",
-        "tt": "nn.layers:TTLayer",
-        "tucker": "nn.layers:TuckerLayer",
+        file.stem.removesuffix("_layer"): f"nn.heads.{file.stem}:HEAD"
+        for file in sorted(Path(__file__).parents[1].glob("nn/heads/*_layer.py"))
     },
     "loss": {
         "crammer_singer": "nn.losses:HingeLoss",
@@ -73,7 +74,7 @@ def register(kind: Kind, name: str, cls: type) -> None:
     """
     if kind not in _PARTS:
         raise TremoraError(f'There is no kind of part called "{kind}". {suggest(kind, _PARTS)}')
-    if isinstance(_PARTS[kind].get(name), str):
+    if is_builtin(kind, name):
         raise TremoraError(f'"{name}" is one of Tremora\'s own parts. Choose another name.')
     _PARTS[kind][name] = cls
 
@@ -84,6 +85,10 @@ def part_names(kind: Kind) -> list[str]:
 
 def is_part(kind: Kind, name: str) -> bool:
     return name in part_names(kind)
+
+
+def is_builtin(kind: Kind, name: str) -> bool:
+    return isinstance(_PARTS[kind].get(name), str)
 
 
 def name_of(kind: Kind, part: object) -> str:

@@ -15,7 +15,7 @@ from tremora.data.augment import Augment
 from tremora.data.module import EventDataModule, check_alike
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 from tremora.nn.network import EventNetwork
 from tremora.nn.settings import LossSettings
 

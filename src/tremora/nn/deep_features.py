@@ -17,7 +17,7 @@ from tremora.data.augment import Augment
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
-from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
 from tremora.nn.devices import torchaudio_fault
 from tremora.signal.conditioned import live_traces
 from tremora.signal.filters import normalize
@@ -77,7 +77,7 @@ class DeepFeatures(FeatureSet):
     def network(self) -> Backbone:
         """The backbone itself, built when first needed."""
         if not hasattr(self, "_network"):
-            self._network = Backbone(self.backbone, *self.image)
+            self._network = make_backbone(self.backbone, *self.image)
         return self._network
 
     def using(self, network: Backbone) -> Self:
@@ -89,7 +89,7 @@ class DeepFeatures(FeatureSet):
     def cut_at(self, layer: str | int | None) -> Self:
         """Return a copy that ends at another layer, with these weights for the layers that both have."""
         copy = replace(self, backbone=replace(self.backbone, layer=layer, freeze="none"))
-        earlier = Backbone(
+        earlier = make_backbone(
             replace(copy.backbone, weights="random"), *self.image, architecture=self.network.architecture
         )
         if not earlier.load_state_dict(self.network.state_dict(), strict=False).missing_keys:

@@ -20,10 +20,9 @@ from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.sliding import SlidingSpectrogram
 from tremora.features.spectrogram import Spectrogram
-from tremora.nn.backbone import Backbone, BackboneSettings, restored_backbone
+from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
 from tremora.nn.deep_features import module_state, state_tensors
-from tremora.nn.heads import Head, HeadSettings
-from tremora.nn.layers import WeightLayer, allowed_rank
+from tremora.nn.heads import Head, HeadSettings, WeightLayer, allowed_rank
 from tremora.nn.network import EventNetwork, Events, Layout
 from tremora.signal.passes import full_precision
 from tremora.state import State
@@ -72,7 +71,7 @@ class FrameFeatures(FeatureSet):
     def maps(self) -> FrameMaps:
         """The module itself, built when first needed."""
         if not hasattr(self, "_maps"):
-            self._maps = FrameMaps(self, Backbone(self.backbone, (self.spectrogram.height, _PROBE)))
+            self._maps = FrameMaps(self, make_backbone(self.backbone, (self.spectrogram.height, _PROBE)))
         return self._maps
 
     @torch.no_grad()
@@ -267,7 +266,7 @@ class FrameNetwork(EventNetwork):
         assert isinstance(head, HeadSettings)
         self.head_settings = head
         if head.factored:  # the groups' ranks are those of a larger map; lowering them loses nothing
-            head = replace(head, rank=allowed_rank(head.kind, self.shape, head.rank))  # type: ignore[arg-type]
+            head = replace(head, rank=allowed_rank(head.kind, self.shape, head.rank))
         return Head(head.layer(self.shape, len(self.classes)), self.shape)
 
 

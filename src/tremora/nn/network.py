@@ -17,7 +17,8 @@ from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
-from tremora.nn.backbone import Backbone, BackboneSettings
+from tremora.nn.backbones import Backbone, BackboneSettings
+from tremora.nn.backbones.registered import ModuleBackbone
 from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
 from tremora.nn.heads import Head, HeadSettings
 from tremora.signal.conditioned import live_traces
@@ -204,9 +205,7 @@ def _deep_features(
     features = DeepFeatures(sampling_rate=images.sampling_rate, spectrogram=images, pooling=pooling)
     if isinstance(backbone, nn.Module):
         settings = build(BackboneSettings, OWN_BACKBONE | {"name": type(backbone).__name__}, "")
-        return replace(features, backbone=settings).using(
-            Backbone(settings, *features.image, module=backbone)
-        )
+        return replace(features, backbone=settings).using(ModuleBackbone(settings, *features.image, backbone))
     if not isinstance(backbone, BackboneSettings):
         known = option("backbone", backbone or "resnet18") or {"name": backbone}
         backbone = build(BackboneSettings, {"normalize": True} | known, "backbone")

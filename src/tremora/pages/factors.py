@@ -13,7 +13,7 @@ from tremora.errors import TremoraError
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn import multilinear as ml
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 from tremora.pages.render import FIGURE_STYLE
 
 _MOST_LABELS = 64

@@ -9,7 +9,7 @@ from torch import Tensor
 from tremora.learn.tensor.problem import HingeProblem, Outcome
 from tremora.learn.tensor.qp import scores, solve_svms
 from tremora.learn.tensor.steps import Block, steps
-from tremora.nn.layers import WeightLayer, allowed_rank
+from tremora.nn.heads import WeightLayer, allowed_rank
 
 _CONVEX_GAP = 1e-12
 _STEP_GAP = 0.03  # of `tol`, so that a step's own error cannot pass for convergence

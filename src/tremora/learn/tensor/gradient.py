@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tremora.learn.tensor.problem import HingeProblem, Outcome
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 
 _FEWEST_STEPS = 25  # between two looks at the objective, however few the events
 _PATIENCE = 2  # looks without progress, after which the rate is lowered

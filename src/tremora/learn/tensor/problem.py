@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tremora.learn.tensor.inputs import chunks
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 
 _RIDGE_STEPS = 12
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from tremora.nn.layers import Kind, allowed_rank
+from tremora.nn.heads import allowed_rank
 
 T = TypeVar("T")
 
@@ -15,7 +15,7 @@ _FIRST_STRENGTH = 3  # its place among them
 _CLOSE, _HOPELESS = 1.01, 1.05  # held-out loss, relative to the least
 
 
-def candidate_ranks(kind: Kind, shape: tuple[int, ...]) -> tuple[list[tuple[int, ...]], int]:
+def candidate_ranks(kind: str, shape: tuple[int, ...]) -> tuple[list[tuple[int, ...]], int]:
     """Return the distinct ranks to try, rising, and the place of the first one to try."""
     ranks = list(dict.fromkeys(allowed_rank(kind, shape, rank) for rank in _RANKS))
     return ranks, ranks.index(allowed_rank(kind, shape, _FIRST_RANK))
@@ -27,7 +27,7 @@ def candidate_costs(shape: tuple[int, ...]) -> tuple[list[float], int]:
 
 
 def by_mode(
-    kind: Kind, shape: tuple[int, ...], rank: tuple[int, ...], loss: Callable[[tuple[int, ...]], float]
+    kind: str, shape: tuple[int, ...], rank: tuple[int, ...], loss: Callable[[tuple[int, ...]], float]
 ) -> tuple[int, ...]:
     """From the best rank that all modes share, search each mode's own while the others stay as they are."""
     for mode in range(len(rank)) if len(rank) > 1 else ():

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from tremora.learn.tensor.problem import HingeProblem
 from tremora.learn.tensor.weights import canonical_parts
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 
 _WIDTHS = (1.0, 0.3, 0.1)  # of the corner, in margins
 _MOST_STEPS = 200

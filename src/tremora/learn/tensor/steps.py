@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from tremora.nn import multilinear as ml
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 
 _SINGULAR = 1e-12  # CP terms whose Gram matrix has an eigenvalue below this share are dependent
 

@@ -28,7 +28,7 @@ from tremora.learn.tensor.inputs import check_shape, chunks, flatten_rows, store
 from tremora.learn.tensor.problem import HingeProblem, Outcome
 from tremora.learn.tensor.smooth import smooth_start
 from tremora.learn.tensor.weights import canonical_parts, rescale, seeded_layer, start_from
-from tremora.nn.layers import Kind, WeightLayer, allowed_rank
+from tremora.nn.heads import WeightLayer, allowed_rank
 from tremora.state import State
 
 _SEARCH_TOL = 1e-2  # held-out scores settle long before the objective does
@@ -243,7 +243,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         return tags
 
     @property
-    def _kind(self) -> Kind:
+    def _kind(self) -> str:
         return "cp" if self.decomposition == "rank1" else self.decomposition
 
     def _parts(self) -> list[np.ndarray]:

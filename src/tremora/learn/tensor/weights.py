@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from tremora.nn import multilinear as ml
-from tremora.nn.layers import Kind, WeightLayer, make_layer
+from tremora.nn.heads import WeightLayer, make_layer
 
 
-def seeded_layer(kind: Kind, shape: Sequence[int], n: int, rank: Sequence[int], seed: int = 0) -> WeightLayer:
+def seeded_layer(kind: str, shape: Sequence[int], n: int, rank: Sequence[int], seed: int = 0) -> WeightLayer:
     """Return a random float64 layer, leaving torch's own random state as it was."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)

@@ -42,7 +42,7 @@ def _stage(
     kernel: tuple[int, int],
     stride: tuple[int, int],
     padding: tuple[int, int],
-    apart: int = 1,
+    dilation: int = 1,
 ) -> nn.Module:
-    convolution = nn.Conv2d(inputs, outputs, kernel, stride, padding, (1, apart), bias=False)
+    convolution = nn.Conv2d(inputs, outputs, kernel, stride, padding, (1, dilation), bias=False)
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(True))

@@ -1,4 +1,4 @@
-"""The folder that `tremora pretrain` writes: a backbone's weights, and a card that says what they are."""
+"""Where a backbone's weights come from: the hub, a file, or the folder that `tremora pretrain` writes."""
 
 import hashlib
 import json
@@ -10,6 +10,37 @@ from torch import nn
 
 from tremora.config.pretrained import CARD, FORMAT, FORMAT_VERSION, WEIGHTS, damaged, read_card
 from tremora.errors import TremoraError
+from tremora.io.hub import HubError, hub_file
+
+
+class WeightsUnavailableError(TremoraError):
+    """Pretrained weights are neither on this machine nor within reach."""
+
+
+def download(repository: str, name: str = "model.safetensors") -> Path:
+    """Return a file of a repository on the hub."""
+    try:
+        return hub_file(repository, name)
+    except HubError as error:
+        raise WeightsUnavailableError(
+            f"The pretrained backbone's {error} Or set backbone.weights to a .safetensors file, or to "
+            "random. backbone=tremornet needs no download."
+        ) from error
+
+
+def local_file(weights: str) -> str:
+    """Return the file that `backbone.weights` names, if it is there and safe to load."""
+    path = Path(weights).expanduser()
+    if not path.is_file():
+        raise TremoraError(
+            f'backbone.weights: {path} does not exist. Give a folder or file, "pretrained" or "random".'
+        )
+    if path.suffix != ".safetensors":
+        raise TremoraError(
+            f"backbone.weights: {path} is not a .safetensors file, and other kinds can run code when loaded. "
+            "Save the weights with safetensors.torch.save_model."
+        )
+    return str(path)
 
 
 def write_backbone(network: nn.Module, about: dict[str, Any], folder: Path) -> None:

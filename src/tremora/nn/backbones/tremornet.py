@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tremora.config.pretrained import WEIGHTS
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 SHIPPED = (_PACKAGE if (_PACKAGE / "checkpoints").is_dir() else _PACKAGE.parents[1]) / "checkpoints/tremornet"
 """The pretrained weights and their card: inside the package once installed, and at the top of a checkout."""
 

@@ -8,12 +8,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tremora.config.build import build
 from tremora.errors import TremoraError, import_extra
-from tremora.io.hub import HubError, hub_file
+from tremora.nn.backbones.base import BackboneSettings
+from tremora.nn.backbones.published import PublishedBackbone
+from tremora.nn.backbones.weights import WeightsUnavailableError, download, local_file
+from tremora.nn.devices import seeded
 
+_EXAMPLE_SAMPLES = 4000
 _INPUTS = ("pixel_values", "input_features", "input_values")
 _STEADY = {"layerdrop": 0.0, "encoder_layerdrop": 0.0, "apply_spec_augment": False, "decoder_layers": 0}
 """Tremora augments by itself, a skipped layer could be the cut, and no decoder is needed."""
@@ -36,10 +42,45 @@ class EncoderOptions:
             raise ValueError(f"image_size must lie between 1 and 2048, not {self.image_size}")
 
 
-def read_architecture(repository: str) -> dict[str, Any]:
+class HubBackbone(PublishedBackbone):
+    """An encoder on the Hugging Face hub. Its `architecture` is downloaded, unless it is given."""
+
+    def __init__(
+        self,
+        settings: BackboneSettings,
+        image_size: tuple[int, int],
+        channels: int,
+        architecture: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(settings, image_size, channels)
+        name, weights = settings.name, None
+        self.architecture = architecture or _read_architecture(name)
+        if settings.weights != "random":
+            weights = (
+                str(download(name)) if settings.weights == "pretrained" else local_file(settings.weights)
+            )
+        options = build(EncoderOptions, settings.options, "backbone.options")
+        with seeded(0):  # so that "random" names one network
+            whole = Encoder(name, self.architecture["config"], image_size, options, weights)
+        self.grid, self.takes_samples = whole.grid, not hasattr(whole, "size")
+        self._adopt(whole, self.architecture)
+
+    def _example(self) -> Tensor:
+        return torch.zeros(1, 1, 1, _EXAMPLE_SAMPLES) if self.takes_samples else super()._example()
+
+    def _input(self, images: Tensor) -> Tensor:
+        return images if self.takes_samples else super()._input(images)
+
+    def _sequence_as_map(self, x: Tensor) -> Tensor:
+        if self.takes_samples:
+            return F.adaptive_avg_pool1d(x.mT, self.image_size[1])[:, :, None]
+        return super()._sequence_as_map(x)
+
+
+def _read_architecture(repository: str) -> dict[str, Any]:
     """Return what builds a hub model with no download: its config, and how its pixels are normalised."""
     try:
-        config = json.loads(hub_file(repository, "config.json").read_bytes())
+        config = json.loads(download(repository, "config.json").read_bytes())
         config = {"model_type": config["model_type"], **config.get("vision_config", config)}
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise TremoraError(
@@ -49,8 +90,8 @@ def read_architecture(repository: str) -> dict[str, Any]:
     pixels = {}
     if "patch_size" in config or "num_channels" in config:
         try:
-            pixels = json.loads(hub_file(repository, "preprocessor_config.json").read_bytes())
-        except HubError as error:
+            pixels = json.loads(download(repository, "preprocessor_config.json").read_bytes())
+        except WeightsUnavailableError as error:
             if "HTTP 404" not in str(error):
                 raise
     return {"config": _plain(config), "mean": pixels.get("image_mean"), "std": pixels.get("image_std")}
