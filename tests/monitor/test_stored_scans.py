@@ -74,7 +74,7 @@ def test_a_search_of_format_1_opens_whole_and_is_extended(method, tmp_path, monk
     archive, folder = restored(f"searches/format-1-{method}", tmp_path)
     hits, expected = (pd.read_csv(folder / name) for name in ("hits.csv", "expected.csv"))
     with monkeypatch.context() as patch:
-        patch.delattr(Describer if method == "features" else Matcher, "work")
+        patch.delattr(Describer if method == "features" else Matcher, "arrays")
         MAKER.search(archive, folder, method)
     holds(folder / "hits.csv", hits, atol=2e-4)
     MAKER.deliver("late", archive)

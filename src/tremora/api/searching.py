@@ -35,7 +35,7 @@ from tremora.monitor.bulletin.events import as_text, event_id
 from tremora.monitor.reading import BandAssembler, usual_rate
 from tremora.monitor.similar import features, matching
 from tremora.monitor.similar.hits import Candidates, Hit, best_hits
-from tremora.monitor.similar.index import Index, read_card
+from tremora.monitor.similar.index import Index, Indexer, read_card
 from tremora.monitor.similar.queries import Example, check_rates, open_queries, read_queries, widened
 from tremora.monitor.similar.settings import SearchSettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
@@ -143,7 +143,7 @@ class _Search:
         templates = matching.Templates.of(events, records, band)
         self._check_stations(templates)
         self._leave_out_channels_below(2 * band.low_hz)
-        matcher = matching.Matcher(self.source, band, templates, call.run().device)
+        matcher = matching.Matcher.of(self.source, band, templates, call.run().device)
         identity = {
             "templates": digest(templates.samples.numpy(), templates.channels),
             "band": settings_of(band),
@@ -169,7 +169,7 @@ class _Search:
         )
         self._leave_out_channels_below(min(_USEFUL_HZ, 0.4 * rate))
         describer = features.Describer(
-            self.source, representation, rate, window, hop, centred, call.run().device
+            self.source, call.run().device, rate, hop, window, representation, centred
         )
         identity = {
             "model": model and model_digest(model.deciding(priors="training")),
@@ -236,7 +236,7 @@ class _Search:
         return float(f"{np.clip(np.median(lengths), _SOUND_SAMPLES / rate, _LONGEST_SOUND_S):.2g}")
 
     def _index(
-        self, place: Path, identity: dict[str, Any], indexer: Any, rate: float, disposable: bool = False
+        self, place: Path, identity: dict[str, Any], indexer: Indexer, rate: float, disposable: bool = False
     ) -> Index:
         chunk_s = self.settings.chunk_s
         cells = math.ceil(chunk_s / indexer.cell_s) if chunk_s else indexer.cells

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
 
 from tremora.errors import TremoraError, log
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.times import format_time
+from tremora.monitor.chunks import Chunk
 from tremora.monitor.cluster import Cluster, each_chunk
-from tremora.monitor.reading import Recordings
-from tremora.monitor.scanner import Chunk, Scanner
+from tremora.monitor.reading import Recordings, stamped_path
+from tremora.monitor.scanner import Scanner
+from tremora.monitor.segment import without
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
 from tremora.progress import track
@@ -40,8 +45,13 @@ def scan_archive(
     for site in spans:
         store.enter(site)
     store.save()
+    # What has no clock is one recording, and is another once it has changed.
+    held = {site: set(store.chunks.firsts(site.name) if site.clock else ()) for site in spans}
+    slack = (scanner.source.assembler.settings.flat_s + scanner.plan.sta_s) * scanner.plan.rate
     with closing(each_chunk(scanner, chunks, cluster)) as results:
         for chunk, segment in track(results, "Scanning", len(chunks)):
+            if chunk.first in held[chunk.site]:
+                segment = segment.replacing(store.segment(chunk.site.name, chunk.first), scanner.plan, slack)
             store.put(chunk.site.name, segment)
     for site, span in spans.items():
         store.finished(site, *span)
@@ -82,10 +92,14 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
     first, last = plan.blocks(*span)
     back, ahead = plan.margins
     done = []
-    for a, b, stamps in store.held(site.name):
-        done.append((a, b))
+    for a, about in store.chunks.descriptions(site.name):
+        done.append((a, b := about["last"]))
         # A file that has gone is no reason to scan again: an archive may keep only its latest days.
-        if a < last + back and b > first - ahead and not set(scanner.stamps(site, a, b)) <= set(stamps):
+        if (
+            a < last + back
+            and b > first - ahead
+            and not set(scanner.stamps(site, a, b)) <= set(about["stamps"])
+        ):
             yield Chunk(site, a, b)
     traces = _SERVICE_TRACES if service else 1 if site.sound else 3 * max(len(site.stations), 1)
     size = plan.chunk(settings.chunk_s, traces)
@@ -93,27 +107,17 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
         size = min(size, round(_SERVICE_CHUNK_S / plan.block_s))
     held = [span] if service else scanner.source.intervals(site)
     for low, high in joined((plan.blocks(*interval) for interval in held), back + ahead):
-        for at, stop in _without((max(int(low), first), min(int(high), last)), done):
-            while at < stop:
-                until = min((at // size + 1) * size, stop)
-                yield Chunk(site, at, until)
-                at = until
-
-
-def _without(blocks: tuple[int, int], done: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
-    at, last = blocks
-    for i in range(bisect_right(done, at, key=lambda span: span[1]), len(done)):
-        if done[i][0] >= last:
-            break
-        yield at, done[i][0]
-        at = done[i][1]
-    yield at, last
+        for part in without([(max(low, first), min(high, last))], done):
+            at, stop = map(int, part)
+            cuts = range((at // size + 1) * size, stop, size)
+            yield from (Chunk(site, a, b) for a, b in pairwise([at, *cuts, stop]))
 
 
 def forget_renamed(store: Store, scanner: Scanner) -> None:
     """Forget a recorder whose files now go by another name or clock, so that no event is listed twice.
 
     That happens when a namesake appears, or when a later release reads more from a file's name or header.
+    The events of its files that have gone cannot be found again, and stay.
     """
     source = scanner.source
     if not isinstance(source, Source):
@@ -123,11 +127,25 @@ def forget_renamed(store: Store, scanner: Scanner) -> None:
         site = sites.get(name)
         if not scanned.sound and site:
             continue
-        renamed = site is not None and site.clock != scanned.clock
-        for first, last, stamps in store.held(name):
-            kept = {stamp.rpartition("|")[0] for stamp in stamps} or store.paths(name, first)
-            now = {stamp.rpartition("|")[0] for stamp in scanner.stamps(site, first, last)} if site else set()
+        reclocked = site is not None and site.clock != scanned.clock
+        renamed = reclocked
+        for first, about in store.chunks.descriptions(name):
+            kept = set(map(stamped_path, about["stamps"]))
+            kept = kept or set(store.segment(name, first).rows["path"].tolist())
+            now = set(map(stamped_path, scanner.stamps(site, first, about["last"]) if site else ()))
             renamed |= bool(kept & files - now)
         if renamed:
             log.warning(f"The files of {name} now go by another name or time, and are scanned again.")
-            store.drop(name)
+            _forget_files(store, name, files, reclocked)
+
+
+def _forget_files(store: Store, name: str, files: set[str], whole: bool) -> None:
+    """Remove what a site holds of these files, and the site itself if no event is left."""
+    for segment in store.segments(name):
+        rows = segment.rows[~np.isin(segment.rows["path"], list(files))]
+        if len(rows) and not whole:
+            store.put(name, replace(segment, rows=rows, stamps=[]))
+        else:
+            store.chunks.remove(name, segment.first)
+    if not store.chunks.firsts(name):
+        store.drop(name)

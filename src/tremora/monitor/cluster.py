@@ -20,8 +20,8 @@ import torch
 
 from tremora.errors import TremoraError, import_extra, log
 from tremora.io.recordings.sources import Source
+from tremora.monitor.chunks import Chunk
 from tremora.monitor.reading import Recordings
-from tremora.monitor.scanner import Chunk
 from tremora.nn.devices import choose_device, computing
 from tremora.signal.processes import ahead
 

@@ -135,9 +135,11 @@ class Follower:
                 scanned.reported = at if scanned.reported is None else scanned.reported
                 settled = followed.compiler.feed(segment)
                 self._keep(followed, segment)
+                self.store.finished(site, since, max(min(plan.time(segment.last), until), since))
+                if len(settled):
+                    self.store.save()  # whatever is announced is in the bulletin, even after a kill
                 self._announce(followed, settled, until)
                 scanned.reported = followed.cursor = segment.last
-                self.store.finished(site, since, max(min(plan.time(segment.last), until), since))
                 self.store.save()
         return followed.cursor != cursor
 

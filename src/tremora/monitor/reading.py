@@ -104,6 +104,16 @@ def stamps(source: Recordings, site: Site, start: float, end: float) -> list[str
     return files + [f"{url}|{unsettled}" for url in source.services if not site.sound]
 
 
+def read_stamps(stamps: list[str], reading: Reading) -> list[str]:
+    """Return the stamps of what a reading did get, so that a file that was away is tried again."""
+    skipped = {finding.subject for finding in reading.findings if finding.kind == "skipped"}
+    return [stamp for stamp in stamps if stamped_path(stamp) not in skipped]
+
+
+def stamped_path(stamp: str) -> str:
+    return stamp.rpartition("|")[0]
+
+
 def any_real(real: np.ndarray) -> np.ndarray:
     """Return at which times any trace is real."""
     return np.asarray(real.any((0, 1)))

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, LOSSES
+from tremora.io.recordings.live import joined
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
 from tremora.model.batches import scores_apart
 from tremora.model.frames import FrameModel
 from tremora.model.model import Model
-from tremora.monitor.bulletin.measures import measure
-from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
+from tremora.monitor.chunks import Chunk
 from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, quantile, station_mean
+from tremora.monitor.measures import measure
 from tremora.monitor.plan import BLOCK, SHORT, Plan
-from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, stamps
+from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, read_stamps, stamps
+from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
@@ -30,15 +32,6 @@ _PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW)
 _CUTS_AT_ONCE = 1024
 _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """A run of one site's blocks that is scanned in one go."""
-
-    site: Site
-    first: int
-    last: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +72,7 @@ class Scanner:
             rows = self._frames(site, reading, levels, zero, own)
         else:
             rows = self._detections(site, reading, levels, zero, detections)
-        return replace(_summary(reading, levels, plan, first, last, rows), stamps=state)
+        return _summary(reading, levels, plan, first, last, rows, read_stamps(state, reading))
 
     def detect(self, site: Site, first: int, last: int) -> tuple[Reading, Levels, list[sta_lta.Detection]]:
         """Read blocks with their margins, and find the events that start in them."""
@@ -254,16 +247,23 @@ def _sliding(real: np.ndarray, plan: Plan, first: int, last: int) -> list[tuple[
 
 
 def _summary(
-    reading: Reading, levels: Levels, plan: Plan, first: int, last: int, rows: np.ndarray
+    reading: Reading, levels: Levels, plan: Plan, first: int, last: int, rows: np.ndarray, state: list[str]
 ) -> Segment:
     back, blocks, n = plan.margins[0], last - first, len(reading.stations)
     frames = slice(back * BLOCK, (back + blocks) * BLOCK)
     amplitude = np.sqrt(levels.power[:n, :, frames].sum(1))
     change = levels.change[frames].reshape(blocks, BLOCK).T
-    covered = []
-    for s, real in enumerate(reading.real[:n, :, back * plan.block : (back + blocks) * plan.block]):
-        runs = [(0, real.shape[-1])] if real[0].all() else stretches(real.any(0)).tolist()
-        covered += [(s, first * plan.block + a, first * plan.block + b) for a, b in runs]
+    zero, covered, read = (first - back) * plan.block, list[tuple[int, float, float]](), {}
+    for (s, c), (channel, _) in reading.channels.items():
+        real = reading.real[s, c]
+        runs = np.array([(0, len(real))]) if real.all() else stretches(real)
+        read[f"{reading.stations[s]}/{channel.code[-1:]}"] = (zero + runs).tolist()
+    for s, name in enumerate(reading.stations):
+        spans = joined(
+            tuple(span) for key, own in read.items() if key.rpartition("/")[0] == name for span in own
+        )
+        inside = ((max(a, first * plan.block), min(b, last * plan.block)) for a, b in spans)
+        covered += [(s, a, b) for a, b in inside if a < b]
     each = levels.short[:n, :, frames][..., SHORT - 1 :: SHORT]
     shorts = blocks * BLOCK // SHORT
     return Segment(
@@ -281,4 +281,6 @@ def _summary(
         np.array(covered, np.int64).reshape(-1, 3),
         sorted({(f.kind, f.subject, f.detail) for f in reading.findings if f.kind in _PROBLEMS}),
         {reading.stations[s]: list(own[0]) for (s, _), own in sorted(reading.channels.items(), reverse=True)},
+        state,
+        read,
     )

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+from tremora.io.recordings.live import Span, joined
+from tremora.monitor.plan import Plan
 
 Trouble = tuple[str, str, str]
 """A finding's kind, the file or channel that it is about, and the detail."""
@@ -24,6 +29,7 @@ class Segment:
         covered: (stretch, 3): a station, its first real sample, and the one after the last.
         channels: the codes of each station's first live channel.
         stamps: the state of the recordings that it was read from.
+        read: the samples that each station's components had, in the margins too.
     """
 
     first: int
@@ -39,32 +45,96 @@ class Segment:
     problems: list[Trouble] = field(default_factory=list)
     channels: dict[str, list[str]] = field(default_factory=dict)
     stamps: list[str] = field(default_factory=list)
+    read: dict[str, list[Span]] = field(default_factory=dict)
 
     def followed_by(self, other: Segment) -> Segment:
         """Join the segment that starts where this one ends."""
-        stations = sorted({*self.stations, *other.stations})
-        both = (self, other)
+        return self._with(
+            other, np.concatenate([self.rows, other.rows]), lambda own, more: np.concatenate([own, more], -1)
+        )
 
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([on_stations(getattr(s, name), s.stations, stations) for s in both], -1)
+    def replacing(self, earlier: Segment, plan: Plan, slack: float) -> Segment:
+        """Return this new scan of a stretch, with what an `earlier` one found in recordings that have gone.
 
-        covered = [s.covered.copy() for s in both]
-        for own, segment in zip(covered, both, strict=True):
-            own[:, 0] = np.searchsorted(stations, segment.stations)[own[:, 0]] if len(own) else 0
+        Every block that looks at such recordings keeps its rows, and gains only those that are new. Data that
+        have shrunk by up to `slack` samples have not gone: what counts as a gap changes as a file grows.
+        """
+        back, ahead = plan.margins
+        starts, kept = np.arange(self.first, self.last), np.zeros(self.last - self.first, bool)
+        for name, spans in earlier.read.items():
+            for first, last in without(spans, self.read.get(name, [])):
+                first = max(first, (self.first - back) * plan.block)
+                if last - first > slack:
+                    kept |= ((starts - back) * plan.block < last) & (
+                        (starts + 1 + ahead) * plan.block > first
+                    )
+        if not kept.any():
+            return self
+        old = earlier.rows[kept.take(earlier.rows["start"] // plan.block - self.first, mode="clip")]
+        rows = np.concatenate([old, self.rows[~_repeats(self.rows, old, plan)]])
+
+        def chosen(new: np.ndarray, then: np.ndarray) -> np.ndarray:
+            return np.where(kept.repeat(new.shape[-1] // len(kept)) & ~np.isnan(then), then, new)
+
+        rows = rows[np.lexsort((rows["start"], rows["index"]))]
+        return replace(self._with(earlier, rows, chosen), stamps=self.stamps)
+
+    def _with(
+        self, other: Segment, rows: np.ndarray, join: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> Segment:
+        """Return what two segments have seen, with their arrays laid on all stations and then joined."""
+        stations, both = sorted({*self.stations, *other.stations}), (self, other)
+        level, rsam, solo, trace = (
+            join(*(on_stations(getattr(s, name), s.stations, stations) for s in both))
+            for name in ("level", "rsam", "solo", "trace")
+        )
+        covered = [
+            (k, *span)
+            for k, name in enumerate(stations)
+            for span in joined(
+                (a, b) for s in both for i, a, b in s.covered.tolist() if s.stations[i] == name
+            )
+        ]
+        read = {
+            name: joined((a, b) for s in both for a, b in s.read.get(name, ()))
+            for name in self.read | other.read
+        }
         return Segment(
             self.first,
             other.last,
             stations,
-            np.concatenate([self.rows, other.rows]),
-            joined("level"),
-            np.concatenate([self.falling, other.falling]),
-            joined("rsam"),
-            joined("solo"),
-            joined("trace"),
-            np.concatenate(covered),
+            rows,
+            level,
+            join(self.falling, other.falling),
+            rsam,
+            solo,
+            trace,
+            np.array(covered, np.int64).reshape(-1, 3),
             sorted({*self.problems, *other.problems}),
             other.channels | self.channels,
+            read=read,
         )
+
+
+def _repeats(rows: np.ndarray, others: np.ndarray, plan: Plan) -> np.ndarray:
+    """Mark the rows that are among `others`: the same sliding window, or an event at the same time."""
+    if plan.detector == "windows":
+        return np.isin(rows["index"], others["index"])
+    same = rows["track"][:, None] == others["track"]
+    return (same & (rows["start"][:, None] < others["end"]) & (rows["end"][:, None] > others["start"])).any(1)
+
+
+def without(spans: Iterable[Span], others: Sequence[Span]) -> Iterator[Span]:
+    """Yield the parts of `spans` that lie outside `others`, which are in order and do not overlap."""
+    for at, last in spans:
+        for i in range(bisect_right(others, at, key=lambda span: span[1]), len(others)):
+            if others[i][0] >= last:
+                break
+            if others[i][0] > at:
+                yield at, others[i][0]
+            at = others[i][1]
+        if at < last:
+            yield at, last
 
 
 def on_stations(x: np.ndarray, own: list[str], stations: list[str]) -> np.ndarray:

@@ -2,41 +2,26 @@
 
 from __future__ import annotations
 
-import hashlib
-import io
-import json
-import re
-import shutil
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tremora.config.build import settings_of
-from tremora.errors import TremoraError, log
-from tremora.io.atomic import atomic_path, write_text
-from tremora.io.recordings.channels import RecordingSettings
+from tremora.compat import scans as compat
+from tremora.errors import TremoraError
 from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site
-from tremora.monitor.bulletin.rows import upgraded
+from tremora.monitor.chunks import ChunkStore, difference
+from tremora.monitor.plan import BLOCK
+from tremora.monitor.rows import blank_like
 from tremora.monitor.segment import Segment
 
-FORMAT_VERSION = 2
-CARD = "scan.json"
+FORMAT_VERSION = 3
 
-_ARRAYS = ("rows", "level", "falling", "rsam", "solo", "trace", "covered")
-DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
-_DIFFERENT = {
-    "model": "another model",
-    "plan": "other scan settings",
-    "recordings": "other recordings settings",
-    "inventory": "other station metadata",
-}
+_PACKED_BYTES = 1 << 18  # of rows, above which a segment is compressed
 
 
 @dataclass
@@ -55,65 +40,27 @@ class Scanned:
 
 
 class Store:
-    """A scan's folder. Every write is atomic, so a killed run leaves only whole segments behind."""
+    """A scan's folder: its sites, and their segments as the chunks of a `ChunkStore`."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         """Open or begin a scan. One whose scores rest on another `identity` is refused."""
-        self.folder, self.identity = folder, json.loads(json.dumps(identity))
-        self.sites: dict[str, Scanned] = {}
-        if (folder / CARD).exists():
-            self._resume()
-        elif taken := [
-            name
-            for name in ("events.csv", "coverage.csv", "report.html", "scores")
-            if (folder / name).exists()
-        ]:
-            raise TremoraError(f"{folder} holds {taken[0]}, but no scan. Choose another folder.")
-        else:
-            self.save()
-
-    def _resume(self) -> None:
-        path = self.folder / CARD
-        try:
-            card = json.loads(path.read_bytes())
-            version = int(card["format_version"])
-            if version <= FORMAT_VERSION:
-                earlier = {key: _completed(card["identity"])[key] for key in self.identity}
-                for name, site in card["sites"].items():
-                    spans = [(float(a), float(b)) for a, b in site["spans"]]
-                    self.sites[name] = Scanned(**{**site, "spans": spans})
-        except (*DAMAGE, AttributeError) as error:
-            raise TremoraError(f"{path} is damaged. Scan again into a new folder.") from error
-        if version > FORMAT_VERSION:
-            raise TremoraError(
-                f"{path} is in scan format {version}, and this Tremora reads up to {FORMAT_VERSION}. "
-                "Upgrade Tremora."
-            )
-        for key, now in self.identity.items():
-            if earlier[key] == now:
-                continue
-            if not any(self.folder.glob("scores/*/*.npz")):
-                self.sites.clear()
-                return self.save()
-            both = isinstance(now, dict) and isinstance(earlier[key], dict)
-            changed = [name for name in now if now[name] != earlier[key].get(name)] if both else []
-            detail = f" ({', '.join(changed)})" if changed else ""
-            what = "no model" if key == "model" and earlier[key] is None else _DIFFERENT[key]
-            what = "a model" if key == "model" and now is None else what
-            raise TremoraError(
-                f"{self.folder} was scanned with {what}{detail}, "
-                "and the results would be mixed. Choose another folder, or repeat the earlier call."
-            )
-        return None
+        self.folder, self.identity, self.chunks = folder, identity, _chunks(folder)
+        earlier, self.sites = _read_card(folder)
+        for name in () if earlier else ("events.csv", "coverage.csv", "report.html", "scores"):
+            if (folder / name).exists():
+                raise TremoraError(f"{folder} holds {name}, but no scan. Choose another folder.")
+        if other := difference(earlier, identity):
+            if not self.chunks.is_empty:
+                raise TremoraError(
+                    f"{folder} was scanned with {other}, and the results would be mixed. "
+                    "Choose another folder, or repeat the earlier call."
+                )
+            self.sites.clear()
+        self.save()
 
     def save(self) -> None:
-        card = {
-            "format": "tremora-scan",
-            "format_version": FORMAT_VERSION,
-            "identity": self.identity,
-            "sites": {name: asdict(site) for name, site in sorted(self.sites.items())},
-        }
-        write_text(self.folder / CARD, json.dumps(card, indent=1) + "\n")
+        sites = {name: asdict(site) for name, site in sorted(self.sites.items())}
+        self.chunks.save_card(self.identity, sites=sites)
 
     def enter(self, site: Site) -> Scanned:
         return self.sites.setdefault(site.name, Scanned(site.sound, site.clock))
@@ -123,90 +70,51 @@ class Store:
         scanned.spans = joined([*scanned.spans, (start, end)])
 
     def drop(self, name: str) -> None:
+        self.chunks.remove_site(name)
         del self.sites[name]
         self.save()
-        shutil.rmtree(self._place(name), ignore_errors=True)
-
-    def _place(self, name: str) -> Path:
-        return self.folder / "scores" / site_folder(name)
-
-    def _files(self, name: str) -> list[Path]:
-        files = (p for p in self._place(name).glob("*.npz") if re.fullmatch(r"-?\d+", p.stem))
-        return sorted(files, key=lambda path: int(path.stem))
 
     def put(self, name: str, segment: Segment) -> None:
         """Keep a segment, in the place of any that starts where it does."""
-        about = {
-            key: getattr(segment, key)
-            for key in ("first", "last", "stations", "problems", "channels", "stamps")
-        }
-        arrays: dict[str, Any] = {key: getattr(segment, key) for key in _ARRAYS}
-        with atomic_path(self._place(name) / f"{segment.first}.npz") as temporary:
-            write = np.savez_compressed if segment.rows.nbytes > 1 << 18 else np.savez
-            write(temporary, about=np.frombuffer(json.dumps(about).encode(), np.uint8), **arrays)
+        arrays = {key: value for key, value in vars(segment).items() if isinstance(value, np.ndarray)}
+        about = {key: value for key, value in vars(segment).items() if key not in arrays}
+        self.chunks.put(name, segment.first, about, arrays, segment.rows.nbytes > _PACKED_BYTES)
 
-    def held(self, name: str) -> Iterator[tuple[int, int, list[str]]]:
-        """Yield each segment's blocks and stamps, in order. A damaged one is removed, to be scanned again."""
-        for path in self._files(name):
-            try:
-                with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-                    about = json.loads(file["about"].tobytes())
-                found = int(about["first"]), int(about["last"]), list(about["stamps"])
-            except DAMAGE:
-                log.warning(f"{path} is damaged, so its stretch is scanned again.")
-                path.unlink()
-            else:
-                yield found
-
-    def paths(self, name: str, first: int) -> set[str]:
-        """Return the sound files that a segment's rows name."""
-        with suppress(*DAMAGE), np.load(self._place(name) / f"{first}.npz", allow_pickle=False) as file:
-            return set(file["rows"]["path"].tolist())
-        return set()
+    def segment(self, name: str, first: int) -> Segment:
+        with self.chunks.open(name, first) as (about, arrays):
+            stored = about | {key: arrays[key] for key in arrays if key != "about"}
+            stored["problems"] = [tuple(problem) for problem in about["problems"]]
+            block = BLOCK * self.identity["plan"]["frame"]
+            return Segment(**compat.segment(stored, blank_like(stored["rows"]), block))
 
     def segments(self, name: str) -> Iterator[Segment]:
         """Yield a site's segments in order, one in memory at a time."""
-        for path in self._files(name):
-            try:
-                with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
-                    about = json.loads(file["about"].tobytes())
-                    about["problems"] = [tuple(problem) for problem in about["problems"]]
-                    arrays = {key: file[key] for key in _ARRAYS if key != "solo" or key in file}
-                    arrays.setdefault("solo", np.full_like(arrays["rsam"], np.nan))
-                    arrays["rows"] = upgraded(arrays["rows"])
-                    segment = Segment(**about, **arrays)
-            except DAMAGE as error:
-                raise TremoraError(f"{path} is damaged. Delete it, and run the scan again.") from error
-            yield segment
+        return (self.segment(name, first) for first in self.chunks.firsts(name))
 
 
 def earlier_plan(folder: Path) -> dict[str, Any]:
-    """Return the plan of the scores that a folder holds, or nothing. `Store` reports a damaged card."""
-    with suppress(*DAMAGE):
-        if any(folder.glob("scores/*/*.npz")):
-            return _completed(json.loads((folder / CARD).read_bytes())["identity"])["plan"]
-    return {}
+    """Return the plan of the scores that a folder holds, or nothing."""
+    return {} if _chunks(folder).is_empty else _read_card(folder)[0].get("plan", {})
 
 
 def scanned_until(folder: Path, name: str) -> float | None:
     """Return the time at which a site's finished stretches end, if there are any."""
-    with suppress(*DAMAGE, IndexError):
-        return float(json.loads((folder / CARD).read_bytes())["sites"][name]["spans"][-1][1])
-    return None
+    site = _read_card(folder)[1].get(name)
+    return site.spans[-1][1] if site and site.spans else None
 
 
-def _completed(identity: dict[str, Any]) -> dict[str, Any]:
-    """Fill in the settings that did not exist when a scan was begun, with the values that they then had."""
-    return identity | {
-        "plan": {"alone": 1.0, "rules": 1, "reach": 0} | identity["plan"],
-        "recordings": settings_of(RecordingSettings()) | identity["recordings"],
-    }
+def _chunks(folder: Path) -> ChunkStore:
+    return ChunkStore(folder / "scan.json", folder / "scores", "tremora-scan", FORMAT_VERSION)
 
 
-def site_folder(name: str) -> str:
-    """Return the name of the folder for a site's files."""
-    safe = re.sub(r"[^\w.-]+", "_", name.encode(errors="replace").decode()).strip(".")[-80:] or "site"
-    return f"{safe}-{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:12]}"
+def _read_card(folder: Path) -> tuple[dict[str, Any], dict[str, Scanned]]:
+    """Return a scan's identity and its sites, or nothing if the folder holds no scan."""
+    with _chunks(folder).card() as card:
+        sites = {
+            name: Scanned(**site | {"spans": [(float(a), float(b)) for a, b in site["spans"]]})
+            for name, site in (card["sites"] if card else {}).items()
+        }
+        return card and card["identity"] | {"plan": compat.plan(card["identity"]["plan"])}, sites
 
 
 @contextmanager

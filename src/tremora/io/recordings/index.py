@@ -44,7 +44,8 @@ def index_files(
     for path in track(plain, "Indexing recordings", len(plain)) if len(plain) > len(old) + 100 else plain:
         stamped = list(stamp(path))
         record = old.get(str(path))
-        if record is None or record[0] != stamped:
+        # A file that could not be read may only have been away, and then comes back with the same stamp.
+        if record is None or record[0] != stamped or isinstance(record[1], str):
             try:
                 record = [stamped, [[*h.channel, *h[1:]] for h in _coarse(read_headers(path, settings))]]
             except TremoraError as error:

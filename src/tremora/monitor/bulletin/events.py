@@ -22,12 +22,12 @@ from tremora.model.decision import UNKNOWN
 from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
-from tremora.monitor.bulletin.rows import SUSTAINED, new_rows
 from tremora.monitor.detectors.frames import Joiner
 from tremora.monitor.detectors.smoothing import Track
 from tremora.monitor.detectors.sustained import Episodes
 from tremora.monitor.plan import Plan
 from tremora.monitor.reading import TOO_SLOW
+from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment, Trouble
 from tremora.monitor.settings import ScanSettings
@@ -122,7 +122,7 @@ class Compiler:
             window = rows[(rows["track"] == SUSTAINED) & (rows["index"] == stop)][:1]
             if not len(window):
                 window = self.scanner.sustained(self.site, stop, stations, noise)
-                if not np.isnan(window["p"]).any():
+                if window["stations"][0] and not np.isnan(window["p"]).any():
                     segment.rows = np.concatenate([segment.rows, window])
             return window
 

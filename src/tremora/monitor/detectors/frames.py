@@ -10,8 +10,8 @@ import torch
 
 from tremora.io.recordings.assemble import Reading
 from tremora.model.runs import confidence, inside_events, runs
-from tremora.monitor.bulletin.rows import merged
 from tremora.monitor.plan import PIECE
+from tremora.monitor.rows import merged
 
 if TYPE_CHECKING:
     from tremora.model.frames import FrameModel

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from tremora.model.model import Model
-from tremora.monitor.bulletin.rows import merged, move_start
 from tremora.monitor.plan import Plan
+from tremora.monitor.rows import merged, move_start
 from tremora.monitor.settings import SmoothingSettings
 from tremora.signal.compiled import compiled
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tremora.monitor.bulletin.rows import merged, move_start
 from tremora.monitor.detectors.levels import agreed, decibels, delayed, moving_mean, trailing_quantile
 from tremora.monitor.plan import Plan
+from tremora.monitor.rows import merged, move_start
 from tremora.monitor.segment import Segment, on_stations
 from tremora.monitor.settings import SustainedSettings
 

@@ -11,12 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tremora.io.recordings.assemble import Reading
 from tremora.model.batches import is_own
 from tremora.model.representation import Representation
-from tremora.monitor.reading import Recordings, any_real, cut
-from tremora.monitor.scanner import Chunk
+from tremora.monitor.chunks import Arrays, Chunk
+from tremora.monitor.reading import any_real, cut
 from tremora.monitor.similar.hits import Candidates
-from tremora.monitor.similar.index import Arrays, Index, held_cells
+from tremora.monitor.similar.index import Index, Indexer
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
 from tremora.waveforms import Waveforms
@@ -35,42 +36,29 @@ _CLIP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Describer:
-    """Describes a window of `window` samples at `rate`, centred on each cell of `hop` samples.
+class Describer(Indexer):
+    """Describes a window as long as the margin, centred on each cell.
 
     Attributes:
         centred: the representation takes a window as it is. Otherwise it looks for the event in it, and a hit
             is that event.
     """
 
-    source: Recordings
     representation: Representation
-    rate: float
-    window: int
-    hop: int
     centred: bool
-    device: torch.device
 
     @property
     def apart(self) -> bool:
-        return self.device.type == "cpu" and all(map(is_own, self.representation.sets.values()))
+        return super().apart and all(map(is_own, self.representation.sets.values()))
 
     @property
-    def cell_s(self) -> float:
-        return self.hop / self.rate
-
-    @property
-    def margin_s(self) -> float:
-        return self.window / self.rate
+    def window(self) -> int:
+        return self.margin
 
     @property
     def cells(self) -> int:
-        """How many fit in memory at a time."""
         traces = max(1 if site.sound else 3 * max(len(site.stations), 1) for site in self.source.sites())
-        return min(max(_SAMPLES_PER_CHUNK // (traces * self.hop), 16), _WINDOWS_PER_CHUNK)
-
-    def span(self, chunk: Chunk) -> tuple[float, float]:
-        return chunk.first * self.cell_s, chunk.last * self.cell_s
+        return min(max(_SAMPLES_PER_CHUNK // (traces * self.cell), 16), _WINDOWS_PER_CHUNK)
 
     def vectors(self, events: Sequence[Waveforms]) -> np.ndarray:
         """Return a row for each event; NaN for one with no trace that the features can use."""
@@ -80,11 +68,8 @@ class Describer:
             return x
         return np.where(np.isnan(x).all(1, keepdims=True), np.nan, np.nan_to_num(x) @ _directions(x.shape[1]))
 
-    def work(self, chunk: Chunk) -> Arrays:
-        first, last = held_cells(self, chunk)
-        zero = first * self.hop - self.window
-        end = last * self.hop + self.window
-        reading = self.source.read(zero / self.rate, end / self.rate, self.rate, chunk.site)
+    def arrays(self, reading: Reading, first: int, last: int) -> Arrays:
+        zero = first * self.cell - self.margin
         starts = np.array(self._windows(any_real(reading.real), last - first), np.int64)
         step = max(_SAMPLES_AT_ONCE // (self.window * reading.real[..., 0].size), 1)
         vectors, spans = [np.zeros((0, 0), np.float32)], [np.zeros((0, 2), np.int64)]
@@ -108,7 +93,7 @@ class Describer:
         """Return where the windows begin. At the edge of the data, one moves inwards to stay whole."""
         edges = np.flatnonzero(np.diff(real, prepend=False, append=False))
         filled, found = np.r_[0, real.cumsum()], dict[int, None]()
-        for middle in range(self.window + self.hop // 2, self.window + cells * self.hop, self.hop):
+        for middle in range(self.window + self.cell // 2, self.window + cells * self.cell, self.cell):
             start, k = middle - self.window // 2, int(np.searchsorted(edges, middle, "right"))
             if filled[start + self.window] - filled[start] >= _FILLED * self.window:
                 found[start] = None

@@ -5,69 +5,94 @@ from __future__ import annotations
 import json
 import math
 import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+import torch
 
+from tremora.compat import scans as compat
 from tremora.errors import TremoraError, log
-from tremora.io.atomic import atomic_path, write_text
+from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.live import Span
 from tremora.io.recordings.sources import Site
 from tremora.monitor.archive import from_service
-from tremora.monitor.cluster import Cluster, Worker, each_chunk
-from tremora.monitor.reading import stamps
-from tremora.monitor.scanner import Chunk
-from tremora.monitor.store import DAMAGE, site_folder
+from tremora.monitor.chunks import Arrays, Chunk, ChunkStore, difference
+from tremora.monitor.cluster import Cluster, each_chunk
+from tremora.monitor.reading import Recordings, read_stamps, stamps
 from tremora.progress import track
 
-FORMAT_VERSION = 1
-CARD = "index.json"
-
-Arrays = dict[str, np.ndarray]
-
-_DIFFERENT = {
-    "model": "another model",
-    "features": "other features",
-    "grid": "another sampling rate, search.window_s or search.hop_s",
-    "recordings": "other recordings settings",
-    "inventory": "other station metadata",
-}
+FORMAT_VERSION = 2
 
 
-class Indexer(Worker[Arrays], Protocol):
-    """Works on chunks of cells, which are `cell_s` long and counted from time zero."""
+@dataclass(frozen=True, eq=False)
+class Indexer(ABC):
+    """Works on chunks of cells, which are counted from time zero.
 
-    @property
-    def cell_s(self) -> float: ...
+    Attributes:
+        cell, margin: in samples at `rate`: a cell's length, and how far beyond a chunk it reads.
+    """
+
+    source: Recordings
+    device: torch.device
+    rate: float
+    cell: int
+    margin: int
 
     @property
-    def margin_s(self) -> float:
-        """How far beyond a chunk it reads."""
+    def apart(self) -> bool:
+        return self.device.type == "cpu"
+
+    @property
+    @abstractmethod
+    def cells(self) -> int:
+        """How many fit in memory at a time."""
+
+    @abstractmethod
+    def arrays(self, reading: Reading, first: int, last: int) -> Arrays:
+        """Return what is kept of the cells from `first` up to `last`, which were read with their margins."""
+
+    @property
+    def cell_s(self) -> float:
+        return self.cell / self.rate
+
+    def span(self, chunk: Chunk) -> Span:
+        return chunk.first * self.cell_s, chunk.last * self.cell_s
+
+    def stamps(self, chunk: Chunk) -> list[str]:
+        (start, end), margin_s = self.span(chunk), self.margin / self.rate
+        return stamps(self.source, chunk.site, start - margin_s, end + margin_s)
+
+    def work(self, chunk: Chunk) -> tuple[list[str], Arrays]:
+        """Return a chunk's stamps and arrays. The cells at either end that hold nothing are not read."""
+        (start, end), state = self.span(chunk), self.stamps(chunk)
+        held = [(a, b) for a, b in self.source.intervals(chunk.site) if a < end and b > start] or [
+            (start, end)
+        ]
+        first = max(math.floor(held[0][0] / self.cell_s), chunk.first)
+        last = min(math.ceil(held[-1][1] / self.cell_s), chunk.last)
+        start, end = (
+            (first * self.cell - self.margin) / self.rate,
+            (last * self.cell + self.margin) / self.rate,
+        )
+        reading = self.source.read(start, end, self.rate, chunk.site)
+        return read_stamps(state, reading), self.arrays(reading, first, last)
 
 
 def read_card(folder: Path) -> dict[str, Any]:
     """Return the card of an index that holds anything, or else nothing."""
-    path = folder / CARD
-    if not path.exists() or not any(folder.glob("*/*.npz")):
-        return {}
-    try:
-        card = json.loads(path.read_bytes())
-        if card["format_version"] <= FORMAT_VERSION:
-            return {
-                "identity": dict(card["identity"]),
-                "cells": int(card["cells"]),
-                "rate": float(card["rate"]),
-            }
-    except DAMAGE as error:
-        raise TremoraError(f"{path} is damaged. Delete {folder}, and search again.") from error
-    raise TremoraError(f"{path} was written by a newer Tremora. Upgrade Tremora.")
+    with (chunks := _chunks(folder)).card() as card:
+        if not card or chunks.is_empty:
+            return {}
+        return {"identity": card["identity"], "cells": int(card["cells"]), "rate": float(card["rate"])}
 
 
 class Index:
-    """Every write is atomic, so a killed search leaves only whole chunks behind.
+    """A search's chunks, on a grid of their own. Unlike a scan, it answers for today's recordings alone.
 
     Args:
         identity: all that the arrays depend on, besides the recordings.
@@ -79,56 +104,50 @@ class Index:
     def __init__(
         self, folder: Path, identity: dict[str, Any], cells: int, rate: float, disposable: bool = False
     ) -> None:
-        identity, earlier = json.loads(json.dumps(identity)), read_card(folder)
-        changed = [
-            key for key in identity if earlier and not _agrees(earlier["identity"].get(key), identity[key])
-        ]
-        if changed and not disposable:
-            raise TremoraError(
-                f"The index in {folder} was made with {_DIFFERENT[changed[0]]}, and cannot be compared with "
-                "these queries. Repeat the earlier call, or choose another folder."
-            )
-        if changed:
-            shutil.rmtree(folder)
-        self.folder, self.cells = folder, cells if changed else earlier.get("cells", cells)
-        if changed or not earlier:
-            if not (folder / CARD).exists() and folder.exists() and any(folder.glob("[!.]*")):
-                raise TremoraError(f"{folder} is not an index of Tremora's. Choose another folder.")
-            card = {"format": "tremora-index", "format_version": FORMAT_VERSION, "identity": identity}
-            write_text(folder / CARD, json.dumps(card | {"cells": cells, "rate": rate}, indent=1) + "\n")
+        self.chunks, card = _chunks(folder), read_card(folder)
+        if not self.chunks.card_path.exists() and any(folder.glob("[!.]*")):
+            raise TremoraError(f"{folder} is not an index of Tremora's. Choose another folder.")
+        if card:
+            now = json.loads(json.dumps(identity.get("features")))
+            earlier = card["identity"] | {"features": compat.features(card["identity"].get("features"), now)}
+            if not (other := difference(earlier, identity)):
+                cells, rate = card["cells"], card["rate"]
+            elif disposable:
+                shutil.rmtree(folder)
+            else:
+                raise TremoraError(
+                    f"The index in {folder} was made with {other}, and cannot be compared with "
+                    "these queries. Repeat the earlier call, or choose another folder."
+                )
+        self.cells = cells
+        self.chunks.save_card(identity, cells=cells, rate=rate)
 
     def update(self, indexer: Indexer, spans: dict[Site, Span], cluster: Cluster | None) -> list[Chunk]:
         """Work through the chunks within `spans` that are missing or whose recordings have changed.
 
         Return all the chunks within `spans`.
         """
-        state = {}
-        for chunk in self._chunks(indexer, spans):
-            start, end = indexer.span(chunk)
-            state[chunk] = stamps(
-                indexer.source, chunk.site, start - indexer.margin_s, end + indexer.margin_s
+        held = {
+            (site, first): about["stamps"]
+            for site in spans
+            for first, about in self.chunks.descriptions(site.name)
+        }
+        wanted = list(self._within(indexer, spans))
+        due = [chunk for chunk in wanted if held.get((chunk.site, chunk.first)) != indexer.stamps(chunk)]
+        if len(due) < len(wanted):
+            log.info(
+                f"{self.chunks.root} holds {len(wanted) - len(due)} of the {len(wanted)} chunks already."
             )
-        due = [chunk for chunk in state if self._stamps(chunk) != state[chunk]]
-        if len(due) < len(state):
-            log.info(f"{self.folder} holds {len(state) - len(due)} of the {len(state)} chunks already.")
         with closing(each_chunk(indexer, due, cluster)) as results:
-            for chunk, arrays in track(results, "Searching", len(due)):
-                own: dict[str, Any] = arrays | {
-                    "stamps": np.frombuffer(json.dumps(state[chunk]).encode(), np.uint8)
-                }
-                with atomic_path(self._path(chunk)) as temporary:
-                    np.savez(temporary, **own)
-        return list(state)
+            for chunk, (state, arrays) in track(results, "Searching", len(due)):
+                self.chunks.put(chunk.site.name, chunk.first, {"stamps": state}, arrays)
+        return wanted
 
     def read(self, chunk: Chunk, names: Sequence[str]) -> list[np.ndarray]:
-        path = self._path(chunk)
-        try:
-            with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
-                return [file[name] for name in names]
-        except DAMAGE as error:
-            raise TremoraError(f"{path} is damaged. Delete it, and search again.") from error
+        with self.chunks.open(chunk.site.name, chunk.first) as (_, arrays):
+            return [arrays[name] for name in names]
 
-    def _chunks(self, indexer: Indexer, spans: dict[Site, Span]) -> Iterator[Chunk]:
+    def _within(self, indexer: Indexer, spans: dict[Site, Span]) -> Iterator[Chunk]:
         source, size = indexer.source, self.cells * indexer.cell_s
         for site, (start, end) in spans.items():
             held = [(start, end)] if from_service(source, site) else source.intervals(site)
@@ -136,28 +155,6 @@ class Index:
             for k in sorted({k for a, b in inside for k in range(math.floor(a / size), math.ceil(b / size))}):
                 yield Chunk(site, k * self.cells, (k + 1) * self.cells)
 
-    def _stamps(self, chunk: Chunk) -> list[str] | None:
-        try:
-            return list(json.loads(self.read(chunk, ["stamps"])[0].tobytes()))
-        except ValueError:  # it is missing or damaged, and is made again
-            return None
 
-    def _path(self, chunk: Chunk) -> Path:
-        return self.folder / site_folder(chunk.site.name) / f"{chunk.first}.npz"
-
-
-def _agrees(earlier: Any, now: Any) -> bool:
-    """Compare settings, leaving out those that a later release has added."""
-    if isinstance(earlier, dict) and isinstance(now, dict) and earlier:
-        return all(key in now and _agrees(value, now[key]) for key, value in earlier.items())
-    if isinstance(earlier, list) and isinstance(now, list):
-        return len(earlier) == len(now) and all(map(_agrees, earlier, now))
-    return bool(earlier == now)
-
-
-def held_cells(indexer: Indexer, chunk: Chunk) -> tuple[int, int]:
-    """Return a chunk's cells without those at either end for which there is nothing to read."""
-    (start, end), source = indexer.span(chunk), indexer.source
-    held = [(a, b) for a, b in source.intervals(chunk.site) if a < end and b > start] or [(start, end)]
-    first, last = math.floor(held[0][0] / indexer.cell_s), math.ceil(held[-1][1] / indexer.cell_s)
-    return max(first, chunk.first), min(last, chunk.last)
+def _chunks(folder: Path) -> ChunkStore:
+    return ChunkStore(folder / "index.json", folder, "tremora-index", FORMAT_VERSION)

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from tremora.io.catalogs.events import Event
+from tremora.io.recordings.assemble import Reading
+from tremora.monitor.chunks import Arrays, Chunk
 from tremora.monitor.reading import Recordings
-from tremora.monitor.scanner import Chunk
 from tremora.monitor.similar.hits import Candidates
-from tremora.monitor.similar.index import Arrays, Index, held_cells
+from tremora.monitor.similar.index import Index, Indexer
 from tremora.monitor.similar.windows import Band, start_in_record
 from tremora.signal.correlation import matched_filter
 from tremora.signal.onset import trace_weight
@@ -64,46 +65,25 @@ class Templates:
 
 
 @dataclass(frozen=True, eq=False)
-class Matcher:
+class Matcher(Indexer):
     """Keeps the best correlation in each cell of half a window, with its sample and its query."""
 
-    source: Recordings
     band: Band
     templates: Templates
-    device: torch.device
 
-    @property
-    def apart(self) -> bool:
-        return self.device.type == "cpu"
-
-    @property
-    def cell(self) -> int:
-        return self.band.length // 2
-
-    @property
-    def cell_s(self) -> float:
-        return self.cell / self.band.rate
-
-    @property
-    def margin_s(self) -> float:
-        return self.band.window_s + 2 * self.band.ringing_s
+    @classmethod
+    def of(cls, source: Recordings, band: Band, templates: Templates, device: torch.device) -> Matcher:
+        margin = round((band.window_s + 2 * band.ringing_s) * band.rate)
+        return cls(source, device, band.rate, band.length // 2, margin, band, templates)
 
     @property
     def cells(self) -> int:
-        """How many fit in memory at a time."""
         queries, channels, _ = self.templates.samples.shape
         samples = min(_VALUES_PER_CHUNK / max(queries, 8 * channels), _LONGEST_CHUNK_S * self.band.rate)
         return max(int(samples / self.cell), 16)
 
-    def span(self, chunk: Chunk) -> tuple[float, float]:
-        return chunk.first * self.cell_s, chunk.last * self.cell_s
-
-    def work(self, chunk: Chunk) -> Arrays:
-        (first, last), band = held_cells(self, chunk), self.band
-        margin, zero, lags = round(self.margin_s * band.rate), first * self.cell, (last - first) * self.cell
-        reading = self.source.read(
-            (zero - margin) / band.rate, (zero + lags + margin) / band.rate, band.rate, chunk.site
-        )
+    def arrays(self, reading: Reading, first: int, last: int) -> Arrays:
+        band, margin, zero, lags = self.band, self.margin, first * self.cell, (last - first) * self.cell
         live = {(reading.stations[s], c): (s, c) for s, c in reading.channels}
         x = torch.zeros(len(self.templates.channels), reading.samples.shape[-1])
         real = torch.zeros_like(x, dtype=torch.bool)

@@ -37,16 +37,11 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
     return rows
 
 
-def upgraded(rows: np.ndarray) -> np.ndarray:
-    """Return records that an earlier release kept, with the fields that they lack left blank."""
-    new = new_rows(
+def blank_like(rows: np.ndarray) -> np.ndarray:
+    """Return as many blank records, with as much room for classes and text."""
+    return new_rows(
         len(rows), rows["p"].shape[1], *(rows[name].itemsize // 4 for name in ("stations", "path"))
     )
-    if new.dtype == rows.dtype:
-        return rows
-    for name in rows.dtype.names or ():
-        new[name] = rows[name]
-    return new
 
 
 def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:
