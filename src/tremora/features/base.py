@@ -25,7 +25,7 @@ class Rows:
             a model replaces it with the training mean.
         event: int64 (row,), the event in the batch that each row describes, in rising order.
         n_events: the size of the batch. An event with no live trace may have no row.
-        weight: float32 (row,), a row's positive say when its event's rows are pooled; equal if None.
+        weight: float32 (row,), a row's positive weight when its event's rows are pooled; equal if None.
     """
 
     values: Tensor

@@ -66,8 +66,8 @@ class TraceFeatures(FeatureSet):
                 "A feature set's stations are the axis of whole-event rows. Set per=event too."
             )
         if stations is None and self.per == "event":
-            least = min(_MIN_PRESENCE, max(data.stations.values(), default=0))
-            stations = sorted(name for name, share in data.stations.items() if share >= least)
+            min_share = min(_MIN_PRESENCE, max(data.stations.values(), default=0))
+            stations = sorted(name for name, share in data.stations.items() if share >= min_share)
         if components is None and self.per != "trace":
             components = component_names(data.components, data.unit)
         span = ("record" if data.equal_lengths else "event") if self.span == "auto" else self.span

@@ -20,7 +20,7 @@ _JUMPS = (1, 3, 9, 27, 54)  # in turn, they reach every column up to their sum
 class SlidingSpectrogram(nn.Module):
     """Samples to band power, and band power to images, at one column for every `hop` samples.
 
-    The two steps are apart because the powers of independent sources add: training mixes events between them.
+    The two steps are separate so that training can mix events between them: independent powers add.
 
     Attributes:
         hop: near the one that was asked for, and a whole number of the Fourier transform's own hops.
@@ -70,11 +70,11 @@ class SlidingSpectrogram(nn.Module):
         return torch.stack(statistics, 1)
 
     def forward(self, power: Tensor) -> tuple[Tensor, Tensor]:
-        """Return images (station, 3, band, column) in [-2, 2], and each station's say (station, column).
+        """Return images (station, 3, band, column) in [-2, 2], and each station's weight (station, column).
 
         The channels are the level relative to the loudest point nearby, to the band's own background nearby,
         and to the column: its mean in time if it spans several windows, else its strongest band. So no gain
-        matters. The say is near 1 where the level changes clearly nearby, and 0 in a gap.
+        matters. The weight is near 1 where the level changes clearly nearby, and 0 in a gap.
         """
         real = ~power[:, 0, :1].isnan()
         levels = 10 * (power.where(real[:, None], 0) + _FLOOR).log10()
@@ -84,13 +84,13 @@ class SlidingSpectrogram(nn.Module):
         peak = _nearby(strongest, torch.maximum)
         background = _nearby(smooth.where(real, 1e3), torch.minimum).maximum(peak - self.db_range)
         half = self.db_range / 2
-        own = (levels[:, 1] - level) / 6 if self.per_column > 1 else 1 + (level - strongest) / half
-        images = torch.stack([1 + (level - peak) / self.db_range, (level - background) / half, own], 1)
+        in_column = (levels[:, 1] - level) / 6 if self.per_column > 1 else 1 + (level - strongest) / half
+        images = torch.stack([1 + (level - peak) / self.db_range, (level - background) / half, in_column], 1)
         change = _nearby(mean.where(real, -1e3), torch.maximum) - _nearby(
             mean.where(real, 1e3), torch.minimum
         )
-        heard = real & (strongest > 10 * math.log10(_FLOOR) + 1)
-        return 4 * images.clamp(0, 1) * heard[:, None] - 2, (torch.sigmoid((change - 9) / 3) * weight)[:, 0]
+        audible = real & (strongest > 10 * math.log10(_FLOOR) + 1)
+        return 4 * images.clamp(0, 1) * audible[:, None] - 2, (torch.sigmoid((change - 9) / 3) * weight)[:, 0]
 
 
 def _moving_sum(x: Tensor) -> Tensor:

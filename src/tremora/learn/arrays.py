@@ -38,19 +38,19 @@ def class_weighted(class_weight: Any, weight: np.ndarray, y: np.ndarray) -> np.n
     return weight * np.nan_to_num(factors, posinf=0)[label]
 
 
-def check_setting(estimator: BaseEstimator, names: str, *allowed: Any, least: float | None = None) -> None:
-    """Refuse a setting that is none of the `allowed` values and types, or a number below `least`.
+def check_setting(estimator: BaseEstimator, names: str, *allowed: Any, minimum: float | None = None) -> None:
+    """Refuse a setting that is none of the `allowed` values and types, or a number below `minimum`.
 
-    A number must be positive if there is no `least`. `names` are separated by spaces.
+    A number must be positive if there is no `minimum`. `names` are separated by spaces.
     """
     types = tuple(option for option in allowed if isinstance(option, type))
     for name in names.split():
         value = getattr(estimator, name)
         fits = isinstance(value, types) or (isinstance(value, str | None) and value in allowed)
         if fits and isinstance(value, Real) and bool not in types:
-            fits = value < np.inf and (value > 0 if least is None else value >= least)  # type: ignore[operator]
+            fits = value < np.inf and (value > 0 if minimum is None else value >= minimum)  # type: ignore[operator]
         if not fits:
-            bound = "above 0" if least is None else f"of at least {least}"
+            bound = "above 0" if minimum is None else f"of at least {minimum}"
             words: dict[Any, str] = {Integral: f"a whole number {bound}", Real: f"a number {bound}"}
             options = " or ".join(words.get(o) or getattr(o, "__name__", repr(o)) for o in allowed)
             raise TremoraError(f"{type(estimator).__name__}: {name} must be {options}, not {value!r}.")

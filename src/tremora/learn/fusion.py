@@ -32,15 +32,15 @@ def fit_softmax(
     target = np.full((n, classes), 1 / (n + classes))
     target[np.arange(n), y] += 1 - classes / (n + classes)
     spread = np.maximum((scores - scores.mean(-1, keepdims=True)).std((1, 2)), 1e-12)
-    say = 1 if weight is None else (weight / weight.mean())[:, None]
+    row_weight = 1 if weight is None else (weight / weight.mean())[:, None]
     unit = scores / spread[:, None, None]
 
     def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
         gain, offset = theta[:members], theta[members:]
         log_p = log_softmax(np.tensordot(gain, unit, 1) + offset, axis=-1)
-        error = say * (np.exp(log_p) - target)
+        error = row_weight * (np.exp(log_p) - target)
         gradient = np.concatenate([(unit * error).sum((1, 2)), error.sum(0) + offset])
-        value = -(say * target * log_p).sum() + offset @ offset / 2
+        value = -(row_weight * target * log_p).sum() + offset @ offset / 2
         if shares is not None:
             g = gain / spread
             value -= _TRUST * shares @ np.log(g / g.sum())
@@ -60,7 +60,7 @@ class Fusion:
     and NaN in a column that it was not shown the class.
 
     Args:
-        weights: each member's say.
+        weights: each member's weight.
         rule: "mean" averages probabilities and "log" their logarithms; "learned" is "log" with weights
             fitted to the held-out scores, which stay near `weights` where those scores say little.
         bias: fit an offset per class as well as a temperature. Without it, a model of one member always

@@ -1,14 +1,16 @@
 """Random forests and extra trees, grown by scikit-learn and kept as plain arrays."""
 
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from sklearn.ensemble import ExtraTreesClassifier, RandomForestClassifier
 
-from tremora.learn.arrays import training_data
+from tremora.learn.arrays import check_setting, training_data
 from tremora.learn.classic.tree import TreeClassifier, Trees
 from tremora.signal.threads import thread_count
 
 
+@dataclass(eq=False, repr=False)
 class Forest(TreeClassifier):
     """An ensemble of decision trees. The settings other than `kind` are scikit-learn's.
 
@@ -17,29 +19,17 @@ class Forest(TreeClassifier):
             all rows with random thresholds, which is several times faster.
     """
 
-    def __init__(
-        self,
-        kind: Literal["random", "extra"] = "random",
-        n_estimators: int = 200,
-        criterion: Literal["gini", "entropy"] = "gini",
-        max_features: int | float | Literal["sqrt", "log2"] | None = "sqrt",
-        max_depth: int | None = None,
-        min_samples_leaf: int = 1,
-        class_weight: Literal["balanced", "balanced_subsample"] | None = None,
-        random_state: int | None = None,
-    ) -> None:
-        self.kind = kind
-        self.n_estimators = n_estimators
-        self.criterion = criterion
-        self.max_features = max_features
-        self.max_depth = max_depth
-        self.min_samples_leaf = min_samples_leaf
-        self.class_weight = class_weight
-        self.random_state = random_state
+    kind: Literal["random", "extra"] = "random"
+    n_estimators: int = 200
+    criterion: Literal["gini", "entropy"] = "gini"
+    max_features: int | float | Literal["sqrt", "log2"] | None = "sqrt"
+    max_depth: int | None = None
+    min_samples_leaf: int = 1
+    class_weight: Literal["balanced", "balanced_subsample"] | None = None
+    random_state: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.kind not in ("random", "extra"):
-            raise ValueError(f'kind must be "random" or "extra", not {self.kind!r}.')
+        check_setting(self, "kind", "random", "extra")
         X, y, weight = training_data(self, X, y, sample_weight)
         settings = self.get_params()
         grower = RandomForestClassifier if settings.pop("kind") == "random" else ExtraTreesClassifier

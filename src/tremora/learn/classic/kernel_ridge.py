@@ -1,6 +1,7 @@
 """The least-squares SVM: kernel ridge regression on class indicators, solved in closed form."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -23,6 +24,7 @@ Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Rows, their labels and their weights."""
 
 
+@dataclass(eq=False, repr=False)
 class KernelRidge(ClassifierMixin, BaseEstimator):
     """Minimise Σᵢ wᵢ‖yᵢ − f(xᵢ)‖² + alpha·‖f‖², where yᵢ marks the class and f has a Gaussian kernel.
 
@@ -35,22 +37,13 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         device: where the Nyström method's sums are taken.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        gamma: float = 0.5,
-        *,
-        class_weight: Literal["balanced"] | dict[int | str, float] | None = None,
-        max_centres: int = 4000,
-        device: str = "cpu",
-        random_state: int | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.gamma = gamma
-        self.class_weight = class_weight
-        self.max_centres = max_centres
-        self.device = device
-        self.random_state = random_state
+    alpha: float = 1.0
+    gamma: float = 0.5
+    _: KW_ONLY
+    class_weight: Literal["balanced"] | dict[int | str, float] | None = None
+    max_centres: int = 4000
+    device: str = "cpu"
+    random_state: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         check_setting(self, "alpha gamma", Real)

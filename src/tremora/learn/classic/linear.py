@@ -1,5 +1,6 @@
 """Logistic regression and linear discriminant analysis, fitted by scikit-learn and kept as their weights."""
 
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -55,15 +56,13 @@ class _LinearClassifier(SoftmaxClassifier):
         return self
 
 
+@dataclass(eq=False, repr=False)
 class Logistic(_LinearClassifier):
     """Multinomial logistic regression with an L2 penalty. The settings are scikit-learn's."""
 
-    def __init__(
-        self, C: float = 1.0, class_weight: Literal["balanced"] | None = None, max_iter: int = 1000
-    ) -> None:
-        self.C = C
-        self.class_weight = class_weight
-        self.max_iter = max_iter
+    C: float = 1.0
+    class_weight: Literal["balanced"] | None = None
+    max_iter: int = 1000
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         fitted = LogisticRegression(**self.get_params()).fit(*training_data(self, X, y, sample_weight))
@@ -71,6 +70,7 @@ class Logistic(_LinearClassifier):
         return self._keep(fitted)
 
 
+@dataclass(eq=False, repr=False)
 class LDA(_LinearClassifier):
     """Linear discriminant analysis.
 
@@ -79,8 +79,7 @@ class LDA(_LinearClassifier):
             Ledoit-Wolf estimate. It helps when features are many and events few.
     """
 
-    def __init__(self, shrinkage: float | Literal["auto"] | None = None) -> None:
-        self.shrinkage = shrinkage
+    shrinkage: float | Literal["auto"] | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y, _ = training_data(self, X, y)

@@ -1,6 +1,7 @@
 """A multilayer perceptron, fitted by scikit-learn and kept as its weights."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,24 +13,16 @@ from tremora.learn.classic.linear import SoftmaxClassifier
 from tremora.state import State
 
 
+@dataclass(eq=False, repr=False)
 class MLP(SoftmaxClassifier):
     """Layers of rectified linear units, trained by Adam. The settings are scikit-learn's."""
 
-    def __init__(
-        self,
-        hidden_layer_sizes: Sequence[int] = (100, 50),
-        alpha: float = 1e-4,
-        learning_rate_init: float = 1e-3,
-        max_iter: int = 300,
-        early_stopping: bool = False,
-        random_state: int | None = None,
-    ) -> None:
-        self.hidden_layer_sizes = hidden_layer_sizes
-        self.alpha = alpha
-        self.learning_rate_init = learning_rate_init
-        self.max_iter = max_iter
-        self.early_stopping = early_stopping
-        self.random_state = random_state
+    hidden_layer_sizes: Sequence[int] = (100, 50)
+    alpha: float = 1e-4
+    learning_rate_init: float = 1e-3
+    max_iter: int = 300
+    early_stopping: bool = False
+    random_state: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weight = training_data(self, X, y, sample_weight)

@@ -1,6 +1,7 @@
 """Principal component analysis, fitted by scikit-learn and kept as its mean and axes."""
 
 import warnings
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from tremora.learn.arrays import new_rows, stored_array
 from tremora.state import State
 
 
+@dataclass(eq=False, repr=False)
 class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project rows on their axes of greatest variance.
 
@@ -22,12 +24,9 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         whiten: give every component unit variance.
     """
 
-    def __init__(
-        self, n_components: int | float | None = 0.95, whiten: bool = False, random_state: int | None = None
-    ) -> None:
-        self.n_components = n_components
-        self.whiten = whiten
-        self.random_state = random_state
+    n_components: int | float | None = 0.95
+    whiten: bool = False
+    random_state: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)

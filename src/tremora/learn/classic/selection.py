@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
-from tremora.learn.arrays import stored_array, training_data
+from tremora.learn.arrays import check_setting, stored_array, training_data
 from tremora.learn.classic.forest import Forest
 from tremora.learn.classic.svm import SVM
 from tremora.state import State
@@ -31,12 +33,11 @@ class _Ranking(SelectorMixin, BaseEstimator):
     folds: int
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        check_setting(self, "n_features", "auto", Integral)
         X, y, weight = training_data(self, X, y, sample_weight)
         if self.n_features == "auto":
             self.curve_ = self.accuracy_curve(X, y, sample_weight=weight, groups=groups)
             self.n_features_ = max(self.curve_, key=self.curve_.__getitem__, default=X.shape[1])
-        elif isinstance(self.n_features, str) or self.n_features < 1:
-            raise ValueError(f'n_features must be "auto" or at least 1, not {self.n_features!r}.')
         else:
             self.n_features_ = min(self.n_features, X.shape[1])
             if self.n_features > X.shape[1]:
@@ -108,6 +109,7 @@ class _Ranking(SelectorMixin, BaseEstimator):
         return tags
 
 
+@dataclass(eq=False, repr=False)
 class ForestRanking(_Ranking):
     """Keep the features that remove most impurity in a random forest.
 
@@ -116,19 +118,11 @@ class ForestRanking(_Ranking):
             training data.
     """
 
-    def __init__(
-        self,
-        n_features: int | Literal["auto"] = 13,
-        n_estimators: int = 100,
-        criterion: Literal["gini", "entropy"] = "entropy",
-        folds: int = 3,
-        random_state: int | None = None,
-    ) -> None:
-        self.n_features = n_features
-        self.n_estimators = n_estimators
-        self.criterion = criterion
-        self.folds = folds
-        self.random_state = random_state
+    n_features: int | Literal["auto"] = 13
+    n_estimators: int = 100
+    criterion: Literal["gini", "entropy"] = "entropy"
+    folds: int = 3
+    random_state: int | None = None
 
     def _classifier(self) -> Forest:
         return Forest("random", self.n_estimators, self.criterion, random_state=self.random_state)
@@ -138,6 +132,7 @@ class ForestRanking(_Ranking):
         return np.argsort(-forest.feature_importances_, kind="stable")
 
 
+@dataclass(eq=False, repr=False)
 class SVMRFE(_Ranking):
     """Fit an SVM, drop the features that matter least to its margin, and repeat.
 
@@ -151,36 +146,22 @@ class SVMRFE(_Ranking):
         kernel, C, gamma, nu, multiclass, class_weight: as in `SVM`.
     """
 
-    def __init__(
-        self,
-        n_features: int | Literal["auto"] = 15,
-        step: int | float = 0.15,
-        kernel: Literal["linear", "rbf"] = "linear",
-        C: float = 0.1,
-        gamma: float | Literal["scale", "auto"] = "scale",
-        nu: float | None = None,
-        multiclass: Literal["ovr", "ovo"] = "ovo",
-        folds: int = 3,
-        class_weight: Literal["balanced"] | None = None,
-    ) -> None:
-        self.n_features = n_features
-        self.step = step
-        self.kernel = kernel
-        self.C = C
-        self.gamma = gamma
-        self.nu = nu
-        self.multiclass = multiclass
-        self.class_weight = class_weight
-        self.folds = folds
+    n_features: int | Literal["auto"] = 15
+    step: int | float = 0.15
+    kernel: Literal["linear", "rbf"] = "linear"
+    C: float = 0.1
+    gamma: float | Literal["scale", "auto"] = "scale"
+    nu: float | None = None
+    multiclass: Literal["ovr", "ovo"] = "ovo"
+    folds: int = 3
+    class_weight: Literal["balanced"] | None = None
 
     def _classifier(self) -> SVM:
         return SVM(self.kernel, self.C, self.gamma, self.nu, self.class_weight, self.multiclass)
 
     def _rank(self, X: np.ndarray, y: np.ndarray, weight: np.ndarray, fewest: int) -> np.ndarray:
-        if self.step <= 0:
-            raise ValueError(f"step must be positive, not {self.step}.")
-        if self.kernel not in ("linear", "rbf"):
-            raise ValueError(f'kernel must be "linear" or "rbf", not {self.kernel!r}.')
+        check_setting(self, "step", Real)
+        check_setting(self, "kernel", "linear", "rbf")
         ranking, left = np.arange(X.shape[1]), X.shape[1]
         while True:
             columns = np.sort(ranking[:left])

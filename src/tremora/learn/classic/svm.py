@@ -1,7 +1,9 @@
 """Support vector machines, fitted by libsvm and kept as plain arrays."""
 
 import warnings
+from dataclasses import dataclass
 from itertools import combinations
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,7 +12,14 @@ from sklearn.svm import SVC, NuSVC
 from sklearn.utils.validation import check_is_fitted
 
 from tremora.data.splits import grouped_folds
-from tremora.learn.arrays import class_weighted, new_rows, stored_array, stored_classes, training_data
+from tremora.learn.arrays import (
+    check_setting,
+    class_weighted,
+    new_rows,
+    stored_array,
+    stored_classes,
+    training_data,
+)
 from tremora.signal.threads import in_blocks
 from tremora.state import State
 
@@ -20,6 +29,7 @@ _NUS = np.array(
 )  # as shares of the largest that the classes allow
 
 
+@dataclass(eq=False, repr=False)
 class SVM(ClassifierMixin, BaseEstimator):
     """A C- or ν-support vector machine.
 
@@ -36,27 +46,15 @@ class SVM(ClassifierMixin, BaseEstimator):
         multiclass: "ovr" fits each class against all others; "ovo" fits each pair, as scikit-learn's SVC.
     """
 
-    def __init__(
-        self,
-        kernel: Literal["linear", "rbf", "poly"] = "rbf",
-        C: float = 1.0,
-        gamma: float | Literal["scale", "auto"] = "scale",
-        nu: float | Literal["auto"] | None = None,
-        class_weight: Literal["balanced"] | None = None,
-        multiclass: Literal["ovr", "ovo"] = "ovr",
-        degree: int = 3,
-        coef0: float = 0.0,
-        tol: float = 1e-3,
-    ) -> None:
-        self.kernel = kernel
-        self.C = C
-        self.gamma = gamma
-        self.nu = nu
-        self.class_weight = class_weight
-        self.multiclass = multiclass
-        self.degree = degree
-        self.coef0 = coef0
-        self.tol = tol
+    kernel: Literal["linear", "rbf", "poly"] = "rbf"
+    C: float = 1.0
+    gamma: float | Literal["scale", "auto"] = "scale"
+    nu: float | Literal["auto"] | None = None
+    class_weight: Literal["balanced"] | None = None
+    multiclass: Literal["ovr", "ovo"] = "ovr"
+    degree: int = 3
+    coef0: float = 0.0
+    tol: float = 1e-3
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         self._check_settings()
@@ -142,12 +140,9 @@ class SVM(ClassifierMixin, BaseEstimator):
         return self
 
     def _check_settings(self) -> None:
-        if self.kernel not in ("linear", "rbf", "poly"):
-            raise ValueError(f'kernel must be "linear", "rbf" or "poly", not {self.kernel!r}.')
-        if self.multiclass not in ("ovr", "ovo"):
-            raise ValueError(f'multiclass must be "ovr" or "ovo", not {self.multiclass!r}.')
-        if not (self.gamma in ("scale", "auto") if isinstance(self.gamma, str) else self.gamma > 0):
-            raise ValueError(f'gamma must be "scale", "auto" or a positive number, not {self.gamma!r}.')
+        check_setting(self, "kernel", "linear", "rbf", "poly")
+        check_setting(self, "multiclass", "ovr", "ovo")
+        check_setting(self, "gamma", "scale", "auto", Real)
         if not (self.nu == "auto" if isinstance(self.nu, str) else self.nu is None or 0 < self.nu <= 1):
             raise ValueError(f'nu must be "auto", or above 0 and at most 1, not {self.nu!r}.')
 

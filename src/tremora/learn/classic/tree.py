@@ -135,6 +135,7 @@ class TreeClassifier(ClassifierMixin, BaseEstimator):
         return self
 
 
+@dataclass(eq=False, repr=False)
 class PrunedTree(TreeClassifier):
     """A decision tree, cut back by cost-complexity pruning, whose rules can be read.
 
@@ -148,25 +149,14 @@ class PrunedTree(TreeClassifier):
         ccp_alpha_: the value used.
     """
 
-    def __init__(
-        self,
-        criterion: Literal["gini", "entropy"] = "gini",
-        ccp_alpha: float | None = None,
-        folds: int = 5,
-        standard_errors: float = 1.0,
-        max_depth: int | None = 12,
-        min_samples_leaf: int = 1,
-        class_weight: Literal["balanced"] | None = None,
-        random_state: int | None = None,
-    ) -> None:
-        self.criterion = criterion
-        self.ccp_alpha = ccp_alpha
-        self.folds = folds
-        self.standard_errors = standard_errors
-        self.max_depth = max_depth
-        self.min_samples_leaf = min_samples_leaf
-        self.class_weight = class_weight
-        self.random_state = random_state
+    criterion: Literal["gini", "entropy"] = "gini"
+    ccp_alpha: float | None = None
+    folds: int = 5
+    standard_errors: float = 1.0
+    max_depth: int | None = 12
+    min_samples_leaf: int = 1
+    class_weight: Literal["balanced"] | None = None
+    random_state: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         X, y, weight = training_data(self, X, y, sample_weight)
@@ -233,8 +223,8 @@ class PrunedTree(TreeClassifier):
 
         in_blocks(score, len(folds), 1)
         rate = errors.sum(0) / weight.sum()
-        least = min(rate.min(), 1)
-        standard_error = np.sqrt(least * (1 - least) * np.square(weight).sum()) / weight.sum()
+        best_rate = min(rate.min(), 1)
+        standard_error = np.sqrt(best_rate * (1 - best_rate) * np.square(weight).sum()) / weight.sum()
         smallest = np.flatnonzero(rate <= rate.min() + self.standard_errors * standard_error + 1e-12)[-1]
         # The middle of the run of values that give this error: its end may cut the final tree back further.
         first = smallest

@@ -83,9 +83,9 @@ class Kernel:
         kernel = cls(points, variance, k, squares[:, -2:].mean(1).nan_to_num(posinf=0))
         if not k:
             return kernel, kernel.affinities(points)
-        own = torch.arange(n, device=points.device)
-        rows, columns = own.repeat_interleave(k + 1), index[:, :-1].flatten()
-        keys = torch.cat([rows * n + columns, columns * n + rows, own * (n + 1)])
+        diagonal = torch.arange(n, device=points.device)
+        rows, columns = diagonal.repeat_interleave(k + 1), index[:, :-1].flatten()
+        keys = torch.cat([rows * n + columns, columns * n + rows, diagonal * (n + 1)])
         values = torch.cat([squares[:, :-1].flatten()] * 2 + [squares[:, 0]])
         return kernel, kernel._edges(keys, values, n)
 

@@ -1,7 +1,8 @@
 """Diffusion maps (Coifman and Lafon, 2006) that place new rows without refitting."""
 
 import warnings
-from numbers import Integral
+from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from tremora.learn.arrays import FLOATS, stored_array
+from tremora.learn.arrays import FLOATS, check_setting, stored_array
 from tremora.learn.manifold.affinity import Kernel
 from tremora.learn.manifold.eigen import Operator, leading_eigenpairs
 from tremora.state import State
@@ -81,14 +82,13 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return tags
 
     def _rows(self, X: Any, reset: bool) -> np.ndarray:
-        least = 2 if reset else 1
         return validate_data(
             self,
             X,
             dtype=FLOATS,
             order="C",
             ensure_all_finite="allow-nan",
-            ensure_min_samples=least,
+            ensure_min_samples=2 if reset else 1,
             reset=reset,
         )
 
@@ -122,17 +122,13 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return min(self.n_components, n_rows - 1)
 
     def _check_settings(self) -> None:
-        counts: dict[str, Any] = {"n_components": self.n_components}
-        if self.n_neighbors not in ("auto", None):
-            counts["n_neighbors"] = self.n_neighbors
-        for name, count in counts.items():
-            if not isinstance(count, Integral) or count < 1:
-                raise ValueError(f"{name} must be a whole number of at least 1, not {count!r}.")
-        for name, size in ("sigma", self.sigma), ("scale_factor", self.scale_factor), ("steps", self.steps):
-            if size is not None and not 0 < size < np.inf:
-                raise ValueError(f"{name} must be a positive number, not {size!r}.")
+        check_setting(self, "n_components", Integral)
+        check_setting(self, "n_neighbors", Integral, "auto", None)
+        check_setting(self, "sigma", Real, None)
+        check_setting(self, "scale_factor steps", Real)
 
 
+@dataclass(eq=False, repr=False)
 class DiffusionMap(SpectralMap):
     """Coordinates λᵗψ of a random walk between similar rows. NaN values are left out of distances.
 
@@ -142,28 +138,19 @@ class DiffusionMap(SpectralMap):
             number. None joins all pairs, and "auto" does so for up to 4,000 rows.
         sigma: the width of the Gaussian kernel. None takes σ² as `scale_factor` times the largest squared
             distance from a row to its nearest neighbour, as Lindenbaum et al. (2018) do.
-        steps: the diffusion time t. A shorter one gives the later coordinates more say.
+        steps: the diffusion time t. A shorter one gives the later coordinates more weight.
 
     Attributes:
         eigenvalues_: λ₁, λ₂, …
         sigma_: the width that was used.
     """
 
-    def __init__(
-        self,
-        n_components: int = 4,
-        n_neighbors: int | Literal["auto"] | None = "auto",
-        sigma: float | None = None,
-        scale_factor: float = 2.0,
-        steps: float = 1.0,
-        device: str = "cpu",
-    ) -> None:
-        self.n_components = n_components
-        self.n_neighbors = n_neighbors
-        self.sigma = sigma
-        self.scale_factor = scale_factor
-        self.steps = steps
-        self.device = device
+    n_components: int = 4
+    n_neighbors: int | Literal["auto"] | None = "auto"
+    sigma: float | None = None
+    scale_factor: float = 2.0
+    steps: float = 1.0
+    device: str = "cpu"
 
     @property
     def sigma_(self) -> float:

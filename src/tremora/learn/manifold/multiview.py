@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from tremora.learn.arrays import stored_array
+from tremora.learn.arrays import check_setting, stored_array
 from tremora.learn.manifold.affinity import Kernel, max_min_variance
 from tremora.learn.manifold.diffusion import SpectralMap, averaged, walk_eigenpairs, with_ones
 from tremora.learn.manifold.eigen import leading_eigenpairs
@@ -56,6 +57,7 @@ def cross_view_product(views: Sequence[View], vectors: Tensor, alone: Tensor) ->
     return torch.cat([view.kernel @ other for view, other in zip(views, others, strict=True)])
 
 
+@dataclass(eq=False, repr=False)
 class MultiViewMap(SpectralMap):
     """Coordinates that follow what several views of an event share, such as a station's three components.
 
@@ -79,27 +81,15 @@ class MultiViewMap(SpectralMap):
 
     accepts_tensors = True
 
-    def __init__(
-        self,
-        n_components: int = 4,
-        method: Method = "multiview",
-        n_views: int = 1,
-        n_neighbors: int | Literal["auto"] | None = "auto",
-        sigma: float | None = None,
-        scale_factor: float = 2.0,
-        steps: float = 1.0,
-        ridge: float = 0.01,
-        device: str = "cpu",
-    ) -> None:
-        self.n_components = n_components
-        self.method = method
-        self.n_views = n_views
-        self.n_neighbors = n_neighbors
-        self.sigma = sigma
-        self.scale_factor = scale_factor
-        self.steps = steps
-        self.ridge = ridge
-        self.device = device
+    n_components: int = 4
+    method: Method = "multiview"
+    n_views: int = 1
+    n_neighbors: int | Literal["auto"] | None = "auto"
+    sigma: float | None = None
+    scale_factor: float = 2.0
+    steps: float = 1.0
+    ridge: float = 0.01
+    device: str = "cpu"
 
     def export_state(self) -> State:
         check_is_fitted(self)
@@ -143,10 +133,8 @@ class MultiViewMap(SpectralMap):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        if self.method not in get_args(Method):
-            raise ValueError(f"method must be one of {', '.join(get_args(Method))}, not {self.method!r}.")
-        if not self.ridge > 0:
-            raise ValueError(f"ridge must be a positive number, not {self.ridge!r}.")
+        check_setting(self, "method", *get_args(Method))
+        check_setting(self, "ridge", Real)
 
     def _rows(self, X: Any, reset: bool) -> np.ndarray:
         shape = X.shape if hasattr(X, "shape") else np.asarray(X).shape
@@ -250,9 +238,11 @@ class MultiViewMap(SpectralMap):
         ]
         if self._method in ("sum", "product"):
             return averaged(gathered(views, sums, n_rows))
-        own = [block[:, :-1] if self._method == "kcca" else averaged(block) for block in sums]
-        mean = averaged(gathered(views, [with_ones(block) for block in own], n_rows))
-        return torch.cat([mean.index_copy(0, v.rows, block) for v, block in zip(views, own, strict=True)], 1)
+        by_view = [block[:, :-1] if self._method == "kcca" else averaged(block) for block in sums]
+        mean = averaged(gathered(views, [with_ones(block) for block in by_view], n_rows))
+        return torch.cat(
+            [mean.index_copy(0, v.rows, block) for v, block in zip(views, by_view, strict=True)], 1
+        )
 
     def _max_min_sigma(self, x: Tensor) -> float:
         return max_min_variance(nearest(x, x, 2, bool(x.isnan().any()))[0], self.scale_factor) ** 0.5

@@ -1,6 +1,8 @@
 """Exact nearest neighbours in blocks, and the classifier and anomaly score that use them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from tremora.learn.arrays import new_rows, stored_array, stored_classes, training_data
+from tremora.learn.arrays import check_setting, new_rows, stored_array, stored_classes, training_data
 from tremora.state import State
 
 _BLOCK = 1 << 22  # values held at a time
@@ -21,7 +23,7 @@ def squared_distances(a: Tensor, b: Tensor, missing: bool = False) -> Tensor:
     """Return |aᵢ − bⱼ|², (row of a, row of b).
 
     With `missing`, NaN values are left out and the rest scaled up to make up for them. Rows that share no
-    value are infinitely far apart.
+    value are infinitely far nonzero.
     """
     if not missing:
         squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2)
@@ -88,8 +90,8 @@ def anomaly_scores(X: Any, n_neighbors: int = 4) -> np.ndarray:
     if len(points) < 2:
         return np.ones(len(points))
     distance = nearest(points, points, n_neighbors + 1, bool(points.isnan().any()))[0][:, 1:].mean(1).numpy()
-    apart = distance[distance > 0]  # copies of one event say nothing of the usual distance
-    return distance / np.median(apart) if len(apart) else np.ones(len(points))
+    nonzero = distance[distance > 0]  # copies of one event say nothing of the usual distance
+    return distance / np.median(nonzero) if len(nonzero) else np.ones(len(points))
 
 
 def _sample(points: Tensor) -> Tensor:
@@ -114,6 +116,7 @@ def _smallest(values: Tensor, k: int) -> Tensor:
     return columns.gather(1, values.gather(1, columns).topk(k, largest=False, sorted=False).indices)
 
 
+@dataclass(eq=False, repr=False)
 class KNN(ClassifierMixin, BaseEstimator):
     """A vote among the nearest training rows, each in proportion to its `sample_weight`.
 
@@ -123,22 +126,14 @@ class KNN(ClassifierMixin, BaseEstimator):
         smoothing: votes shared evenly among the classes beforehand, so that no probability is zero.
     """
 
-    def __init__(
-        self,
-        n_neighbors: int = 5,
-        weights: Literal["uniform", "distance"] = "uniform",
-        smoothing: float = 0.5,
-    ) -> None:
-        self.n_neighbors = n_neighbors
-        self.weights = weights
-        self.smoothing = smoothing
+    n_neighbors: int = 5
+    weights: Literal["uniform", "distance"] = "uniform"
+    smoothing: float = 0.5
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.n_neighbors < 1 or self.smoothing < 0 or self.weights not in ("uniform", "distance"):
-            raise ValueError(
-                'Expected n_neighbors >= 1, smoothing >= 0 and weights "uniform" or "distance", but got '
-                f"{self.n_neighbors}, {self.smoothing} and {self.weights!r}."
-            )
+        check_setting(self, "n_neighbors", Integral)
+        check_setting(self, "smoothing", Real, minimum=0)
+        check_setting(self, "weights", "uniform", "distance")
         X, y, weight = training_data(self, X, y, sample_weight)
         self.classes_, labels = np.unique(y, return_inverse=True)
         voters = weight > 0

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from tremora.learn.tensor.inputs import check_shape, chunks, flatten_rows, store
 from tremora.state import State
 
 
+@dataclass(eq=False, repr=False)
 class MPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Centre tensors, and project each mode on the leading eigenvectors of that mode's covariance.
 
@@ -36,20 +38,14 @@ class MPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     accepts_tensors = True
 
-    def __init__(
-        self,
-        n_components: int | float | Sequence[int] | None = None,
-        *,
-        shape: Sequence[int] | None = None,
-        n_sweeps: int = 0,
-    ) -> None:
-        self.n_components = n_components
-        self.shape = shape
-        self.n_sweeps = n_sweeps
+    n_components: int | float | Sequence[int] | None = None
+    _: KW_ONLY
+    shape: Sequence[int] | None = None
+    n_sweeps: int = 0
 
     def fit(self, X: Any, y: Any = None) -> Self:
         check_setting(self, "n_components", Real, list, tuple, range, np.ndarray, None)
-        check_setting(self, "n_sweeps", Integral, least=0)
+        check_setting(self, "n_sweeps", Integral, minimum=0)
         if isinstance(self.n_components, float | np.floating) and self.n_components > 1:
             raise ValueError(f"n_components as a share of variance is at most 1, not {self.n_components}.")
         X, self._input_shape = flatten_rows(X)

@@ -228,21 +228,21 @@ def _interior_point(
     form = DualProgram if sign.shape[1] < 2 * design.shape[-1] else PrimalProgram
     program = form(design, sign, cost, offset)
     at = best = program.start(guess)
-    least = torch.full_like(held, torch.inf)
+    best_gap = torch.full_like(held, torch.inf)
     for _ in range(_MOST_ITERATIONS):
         slack, residual = program.measure(at)
         alpha, scale = at.box[0], at.box[0].sum(1) + held
         gap = (cost * slack.relu() - alpha * slack).sum(1) + residual[:, :-1].square().sum(1) / 2
         gap = (gap + residual[:, -1].abs() * (1 + at.primal[:, -1].abs())) / scale
-        better = (gap < least)[:, None]
+        better = (gap < best_gap)[:, None]
         best = Iterate(at.box.where(better, best.box), at.primal.where(better, best.primal))
-        least = torch.fmin(gap, least)
+        best_gap = torch.fmin(gap, best_gap)
         # Once complementarity is far below the tolerance, or NaN, only rounding is left.
         improvable = (at.box[:2] * at.box[2:]).sum((0, 2)) > 1e-4 * tol * scale
-        if not ((least > tol) & improvable).any():
+        if not ((best_gap > tol) & improvable).any():
             break
         at = program.advance(at, slack, residual)
-    return Solution(program.weight(best), best.primal[:, -1], best.box[0], least)
+    return Solution(program.weight(best), best.primal[:, -1], best.box[0], best_gap)
 
 
 def _apply(matrix: Tensor, vector: Tensor) -> Tensor:

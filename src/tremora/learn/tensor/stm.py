@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
 from numbers import Integral, Real
 from typing import Any, Literal, Self
@@ -34,6 +34,7 @@ from tremora.state import State
 _SEARCH_TOL = 1e-2  # held-out scores settle long before the objective does
 
 
+@dataclass(eq=False, repr=False)
 class SupportTensorMachine(ClassifierMixin, BaseEstimator):
     """Minimise ½‖W‖² + C Σᵢ max(0, 1 − yᵢ(<W, Xᵢ> + b)) over tensors W of low rank, one class against all.
 
@@ -73,43 +74,23 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
     """
 
     accepts_tensors = True
-    core_: np.ndarray | None
-    _input_shape: tuple[int, ...] | None
 
-    def __init__(
-        self,
-        decomposition: Literal["tucker", "cp", "rank1", "tt"] = "tucker",
-        rank: int | Sequence[int] | Literal["auto"] = 3,
-        C: float | Literal["auto"] = 1.0,
-        *,
-        shape: Sequence[int] | None = None,
-        solver: Literal["exact", "gradient"] = "exact",
-        class_weight: Literal["balanced"] | dict[int | str, float] | None = None,
-        probability: bool = False,
-        n_init: int = 1,
-        max_iter: int = 200,
-        tol: float = 1e-3,
-        n_folds: int = 3,
-        learning_rate: float = 0.03,
-        batch_size: int = 256,
-        device: str = "cpu",
-        random_state: int | None = None,
-    ) -> None:
-        self.decomposition = decomposition
-        self.rank = rank
-        self.C = C
-        self.shape = shape
-        self.solver = solver
-        self.class_weight = class_weight
-        self.probability = probability
-        self.n_init = n_init
-        self.max_iter = max_iter
-        self.tol = tol
-        self.n_folds = n_folds
-        self.learning_rate = learning_rate
-        self.batch_size = batch_size
-        self.device = device
-        self.random_state = random_state
+    decomposition: Literal["tucker", "cp", "rank1", "tt"] = "tucker"
+    rank: int | Sequence[int] | Literal["auto"] = 3
+    C: float | Literal["auto"] = 1.0
+    _: KW_ONLY
+    shape: Sequence[int] | None = None
+    solver: Literal["exact", "gradient"] = "exact"
+    class_weight: Literal["balanced"] | dict[int | str, float] | None = None
+    probability: bool = False
+    n_init: int = 1
+    max_iter: int = 200
+    tol: float = 1e-3
+    n_folds: int = 3
+    learning_rate: float = 0.03
+    batch_size: int = 256
+    device: str = "cpu"
+    random_state: int | None = None
 
     def fit(
         self,
@@ -132,8 +113,8 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         check_setting(self, "class_weight", "balanced", dict, None)
         check_setting(self, "probability", bool, np.bool_)
         check_setting(self, "n_init max_iter batch_size", Integral)
-        check_setting(self, "n_folds", Integral, least=2)
-        check_setting(self, "tol", Real, least=0)
+        check_setting(self, "n_folds", Integral, minimum=2)
+        check_setting(self, "tol", Real, minimum=0)
         check_setting(self, "learning_rate", Real)
         if isinstance(init, SupportTensorMachine):
             init = init.to_layer()
