@@ -11,6 +11,7 @@ from tremora.data.traces import EpochSteps, TraceBatches, TraceStore
 from tremora.features.spectrogram import Spectrogram
 from tremora.io.cache import Cache
 from tremora.signal.preprocess import Preprocess
+from tremora.waveforms import Waveforms
 
 NOTHING = Augment(0, 0, 0, 0, 0)
 
@@ -46,8 +47,8 @@ def test_an_epoch_shows_each_event_once_over_all_processes(packed, world_size):
 def test_stations_are_dropped_whole_and_one_trace_always_stays(packed):
     store, rng = packed[1], np.random.default_rng(0)
     every = np.arange(10)
-    assert np.array_equal(TraceBatches(store, every, 10, drop_station=1)._drawn(every, rng)[1], every)
-    rows, owner = TraceBatches(store, every, 10, drop_station=0.3)._drawn(every, rng)
+    assert np.array_equal(store.draw(every, rng, drop_station=1)[1], every)
+    rows, owner = store.draw(every, rng, drop_station=0.3)
     assert len(rows) < store.count.sum()
     for event in every[np.bincount(owner) > 1]:
         ours = store.traces_of(np.array([event]))[0]
@@ -96,6 +97,18 @@ def test_the_image_dataset_renders_batches_equal_to_single_items(events):
     assert indices.tolist() == [0, 1, 2]
     assert rows.values.shape[1:] == (3, 16, 24)
     torch.testing.assert_close(rows.values[rows.event == 1], dataset[1][0].values, atol=1e-3, rtol=0)
+
+
+def test_the_image_dataset_gives_the_rows_and_weights_that_training_reads(events):
+    dataset = SpectrogramDataset(events[:4], Spectrogram(height=16, width=24), augment=NOTHING)
+    rows, _ = dataset.__getitems__([0, 1, 2, 3])
+    described = dataset.features.describe(Waveforms.concat([dataset.preprocess(e) for e in events[:4]]))
+    torch.testing.assert_close(rows.values, described.values, atol=1e-3, rtol=0)
+    assert rows.event.tolist() == described.event.tolist()
+    noisy = SpectrogramDataset(events[:4], augment=replace(NOTHING, noise=1), like=dataset)
+    store = dataset.packed()
+    trained = store.weight[store.traces_of(np.arange(4))[0]]
+    np.testing.assert_allclose(noisy.__getitems__([0, 1, 2, 3])[0].weight, trained, rtol=1e-5)
 
 
 def test_the_image_dataset_keeps_one_station_when_all_are_dropped(events):

@@ -1,5 +1,6 @@
 """Random changes to training batches, drawn and applied on the batch's device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -59,3 +60,12 @@ class Augment:
             return images
         blank = stripe(height, self.frequency_mask)[:, :, None] | stripe(width, self.time_mask)[:, None]
         return torch.where(blank[:, None], images.mean((2, 3), keepdim=True), images)
+
+
+def rendered(
+    renderer: Callable[[Tensor, Tensor], Tensor], samples: Tensor, real: Tensor, augment: Augment | None
+) -> Tensor:
+    """Return the images of traces (trace, time), changed at random before and after if there is `augment`."""
+    if augment is None:
+        return renderer(samples, real)
+    return augment.images(renderer(*augment.traces(samples, real)))

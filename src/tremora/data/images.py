@@ -1,6 +1,7 @@
 """A PyTorch dataset of spectrogram images."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,15 @@ import torch
 from torch import Tensor
 
 from tremora.config.build import settings_of
-from tremora.data.augment import Augment
+from tremora.data.augment import Augment, rendered
 from tremora.data.datasets import EventDataset, Labels
 from tremora.data.events import EventSet, spread
-from tremora.data.traces import TraceStore, draw_traces
+from tremora.data.traces import TraceStore
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
+from tremora.signal.passes import in_passes
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -79,20 +81,19 @@ class SpectrogramDataset(EventDataset[tuple[Rows, Tensor]]):
         return self.__getitems__([index])
 
     def __getitems__(self, indices: Sequence[int]) -> tuple[Rows, Tensor]:
-        batch = Waveforms.concat([self.preprocess(self.events[i]) for i in indices])
+        store = TraceStore.in_memory([self.events[i] for i in indices], self.preprocess)
+        rows, event = store.traces_of(events := np.arange(len(indices)))
+        if self.augment is not None:
+            rng = np.random.default_rng(int(torch.randint(1 << 62, ())))
+            rows = np.sort(store.draw(events, rng, self.augment.drop_station)[0])
+        traces = store.read(rows).to(self.device)
+        images = traces.new_zeros(0, *map(len, self.features.modes().values()))
+        if len(traces):
+            renderer = partial(in_passes, self.features.renderer(traces.shape[1]).to(self.device))
+            images = rendered(renderer, traces.nan_to_num(), ~traces.isnan(), self.augment)
+        owner, weight = (torch.from_numpy(x[rows]).to(self.device) for x in (event, store.weight))
         targets = torch.tensor(indices) if self.labels is None else self.labels[list(indices)]
-        if self.augment is None:
-            return self.features.describe(batch.to(self.device)), targets
-        samples, real, event = batch.traces()
-        rng = np.random.default_rng(int(torch.randint(1 << 62, ())))
-        station = batch.live.nonzero()[:, 1].cpu().numpy()
-        drawn = np.sort(draw_traces(event.cpu().numpy(), station, 1.0, rng, self.augment.drop_station))
-        samples, real = self.augment.traces(samples[drawn].to(self.device), real[drawn].to(self.device))
-        rows = self.features.describe(
-            Waveforms.from_array(samples.where(real, torch.nan), batch.sampling_rate)
-        )
-        event = event[drawn].to(self.device)[rows.event]
-        return Rows(self.augment.images(rows.values), event, len(indices), rows.weight), targets
+        return Rows(images, owner, len(indices), weight), targets
 
     @staticmethod
     def collate(batch: tuple[Rows, Tensor]) -> tuple[Rows, Tensor]:

@@ -25,10 +25,11 @@ class TraceStore:
     """The rows that a network takes, and the index to them.
 
     Attributes:
-        source: a file of float32 (trace, `n_samples`), NaN where a sample is not real; or feature tensors.
+        source: a file of float32 (trace, `n_samples`), NaN where a sample is not real; or a tensor of
+            such traces, or of feature tensors.
         first, count: where each event's traces begin, and how many they are.
         station: each trace's station, numbered within its event.
-        weight: each trace's say in its event.
+        weight: each trace's weight in its event.
     """
 
     source: Path | Tensor
@@ -41,32 +42,23 @@ class TraceStore:
     @classmethod
     def build(cls, events: Sequence[Waveforms], preprocess: Preprocess, cache: Cache, key: str) -> TraceStore:
         """Preprocess and pack `events`, unless the cache holds them whole under `key`."""
-        n_samples = preprocess.n_samples
-        if n_samples is None:
-            raise ValueError("A network needs one fixed window.")
-
-        def packed(some: Sequence[int]) -> tuple[list[list[int]], list[float], np.ndarray]:
-            batch = Conditioned([events[i][0] for i in some], preprocess).windows(preprocess)
-            traces, stations = batch.shared, [live.nonzero()[:, 0].tolist() for live in batch.live]
-            return stations, traces.weight.tolist(), traces.samples.where(traces.real, torch.nan).numpy()
-
         path, index = cache.path(key, ".data"), cache.get(key)
         if index is None or not cache.file(key):
-            stations, weights = list[list[int]](), list[float]()
+            parts, indices = runs_of(range(len(events)), 8), []
+            packed = ahead(lambda some: _packed([events[i] for i in some], preprocess), parts)
             with cache.new_file(key) as temporary, temporary.open("wb") as file:
-                parts = runs_of(range(len(events)), 8)
-                for own, weight, traces in track(ahead(packed, parts), "Preprocessing", len(parts)):
-                    stations += own
-                    weights += weight
+                for traces, part in track(packed, "Preprocessing", len(parts)):
                     file.write(traces.tobytes())
-            index = {
-                "count": np.array([len(s) for s in stations]),
-                "station": np.array([s for event in stations for s in event], np.int32),
-                "weight": np.array(weights, np.float32),
-            }
+                    indices.append(part)
+            index = {name: np.concatenate([part[name] for part in indices]) for name in indices[0]}
             cache.put(key, index)
-        count = index["count"]
-        return cls(path, n_samples, count.cumsum() - count, count, index["station"], index["weight"])
+        return cls(path, preprocess.n_samples or 0, index["count"].cumsum() - index["count"], **index)
+
+    @classmethod
+    def in_memory(cls, events: Sequence[Waveforms], preprocess: Preprocess) -> TraceStore:
+        """Preprocess and pack a few events, with no file."""
+        traces, index = _packed(events, preprocess)
+        return cls(torch.from_numpy(traces), 0, index["count"].cumsum() - index["count"], **index)
 
     def __len__(self) -> int:
         return len(self.count)
@@ -80,12 +72,28 @@ class TraceStore:
         owner = np.repeat(np.arange(len(events)), count)
         return self.first[events][owner] + np.arange(len(owner)) - (count.cumsum() - count)[owner], owner
 
+    def draw(
+        self, events: np.ndarray, rng: np.random.Generator, drop_station: float, most: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `traces_of` does, for the traces that `draw_traces` chooses to train on."""
+        rows, owner = self.traces_of(events)
+        drawn = draw_traces(owner, self.station[rows], self.weight[rows], rng, drop_station, most)
+        return rows[drawn], owner[drawn]
+
     def read(self, rows: np.ndarray) -> Tensor:
         if isinstance(self.source, Tensor):
             return self.source[rows]
         # Mapped anew for each read, so that pages once read do not stay charged to this process.
         mapped = np.memmap(self.source, np.float32, "r").reshape(-1, self.n_samples)
         return torch.from_numpy(np.asarray(mapped[rows]))
+
+
+def _packed(events: Sequence[Waveforms], preprocess: Preprocess) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the windows of the live traces, and their `count`, `station` and `weight`."""
+    batch = Conditioned([event[0] for event in events], preprocess).windows(preprocess)
+    traces, live = batch.shared, batch.live.cpu().numpy()
+    index = {"count": live.sum((1, 2)), "station": live.nonzero()[1], "weight": traces.weight.cpu().numpy()}
+    return traces.samples.where(traces.real, torch.nan).float().cpu().numpy(), index
 
 
 class EventBatch(NamedTuple):
@@ -136,7 +144,8 @@ class TraceBatches(Dataset[EventBatch]):
             self._epoch = epoch
             self._order = np.random.default_rng([self.seed, epoch]).permutation(len(self.store))
         events = self._order[batch :: len(self)]
-        rows, owner = self._drawn(events, np.random.default_rng([self.seed, epoch, batch + 1]))
+        rng = np.random.default_rng([self.seed, epoch, batch + 1])
+        rows, owner = self.store.draw(events, rng, self.drop_station, self.traces_per_event)
         mine = owner % self.world_size == self.rank
         rows, target = rows[mine], self.target[events[self.rank :: self.world_size]]
         return EventBatch(
@@ -146,18 +155,6 @@ class TraceBatches(Dataset[EventBatch]):
             torch.from_numpy(target),
             torch.tensor(len(target) / len(events)),
         )
-
-    def _drawn(self, events: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        rows, owner = self.store.traces_of(events)
-        drawn = draw_traces(
-            owner,
-            self.store.station[rows],
-            self.store.weight[rows],
-            rng,
-            self.drop_station,
-            self.traces_per_event,
-        )
-        return rows[drawn], owner[drawn]
 
 
 def draw_traces(

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tremora.data.augment import Augment
+from tremora.data.augment import Augment, rendered
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
@@ -175,9 +175,7 @@ class FeatureMaps(nn.Module):
         self.renderer, self.backbone, self.pooling = renderer, backbone, pooling
 
     def forward(self, samples: Tensor, real: Tensor, augment: Augment | None = None) -> Tensor:
-        if augment is None:
-            return self.of_images(self.renderer(samples, real))
-        return self.of_images(augment.images(self.renderer(*augment.traces(samples, real))))
+        return self.of_images(rendered(self.renderer, samples, real, augment))
 
     @torch.no_grad()
     def training_bytes(self, n_samples: int) -> int:
