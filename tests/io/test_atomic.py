@@ -2,7 +2,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -71,7 +70,6 @@ def test_a_killed_writer_leaves_nothing(tmp_path):
 
 def test_the_next_write_removes_a_leftover_but_not_a_file_in_use(tmp_path, monkeypatch):
     monkeypatch.setattr(atomic, "_nameless", lambda folder: None)
-    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 60)
     for name in (".f.0123abcd.npz", ".f.mine.npz"):
         (tmp_path / name).touch()
     with atomic.atomic_file(tmp_path / "f.npz") as first:

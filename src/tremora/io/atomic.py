@@ -3,7 +3,6 @@
 import glob
 import os
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from tremora.errors import TremoraError, log
+from tremora.io.locks import claim
 
 _RETRY_AFTER_S = (0.02, 0.1, 0.4)  # on Windows, a virus scanner holds a new file for a moment
 _SKIP_OPEN_FILES = ContextVar("skip_open_files", default=False)
@@ -49,10 +49,10 @@ def atomic_file(path: str | Path) -> Iterator[BinaryIO]:
     On Linux the file has no name until then, so even a killed process leaves nothing. Elsewhere the next
     write to `path` removes what was left.
     """
-    with atomic_path(path) as temporary:
-        _remove_leftovers(Path(path))
+    with ExitStack() as claims, atomic_path(path) as temporary:
         if (descriptor := _nameless(temporary.parent)) is None:
-            with temporary.open("w+b") as file, _claimed(temporary):
+            claims.enter_context(_in_use(temporary, Path(path)))
+            with temporary.open("w+b") as file:
                 yield file
             return
         with os.fdopen(descriptor, "w+b") as file:
@@ -78,13 +78,13 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
     path = Path(path).absolute()
     temporary = _beside(path)
     try:
-        _remove_leftovers(path)
-        temporary.mkdir(parents=True)
-        with _claimed(temporary):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _in_use(temporary, path):
+            temporary.mkdir()
             yield temporary
-        if path.is_dir():  # Windows renames nothing onto a folder, not even an empty one
-            path.rmdir()
-        _rename(temporary, path)
+            if path.is_dir():  # Windows renames nothing onto a folder, not even an empty one
+                path.rmdir()
+            _rename(temporary, path)
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
@@ -140,30 +140,15 @@ def _nameless(folder: Path) -> int | None:
 
 
 @contextmanager
-def _claimed(temporary: Path) -> Iterator[bool]:
-    """Hold a lock that ends with this process, and yield whether it was to be had."""
-    with ExitStack() as stack:
-        held = False
-        if sys.platform == "win32":
-            held = not temporary.is_dir()  # there, a file cannot be removed while its writer has it open
-        else:
-            import fcntl
-
-            with suppress(OSError):
-                descriptor = os.open(temporary, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                held = True
-        yield held
-
-
-def _remove_leftovers(path: Path) -> None:
-    """Remove the temporary copies of `path` whose writers were killed."""
+def _in_use(temporary: Path, path: Path) -> Iterator[None]:
+    """Claim a temporary copy of `path` before it is made, and remove those whose writers were killed."""
     pattern = f".{glob.escape(path.stem[:80])}.{'[0-9a-f]' * 8}{glob.escape(path.suffix)}"
     for leftover in path.parent.glob(pattern):
-        with suppress(OSError), _claimed(leftover) as abandoned:
-            if abandoned and time.time() - leftover.stat().st_ctime > 1:  # a new one is not locked at once
+        with suppress(OSError), claim(leftover) as abandoned:
+            if abandoned:
                 (shutil.rmtree if leftover.is_dir() else os.unlink)(leftover)
+    with claim(temporary):
+        yield
 
 
 def _unwritable(path: Path, error: OSError) -> TremoraError:
