@@ -148,7 +148,8 @@ def test_an_interrupted_sweep_keeps_its_finished_folds(catalog, tmp_path, fits, 
         (f.parent, key) for f in sorted(tmp_path.rglob(blobs.NAME)) for *_, key in blobs.uses(f.parent)
     ]
     assert len(entries) == 4
-    blobs.write(*entries[1], blobs.read(*entries[1])[:-5])  # a damaged fold is done again
+    folder, key = entries[1]  # a damaged fold is done again
+    blobs.write_many(folder, {key: blobs.read_many(folder, [key])[0][:-5]})
     fits.limit = None
     resumed = tremora.evaluate(catalog, output=tmp_path, overrides=overrides)
     assert len(fits) == 4 + 3 and not list(tmp_path.rglob("*.partial"))

@@ -37,10 +37,11 @@ def test_the_cache_follows_content_and_settings(tmp_path, open_events):
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-9] + b"123456789"])
 def test_a_damaged_entry_is_rebuilt(events, damage):
     expected, place = events[2].samples, (events.cache.folder, events.records[2].key)
-    whole = blobs.read(*place)
-    blobs.write(*place, damage(whole))
+    folder, key = place
+    (whole,) = blobs.read_many(folder, [key])
+    blobs.write_many(folder, {key: damage(whole)})
     assert torch.equal(events[2].samples, expected)
-    assert blobs.read(*place) == whole
+    assert blobs.read_many(folder, [key]) == [whole]
 
 
 def test_runs_that_share_a_cache_never_read_half_an_entry(tmp_path):

@@ -116,6 +116,7 @@ def service(trace, geophone, tmp_path, monkeypatch):
             sleep=lambda s: setattr(server, "waited_s", server.waited_s + s),
         )
         monkeypatch.setattr(web, "time", clock)
+        monkeypatch.setattr("urllib3.util.retry.time", clock)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()

@@ -21,10 +21,6 @@ COMMIT;
 """
 
 
-def read(folder: Path, key: str) -> bytes | None:
-    return read_many(folder, [key])[0]
-
-
 def read_many(folder: Path, keys: Sequence[str]) -> list[bytes | None]:
     with suppress(sqlite3.Error), _opened(folder) as db:
         query, now = "SELECT data, used FROM blobs JOIN uses USING (key) WHERE key = ?", time.time()
@@ -42,10 +38,6 @@ def held(folder: Path, keys: Sequence[str]) -> list[bool]:
     with suppress(sqlite3.Error), _opened(folder) as db:
         return [bool(db.execute("SELECT 1 FROM uses WHERE key = ?", [key]).fetchall()) for key in keys]
     return [False] * len(keys)
-
-
-def write(folder: Path, key: str, data: bytes, beside: int = 0) -> None:
-    write_many(folder, {key: data}, beside)
 
 
 def write_many(folder: Path, entries: Mapping[str, bytes], beside: int = 0) -> None:

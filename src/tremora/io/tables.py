@@ -15,23 +15,14 @@ from typing import TYPE_CHECKING, NamedTuple
 from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
 from tremora.io.atomic import atomic_file
-from tremora.io.text import read_bytes, read_catalog_text, read_text, split_lines
+from tremora.io.text import read_bytes, read_catalog_text
 from tremora.io.times import format_time
 from tremora.io.workbooks import Row, read_sheets
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = [
-    "Table",
-    "format_time",
-    "load_table",
-    "read_table",
-    "read_text",
-    "split_lines",
-    "write_csv",
-    "write_rows",
-]
+__all__ = ["Table", "format_time", "load_table", "read_table", "write_csv", "write_rows"]
 
 _PLAIN = (int, float)
 _QUOTED = re.compile(r'[",;\t\r\n]|^[ #]')
@@ -130,11 +121,13 @@ def read_table(path: str | Path) -> pd.DataFrame:
     return pd.DataFrame([cells for _, cells in table.rows], columns=table.header, dtype=str)
 
 
-def load_table(path: Path, recognise: Recognise = lambda cells: 0) -> Table:
+def load_table(
+    path: Path, recognise: Recognise = lambda cells: 0, encoding: str | None = None, sheet: str | None = None
+) -> Table:
     """Read one table, and name any other sheets of its workbook."""
-    first, *others = load_tables(path, recognise)
+    first, *others = load_tables(path, recognise, encoding, sheet)
     for other in others:
-        log.warning(f"{other.place} is not read. Only the first sheet is.")
+        log.warning(f"{other.place} is not read. Only the first sheet is, or the one in catalog.sheet.")
     return first
 
 

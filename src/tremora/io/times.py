@@ -267,6 +267,11 @@ def find_decimal(texts: Iterable[str]) -> str | None:
     return seen.pop() if len(seen) == 1 else None
 
 
+def parse_decimal(text: str) -> float:
+    """Read a number that a program wrote: with the system's decimal mark, and never with thousands."""
+    return parse_number(text.replace(",", "."), ".")
+
+
 def parse_number(text: str, decimal: str | None = None) -> float:
     """Read a finite number with either decimal mark. `decimal` settles forms such as 1,234."""
     plain = text

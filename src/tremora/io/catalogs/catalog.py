@@ -22,8 +22,9 @@ from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats import FORMATS, TABLES
 from tremora.io.catalogs.formats.headings import ROLES, split_name
 from tremora.io.paths import is_document, matches, recordings_at, stamp, walk
-from tremora.io.tables import format_time, write_rows
+from tremora.io.tables import write_rows
 from tremora.io.text import read_text
+from tremora.io.times import format_time
 
 __all__ = ["CatalogSettings", "Event", "read_catalog", "read_inputs", "write_catalog"]
 

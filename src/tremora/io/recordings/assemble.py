@@ -18,7 +18,7 @@ from tremora.io.recordings.findings import BY_CHOICE, KINDS, NOTES, Finding, des
 from tremora.io.recordings.grid import Grid, coverage, on_grid
 from tremora.io.recordings.inventory import Inventory
 from tremora.io.recordings.layout import ChannelLayout
-from tremora.io.recordings.pieces import NS, Piece, clipped, nominal_rate, stretches, unbroken
+from tremora.io.recordings.pieces import NS, Piece, clipped, continuous_runs, nominal_rate, stretches
 from tremora.signal import response
 from tremora.signal.resample import HALF_WIDTH
 
@@ -230,7 +230,7 @@ class Assembler:
                 min(max(round((t - grid.start_ns) * grid.rate / NS), 0), grid.size) for t in window
             )
             bounds = first, last
-        runs = unbroken(pieces, self.settings.flat_s, findings)
+        runs = continuous_runs(pieces, self.settings.flat_s, findings)
         if all(run.data[0] == run.data[-1] and run.data.min() == run.data.max() for run in runs):
             if any(piece.end_ns > grid.start_ns and piece.start_ns < grid.end_ns for piece in pieces):
                 findings.append(Finding("dead", str(channel)))

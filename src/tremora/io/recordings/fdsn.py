@@ -85,9 +85,9 @@ def read_service(
     start, end = window[0] // NS, -(-window[1] // NS)
     login = credentials(url)
     key = digest(_VERSION, url, lines, start, end, login is not None)  # a login may be given more
-    path = _kept(key, end + SETTLED_S)
+    path = _cached_reply(key, end + SETTLED_S)
     for _ in range(2):
-        path = path or _keep(key, _waveforms(url, lines, start, end, login))
+        path = path or _cache_reply(key, _waveforms(url, lines, start, end, login))
         if path is None:
             return []
         found, whole = list[Finding](), False
@@ -132,14 +132,15 @@ def station_file(url: str, network: str, station: str) -> Path | None:
     """Return a file with one station's responses, or None if the service does not know the station."""
     key = digest(_VERSION, url, network, station)
     query = urlencode({"network": network or "*", "station": station, "level": "response"})
-    return _kept(key, time.time() - SETTLED_S) or _keep(key, fetch(url, f"/fdsnws/station/1/query?{query}"))
+    cached = _cached_reply(key, time.time() - SETTLED_S)
+    return cached or _cache_reply(key, fetch(url, f"/fdsnws/station/1/query?{query}"))
 
 
-def _kept(key: str, since: float) -> Path | None:
+def _cached_reply(key: str, since: float) -> Path | None:
     return Cache(cache_folder() / "fdsn").file(key, since)
 
 
-def _keep(key: str, data: bytes) -> Path | None:
+def _cache_reply(key: str, data: bytes) -> Path | None:
     if not data:
         return None
     try:
@@ -152,4 +153,4 @@ def _write(folder: Path, key: str, data: bytes) -> Path:
     replies = Cache(folder / "fdsn")
     with replies.new_file(key) as temporary:
         temporary.write_bytes(data)
-    return replies.path(key, ".data")
+    return replies.path(key)

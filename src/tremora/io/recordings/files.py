@@ -19,7 +19,6 @@ from tremora.io.recordings.clocks import time_in_name
 from tremora.io.recordings.findings import Finding, Unreadable
 from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, headers_of
 from tremora.io.recordings.sound import open_sound
-from tremora.io.recordings.sound import played_seconds as played_seconds
 from tremora.io.recordings.sound import true_seconds as true_seconds
 from tremora.io.times import EPOCH, plausible
 
@@ -28,7 +27,7 @@ SMALL_BYTES = 2**20
 
 _SOUND = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"FORM", b"caff", b".snd", b"ID3")
 _NEVER = ("PICKLE", "WAV")  # even ObsPy's test for its pickle format unpickles the file
-_KEPT_BYTES = 2**26
+_MAX_CACHED_BYTES = 2**26
 
 
 def recording_format(path: Path) -> str | None:
@@ -79,8 +78,9 @@ def read_pieces(
             # Ranked by the file and not by the records that this request happened to touch.
             pieces = [replace(piece, rank=rank + i) for i, piece in enumerate(pieces)]
         else:
-            kept = _whole_kept if stamped[0] < _KEPT_BYTES else _last_kept if kind == "packed" else _whole
-            pieces, found = (kept if window else _whole)(path, stamped, kind)
+            large = _read_archive_cached if kind == "packed" else _read_whole
+            read = _read_whole_cached if stamped[0] < _MAX_CACHED_BYTES else large
+            pieces, found = (read if window else _read_whole)(path, stamped, kind)
         findings += found
         return [cut for p in pieces if len((cut := p.cut(*window)).data)] if window else list(pieces)
 
@@ -173,7 +173,7 @@ def _decode(path: Path, kind: str, window: Window | None = None) -> tuple[list[P
     return from_traces(traces, findings, str(path)), findings
 
 
-def _whole(path: Path, stamped: tuple[int, ...], kind: str) -> tuple[list[Piece], list[Finding]]:
+def _read_whole(path: Path, stamped: tuple[int, ...], kind: str) -> tuple[list[Piece], list[Finding]]:
     limits.check(stamped[0], limits.UNPACKED_BYTES, f"{path} has {{}} bytes to read at once", "Split it.")
     pieces, findings = _decode(path, kind)
     if not pieces:
@@ -187,8 +187,8 @@ def _whole(path: Path, stamped: tuple[int, ...], kind: str) -> tuple[list[Piece]
     return [piece.shifted(by) if by else piece for piece, by in zip(pieces, shifts, strict=True)], findings
 
 
-_whole_kept = lru_cache(maxsize=8)(_whole)
-_last_kept = lru_cache(maxsize=1)(_whole)  # a large archive cannot be read in parts
+_read_whole_cached = lru_cache(maxsize=8)(_read_whole)
+_read_archive_cached = lru_cache(maxsize=1)(_read_whole)  # a large archive cannot be read in parts
 
 
 def _year(time_ns: int) -> int:

@@ -20,7 +20,7 @@ from tremora.io.recordings import fdsn
 from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.findings import Finding
 from tremora.io.recordings.pieces import NS, Piece, nominal_rate
-from tremora.io.tables import read_text, split_lines
+from tremora.io.text import read_text, split_lines
 from tremora.io.times import format_time, parse_number, parse_time
 from tremora.signal.response import InverseFilter, corners
 
@@ -91,7 +91,7 @@ class Inventory:
             code = self.settings.inventory_code(channel)
             listed = self._station(channel)
             if code == channel.code and not any(e.channel.code == code for e in listed):
-                code = _modern(code)
+                code = _seed_code(code)
                 told = any(epochs and c.sensor == channel.sensor for c, epochs in self._epochs.items())
                 if not told and any(e.channel.code == code for e in listed):
                     log.warning(
@@ -184,7 +184,7 @@ class Inventory:
         return self._stations
 
 
-def _modern(code: str) -> str:
+def _seed_code(code: str) -> str:
     """SEISAN's codes from before SEED: "S Z" is SHZ, "B Z" is BHZ, and so is SBZ."""
     if len(code) == 2 and code[0] in "SBLEH":
         return f"{code[0]}H{code[1]}"

@@ -19,23 +19,10 @@ from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.files import Unreadable, read_headers
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.pieces import NS, Finding, Piece, to_ns
-from tremora.io.recordings.sources import NETWORK, Site, Source
-
-Span = tuple[float, float]
+from tremora.io.recordings.sources import NETWORK, Site, Source, Span, joined
 
 _FORGOTTEN_S = 3600.0
 _JOINED_S = 0.05
-
-
-def joined(spans: Iterable[Span], within: float = 0.0) -> list[Span]:
-    """Return the union of stretches, in order. Those no more than `within` apart become one."""
-    union: list[Span] = []
-    for start, end in sorted(spans):
-        if union and start <= union[-1][1] + within:
-            union[-1] = union[-1][0], max(union[-1][1], end)
-        else:
-            union.append((start, end))
-    return union
 
 
 class Buffer:

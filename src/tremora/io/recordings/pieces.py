@@ -98,7 +98,7 @@ def headers_of(traces: Iterable[Any]) -> list[tuple[Header, Any]]:
         stats = trace.stats
         start, rate = stats.starttime.ns + to_ns(_delay_s(stats)), _rate(stats)
         headers.append(Header(_channel(stats), start, start + round(stats.npts * NS / rate), rate))
-    for i, channel in told_apart(headers).items():
+    for i, channel in name_unnamed_stations(headers).items():
         headers[i] = headers[i]._replace(channel=channel)
     return list(zip(headers, kept, strict=True))
 
@@ -123,7 +123,7 @@ def from_traces(
     return [Piece(h.channel, h.start_ns, h.rate, t.data, h.start_ns, origin=origin) for h, t in numeric]
 
 
-def told_apart(stretches: Sequence[Header | Piece]) -> dict[int, Channel]:
+def name_unnamed_stations(stretches: Sequence[Header | Piece]) -> dict[int, Channel]:
     """Make stations S0, S1, … of simultaneous traces that name none. Return the new channels by index."""
     lanes: dict[Channel, list[int]] = defaultdict(list)  # the time up to which each station is taken
     lane_of = {}
@@ -174,12 +174,12 @@ def _rate(stats: Any) -> float:
     return 1 / delta
 
 
-def unbroken(pieces: Sequence[Piece], flat_s: float, findings: list[Finding]) -> list[Piece]:
+def continuous_runs(pieces: Sequence[Piece], flat_s: float, findings: list[Finding]) -> list[Piece]:
     """Return one channel's real samples as runs in order of time, which neither overlap nor hold a gap."""
-    valid = [part for piece in pieces for part in _split(piece, _missing(piece.data))]
+    valid = [part for piece in pieces for part in _split(piece, _missing_mask(piece.data))]
     if len(valid) > 1:
         valid = list(_joined(_without_overlaps(valid, findings)))
-    return [part for run in valid for part in _split(run, _held(run, flat_s))]
+    return [part for run in valid for part in _split(run, _flat_mask(run, flat_s))]
 
 
 def clipped(run: Piece) -> bool:
@@ -208,7 +208,7 @@ def _split(piece: Piece, missing: np.ndarray | None) -> list[Piece]:
     return [piece.part(first, last) for first, last in stretches(~missing).tolist()]
 
 
-def _missing(data: np.ndarray) -> np.ndarray | None:
+def _missing_mask(data: np.ndarray) -> np.ndarray | None:
     """Masked samples, NaN, infinities, and the extremes of int32 that servers fill gaps with."""
     values = np.ma.getdata(data)
     if not len(values) or (
@@ -220,7 +220,7 @@ def _missing(data: np.ndarray) -> np.ndarray | None:
     return np.ma.getmaskarray(data) | ~(size < 1e30) | (size == 2**31) | (size == 2**31 - 1)
 
 
-def _held(run: Piece, flat_s: float) -> np.ndarray | None:
+def _flat_mask(run: Piece, flat_s: float) -> np.ndarray | None:
     """Mark a value held for `flat_s`, and a shorter run of zeros that the signal jumps to or from."""
     data = run.data
     long = max(round(flat_s * run.rate), _FLAT)

@@ -23,12 +23,12 @@ from tremora.io.recordings.files import SMALL_BYTES, read_headers, read_pieces, 
 from tremora.io.recordings.findings import NOTES, Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid, check_rate
 from tremora.io.recordings.layout import ChannelLayout
-from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, to_ns, told_apart
+from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, name_unnamed_stations, to_ns
 from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
 
 _DEFAULT = RecordingSettings()
-_APART_NS = 3600 * NS
+_MAX_CLOCK_OFFSET_NS = 3600 * NS
 _AROUND_AT_MOST_S = 3600
 USUAL_AROUND_S = {False: (20.0, 70.0), True: (0.5, 2.5)}
 """The seconds cut before and after a start that has no end, by whether the recording is sound."""
@@ -266,7 +266,8 @@ class EventReader:
     ) -> tuple[list[Piece], ChannelLayout, dict[Channel, Window], float]:
         """Return the pieces in use, their layout, each channel's times, and the longest stretch asked for."""
         named = as_stations(pieces for pieces, _ in cuts)
-        for i, channel in told_apart(named if len(cuts) > 1 else []).items():  # each in a file of its own
+        # Here each is in a file of its own.
+        for i, channel in name_unnamed_stations(named if len(cuts) > 1 else []).items():
             named[i] = replace(named[i], channel=channel)
         by_channel: dict[Channel, list[Piece]] = defaultdict(list)
         windows: dict[Channel, Window] = {}
@@ -283,7 +284,7 @@ class EventReader:
         usual = median_low([start for start, _ in windows.values()] or [0])
         for channel, (start, end) in windows.items():
             unclocked = not by_channel[channel][0].clock
-            if start != usual and (unclocked or abs(start - usual) > max(_APART_NS, end - start)):
+            if start != usual and (unclocked or abs(start - usual) > max(_MAX_CLOCK_OFFSET_NS, end - start)):
                 findings += [] if unclocked else [Finding("apart", str(channel), format_time(start / NS))]
                 by_channel[channel] = [piece.shifted(usual - start) for piece in by_channel[channel]]
                 windows[channel] = usual, end + usual - start

@@ -20,15 +20,18 @@ from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
 from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Assembler, Reading, as_stations
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.files import played_seconds, read_headers, read_pieces
+from tremora.io.recordings.files import read_headers, read_pieces
 from tremora.io.recordings.findings import Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.index import Entry, Timeline, index_files
 from tremora.io.recordings.pieces import NS, Piece, Window, nominal_rate, to_ns
 from tremora.io.recordings.recorders import recorder_names
+from tremora.io.recordings.sound import played_seconds
 
 NETWORK = "network"
 """The name of the site that all seismic stations form together."""
+
+Span = tuple[float, float]
 
 _SOUND_AT_ONCE = 2**23
 _LEFT_OUT = ("no component", "unused")
@@ -49,6 +52,17 @@ class Site:
     clock: bool = True
     stations: tuple[str, ...] = ()
     sampling_rate: float | None = None
+
+
+def joined(spans: Iterable[Span], within: float = 0.0) -> list[Span]:
+    """Return the union of stretches, in order. Those no more than `within` apart become one."""
+    union: list[Span] = []
+    for start, end in sorted(spans):
+        if union and start <= union[-1][1] + within:
+            union[-1] = union[-1][0], max(union[-1][1], end)
+        else:
+            union.append((start, end))
+    return union
 
 
 def _widened(grid: Grid, margin_s: float) -> Window:
@@ -163,13 +177,7 @@ class Source:
                 with suppress(Unreadable):
                     own = read_headers(path, self.settings)
             spans += [(h.start_ns / NS, h.end_ns / NS) for h in own]
-        joined: list[tuple[float, float]] = []
-        for start, end in sorted(spans):
-            if joined and start <= joined[-1][1] + 1e-3:
-                joined[-1] = joined[-1][0], max(joined[-1][1], end)
-            else:
-                joined.append((start, end))
-        return joined
+        return joined(spans, 1e-3)
 
     def margin_s(self, sampling_rate: float, site: Site | str | None = None) -> float:
         """Return how far beyond each end of a block `read` looks."""
@@ -255,7 +263,7 @@ class Source:
                 Grid(0, grid.first + at, min(size, grid.size - at), grid.rate)
                 for at in range(0, grid.size, size)
             )
-            whole = _joined(
+            whole = _concatenated(
                 (self._block(part, site, False) for part in grids), grid, len(codes), remove_offset
             )
         return replace(whole, unit="full scale", start=grid.time(0) if site.clock else None)
@@ -267,7 +275,7 @@ class Source:
         return self.assembler.block(*selected, grid, findings, remove_offset=remove_offset)
 
 
-def _joined(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: bool) -> Reading:
+def _concatenated(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: bool) -> Reading:
     """Join consecutive blocks of one recorder."""
     limits.check(depth * grid.size, limits.SAMPLES, "The block has {} samples", "Read a shorter one.")
     samples, real = (np.zeros((1, max(depth, 1), grid.size), dtype) for dtype in (np.float32, bool))

@@ -3,8 +3,6 @@
 import netrc
 import os
 import time
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import urljoin, urlsplit
 
@@ -51,7 +49,10 @@ def credentials(url: str) -> tuple[str, str] | None:
 
 
 def fetch(url: str, path: str, body: str | None = None, login: tuple[str, str] | None = None) -> bytes:
-    """Return the whole reply to a GET, or to a POST of `body`. It is empty if there are no data."""
+    """Return the whole reply to a GET, or to a POST of `body`. It is empty if there are no data.
+
+    urllib3's `Retry` cannot run the tries: it never sees a reply break off, and forgets a pause at once.
+    """
     import requests
 
     # A service that has just failed every try gets one try per request, so a long catalogue does not hang.
@@ -112,15 +113,13 @@ def _pause(url: str) -> None:
 
 
 def _asked_pause_s(reply: Any) -> float:
-    """Retry-After holds seconds or a date."""
-    text = reply.headers.get("Retry-After", "").strip()
+    from urllib3 import Retry, exceptions
+
     try:
-        if text.isdigit():
-            return float(text)
-        moment = parsedate_to_datetime(text)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time()
-    except ValueError:
-        return max(WAITS_S) if reply.status_code == 429 and not text else 0
+        asked = Retry().get_retry_after(reply)
+    except exceptions.InvalidHeader:
+        return 0
+    return max(WAITS_S) * (reply.status_code == 429) if asked is None else asked
 
 
 def _cause(reply: Any) -> str:

@@ -14,7 +14,7 @@ from tremora.io.catalogs.formats.lines import (
     located,
     numbered_lines,
 )
-from tremora.io.times import parse_number
+from tremora.io.times import parse_decimal
 
 _LONGEST_S = 1e8
 
@@ -31,12 +31,12 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
         with located(path, number) as origin:
             first, second, text = (cell.strip() for cell in [*line.split("\t", 2), "", ""][:3])
             if first == "\\" and events:
-                low, high = max(_number(second), 0), _number(text)
+                low, high = max(parse_decimal(second), 0), parse_decimal(text)
                 high = math.inf if high < 0 else high  # -1 is an open end
                 if low < high and (low, high) != (0, math.inf):
                     events[-1] = replace(events[-1], band=(low, high))
                 continue
-            start, stop = _number(first), _number(second)
+            start, stop = parse_decimal(first), parse_decimal(second)
             if not (start <= stop < _LONGEST_S and stop >= 0):
                 raise TremoraError(f"the label runs from {first} to {second} s. Correct its times.")
             start = max(start, 0.0)
@@ -56,7 +56,3 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
     return listing(
         path, events, left_out, settings, "Audacity's labels (seconds into the file)", "their text"
     )
-
-
-def _number(text: str) -> float:
-    return parse_number(text.replace(",", "."), ".")  # some versions write the system's decimal mark

@@ -24,7 +24,7 @@ def _chosen(settings: CatalogSettings) -> dict[str, str]:
 def find_columns(table: Table, settings: CatalogSettings, own: dict[str, list[str]] | None = None) -> Columns:
     """Give each role its column: the one that a setting names, else a format's `own`, else a usual name."""
     names = [split_name(name) for name in table.header]
-    columns = [Heading(i, name, names[i].remark) for i, name in enumerate(table.header)]
+    columns = [Heading(i, name, names[i].qualifier) for i, name in enumerate(table.header)]
     found: Columns = {}
     chosen = _chosen(settings)
     for role, name in chosen.items():
@@ -44,8 +44,8 @@ def find_columns(table: Table, settings: CatalogSettings, own: dict[str, list[st
                 c: (
                     names[c.index].loose,
                     usual.index(names[c.index].bare),
-                    c.says.zone not in ("UTC", "GMT"),
-                    c.says.samples,
+                    c.units.zone not in ("UTC", "GMT"),
+                    c.units.samples,
                     c.name != role,
                 )
                 for c in free

@@ -61,12 +61,12 @@ _VAGUE_ZONES = (
 )
 VAGUE_ZONES = frozenset(_VAGUE_ZONES.split())
 """Words that say that times are not UTC, but not which zone they are in."""
-_IDLE_WORDS = (
+_FILLER_WORDS = (
     "time date in into from since of the to file recording start elapsed relative decimal iso format p onset "
     "origin arrival pick coda manual auto approx estimated optional required text posix unix epoch zone and "
     "timestamp total event signal call"
 )
-_IDLE = frozenset(_IDLE_WORDS.split())
+_FILLER = frozenset(_FILLER_WORDS.split())
 
 _NO_VALUE = r"none nan na n/a #n/a <na> null nat - -- --- – — \n"
 NO_VALUE = frozenset(["", *_NO_VALUE.split()])
@@ -97,7 +97,7 @@ _CLOCK_LAYOUT = re.compile(
 
 
 @dataclass(frozen=True)
-class Remark:
+class ColumnUnits:
     """What follows a column's bare name, as in "Duration (ms)", "Time CST" or "Date (dd/mm/yy)".
 
     Attributes:
@@ -125,7 +125,7 @@ class Name(NamedTuple):
     """`loose` marks a reading that gives way to any column with a plainer name."""
 
     bare: str
-    remark: str
+    qualifier: str
     loose: bool = False
 
 
@@ -133,42 +133,43 @@ class Name(NamedTuple):
 class Heading:
     index: int
     name: str
-    remark: str = ""
+    qualifier: str = ""
 
     @property
-    def says(self) -> Remark:
-        return parse_remark(self.remark)
+    def units(self) -> ColumnUnits:
+        return parse_units(self.qualifier)
 
 
 @lru_cache(maxsize=4096)
 def split_name(name: str) -> Name:
     """Return a column's bare name, and what else the name holds."""
     whole = text = unicodedata.normalize("NFKC", name).strip()
-    remark = ""
+    qualifier = ""
     if match := re.fullmatch(r"([^(\[]+)[(\[]([^(\[]*)[)\]]", text) or _SUFFIX.fullmatch(text[:200]):
-        text, remark = match[1], match[2].strip()
+        text, qualifier = match[1], match[2].strip()
     bare = _bare(text)
     if bare in ROLES or len(whole) > 60:
-        return Name(bare, remark)
-    says = parse_remark(whole) if re.match(r"#? ?(yy|dd|mm|hh)", whole, re.I) else Remark()
-    if (says.order or says.clock) and not says.unknown:  # the layout is the name, as in "YYYYmmdd HHMMSS.ss"
-        both = bool(says.order and says.clock)
-        return Name("datetime" if both else "date" if says.order else "time", whole, not both)
-    return (_STEMS.search(bare) and _among_remarks(whole)) or Name(bare, remark)
+        return Name(bare, qualifier)
+    units = parse_units(whole) if re.match(r"#? ?(yy|dd|mm|hh)", whole, re.I) else ColumnUnits()
+    if (units.order or units.clock) and not units.unknown:
+        # The layout is the name, as in "YYYYmmdd HHMMSS.ss".
+        both = bool(units.order and units.clock)
+        return Name("datetime" if both else "date" if units.order else "time", whole, not both)
+    return (_STEMS.search(bare) and _name_among_qualifiers(whole)) or Name(bare, qualifier)
 
 
 def _bare(text: str) -> str:
     return re.sub(r"[\W_]", "", text.casefold())
 
 
-def _among_remarks(name: str) -> Name | None:
+def _name_among_qualifiers(name: str) -> Name | None:
     """Find a usual name between words that are all understood, as in "Local time" or "durationMins"."""
     edges = [(0, 0), *(edge.span() for edge in _EDGE.finditer(name)), (len(name), len(name))]
     spans = [(first, last) for _, first in edges for last, _ in edges if first < last]
     for first, last in sorted(spans, key=lambda span: (-span[1], span[0])):
         bare, before, after = _bare(name[first:last]), name[:first], name[last:]
         if ROLES.get(bare) in _MEASURED and bare != "utc":
-            says, ahead = parse_remark(f"{before} {after}"), parse_remark(before)
+            units, prefix = parse_units(f"{before} {after}"), parse_units(before)
             part = _bare(after) in (
                 "day",
                 "ofday",
@@ -178,20 +179,20 @@ def _among_remarks(name: str) -> Name | None:
                 "second",
                 "millisecond",
             )  # of a date
-            if says != Remark() and not (says.unknown or part) and (ahead.zone or not _bare(before)):
+            if units != ColumnUnits() and not (units.unknown or part) and (prefix.zone or not _bare(before)):
                 return Name(bare, f"{before} {after}".strip(" _"), True)
     return None
 
 
 @lru_cache(maxsize=4096)
-def parse_remark(remark: str) -> Remark:
+def parse_units(qualifier: str) -> ColumnUnits:
     found: dict[str, Any] = {}
-    zones = [name for name in re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", remark) if is_zone(name)]
+    zones = [name for name in re.findall(r"[A-Za-z]+(?:/[\w+-]+)+", qualifier) if is_zone(name)]
     for name in zones:
-        remark = remark.replace(name, " ")
-    remark = re.sub(r"%(\w)", lambda code: _STRFTIME.get(code[1], code[0]), remark)
-    remark = re.sub(r"(?i)zulu|u\.t\.c\.?|g\.m\.t\.?", "UTC", remark)
-    text = _FIXED_PHRASES.sub(" ", remark.lower().replace("−", "-").replace("_", " "))
+        qualifier = qualifier.replace(name, " ")
+    qualifier = re.sub(r"%(\w)", lambda code: _STRFTIME.get(code[1], code[0]), qualifier)
+    qualifier = re.sub(r"(?i)zulu|u\.t\.c\.?|g\.m\.t\.?", "UTC", qualifier)
+    text = _FIXED_PHRASES.sub(" ", qualifier.lower().replace("−", "-").replace("_", " "))
     zones += [offset.upper() for offset in _OFFSET.findall(text)]
     text = _OFFSET.sub(" ", text)
     for layout in _DATE_LAYOUT.finditer(text):
@@ -218,11 +219,11 @@ def parse_remark(remark: str) -> Remark:
             vague.append(word if word.startswith("local") else word.upper())
         elif word.isalpha() and is_zone(word):
             named.append(word.upper())
-        elif word not in _IDLE:
+        elif word not in _FILLER:
             unknown.append(word)
     if len({parse_zone(name) for name in named}) > 1:  # EST/EDT: it depends on the day
         named = ["/".join(named)]
-    return Remark(**found, zone=next(iter([*zones, *named, *vague]), ""), unknown=" ".join(unknown))
+    return ColumnUnits(**found, zone=next(iter([*zones, *named, *vague]), ""), unknown=" ".join(unknown))
 
 
 @lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ from pathlib import Path
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing
 from tremora.io.catalogs.formats.lines import first_line, line_left_out, listing, located, numbered_lines
-from tremora.io.times import LATEST, parse_number, parse_time, parse_zone
+from tremora.io.times import LATEST, parse_decimal, parse_time, parse_zone
 
 ENCODING = "iso-8859-15"
 UNLABELLED = ("", "AUTO", "UNKNOWN")
@@ -63,7 +63,7 @@ def _duration(text: str, unit: str) -> float:
         return 0
     if unit not in _SECONDS:
         raise TremoraError(f'the duration\'s unit is "{unit}". Use s, mn, h or d.')
-    seconds = parse_number(text.replace(",", "."), ".") * _SECONDS[unit]
+    seconds = parse_decimal(text) * _SECONDS[unit]
     if not 0 <= seconds < LATEST / 1000:
         raise TremoraError(f'the duration "{text} {unit}" is impossible. Correct it.')
     return seconds

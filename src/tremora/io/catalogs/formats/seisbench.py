@@ -25,7 +25,7 @@ from tremora.io.recordings.files import Unreadable, reading_file
 from tremora.io.recordings.pieces import Piece, to_ns
 from tremora.io.tables import write_rows
 from tremora.io.text import read_text
-from tremora.io.times import format_time, parse_number, parse_time
+from tremora.io.times import format_time, parse_decimal, parse_time
 
 if TYPE_CHECKING:
     from tremora.io.recordings.assemble import Reading
@@ -100,7 +100,7 @@ def _member(cells: dict[str, str], count: int, settings: CatalogSettings) -> Sto
         return next((cells[name] for name in names if cells.get(name, "").lower() not in ("", "nan")), "")
 
     rate, step, start = first("trace_sampling_rate_hz"), first("trace_dt_s"), first("trace_start_time")
-    number = parse_number((rate or step).replace(",", "."), ".") if rate or step else None
+    number = parse_decimal(rate or step) if rate or step else None
     if number is not None and number <= 0:
         raise TremoraError(f'the sampling rate or step "{rate or step}" must be positive. Correct it.')
     location = first("station_location_code").removesuffix(".0")  # pandas turns 00 into 0.0
@@ -141,7 +141,7 @@ def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:
         raise Unreadable("no sampling rate is stated: add the column trace_sampling_rate_hz")
     unit, scale = _unit(member.unit or stated.get("unit", ""), member.sensor)
     data = data if scale == 1 else data * np.float64(scale)
-    sound, start, rate = unit == "full scale", to_ns(member.start or 0), parse_number(str(rate), ".")
+    sound, start, rate = unit == "full scale", to_ns(member.start or 0), parse_decimal(str(rate))
     sensor = member.sensor if re.fullmatch(r"[A-Z]{2}", member.sensor) else ""
     codes = [str(c + 1) if sound else sensor + letter for c, letter in enumerate(components)]
     pieces = [

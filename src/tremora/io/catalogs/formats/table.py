@@ -10,13 +10,13 @@ from pathlib import Path
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats.columns import Columns, count_known, find_columns
-from tremora.io.catalogs.formats.headings import NO_VALUE, parse_remark
+from tremora.io.catalogs.formats.headings import NO_VALUE, parse_units
 from tremora.io.catalogs.formats.lines import files_up_to
-from tremora.io.catalogs.formats.time_columns import EXPORT_AGAIN, settle
+from tremora.io.catalogs.formats.time_columns import EXPORT_AGAIN, choose_time_columns
 from tremora.io.catalogs.formats.time_format import in_iso
 from tremora.io.catalogs.formats.timing import Cells, Timing
 from tremora.io.paths import resolve
-from tremora.io.tables import LeftOut, Table, load_tables
+from tremora.io.tables import LeftOut, Table, load_table, load_tables
 from tremora.io.text import read_text
 
 _SPLITS = {"training": "train", "val": "dev", "valid": "dev", "validation": "dev", "testing": "test"}
@@ -78,12 +78,9 @@ def _sheets(readers: list["RowReader"]) -> Listing:
 
 def load(path: Path, settings: CatalogSettings, more: Sequence[str] = ()) -> Table:
     """Read the one table of a program's export. `more` are its own column names."""
-    first, *others = load_tables(
+    return load_table(
         path, lambda cells: count_known(cells, settings, more), settings.encoding, settings.sheet
     )
-    for other in others:
-        log.warning(f"{other.place} is not read. To read it, name it in catalog.sheet.")
-    return first
 
 
 class RowReader:
@@ -96,10 +93,11 @@ class RowReader:
     def __init__(
         self, table: Table, columns: Columns, settings: CatalogSettings, has_file: bool = False
     ) -> None:
-        table, columns = _without_trimmings(table, columns)
+        table, columns = _without_units_and_totals(table, columns)
         if settings.time_format and not has_file:
             table = in_iso(table, columns, settings.time_format)
-        self.table, self.timing = table, Timing(table, settle(table, columns, settings, has_file), settings)
+        self.table = table
+        self.timing = Timing(table, choose_time_columns(table, columns, settings, has_file), settings)
         self.columns = self.timing.columns
         self.folder = table.path.absolute().parent.resolve()
         self.missing = {text.casefold() for text in settings.missing}
@@ -215,13 +213,13 @@ class RowReader:
         return (low, high) if low < high else None
 
 
-def _without_trimmings(table: Table, columns: Columns) -> tuple[Table, Columns]:
+def _without_units_and_totals(table: Table, columns: Columns) -> tuple[Table, Columns]:
     """Take off a row of units under the header, and a row of totals at the end."""
     rows, left_out = table.rows, list(table.left_out)
     if rows and _holds_units(rows[0][1], columns):
         stated = {role: rows[0][1][column.index].strip(" ()[]") for role, column in columns.items()}
         columns = {
-            role: replace(c, remark=f"{c.remark} {stated[role]}".strip()) for role, c in columns.items()
+            role: replace(c, qualifier=f"{c.qualifier} {stated[role]}".strip()) for role, c in columns.items()
         }
         left_out.append(LeftOut(table.place, rows[0][0], "units"))
         rows = rows[1:]
@@ -240,6 +238,6 @@ def _holds_units(row: list[str], columns: Columns) -> bool:
     measured = [row[c.index].strip() for role, c in columns.items() if role in _MEASURED]
     measured = [text for text in measured if text.lower() not in NO_VALUE]
     return bool(measured) and all(
-        re.fullmatch(r"[(\[]\D.*[)\]]", text) or not (text[0].isdigit() or parse_remark(text).unknown)
+        re.fullmatch(r"[(\[]\D.*[)\]]", text) or not (text[0].isdigit() or parse_units(text).unknown)
         for text in measured
     )

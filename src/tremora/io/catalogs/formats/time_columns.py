@@ -50,10 +50,12 @@ class TimeColumns:
     has_file: bool = False
 
 
-def settle(table: Table, named: Columns, settings: CatalogSettings, has_file: bool = False) -> TimeColumns:
-    columns = {role: c for role, c in named.items() if not _is_about_something_else(table, role, c, named)}
-    _settle_offset(table, columns, settings)
-    _settle_dates(table, columns)
+def choose_time_columns(
+    table: Table, named: Columns, settings: CatalogSettings, has_file: bool = False
+) -> TimeColumns:
+    columns = {role: c for role, c in named.items() if not _is_false_match(table, role, c, named)}
+    _choose_offset(table, columns, settings)
+    _choose_dates(table, columns)
     if "date" in columns:
         day: tuple[str, ...] = ("date",)
     else:
@@ -97,15 +99,15 @@ def _first(table: Table, column: Heading | None) -> str:
     return next(_values(table, column), "")
 
 
-def _is_about_something_else(table: Table, role: str, column: Heading, named: Columns) -> bool:
+def _is_false_match(table: Table, role: str, column: Heading, named: Columns) -> bool:
     """Whether a name only resembles one of ours: "local_time" holds "dawn", or a whole file's length."""
     if role == "zone" or not split_name(column.name).loose:
         return False
-    of_file = role == "duration" and column.says.samples and "start" not in named
+    of_file = role == "duration" and column.units.samples and "start" not in named
     return of_file or not any(map(str.isdigit, _first(table, column)))
 
 
-def _settle_offset(table: Table, columns: Columns, settings: CatalogSettings) -> None:
+def _choose_offset(table: Table, columns: Columns, settings: CatalogSettings) -> None:
     """An offset is the place in the file, or the end of a call that has an onset, or a time zone."""
     if not (offset := columns.pop("offset", None)):
         return
@@ -125,7 +127,7 @@ def _settle_offset(table: Table, columns: Columns, settings: CatalogSettings) ->
         columns["offset"] = offset
 
 
-def _settle_dates(table: Table, columns: Columns) -> None:
+def _choose_dates(table: Table, columns: Columns) -> None:
     """A date column may hold whole times, and a start column only dates. A workbook's dates are midnights."""
 
     def only_days(role: str) -> bool:
@@ -140,7 +142,7 @@ def _settle_dates(table: Table, columns: Columns) -> None:
         and only_days("start")
     ):
         for index, name in enumerate(table.header):
-            column = Heading(index, name, split_name(name).remark)
+            column = Heading(index, name, split_name(name).qualifier)
             text = _first(table, column) if ROLES.get(split_name(name).bare) == "start" else ""
             if ":" in text and not times.has_clock(text):
                 columns["date"], columns["start"] = columns["start"], column
@@ -168,43 +170,43 @@ def _finer_parts(start: str, digits: int, columns: Columns) -> tuple[str, ...]:
 
 
 def _is_clock(start: str, columns: Columns) -> bool:
-    says = columns["start"].says
+    units = columns["start"].units
     if DAY_ZERO.match(start):
         return True
     if times.has_clock(start) or re.fullmatch(r"\d{9,}([.,]\d*)?|[\d.,]+[eE][+-]?\d+", start):
         return False
     if "path" not in columns:
         return True
-    return bool(_CLOCK.fullmatch(start)) and says.clock != "ms" and says.seconds != 1
+    return bool(_CLOCK.fullmatch(start)) and units.clock != "ms" and units.seconds != 1
 
 
 def _clock_digits(table: Table, columns: Columns, has_day: bool) -> int:
     """Return 4 or 6 if the starts are times of day without colons, which may have lost their first zeros."""
     column, has_path = columns["start"], "path" in columns
-    says, whole = column.says, []
-    if says.order or says.seconds not in (None, 3600):
+    units, whole = column.units, []
+    if units.order or units.seconds not in (None, 3600):
         return 0
     for text in _values(table, column):
         if not (match := DIGITS.fullmatch(text)) or len(match[1]) > 6:
             return 0
         whole.append(match[1])
-    stated = {"hm": 4, "hms": 6}.get(says.clock, 0)
+    stated = {"hm": 4, "hms": 6}.get(units.clock, 0)
     width = max(map(len, whole))
     digits = stated or (4 if width <= 4 else 6)
     valid = all(re.fullmatch(r"([01]\d|2[0-3])([0-5]\d)+", text.zfill(digits)) for text in whole)
     padded = width == digits and any(len(text) == digits and text[0] == "0" for text in whole)
     name = f'{table.place}: {column.name} "{_first(table, column)}"'
     hint = f'Set catalog.time_format=%H%M%S or %H%M, or name the column "{column.name} (s)".'
-    of_day = split_name(column.name).bare in ("time", "hora", "heure", "utc") or says.zone
+    of_day = split_name(column.name).bare in ("time", "hora", "heure", "utc") or units.zone
     if not has_day:
         if of_day and valid and padded and all(len(text) == digits for text in whole):
             raise TremoraError(f'{name} looks like a time of day. Add a date, or name it "start_s".')
         return 0
     if stated or (valid and (padded or width == 6 or (width == 4 and not has_path))):
         return digits
-    if not says.seconds and (not has_path or (of_day and ((valid and width > 2) or says.zone))):
+    if not units.seconds and (not has_path or (of_day and ((valid and width > 2) or units.zone))):
         raise TremoraError(f"{name} could be a time of day or a number of seconds. {hint}")
-    if has_path and of_day and not says.seconds and set(whole) == {"0"} and len(_first(table, column)) > 5:
+    if has_path and of_day and not units.seconds and set(whole) == {"0"} and len(_first(table, column)) > 5:
         raise TremoraError(
             f'{name} could be a fraction of a day or seconds. Format it as a time, or name it "start_s".'
         )
@@ -263,7 +265,7 @@ def _check_numbers(table: Table, columns: Columns) -> None:
     def all_are(pattern: str) -> bool:
         return all(re.fullmatch(pattern, text) for text in _values(table, column))
 
-    if dated and not column.says.seconds and all_are(r"[2-5]\d{4}([.,]\d*)?"):
+    if dated and not column.units.seconds and all_are(r"[2-5]\d{4}([.,]\d*)?"):
         raise TremoraError(
             f"{name} could be a spreadsheet's day number or seconds. "
             'Format the column as a date and time, or name it "start_s".'
@@ -289,22 +291,22 @@ def _check_timestamp(table: Table, named: Columns, settings: CatalogSettings) ->
         parts = (f"{{{named[role].index}}}" for role in ("year", "month", "day", "hour", "minute"))
         rivals[named["hour"].name] = "{}-{}-{} {}:{}".format(*parts)
     for (name, layout), (_, row) in product(rivals.items(), table.rows[:20]):
-        if _are_apart(row[column.index].strip(), layout.format(*map(str.strip, row))):
+        if _are_different_times(row[column.index].strip(), layout.format(*map(str.strip, row))):
             raise TremoraError(
                 f'{table.place}: "{column.name}" and "{name}" hold different times. Name the event\'s with '
                 "catalog.start_column, or set that to none to use year, month and so on."
             )
 
 
-def _are_apart(time: str, other: str) -> bool:
+def _are_different_times(time: str, other: str) -> bool:
     """Whether two texts are times, minutes apart. Whole quarters of an hour are only another zone."""
     if not times.has_clock(other) or other.endswith("T00:00:00"):
         return False
     try:
-        apart = abs(times.parse_time(time) - times.parse_time(other))
+        distance_s = abs(times.parse_time(time) - times.parse_time(other))
     except TremoraError:
         return False
-    return apart > 14 * 3600 or (apart > 600 and abs(math.remainder(apart, 900)) > 1)
+    return distance_s > 14 * 3600 or (distance_s > 600 and abs(math.remainder(distance_s, 900)) > 1)
 
 
 def _check_unused(table: Table, columns: Columns, settings: CatalogSettings) -> None:

@@ -83,7 +83,7 @@ def _iso(text: str, time_format: str) -> str:
 def _read(text: str, time_format: str) -> datetime | None:
     with suppress(ValueError, OverflowError, OSError):
         if time_format in times.POSIX_UNITS:
-            posix = times.parse_number(text.replace(",", "."), ".") / times.POSIX_UNITS[time_format]
+            posix = times.parse_decimal(text) / times.POSIX_UNITS[time_format]
             return datetime.fromtimestamp(posix, UTC)
         moment = datetime.strptime(text, time_format)
         # strptime takes one digit for two, and so would read 1244 under %H%M%S as 12:04:04.

@@ -11,7 +11,7 @@ from typing import TypeVar
 from tremora.errors import TremoraError
 from tremora.io import times
 from tremora.io.catalogs.events import CatalogSettings
-from tremora.io.catalogs.formats.headings import HERTZ, NO_VALUE, SECONDS, Remark
+from tremora.io.catalogs.formats.headings import HERTZ, NO_VALUE, SECONDS, ColumnUnits
 from tremora.io.catalogs.formats.time_columns import (
     CLOCK_PARTS,
     DAY_PARTS,
@@ -41,7 +41,7 @@ class Timing:
 
     def __init__(self, table: Table, found: TimeColumns, settings: CatalogSettings) -> None:
         self.table, self.found, self.columns, self.settings = table, found, found.columns, settings
-        self.says = {role: column.says for role, column in self.columns.items()}
+        self.units = {role: column.units for role, column in self.columns.items()}
         self.cleaned = [role for role in _CLEANED if role in self.columns]
         self.finer = [role for role in _FINER if role in self.columns and "hour" not in self.columns]
         self.decimal = self._find_decimal()
@@ -88,8 +88,8 @@ class Timing:
         return self._field(role, self._seconds, cells)
 
     def hertz(self, role: str, cells: Cells) -> float:
-        says = self.says[role]
-        return self._field(role, lambda *_: self._number(cells[role], says, HERTZ, says.hertz), cells)
+        units = self.units[role]
+        return self._field(role, lambda *_: self._number(cells[role], units, HERTZ, units.hertz), cells)
 
     def _cells(self, *roles: str) -> Iterator[str]:
         for role in roles:
@@ -100,8 +100,8 @@ class Timing:
         """Return the ways to read 03/04/05 that the settings, the header and the cells leave."""
         orders = self.settings.date_orders
         for role in ("date", "start"):
-            if role in self.says and self.says[role].order in orders:
-                return (self.says[role].order,)
+            if role in self.units and self.units[role].order in orders:
+                return (self.units[role].order,)
         return times.find_orders(self._cells("start", "end", "date", "end_date"), orders)
 
     def _find_decimal(self) -> str | None:
@@ -129,19 +129,19 @@ class Timing:
         except TremoraError as error:
             raise TremoraError(f"{self.columns[role].name} {error}") from None
 
-    def _number(self, text: str, says: Remark, units: dict[str, float], scale: float | None) -> float:
+    def _number(self, text: str, units: ColumnUnits, known: dict[str, float], scale: float | None) -> float:
         if (
             text[-1:].isalpha()
             and (m := re.fullmatch(r"(.*\d)\s*([^\W\d]+)", text.lower()))
-            and m[2] in units
+            and m[2] in known
         ):
-            text, scale = m[1], units[m[2]]
-        elif says.samples:
+            text, scale = m[1], known[m[2]]
+        elif units.samples:
             raise TremoraError("is counted in samples. Give it in seconds, or set the column to none.")
-        elif says.unknown and (scale is None or any(map(str.isdigit, says.unknown))):
+        elif units.unknown and (scale is None or any(map(str.isdigit, units.unknown))):
             raise TremoraError(
-                f'is in "{says.unknown}", which is not a known unit. Rename the column with a unit such as '
-                f"({'Hz' if units is HERTZ else 's'}), or set it to none in the catalog settings."
+                f'is in "{units.unknown}", which is not a known unit. Rename the column with a unit such as '
+                f"({'Hz' if known is HERTZ else 's'}), or set it to none in the catalog settings."
             )
         value = times.parse_number(text, self.decimal) * (scale or 1)
         if not 0 <= value < times.LATEST * 1e9:
@@ -149,17 +149,17 @@ class Timing:
         return value
 
     def _seconds(self, role: str, cells: Cells) -> float:
-        text, says = cells[role], self.says[role]
-        scale = says.seconds
+        text, units = cells[role], self.units[role]
+        scale = units.seconds
         unit = role == "duration" and cells.get("duration_unit")
         if unit and not (scale := SECONDS.get(unit.lower())):
             raise TremoraError(f'is in "{unit}", which is not a known unit. Write s, ms, min, h or d.')
-        if says.clock and ":" not in text:  # 0130 or 1.30 under hhmm
-            text = _with_colons(text, 6 if says.clock == "hms" else 4)
-        value = times.parse_elapsed(text, says.clock == "hm" or scale == 3600) if ":" in text else None
+        if units.clock and ":" not in text:  # 0130 or 1.30 under hhmm
+            text = _with_colons(text, 6 if units.clock == "hms" else 4)
+        value = times.parse_elapsed(text, units.clock == "hm" or scale == 3600) if ":" in text else None
         if value is None:
-            value = self._number(text, says, SECONDS, scale)
-        elif text.count(":") == 1 and not scale and says.clock not in ("hm", "ms"):
+            value = self._number(text, units, SECONDS, scale)
+        elif text.count(":") == 1 and not scale and units.clock not in ("hm", "ms"):
             self.assumed.add(f'"{self.columns[role].name}" as minutes:seconds')
         if value > times.LATEST:
             raise TremoraError(f'"{text}" is too large. Give seconds, or for a date set catalog.time_format.')
@@ -169,11 +169,11 @@ class Timing:
         """Return a time, whether it is POSIX, and the zone that it was in if it was a date."""
         text = cells[role]
         if text[4:5] != "-":
-            text = cells[role] = self._spelt_out(text, self.says[role])
+            text = cells[role] = self._expanded(text, self.units[role])
             if (number := self._as_number(role, cells)) is not None:
                 if number < _POSIX_FROM:
                     self.assumed.add("seconds into the file")
-                elif not self.says[role].seconds and (self.likely_format or number > self.next_year):
+                elif not self.units[role].seconds and (self.likely_format or number > self.next_year):
                     unit = ("", "_ms", "_us", "_ns")[min(max(len(text.split(".")[0]) - 9, 0) // 3, 3)]
                     raise TremoraError(
                         f'"{text}" may be a date without separators or a POSIX time. Say which, as in '
@@ -183,7 +183,7 @@ class Timing:
                 return number, number >= _POSIX_FROM, None
         return self._moment(role, cells[role], cells)
 
-    def _spelt_out(self, text: str, says: Remark) -> str:
+    def _expanded(self, text: str, units: ColumnUnits) -> str:
         """Write out an exponent, and put separators into a date whose layout the header gives."""
         if _EXPONENT.fullmatch(text) and (number := Decimal(text.replace(",", "."))) >= _POSIX_FROM:
             digits = len(number.as_tuple().digits)
@@ -191,22 +191,22 @@ class Timing:
                 raise TremoraError(f'"{text}" has been rounded. {EXPORT_AGAIN}')
             text = f"{number:f}"
         # Five digits under dd/mm/yyyy are rather a spreadsheet's count of days.
-        if says.order and (match := re.match(r"\d{5,}" if says.compact else r"\d{6,}", text)):
-            widths = {"y": 2, "m": 2, "d": 3 if says.order == "yd" else 2}
-            clock = {"hm": 4, "hms": 6}.get(says.clock, 0) if match.end() > 8 else 0
+        if units.order and (match := re.match(r"\d{5,}" if units.compact else r"\d{6,}", text)):
+            widths = {"y": 2, "m": 2, "d": 3 if units.order == "yd" else 2}
+            clock = {"hm": 4, "hms": 6}.get(units.clock, 0) if match.end() > 8 else 0
             rest = match.end() - (clock or (6 if match.end() > 8 else 0))
-            widths["y"] = 4 if rest > (5 if says.order == "yd" else 6) else 2
-            date, parts = text[:rest].zfill(sum(widths[letter] for letter in says.order)), {}
-            for letter in says.order:
+            widths["y"] = 4 if rest > (5 if units.order == "yd" else 6) else 2
+            date, parts = text[:rest].zfill(sum(widths[letter] for letter in units.order)), {}
+            for letter in units.order:
                 parts[letter], date = int(date[: widths[letter]]), date[widths[letter] :]
             year = parts["y"] if widths["y"] == 4 else times.full_year(parts["y"])
-            day = f"{parts['d']:03}" if says.order == "yd" else f"{parts['m']:02}-{parts['d']:02}"
+            day = f"{parts['d']:03}" if units.order == "yd" else f"{parts['m']:02}-{parts['d']:02}"
             return f"{year}-{day} {text[rest:].lstrip('T_ ')}".strip()
         return text
 
     def _as_number(self, role: str, cells: Cells) -> float | None:
         """Return the seconds that a cell holds, or None if it is a date."""
-        text, unit = cells[role], self.says[role].seconds
+        text, unit = cells[role], self.units[role].seconds
         if digits := DIGITS.fullmatch(text):
             if (width := len(digits[1])) < 8 or unit not in (None, 1):
                 return self._seconds(role, cells)
@@ -226,8 +226,8 @@ class Timing:
     def _moment(
         self, role: str, text: str, cells: Cells, zone: tzinfo | None = None
     ) -> tuple[float, bool, tzinfo]:
-        says = self.says.get(role)
-        half = cells.get("half" if role == "start" else "end_half", "")[:1] or (says.half if says else "")
+        units = self.units.get(role)
+        half = cells.get("half" if role == "start" else "end_half", "")[:1] or (units.half if units else "")
         try:
             moment = times.parse_moment(text, self.orders, half, self.zones.in_cell)
         except times.NoTime:
@@ -249,7 +249,7 @@ class Timing:
         return self.days[cells[role]]
 
     def _day_in_cell(self, role: str, text: str) -> str:
-        text = self._spelt_out(text.removesuffix(".0"), self.says[role])
+        text = self._expanded(text.removesuffix(".0"), self.units[role])
         if re.fullmatch(r"[2-7]\d{4}", text):  # a spreadsheet's count of days
             if text < "27" and 1 <= int(text[2:]) <= 366:
                 raise TremoraError(
@@ -276,7 +276,7 @@ class Timing:
             return 0
         if len(text) < 7 and text.isdecimal():
             return int(text)
-        return self._field(role, lambda *_: self._number(cells[role], Remark(), {}, 1), cells)
+        return self._field(role, lambda *_: self._number(cells[role], ColumnUnits(), {}, 1), cells)
 
     def _dated(self, day: str, role: str, cells: Cells) -> str:
         """Put a time of day behind its date."""
@@ -305,7 +305,7 @@ class Timing:
             return self._field("start", lambda *_: self._time_of_day(day, "start", cells), cells)
         start, utc, zone = self._field("start", self._time, cells)
         has_file = self.found.has_file or cells.get("path")
-        clock_alone = not utc and ":" in text and (not has_file or self.says["start"].zone)
+        clock_alone = not utc and ":" in text and (not has_file or self.units["start"].zone)
         if clock_alone or (zone and not has_file and _date_alone(cells["start"])):
             raise TremoraError(
                 f'{self.columns["start"].name} "{text}" needs both a date and a time of day. '
@@ -316,7 +316,7 @@ class Timing:
     def _time_of_day(
         self, day: str, role: str, cells: Cells, zone: tzinfo | None = None
     ) -> tuple[float, bool, tzinfo]:
-        if self.says[role].seconds and not self.found.digits and DIGITS.fullmatch(cells[role]):
+        if self.units[role].seconds and not self.found.digits and DIGITS.fullmatch(cells[role]):
             minutes, seconds = divmod(self._seconds(role, cells), 60)  # since midnight
             cells[role] = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
         cells[role] = self._dated(day, role, cells)
@@ -341,12 +341,12 @@ class Timing:
 
     def _end_of_day(self, cells: Cells, start: float, zone: tzinfo) -> float:
         """Return an end that is a time of day: on its own date, or else the first after the start."""
-        own_zone = None if self.says["end"].zone else zone
+        own_zone = None if self.units["end"].zone else zone
         if cells.get("end_date"):
             return self._time_of_day(self._day("end_date", cells), "end", cells, own_zone)[0]
         first = datetime.fromtimestamp(start, own_zone or self.zones.around("end", cells)).date()
         # Where only the start has its AM or PM, the end may be in either half.
-        twelve_hour = cells.get("half") or ("start" in self.says and self.says["start"].half)
+        twelve_hour = cells.get("half") or ("start" in self.units and self.units["start"].half)
         halves = ["a", "p"] if twelve_hour and not cells.get("end_half") else [cells.get("end_half", "")]
         ends = []
         for day in (first, first + timedelta(1)):

@@ -6,10 +6,10 @@ from zoneinfo import ZoneInfo
 
 from tremora.errors import TremoraError
 from tremora.io.catalogs.formats.columns import Columns
-from tremora.io.catalogs.formats.headings import is_zone, parse_remark
+from tremora.io.catalogs.formats.headings import is_zone, parse_units
 from tremora.io.catalogs.formats.time_columns import CLOCK_PARTS, DAY_PARTS
 from tremora.io.tables import Table
-from tremora.io.times import parse_number, parse_zone, zone_near
+from tremora.io.times import parse_decimal, parse_zone, zone_near
 
 _IN_TITLE = re.compile(
     r"\b(?i:time[ _]?zone|times?)\b(?:[ :=,(\"]|(?i:are|is|given|all|in)\b)*"
@@ -33,7 +33,7 @@ class Zones:
         self.stated = {"start": self._in_header("start", "date", *CLOCK_PARTS, *DAY_PARTS)}
         self.stated["end"] = self._in_header("end", "end_date") or self.stated["start"]
         title = None if self.is_set else _IN_TITLE.search(table.titles)
-        self.title = parse_remark(title[1]).zone if title else ""
+        self.title = parse_units(title[1]).zone if title else ""
 
     def in_cell(self, name: str) -> tzinfo:
         """Return the zone that a time names itself."""
@@ -58,19 +58,21 @@ class Zones:
     def _in_header(self, *roles: str) -> str:
         """Return the zone that these columns' names state. A word that is not understood may be one."""
         columns = [self.columns[role] for role in roles if role in self.columns]
-        stating = sorted((c for c in columns if c.says.zone), key=lambda c: not is_zone(c.says.zone))
+        stating = sorted((c for c in columns if c.units.zone), key=lambda c: not is_zone(c.units.zone))
         for other in stating[1:]:
             ours, theirs = (
-                parse_zone(c.says.zone) if is_zone(c.says.zone) else None for c in (stating[0], other)
+                parse_zone(c.units.zone) if is_zone(c.units.zone) else None for c in (stating[0], other)
             )
-            if ours != theirs and (theirs or stating[0].says.zone in ("UTC", "GMT")):
+            if ours != theirs and (theirs or stating[0].units.zone in ("UTC", "GMT")):
                 raise TremoraError(
                     f'{self.place}: "{stating[0].name}" and "{other.name}" are in different time zones. Name '
                     "a date and a time of one zone with catalog.date_column and catalog.start_column."
                 )
         if stating:
-            return stating[0].says.zone
-        return next((c.remark for c in columns if c.says.unknown and re.search("[a-z]", c.says.unknown)), "")
+            return stating[0].units.zone
+        return next(
+            (c.qualifier for c in columns if c.units.unknown and re.search("[a-z]", c.units.unknown)), ""
+        )
 
     def _named(self, name: str) -> tzinfo:
         if name in self.known:
@@ -95,12 +97,12 @@ class Zones:
             if not self.is_set:
                 raise TremoraError("has no time zone in its row. Fill it in, or set catalog.timezone.")
             return self.default
-        unit = self.columns["zone"].says.seconds
+        unit = self.columns["zone"].units.seconds
         if re.fullmatch(r"[+-]?\d+([.,]\d+)?", text) and (unit or not re.fullmatch(r"[+-]?\d{4}", text)):
-            seconds = parse_number(text.replace(",", "."), ".") * (unit or 3600)
+            seconds = parse_decimal(text) * (unit or 3600)
             if abs(seconds) > 14 * 3600 or seconds % 900:
                 raise TremoraError(
                     f'is in the zone "{text}", which is no offset in hours. Write it like +05:30.'
                 )
             return timezone(timedelta(seconds=seconds))
-        return self._named(text if is_zone(text) else parse_remark(text).zone or text)
+        return self._named(text if is_zone(text) else parse_units(text).zone or text)
