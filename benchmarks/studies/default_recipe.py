@@ -26,12 +26,12 @@ from tremora.data.events import EventSet
 from tremora.data.splits import Fold, event_groups, grouped_folds
 from tremora.features.base import Rows
 from tremora.learn.fusion import Fusion
-from tremora.model.fitting import fit_model
-from tremora.model.member import Member, TrainingSet, fit_table
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe, RunSettings
-from tremora.model.table import rows_of
 from tremora.simulate.volcano import CLASSES, ground_motion, noise
+from tremora.tasks.events.fitting import fit_model
+from tremora.tasks.events.members import EventMember, TrainingSet, fit_table
+from tremora.tasks.events.table import rows_of
 from tremora.waveforms import Waveforms
 
 SEISMIC = {"Montserrat": "montserrat", "Pacific Northwest": "pnw_quake_blast", "ESEC": "esec_mass_movements"}
@@ -103,7 +103,7 @@ def described(name: str, words: str = "") -> Described:
     inputs, recipe = open_training(Invocation(overrides=[*words.split(), *official]), catalog(name))
     events = inputs.event_set
     classes, y = np.unique([str(label) for label in events.labels], return_inverse=True)
-    rows = {key: Member(m, len(classes)).rows(events, RUN.device) for key, m in recipe.members.items()}
+    rows = {key: EventMember(m, len(classes)).rows(events, RUN.device) for key, m in recipe.members.items()}
     return Described(recipe, events, rows, list(classes), y, event_groups(events.records)[0])
 
 

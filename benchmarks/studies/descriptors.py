@@ -19,7 +19,7 @@ from tremora.api.training import open_training
 from tremora.data.splits import capped, event_groups, grouped_folds
 from tremora.learn.classic.selection import ForestRanking
 from tremora.model.representation import Representation
-from tremora.model.table import TableClassifier, rows_of
+from tremora.tasks.events.table import TableClassifier, rows_of
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 MONTSERRAT = DATA / "montserrat/catalog.csv"

@@ -16,8 +16,8 @@ from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data import SpectrogramDataset
 from tremora.data.splits import event_groups, grouped_folds
-from tremora.model.network_member import NetworkMember
 from tremora.nn.classifier import warm_cosine
+from tremora.tasks.events.network_member import NetworkMember
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import usual_way

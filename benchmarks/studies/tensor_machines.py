@@ -26,7 +26,7 @@ from tremora.features.base import Rows
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.model.recipe import MAIN
 from tremora.model.representation import Representation
-from tremora.model.table import TableClassifier, rows_of
+from tremora.tasks.events.table import TableClassifier, rows_of
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"])
 SEEDS = 3

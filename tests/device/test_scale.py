@@ -10,7 +10,7 @@ import pytest
 import tremora
 from tremora.data.simulate import simulate_catalog
 from tremora.learn.classic.kernel_ridge import KernelRidge
-from tremora.model import member, table
+from tremora.tasks.events import members, table
 
 pytestmark = pytest.mark.slow
 
@@ -29,7 +29,7 @@ def test_streamed_rows_solve_the_ridge_that_held_rows_do():
 
 
 def test_a_large_catalogue_is_sampled_and_then_streamed(catalog, tmp_path, monkeypatch):
-    monkeypatch.setattr(member, "_HELD_STATIONS", 60)
+    monkeypatch.setattr(members, "_HELD_STATIONS", 60)
     held, streamed, fit, refit = [], [], table.TableClassifier.fit, KernelRidge.refit
 
     def fitting(self, rows, *args, **options):

@@ -7,8 +7,8 @@ import tremora
 from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data.bands import in_other_bands
-from tremora.data.known import Known
 from tremora.data.mixing import known_at
+from tremora.data.presence import Presence
 from tremora.data.simulate import simulate_recording
 from tremora.io.catalogs.events import Event
 
@@ -38,7 +38,7 @@ def test_unlabelled_time_can_be_ignored(annotate, tmp_path, caplog):
 
 def test_a_box_with_no_label_is_not_background(annotate, tmp_path):
     (record,), _ = opened(annotate(tmp_path, [*LISTED, (5, 5.5, "")], 6))
-    assert known(record, 5.2) == [[Known.UNSURE] * 2]
+    assert known(record, 5.2) == [[Presence.UNSURE] * 2]
 
 
 def test_leading_digital_silence_does_not_move_the_boxes(annotate, calls, tmp_path):

@@ -9,10 +9,10 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from tremora.evaluation.curves import class_curve
 from tremora.features.sliding import SlidingSpectrogram
 from tremora.features.spectrogram import Spectrogram, filter_bank
-from tremora.model.frame_fitting import fit_log_odds
-from tremora.model.runs import found_events
 from tremora.monitor.bulletin.by_class import class_figures
 from tremora.monitor.bulletin.matching import Listed
+from tremora.tasks.frames.fitting import fit_log_odds
+from tremora.tasks.frames.runs import found_events
 
 
 def test_band_power_matches_scipy():

@@ -9,7 +9,7 @@ import tremora
 from tremora.api.invocation import Invocation
 from tremora.config.compose import CONF
 from tremora.data.splits import capped
-from tremora.model.table import TableClassifier
+from tremora.tasks.events.table import TableClassifier
 
 RECENT = ["max_per_class=4", "keep_per_class=recent"]
 

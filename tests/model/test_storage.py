@@ -53,7 +53,7 @@ def test_a_loaded_model_scores_alike_with_no_network_and_no_cache(
 
 def test_the_card_states_what_the_model_expects(saved):
     card = json.loads((saved / "model.json").read_text())
-    assert (card["format_version"], card["classes"]) == (1, ["LP", "VT", "rockfall"])
+    assert (card["format_version"], card["classes"]) == (2, ["LP", "VT", "rockfall"])
     assert (card["sampling_rate"], card["unit"]) == (50, "counts")
     assert card["stations"] == ["COVE", "EAST", "SUMT", "WEST"]
     assert card["versions"]["numpy"] == np.__version__

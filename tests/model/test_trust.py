@@ -7,9 +7,9 @@ import pytest
 
 import tremora
 from tremora.data.simulate import simulate_catalog, simulate_recording
-from tremora.model.presence import faintest_db
 from tremora.signal.onset import CLEAR_DB
 from tremora.simulate.volcano import ground_motion, noise
+from tremora.tasks.events.presence import faintest_db
 
 pytestmark = pytest.mark.slow
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Unpack
 
 from tremora.api.evaluation_run import FILES, EvaluationRun, write_json
-from tremora.api.frames import is_frames
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.api.training import discard
@@ -20,6 +19,7 @@ from tremora.evaluation.comparison import differences
 from tremora.evaluation.results import FORMAT_VERSION, Comparison, Evaluation, plain
 from tremora.model.model import Model
 from tremora.nn.devices import launcher_rank
+from tremora.tasks.task import task_of
 
 _HEADLINE = ("accuracy", "balanced_accuracy", "macro_f1", "calibration_error", "n_events", "intervals")
 
@@ -50,13 +50,10 @@ def evaluate(
     for (name, words), place in zip(runs.items(), _folder_names(list(runs)), strict=True):
         given: Options = {**options, "overrides": words}
         call, used = (Invocation(**given), None) if trained is None else Invocation.using(trained, **given)
-        chosen, kind = (used or call).recipe, EvaluationRun  # a mistake in any run shows before one starts
-        if is_frames(chosen):
-            from tremora.api.evaluation_frames import FrameEvaluationRun
-
-            kind = FrameEvaluationRun
+        chosen = (used or call).recipe  # a mistake in any run shows before one starts
+        task_of(chosen)
         inside = folder and (folder / place if len(runs) > 1 else folder)
-        studies[name] = kind(name if len(runs) > 1 else chosen.name, call, catalog, inside, used)
+        studies[name] = EvaluationRun(name if len(runs) > 1 else chosen.name, call, catalog, inside, used)
     for path in {folder, *(study.folder for study in studies.values())}:
         _check_folder(path, catalog)
 

@@ -15,15 +15,12 @@ import numpy as np
 import tremora
 from tremora.api.invocation import Invocation, Paths
 from tremora.api.prediction import load
-from tremora.api.training import filters_to_bands, fit, open_training, work_folder
+from tremora.api.training import fit, open_training, work_folder
 from tremora.config.build import as_list, settings_of
-from tremora.data.bands import COPY_OF
 from tremora.errors import TremoraError, log
-from tremora.evaluation import checks
-from tremora.evaluation.duplicates import exact_copies, near_duplicates
-from tremora.evaluation.held_out import HeldOut, score_trial
-from tremora.evaluation.metrics import Figures, measure
-from tremora.evaluation.reliance import explain, time_per_event
+from tremora.evaluation.checks import coverage_warnings
+from tremora.evaluation.held_out import HeldOut
+from tremora.evaluation.metrics import Figures
 from tremora.evaluation.results import FORMAT_VERSION, Evaluation, plain, prediction_tables
 from tremora.evaluation.settings import ReportSettings, SplitSettings
 from tremora.evaluation.splits import (
@@ -37,12 +34,13 @@ from tremora.evaluation.splits import (
 from tremora.io.atomic import write_text
 from tremora.io.cache import Cache
 from tremora.io.tables import write_csv
-from tremora.model.inputs import Inputs
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe
 from tremora.nn.devices import launcher_rank
 from tremora.progress import track
 from tremora.state import State
+from tremora.tasks.study import Study
+from tremora.tasks.task import task_of
 
 FILES = ("metrics.json", "predictions.csv", "repeats.csv", "config.yaml", "report.html")
 
@@ -70,85 +68,75 @@ class EvaluationRun:
         self.thorough = self.report.page and not launcher_rank()
 
     def run(self) -> Evaluation:
+        study, partitions, split = self._open()
         if self.model is None:
-            inputs, recipe = open_training(self.call, self.catalog)
-            data = Labelled.of(inputs.event_set)
-            partitions = plan_partitions(data, self.split, self.call.seed)
-            split = {
-                **settings_of(self.split),
-                "description": describe_split(self.split, partitions, data.grouping),
-            }
-            log.info(f"{self.name}: {split['description']}.")
-            results, example = self._cross_validate(recipe, data, partitions)
+            results, example = self._cross_validate(study, partitions)
         else:
-            recipe, split = self.model.recipe, {"kind": "model", "description": "a trained model, as it is"}
-            inputs, data, partitions = self._open_for(self.model)
-            results, example = [self._score(self.model, data, partitions[0])], self.model
-        self.held = HeldOut.gather(data, partitions, results)
-        if not len(self.held.event):
+            results, example = [study.score(self.model, partitions[0])], self.model
+        of_rows = [study.of_rows(partition) for partition in partitions]
+        held = HeldOut.gather(study.rows, of_rows, results)
+        if not len(held.event):
             raise TremoraError(
                 f"No held-out event has a trace that {self.name} can use. See `tremora inspect`."
             )
-        catalog = self.call.read_catalog(self.catalog)
-        doubtful = checks.doubtful_events(self.held, self.report.doubtful)
+        figures, self.held = study.measure(held, partitions, results, self.thorough), study.held
+        warnings = [*study.warnings, *coverage_warnings(self.held, of_rows, len(study.inputs.failures))]
+        for _, message in warnings:
+            log.warning(message)
         metrics = {
-            **self._heading(recipe, split, data),
-            **measure(self.held, self.report.resamples),
-            "n_catalog_events": len(catalog),
-            "seconds": {"training": sum(result.get("training_s", 0) for result in results)},
-            **self._checks(data, partitions, len(inputs.failures), recipe),
-            "doubtful": list(doubtful.values()),
-        }
-        if self.thorough and example is not None:
-            timing, metrics["reliance"] = self._examine(example, data, partitions[0])
-            metrics["seconds"] |= timing
-        window_s = max(float(member.preprocess.window_s or 0) for member in recipe.members.values())
-        tables = prediction_tables(catalog, inputs, data, partitions, results, window_s)
-        evaluation = Evaluation(plain(metrics), *tables)
-        if self.folder is not None and self.writes:
-            self._write(self.folder, evaluation, recipe)
-            if self.report.page:
-                from tremora.pages.evaluation import write_report
-
-                pictured = data.events.subset(list(doubtful))
-                write_report(self.folder / "report.html", evaluation.metrics, recipe, example, pictured)
-        return evaluation
-
-    def _heading(self, recipe: Recipe, split: Figures, data: Labelled) -> Figures:
-        return {
             "format_version": FORMAT_VERSION,
             "tremora": tremora.__version__,
             "name": self.name,
-            "recipe": recipe.name,
+            "recipe": study.recipe.name,
             "catalogs": as_list(self.catalog),
             "seed": self.call.seed,
-            "split": {**split, "grouped_by": data.grouping},
+            "split": {**split, "grouped_by": study.data.grouping},
+            **figures,
+            "n_catalog_events": len(study.catalog),
+            "seconds": {"training": sum(result.get("training_s", 0) for result in results)},
+            "warnings": [{"kind": kind, "message": message} for kind, message in warnings],
         }
+        if self.thorough and example is not None:
+            timing, reliance = study.examine(example, partitions[0])
+            metrics["seconds"] |= timing
+            metrics |= {"reliance": _with_factors(reliance, example)} if reliance else {}
+        window_s = max(float(member.preprocess.window_s or 0) for member in study.recipe.members.values())
+        tables = prediction_tables(study.catalog, study.inputs, study.rows, of_rows, results, window_s)
+        evaluation = Evaluation(plain(metrics), *tables)
+        if self.folder is not None and self.writes:
+            self._write(self.folder, evaluation, study.recipe)
+            if self.report.page:
+                from tremora.pages.evaluation import write_report
 
-    def _check_split_for_model(self) -> None:
-        if self.split.kind not in ("kfold", "given") or self.split.repeats > 1:
+                page = self.folder / "report.html"
+                write_report(page, evaluation.metrics, study.recipe, example, study.doubtful)
+        return evaluation
+
+    def _open(self) -> tuple[Study, list[Partition], Figures]:
+        """Return the labelled data, their partitions, and a description of the split."""
+        call, model, split = self.call, self.model, self.split
+        if model is None:
+            opened, recipe = open_training(call, self.catalog)
+        elif split.kind not in ("kfold", "given") or split.repeats > 1:
             raise TremoraError(
                 "A trained model is scored on every labelled event or, with split=given, on the test rows. "
                 "Leave out the other split settings, or --model."
             )
+        else:
+            opened, recipe = task_of(model.recipe).open_for(call, self.catalog, model), model.recipe
+        study = task_of(recipe).Study(call, call.read_catalog(self.catalog), opened, recipe, model)
+        if model is None:
+            partitions = plan_partitions(study.data, split, call.seed)
+            description = describe_split(split, partitions, study.data.grouping)
+            log.info(f"{self.name}: {description}.")
+            return study, partitions, {**settings_of(split), "description": description}
+        test = given_fold(opened.records)[1] if split.kind == "given" else np.arange(len(opened.records))
+        as_it_is = {"kind": "model", "description": "a trained model, as it is"}
+        return study, [Partition(0, 0, test[:0], test)], as_it_is
 
-    def _open_for(self, model: Model) -> tuple[Inputs, Labelled, list[Partition]]:
-        self._check_split_for_model()
-        events = [event for event in self.call.read_catalog(self.catalog) if event.label is not None]
-        if not events:
-            raise TremoraError(
-                f"{', '.join(as_list(self.catalog))}: no event has a label to score against. "
-                "Add labels, name their column with catalog.label_column, or use `tremora predict`."
-            )
-        inputs = self.call.open(events, model)
-        data = Labelled.of(inputs.event_set, model.classes)
-        test = given_fold(inputs.records)[1] if self.split.kind == "given" else np.arange(len(data.y))
-        return inputs, data, [Partition(0, 0, test[:0], test)]
-
-    def _cross_validate(
-        self, recipe: Recipe, data: Labelled, partitions: list[Partition]
-    ) -> tuple[list[State], Model | None]:
+    def _cross_validate(self, study: Study, partitions: list[Partition]) -> tuple[list[State], Model | None]:
         """Return each partition's scores and, if the report is to examine one, the first one's model."""
+        recipe, data = study.recipe, study.data
         _check_class_names(recipe, data.classes)
         if self.folder is not None:
             call = copy.copy(self.call)  # finished folds outlast a change to the rest of the report
@@ -174,7 +162,7 @@ class EvaluationRun:
                     examples,
                 )
             training_s = time.perf_counter() - began
-            kept[key] = {**self._score(model, data, partition), "training_s": training_s}
+            kept[key] = {**study.score(model, partition), "training_s": training_s}
             if self.thorough and partition is partitions[0]:
                 example = model
                 if self.work and not (self.work / "example").exists():
@@ -204,47 +192,6 @@ class EvaluationRun:
         }
         return fit(call, replace(recipe, decision=replace(recipe.decision, **by_class)), events, folder)
 
-    def _score(self, model: Model, data: Labelled, partition: Partition) -> State:
-        halving_seed = repeat_seed(self.call.seed, partition.repeat) if self.report.half_stations else None
-        return score_trial(model, partition.test_events(data.events), data.classes, halving_seed)
-
-    def _checks(
-        self, data: Labelled, partitions: list[Partition], unreadable: int, recipe: Recipe
-    ) -> Figures:
-        least = self.report.duplicate_correlation
-        duplicates = near_duplicates(data.events, least) if self.thorough else exact_copies(data.events)
-        events = [record.event for record in data.events.records]
-        duplicates = [pair for pair in duplicates if not any(COPY_OF in events[i].extra for i in pair[:2])]
-        leaks = checks.find_leaks(data, partitions, duplicates)
-        asked = [name for name in checks.SHORTCUTS if name != "band" or filters_to_bands(recipe)]
-        shortcuts = checks.find_shortcuts(data, self.split.grouped, self.report.resamples, asked)
-        warnings = [
-            *(checks.model_warnings(data, self.model.classes, self.model.card.counts) if self.model else ()),
-            *checks.leak_warnings(leaks, shortcuts),
-            *checks.coverage_warnings(self.held, partitions, unreadable),
-        ]
-        for _, message in warnings:
-            log.warning(message)
-        return {
-            "warnings": [{"kind": kind, "message": message} for kind, message in warnings],
-            "leaks": {**leaks, "duplicate_correlation": least if self.thorough else 1.0},
-            "shortcuts": shortcuts,
-        }
-
-    def _examine(self, model: Model, data: Labelled, partition: Partition) -> tuple[Figures, Figures]:
-        """Return the time per event, and what the model relies on."""
-        from tremora.pages.evaluation_factors import factor_figures
-
-        held_out = len(partition.test) >= 2 * len(model.classes)  # not so when one event is left out
-        events = partition.test_events(data.events) if held_out else partition.training_events(data.events)
-        events = events if len(events) else data.events
-        # Saliency costs 50 images an event, so this keeps it a small part of training.
-        per_class = int(np.clip(len(data.y) // (20 * len(model.classes)), 1, 8))
-        members = explain(model, events, per_class)
-        for name, factors in factor_figures(model).items():
-            members[name]["factors"] = factors
-        return time_per_event(model, events), {"on_held_out_events": held_out, "members": members}
-
     def _write(self, folder: Path, evaluation: Evaluation, recipe: Recipe) -> None:
         if (folder / "metrics.json").exists():  # no file of an earlier evaluation may pass for this one's
             for name in ("repeats.csv", "report.html"):
@@ -254,6 +201,14 @@ class EvaluationRun:
             write_csv(folder / "repeats.csv", evaluation.repeats)
         write_text(folder / "config.yaml", self.call.config_text(recipe))
         write_json(folder / "metrics.json", evaluation.metrics)
+
+
+def _with_factors(reliance: Figures, model: Model) -> Figures:
+    from tremora.pages.evaluation_factors import factor_figures
+
+    for name, factors in factor_figures(model).items():
+        reliance["members"][name]["factors"] = factors
+    return reliance
 
 
 def write_json(path: Path, figures: Figures) -> None:

@@ -9,15 +9,14 @@ from typing import Unpack
 import pandas as pd
 
 from tremora.api.annotating import check_tables, write_tables
-from tremora.api.frames import is_frames
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.unread import naming_unread
-from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.remote import model_folder
 from tremora.model.storage import read_model
 from tremora.nn.devices import launcher_rank
+from tremora.tasks.task import task_of
 
 
 def load(path: Model | str | Path) -> Model:
@@ -29,12 +28,7 @@ def load(path: Model | str | Path) -> Model:
     """
     if isinstance(path, Model):
         return path
-    fields = read_model(model_folder(path))
-    if not is_frames(fields["recipe"]):
-        return Model(**fields)
-    from tremora.model.frames import FrameModel
-
-    return FrameModel(**fields)
+    return read_model(model_folder(path), lambda stored: task_of(stored.recipe).restore(stored))
 
 
 @naming_unread()
@@ -60,13 +54,8 @@ def predict(
     events = call.read_inputs(inputs)
     table = model.table(call.open(events, model, scoring=True))
     if folder and format and not launcher_rank():
-        several = is_frames(model.recipe)
         named = [
-            [
-                (name, row.get(f"p_{name}", math.nan))
-                for name in (text.split(LABEL_JOINER) if several else [text])
-                if name
-            ]
+            [(name, row.get(f"p_{name}", math.nan)) for name in model.names_in(text) if name]
             for text, row in zip(table["predicted"], table.to_dict("records"), strict=True)
         ]
         write_tables(folder, format, events, named, call.reader)

@@ -15,7 +15,7 @@ from torch.utils.data import Dataset
 
 from tremora.data.augment import Augment
 from tremora.data.events import EventSet, Record
-from tremora.data.known import Known
+from tremora.data.presence import Presence
 from tremora.data.stretches import Box, Stretch
 from tremora.data.traces import EventBatch, draw_traces
 from tremora.features.sliding import SlidingSpectrogram
@@ -59,24 +59,26 @@ def boxes_of(record: Record) -> list[Box]:
 
 
 def known_at(record: Record, classes: Sequence[str], times: np.ndarray, step_s: float) -> np.ndarray:
-    """Return what is `Known` of each class at rising times into a stretch: (class, time).
+    """Return the `Presence` of each class at rising times into a stretch: (class, time).
 
     A box lasts at least a frame, and gives way just before the next of its class, so that they stay two.
     """
     assert isinstance(record.event, Stretch)
-    known = np.full((len(classes), len(times)), Known.ABSENT if record.event.complete else Known.UNSURE, "i1")
+    known = np.full(
+        (len(classes), len(times)), Presence.ABSENT if record.event.complete else Presence.UNSURE, "i1"
+    )
     boxes = sorted(boxes_of(record), key=lambda box: box.start)
     spans = [slice(*np.searchsorted(times, [b.start, max(b.end, b.start + step_s)])) for b in boxes]
     for box, span in zip(boxes, spans, strict=True):
-        if box.known != Known.UNSURE:
-            known[:, span] = Known.ABSENT
+        if box.known != Presence.UNSURE:
+            known[:, span] = Presence.ABSENT
     began: dict[str | None, float] = {}
     for box, span in zip(boxes, spans, strict=True):
         if box.label is None or box.label in classes:
             row = known[slice(None) if box.label is None else classes.index(box.label)]
-            if box.known == Known.PRESENT:
+            if box.known == Presence.PRESENT:
                 before = row[np.searchsorted(times, box.start - 1.5 * step_s) : span.start]
-                before[(before == Known.PRESENT) & (box.start - began.get(box.label, 0) > 3 * step_s)] = 0
+                before[(before == Presence.PRESENT) & (box.start - began.get(box.label, 0) > 3 * step_s)] = 0
                 began[box.label] = box.start
             row[..., span] = np.maximum(row[..., span], box.known)
     return known
@@ -118,7 +120,7 @@ def pack(
             known = known_at(record, classes, times, step / rate)
             highest = torch.from_numpy(known.max(0))
             total = (power[:, :, 0] / torch.from_numpy(renderer.emphasis)).sum(-1)
-            sounding, quiet = highest >= Known.SOMEWHERE, highest == Known.ABSENT
+            sounding, quiet = highest >= Presence.WEAK_LABEL, highest == Presence.ABSENT
             loud = (
                 total[:, sounding].nanquantile(0.9, 1) if sounding.any() else 100 * total.nanmedian(1).values
             )
@@ -126,7 +128,7 @@ def pack(
             events = [
                 (classes.index(box.label), *np.searchsorted(times, box[:2]))
                 for box in boxes_of(record)
-                if box.label in classes and box.known >= Known.SOMEWHERE
+                if box.label in classes and box.known >= Presence.WEAK_LABEL
             ]
             loud = loud.where(loud > 0, total.nan_to_num().amax(1).clamp_min(1e-30))
             spectrum = None if noise is None or noise.isnan().all() else noise.numpy()
@@ -142,8 +144,8 @@ def pack(
 class Crops(Dataset[EventBatch]):
     """Batches of crops, indexed by step. A crop depends on the seed, the step and its place there alone.
 
-    A batch's `values` are band power (station, statistic, band, column), and its `target` says what is
-    `Known` of each (crop, class, frame).
+    A batch's `values` are band power (station, statistic, band, column), and its `target` gives the
+    `Presence` of each (crop, class, frame).
 
     Attributes:
         hiss: (column, statistic, band), white noise's power over its median.
@@ -263,7 +265,9 @@ class Crops(Dataset[EventBatch]):
             i, _, first, last = events[np.searchsorted(chances, rng.uniform(0, chances[-1]))]
             start = rng.uniform(first, max(last, first + 1)) - rng.uniform(0.1, 0.9) * offsets[-1]
         stretch = self.stretches[i]
-        if (stretch.known[:, stretch.shape[1] // 2] == Known.SOMEWHERE).any():  # so take all of it that fits
+        if (
+            stretch.known[:, stretch.shape[1] // 2] == Presence.WEAK_LABEL
+        ).any():  # so take all of it that fits
             spare = stretch.shape[1] - offsets[-1]
             start = rng.uniform(min(spare, 0), max(spare, 0)) + rng.uniform(-0.1, 0.1) * offsets[-1]
         return stretch, np.floor(start + offsets).astype(int)

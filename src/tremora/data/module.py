@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from tremora.config.build import settings_of
 from tremora.data.datasets import NO_CLASS, EventDataset
 from tremora.data.events import EventSet
-from tremora.data.splits import event_groups, grouped_share, trainable
+from tremora.data.splits import event_groups, trainable, validation_events, warn_of_shared_groups
 from tremora.data.traces import EpochSteps, EventBatch, TraceBatches, TraceStore
 from tremora.errors import TremoraError, log
 
@@ -95,7 +95,9 @@ class EventDataModule(lightning.LightningDataModule):
             check_alike(validation, dataset, "training set")
             self.training, self.validation = usable, EventSubset.of(validation)
             sides = self.training, self.validation
-            _name_shared(*({r.event.group or r.content for r in side.events.records} for side in sides))
+            warn_of_shared_groups(
+                *({r.event.group or r.content for r in side.events.records} for side in sides)
+            )
         else:
             held = _held_out(usable, validation, groups, seed)
             self.training, self.validation = usable.where(~held), usable.where(held)
@@ -182,24 +184,4 @@ def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) 
         raise TremoraError(f"Expected a group for each of {len(records)} events, but got {len(groups)}.")
     groups = (event_groups(records)[0] if groups is None else np.asarray(groups))[usable.indices]
     dev = np.array([records[i].event.split == "dev" for i in usable.indices], bool)
-    if share is None:
-        _name_shared(set(groups[~dev]), set(groups[dev]))
-        return dev
-    if not 0 <= share < 1:
-        raise TremoraError(f"The share of events for validation must lie between 0 and 1, not {share}.")
-    if dev.any():
-        log.warning("A share of events is set for validation, so rows marked dev are treated as any other.")
-    held = np.zeros(len(usable), bool)
-    if share:
-        if len(np.unique(groups)) < 2:
-            raise TremoraError("All events are of one group, so none can validate. Give finer groups.")
-        held[grouped_share(usable.y, groups, share, np.random.default_rng(seed))[1]] = True
-    return held
-
-
-def _name_shared(training: set[Any], validation: set[Any]) -> None:
-    if shared := training & validation:
-        log.warning(
-            f"{len(shared)} of the {len(validation)} groups in validation are in training too, so validation "
-            "flatters. Keep each group (or day) on one side, or hold out a share of the events instead."
-        )
+    return validation_events(dev, usable.y, groups, share, seed)

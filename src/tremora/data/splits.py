@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tremora.errors import log
+from tremora.errors import TremoraError, log
 
 if TYPE_CHECKING:
     from tremora.data.events import Record
@@ -108,6 +108,33 @@ def grouped_share(y: np.ndarray, groups: np.ndarray, share: float, rng: np.rando
             chosen.append(g)
     held = np.isin(group, chosen or order[:1])
     return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def validation_events(
+    dev: np.ndarray, y: np.ndarray, groups: np.ndarray, share: float | None, seed: int
+) -> np.ndarray:
+    """Return which events validate: a `share` in whole groups or, with none, those marked `dev`."""
+    if share is None:
+        warn_of_shared_groups(set(groups[~dev]), set(groups[dev]))
+        return dev
+    if not 0 <= share < 1:
+        raise TremoraError(f"The share of events for validation must lie between 0 and 1, not {share}.")
+    if dev.any():
+        log.warning("A share of events is set for validation, so rows marked dev are treated as any other.")
+    held = np.zeros(len(y), bool)
+    if share:
+        if len(np.unique(groups)) < 2:
+            raise TremoraError("All events are of one group, so none can validate. Give finer groups.")
+        held[grouped_share(y, groups, share, np.random.default_rng(seed))[1]] = True
+    return held
+
+
+def warn_of_shared_groups(training: set[Any], validation: set[Any]) -> None:
+    if shared := training & validation:
+        log.warning(
+            f"{len(shared)} of the {len(validation)} groups in validation are in training too, so validation "
+            "flatters. Keep each group (or day) on one side, or hold out a share of the events instead."
+        )
 
 
 def trainable(events: Sequence[Event]) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tremora.data.events import EventSet
-from tremora.data.known import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Known
+from tremora.data.presence import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Presence
 from tremora.data.sampling import Span, file_span
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import LABEL_JOINER, Event
@@ -33,7 +33,7 @@ class Box(NamedTuple):
     start: float
     end: float
     label: str | None
-    known: Known
+    known: Presence
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class Stretch(Event):
 
     @classmethod
     def of(cls, like: Event, boxes: Sequence[Box], **changes: Any) -> Stretch:
-        labels = sorted({box.label for box in boxes if box.label and box.known >= Known.SOMEWHERE})
+        labels = sorted({box.label for box in boxes if box.label and box.known >= Presence.WEAK_LABEL})
         own = {"label": LABEL_JOINER.join(labels) or None, "several_labels": len(labels) > 1, "band": None}
         return cls(**{**vars(like), **own, "boxes": tuple(boxes), **changes})
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(sorted({b.label for b in self.boxes if b.label and b.known >= Known.SOMEWHERE}))
+        return tuple(sorted({b.label for b in self.boxes if b.label and b.known >= Presence.WEAK_LABEL}))
 
 
 @dataclass(frozen=True)
@@ -136,12 +136,12 @@ class Annotations:
         for record, span in zip(opened.records, spans, strict=True):
             event, lead = record.event, record.lead_s
             labels = [label for label in event.labels if not self.is_background(label)]
-            boxes = [Box(lead, lead + record.duration_s, label, Known.SOMEWHERE) for label in labels]
+            boxes = [Box(lead, lead + record.duration_s, label, Presence.WEAK_LABEL) for label in labels]
             if span and len(labels) == 1:
                 onset, end = span[0] + lead, span[1] + lead
                 boxes = [
-                    Box(onset, end, labels[0], Known.PRESENT),
-                    Box(end, 2 * end - onset, labels[0], Known.UNSURE),  # where a coda ends is a guess
+                    Box(onset, end, labels[0], Presence.PRESENT),
+                    Box(end, 2 * end - onset, labels[0], Presence.UNSURE),  # where a coda ends is a guess
                 ]
             yield Stretch.of(event, boxes, rows=(event,))
 
@@ -175,10 +175,10 @@ class Annotations:
 
     def _box(self, event: Event, start: float, end: float) -> Box:
         if event.label is None or event.several_labels:
-            return Box(start, end, None, Known.UNSURE)
+            return Box(start, end, None, Presence.UNSURE)
         if self.is_background(event.label):
-            return Box(start, end, None, Known.ABSENT)
-        return Box(start, end, event.label, Known.PRESENT)
+            return Box(start, end, None, Presence.ABSENT)
+        return Box(start, end, event.label, Presence.PRESENT)
 
     def _cut(
         self, like: Event, region: Span, boxes: list[tuple[Event, Box]], step_s: float
@@ -201,7 +201,7 @@ class Annotations:
                 # A test event that reaches into a training stretch teaches nothing.
                 hidden = [event.split == "test" != owner.split for event, _ in near]
                 seen = [
-                    box._replace(label=None, known=Known.UNSURE) if hide else box
+                    box._replace(label=None, known=Presence.UNSURE) if hide else box
                     for (_, box), hide in zip(near, hidden, strict=True)
                 ]
                 rows = [event for event, box in near if max(box.start, region[0]) >= a and event.label]
@@ -254,8 +254,8 @@ def _measured(events: EventSet) -> Iterator[Span | None]:
 def _step(boxes: list[Box], clips: list[Stretch]) -> float:
     steps = defaultdict(list)
     for box in [*boxes, *(box for clip in clips for box in clip.boxes)]:
-        if box.known >= Known.SOMEWHERE:
-            frames = FRAMES_PER_EVENT if box.known == Known.PRESENT else FRAMES_PER_CLIP
+        if box.known >= Presence.WEAK_LABEL:
+            frames = FRAMES_PER_EVENT if box.known == Presence.PRESENT else FRAMES_PER_CLIP
             steps[box.label].append((box.end - box.start) / frames)
     if not steps:
         raise TremoraError(

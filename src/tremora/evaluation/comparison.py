@@ -27,8 +27,8 @@ def paired_difference(first: HeldOut, second: HeldOut, resamples: int) -> Figure
     if not len(ours):
         return None
     groups = first.data.groups[events[ours]]
-    a = _scores(first.data.y[events[ours]], right[ours], groups, resamples)
-    b = _scores(second.data.y[other_events[theirs]], other_right[theirs], groups, resamples)
+    a = st.resampled_accuracies(first.data.y[events[ours]], right[ours], groups, resamples)
+    b = st.resampled_accuracies(second.data.y[other_events[theirs]], other_right[theirs], groups, resamples)
     figures: Figures = {"n_events": len(ours)}
     for key in a:
         change = a[key] - b[key]
@@ -43,16 +43,3 @@ def _by_event(held: HeldOut) -> tuple[list[str], np.ndarray, np.ndarray]:
     events, index, counts = np.unique(held.event, return_inverse=True, return_counts=True)
     asked = [held.data.events.records[i].event for i in events]
     return [f"{e.origin} {e.id}" for e in asked], events, np.bincount(index, held.right) / counts
-
-
-def _scores(y: np.ndarray, right: np.ndarray, groups: np.ndarray, resamples: int) -> dict[str, np.ndarray]:
-    """Return the scores of the events as they are, followed by those of each resample."""
-    k = y.max() + 1
-    hits, totals = (
-        np.vstack([np.bincount(y, weight, k), st.resampled_counts(y, k, groups, resamples, weight)])
-        for weight in (right, np.ones(len(y)))
-    )
-    return {
-        "accuracy": hits.sum(1) / totals.sum(1),
-        "balanced_accuracy": st.present_mean(st.ratio(hits, totals)),
-    }

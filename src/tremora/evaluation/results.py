@@ -13,7 +13,7 @@ import pandas as pd
 from tremora.evaluation.splits import Labelled, Partition
 from tremora.io.catalogs.catalog import Event
 from tremora.model.inputs import Inputs
-from tremora.model.scores import prediction_table
+from tremora.model.predictions import prediction_table
 from tremora.state import State
 
 FORMAT_VERSION = 1

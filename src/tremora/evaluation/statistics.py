@@ -114,3 +114,18 @@ def coverage_curve(confidence: np.ndarray, right: np.ndarray, points: int = 20) 
     return [
         {"threshold": falling[n - 1], "coverage": n / len(order), "accuracy": hits[n - 1] / n} for n in kept
     ]
+
+
+def resampled_accuracies(
+    y: np.ndarray, right: np.ndarray, groups: np.ndarray, resamples: int
+) -> dict[str, np.ndarray]:
+    """Return the scores of the events as they are, followed by those of each resample."""
+    k = y.max() + 1
+    hits, totals = (
+        np.vstack([np.bincount(y, weight, k), resampled_counts(y, k, groups, resamples, weight)])
+        for weight in (right, np.ones(len(y)))
+    )
+    return {
+        "accuracy": hits.sum(1) / totals.sum(1),
+        "balanced_accuracy": present_mean(ratio(hits, totals)),
+    }

@@ -1,7 +1,11 @@
 """What a model was trained on."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any
+
+from tremora.waveforms import DataSummary
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,7 @@ class Card:
         background: the class that means "no event", if there is one.
         cut_s: the seconds before and after a measured onset that make a record like those of training.
         around_s: the seconds before and after a catalogue's `start` that are cut when it gives no end.
+        sound: whether its data count as sound, and not as ground motion.
         config: the sections of the training run's config that later runs start from.
         training: a summary for people; nothing depends on it.
     """
@@ -26,5 +31,12 @@ class Card:
     components: int
     cut_s: tuple[float, float]
     around_s: tuple[float, float]
+    sound: bool
     config: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: DataSummary, **fields: Any) -> Card:
+        """Describe a model of `data`, given the `fields` that do not follow from them."""
+        seen = {key: getattr(data, key) for key in ("sampling_rate", "unit", "components", "sound")}
+        return cls(stations=sorted(data.stations), **seen, **fields)

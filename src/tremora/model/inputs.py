@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import obspy
 
@@ -16,12 +16,9 @@ from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
 from tremora.model.card import Card
-from tremora.model.streaming import scored_as_read
+from tremora.model.scores import Scores
+from tremora.model.streaming import Scorer, scored_as_read
 from tremora.waveforms import Waveforms, is_sound
-
-if TYPE_CHECKING:
-    from tremora.model.model import Model
-    from tremora.model.scores import Scores
 
 Cutting = tuple[float, tuple[float, float]]
 """A sampling rate, and the seconds before and after a start that has no end."""
@@ -85,7 +82,7 @@ class Inputs:
         reader: EventReader,
         rate: float,
         around_s: tuple[float, float],
-        scorer: Model | None = None,
+        scorer: Scorer | None = None,
     ) -> Inputs:
         """Decode events into the cache or, given a `scorer`, straight into that model."""
         if scorer is not None:
@@ -105,7 +102,7 @@ class Inputs:
         records = self.records
         seen = {name for record in records for name in record.stations}
         nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
-        if card.unit != "full scale" and not nameless and seen.isdisjoint(card.stations):
+        if not card.sound and not nameless and seen.isdisjoint(card.stations):
             log.warning(
                 f"All of these stations ({_some(seen)}) are new to the model, which learned from "
                 f"{_some(card.stations)}. Other sites change how events look, so its classes and their "
@@ -134,7 +131,7 @@ def open_inputs(
     sampling_rate: float,
     unit: str,
     around_s: tuple[float, float],
-    scorer: Model | None = None,
+    scorer: Scorer | None = None,
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
     x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x

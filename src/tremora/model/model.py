@@ -1,12 +1,14 @@
-"""The trained model: members, their fusion, and the decision."""
+"""A trained model, whatever its task: what it takes, what it gives, and how it is saved."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,16 +18,15 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.recordings.reader import EventReader, RecordingSettings
-from tremora.learn.fusion import Fusion
-from tremora.model.batches import Batch, in_batches, scores_apart
 from tremora.model.card import Card
-from tremora.model.decision import NO_SIGNAL, UNKNOWN, Decision
+from tremora.model.decision import Decision
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member, embeddings
-from tremora.model.presence import level_of, size_allowance
+from tremora.model.predictions import prediction_table
+from tremora.model.readme import Performance, write_readme
 from tremora.model.recipe import Recipe
-from tremora.model.scores import Scores, prediction_table
-from tremora.model.storage import check_free, write_model
+from tremora.model.scores import Scores
+from tremora.model.storage import Stored, check_free, write_model
 from tremora.nn.devices import choose_device
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State
@@ -37,27 +38,44 @@ if TYPE_CHECKING:
     from tremora.nn.network import EventNetwork
 
 
-@dataclass(eq=False, repr=False)
-class Model:
+def task_named(name: str) -> Any:
+    """Return a package of `tasks/`. Like a part, a task is found by its name, and imported when needed."""
+    return import_module(f"tremora.tasks.{name}")
+
+
+class Sliding(NamedTuple):
+    """How a model finds events in a continuous recording by itself.
+
+    Attributes:
+        step, reach: the samples from one frame to the next, and those on either side that decide whether a
+            frame belongs to an event.
+        min_frames: for each class, the frames that a brief event of it lasts.
+        probabilities: from samples (station, component, time) to (class, frame), both NaN in gaps.
+    """
+
+    step: int
+    reach: int
+    min_frames: np.ndarray
+    probabilities: Callable[[torch.Tensor], np.ndarray]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Model(ABC):
     """A trained classifier of events. `tremora.train` and `tremora.load` return one.
 
     Attributes:
-        held_out, held_out_y: calibrated probabilities and classes of training events that were held out
-            in the inner folds; thresholds for a target precision are set on them.
-        attachments: what other layers store with the model, such as a trained detector.
-        faintest_db: for each class, the level above the noise below which a record holds no signal. Models
-            of the first release have none.
+        held_out, held_out_y: calibrated probabilities of training events that were held out, and the truth;
+            thresholds for a target precision are set on them.
+        attachments: what scans need to know of the training events, such as a trained detector.
     """
 
     recipe: Recipe
     card: Card
-    members: dict[str, Member]
-    fusion: Fusion
+    members: Mapping[str, Member]
     held_out: np.ndarray
     held_out_y: np.ndarray
     attachments: dict[str, State] = field(default_factory=dict)
     device: torch.device = field(default_factory=choose_device)
-    faintest_db: np.ndarray | None = None
 
     @property
     def classes(self) -> list[str]:
@@ -100,17 +118,13 @@ class Model:
     ) -> Iterator[np.ndarray]:
         """Yield each event's live traces (trace, time) as the first member sees them, NaN where not real.
 
-        It takes what `predict` does, and gives what an exported ONNX graph takes.
+        It takes what `predict` does, and gives what an exported ONNX graph takes. For a frames model, that is
+        each event's samples (station, component, time).
         """
-        preprocess = self._preprocess
         inputs = self._open(x, sampling_rate, waveforms, inventory)
         readable = iter(inputs.readable)
         for position in range(len(inputs.events)):
-            if position in inputs.failures:
-                yield np.empty((0, preprocess.n_samples or 0), np.float32)
-            else:
-                samples, real, _ = preprocess(next(readable)).traces()
-                yield samples.where(real, torch.nan).cpu().numpy()
+            yield self._graph_input(None if position in inputs.failures else next(readable))
 
     def network(self, member: str | None = None) -> EventNetwork:
         """Return a copy of a member, by default the first, as a PyTorch module: on the CPU, in eval mode.
@@ -133,21 +147,28 @@ class Model:
             data: the `EventDataModule`, or the labelled dataset, that it was trained on. Its training events
                 set the measure of novelty and what a scan needs. Its validation events calibrate the scores.
         """
-        from tremora.api.networks import model_of
-
-        return model_of(network, data)
+        return task_named("events").from_network(network, data)
 
     def save(self, path: str | Path) -> None:
         """Write the model as a new folder. An existing model is never overwritten."""
         check_free(Path(path))
         with atomic_folder(path) as folder:
-            write_model(self, folder)
+            self.write(folder)
+
+    def write(self, folder: Path) -> None:
+        write_model(self.stored(), folder)
+        write_readme(folder, self.card, self.recipe.name, self.members, self._performance())
+
+    def stored(self) -> Stored:
+        members = {name: member.export_state() for name, member in self.members.items()}
+        kept = {key: getattr(self, key) for key in ("held_out", "held_out_y", "attachments")}
+        return Stored(self.recipe, self.card, list(members), {}, {"members": members, **kept})
 
     def rules(self) -> dict[str, str]:
         """Return, by member, a decision tree's rules and the features that a ranking kept, as text."""
         return {name: text for name, member in self.members.items() if (text := member.rules(self.classes))}
 
-    def deciding(self, **settings: Any) -> Model:
+    def deciding(self, **settings: Any) -> Self:
         """Return this model with other `priors`, `thresholds`, `target_precision` or `novelty`."""
         decision = build(Decision, {**vars(self.recipe.decision), **settings}, "decision")
         model = replace(self, recipe=replace(self.recipe, decision=decision))
@@ -157,75 +178,35 @@ class Model:
     @cached_property
     def thresholds(self) -> np.ndarray:
         """The least probability at which each class is named."""
-        if self.recipe.decision.target_precision is not None and self.held_out_caveat:
-            log.warning(self.held_out_caveat)
-        return self.recipe.decision.class_thresholds(
-            self.classes, self.reweighted(self.held_out), self.held_out_y
-        )
+        return self._thresholds()
 
     @property
-    def held_out_caveat(self) -> str | None:
-        """Why the held-out accuracy and the thresholds do not describe the saved weights, if that is so."""
-        training, lead = self.card.training, "The held-out accuracy and thresholds do not describe the saved"
-        if not len(self.held_out_y):
-            return None
-        if training.get("model_labelled_events"):
-            return f"{lead} model: they are those before self-training."
-        for name, member in self.recipe.members.items():
-            done = training.get("networks", {}).get(name, member.classifier)
-            if done.get("calibrated_on", done.get("calibrate_on")) == "probe" and done.get("kept_epoch") != 0:
-                return (
-                    f"{lead} network: they come from its frozen start. Rows marked dev, "
-                    "trainer.validation_share=0.2 or classifier.calibrate_on=refit give the network's own."
-                )
+    def can_fork(self) -> bool:
+        """Whether forked workers may score with this model."""
+        return self.device.type == "cpu" and all(member.is_builtin for member in self.members.values())
+
+    @property
+    def sliding(self) -> Sliding | None:
+        """None if a scan must find and cut events for this model."""
         return None
 
     def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
         """Move probabilities (..., class) from the training classes' shares to the decision's priors."""
-        return self.recipe.decision.reweighted(probabilities, self.classes, np.array(self.card.counts))
+        return probabilities
 
     def score(self, events: Sequence[Waveforms]) -> Scores:
         """Score decoded events, each a `Waveforms` of one."""
-        for unit in (
-            {r.unit for r in events.records} if isinstance(events, EventSet) else {e.unit for e in events}
-        ):
+        for unit in {event.unit for event in (events.records if isinstance(events, EventSet) else events)}:
             self.check_unit(unit)
-        members = list(self.members.values())
-        level = [] if self.faintest_db is None else [level_of(self._preprocess)]
+        return self._score(events)
 
-        def judged(batch: Batch) -> np.ndarray:
-            columns = [np.column_stack(member.judge(batch)) for member in members]
-            return np.hstack([*columns, *(own.of_batch(batch).values.cpu().numpy() for own in level)])
-
-        representations, width = [member.representation for member in members] + level, len(self.classes) + 1
-        batches = in_batches(judged, events, representations, self.device, "Classifying", scores_apart(self))
-        table = np.concatenate([np.empty((0, len(members) * width + len(level))), *batches])
-        by_member = table[:, : len(members) * width].reshape(-1, len(members), width).swapaxes(0, 1)
-        raw, novelty, levels = by_member[..., :-1], by_member[..., -1], table[:, -1]
-        alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
-        probabilities = self.reweighted(self.fusion.predict_proba(raw))
-        strangest = np.fmax.reduce(novelty, axis=0, initial=0)
-        if self.faintest_db is not None:
-            strangest /= size_allowance(levels)
-            strangest[levels < self.faintest_db[np.nan_to_num(probabilities).argmax(1)]] = NO_SIGNAL
-        return Scores(probabilities, strangest, dict(zip(self.members, alone, strict=True)))
-
+    @abstractmethod
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
-        """Return each event's class or "unknown", and the reason for each "unknown"."""
-        best = np.nan_to_num(probabilities).argmax(1)
-        confidence = probabilities[np.arange(len(best)), best]
-        limit = self.recipe.decision.novelty
-        strange = novelty > (np.inf if limit is None else limit)
-        causes = {
-            "no trace that the model can use": np.isnan(confidence),
-            "no signal": strange & (novelty == NO_SIGNAL),
-            "unlike any training event": strange,
-            "below the class's threshold": confidence < self.thresholds[best],
-        }
-        reasons = np.select(list(causes.values()), list(causes), "").tolist()
-        return [
-            UNKNOWN if why else self.card.classes[k] for k, why in zip(best, reasons, strict=True)
-        ], reasons
+        """Return each event's prediction or "unknown", and the reason for each "unknown"."""
+
+    def names_in(self, predicted: str) -> list[str]:
+        """Return the classes that one of `decide`'s predictions names."""
+        return [predicted]
 
     def table(self, inputs: Inputs, scores: Scores | None = None) -> pd.DataFrame:
         """Return the predictions for `inputs`, whose readable events have `scores` if those are known."""
@@ -251,6 +232,19 @@ class Model:
     @property
     def _preprocess(self) -> Preprocess:
         return next(iter(self.members.values())).recipe.preprocess
+
+    @abstractmethod
+    def _score(self, events: Sequence[Waveforms]) -> Scores: ...
+
+    @abstractmethod
+    def _thresholds(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _graph_input(self, event: Waveforms | None) -> np.ndarray:
+        """Return what `traces` yields for an event, or for one that cannot be read."""
+
+    @abstractmethod
+    def _performance(self) -> Performance: ...
 
     def _open(
         self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any, scorer: Model | None = None

@@ -3,26 +3,50 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tremora import __version__
-
-if TYPE_CHECKING:
-    from tremora.model.model import Model
+from tremora.model.card import Card
+from tremora.model.member import Member
 
 README, CURVES = "README.md", "curves.png"
 
 _HUB_HEADER = "---\nlibrary_name: tremora\ntags: [tremora]\n---"
 
 
-def write_readme(model: Model, folder: Path) -> None:
-    networks = model.card.training.get("networks", {})
-    curves = {name: network for name, network in networks.items() if network.get("epochs")}
-    sections = [_HUB_HEADER, *_use(model), *_data(model), *_scores(model), *_limits(model)]
+class Performance(NamedTuple):
+    """How a model did on held-out training events.
+
+    Attributes:
+        weights: each member's.
+        held, right, named: for each class, its held-out events, the ones found, and all given its name.
+        remarks: paragraphs on how to read those.
+        overlapping: an event may get several classes.
+    """
+
+    weights: np.ndarray
+    held: np.ndarray
+    right: np.ndarray
+    named: np.ndarray
+    remarks: list[str]
+    overlapping: bool
+
+
+def write_readme(
+    folder: Path, card: Card, recipe: str, members: Mapping[str, Member], performance: Performance
+) -> None:
+    curves = {name: own for name, own in card.training.get("networks", {}).items() if own.get("epochs")}
+    sections = [
+        _HUB_HEADER,
+        *_use(card, recipe, members, performance.weights),
+        *_data(card),
+        *_scores(card, performance),
+        *_limits(card, members, performance.overlapping),
+    ]
     if curves:
         _draw_curves(curves, folder / CURVES)
         sections += ["## Training", f"![The loss, and any validation scores, by epoch]({CURVES})"]
@@ -39,23 +63,21 @@ def _table(header: list[str], rows: Sequence[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _use(model: Model) -> Iterator[str]:
-    yield f"# A Tremora model of {len(model.classes)} classes"
-    yield f"Saved by Tremora {__version__}, with the recipe {_text(model.recipe.name)}. To classify events:"
+def _use(card: Card, recipe: str, members: Mapping[str, Member], weights: np.ndarray) -> Iterator[str]:
+    yield f"# A Tremora model of {len(card.classes)} classes"
+    yield f"Saved by Tremora {__version__}, with the recipe {_text(recipe)}. To classify events:"
     yield "    tremora predict THIS_FOLDER catalog.csv -o predictions.csv"
     rows: list[list[object]] = []
-    for (name, member), weight in zip(model.members.items(), model.fusion.weights_, strict=True):
+    for (name, member), weight in zip(members.items(), weights, strict=True):
         features, classifier = member.recipe.features, member.recipe.classifier
         seen = features.get("backbone", features)["name"]
         judge = f"{classifier['head']['kind']} head" if "head" in classifier else classifier["name"]
-        rows.append(
-            [name, member.recipe.preprocess, seen, judge, f"{weight / model.fusion.weights_.sum():.0%}"]
-        )
+        rows.append([name, member.recipe.preprocess, seen, judge, f"{weight / weights.sum():.0%}"])
     yield _table(["Member", "Input", "Features", "Classifier", "Weight"], rows)
 
 
-def _data(model: Model) -> Iterator[str]:
-    card, training = model.card, model.card.training
+def _data(card: Card) -> Iterator[str]:
+    training = card.training
     groups = (
         f" in {training['groups']} groups (by {_text(training['grouped_by'])})"
         if "groups" in training
@@ -69,64 +91,26 @@ def _data(model: Model) -> Iterator[str]:
     yield f"Stations: {', '.join(map(_text, card.stations[:40]))}{more}."
 
 
-def _frame_scores(model: Model) -> Iterator[str]:
-    named, listed = model.held_out >= model.thresholds, model.card.training["held_out_events"]
-    right = (named & model.held_out_y).sum(0)
-    yield "## Classes and scores"
-    yield f"It scores every class every {model.card.training['step_s']:.3g} s, so events may overlap."
-    yield _table(
-        ["Class", "Events", "Held out", "Recall", "Precision"],
-        [
-            [
-                name,
-                model.card.counts[k],
-                listed[k],
-                _share(right[k], listed[k]),
-                _share(right[k], named[:, k].sum()),
-            ]
-            for k, name in enumerate(model.classes)
-        ],
-    )
-    yield "The held-out events set the calibration, so these flatter a little. `tremora evaluate` does not."
-
-
 def _share(part: int, whole: int) -> str:
     return f"{part / whole:.0%}" if whole else ""
 
 
-def _scores(model: Model) -> Iterator[str]:
-    if model.held_out_y.ndim > 1:
-        yield from _frame_scores(model)
-        return
-    y, named = model.held_out_y, model.reweighted(model.held_out).argmax(1)
-    right, held, called = (np.bincount(k, minlength=len(model.classes)) for k in (y[named == y], y, named))
+def _scores(card: Card, performance: Performance) -> Iterator[str]:
+    rows = zip(card.classes, card.counts, performance.held, performance.right, performance.named, strict=True)
     yield "## Classes and scores"
     yield _table(
         ["Class", "Events", "Held out", "Recall", "Precision"],
-        [
-            [name, model.card.counts[k], held[k], _share(right[k], held[k]), _share(right[k], called[k])]
-            for k, name in enumerate(model.classes)
-        ],
+        [[name, n, held, _share(right, held), _share(right, named)] for name, n, held, right, named in rows],
     )
-    if not len(y):
-        yield "No event was held out, so there are no scores, and the probabilities are not calibrated."
-        return
-    balanced = np.mean(right[held > 0] / held[held > 0])
-    yield f"Held-out accuracy is {right.sum() / len(y):.1%}, and balanced accuracy {balanced:.1%}."
-    networks = model.card.training.get("networks", {}).values()
-    if model.held_out_caveat:
-        yield model.held_out_caveat
-    elif any(network["calibrated_on"] == "validation" for network in networks):
-        yield "These are the saved network's scores on validation events, which may have chosen its epoch."
-    else:
-        yield "Each event was scored by a model trained in the same way, without that event's group."
-    yield "The same events set the calibration, so the figures flatter a little. `tremora evaluate` does not."
+    yield from performance.remarks
+    if performance.held.any():
+        yield "The same events set the calibration, so these flatter a little. `tremora evaluate` does not."
 
 
-def _limits(model: Model) -> Iterator[str]:
-    card, windows = model.card, [m.recipe.preprocess.window_s for m in model.members.values()]
+def _limits(card: Card, members: Mapping[str, Member], overlapping: bool) -> Iterator[str]:
+    windows = [m.recipe.preprocess.window_s for m in members.values()]
     limits = [
-        f"An event gets {'any' if model.held_out_y.ndim > 1 else 'one'} of these classes or `unknown`. "
+        f"An event gets {'any' if overlapping else 'one'} of these classes or `unknown`. "
         "A new kind that resembles one gets its name.",
         "Nothing here was measured at other stations, sites or times. Check it on your own labels with "
         "`tremora evaluate catalog.csv --model THIS_FOLDER`.",

@@ -2,24 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from itertools import pairwise
+from typing import Self, TypeVar
 
+import numpy as np
 import torch
 
 from tremora.config.build import settings_of
 from tremora.config.registry import build_part, part_config
+from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.io.cache import code_digest, digest
-from tremora.model.batches import Batch, concat_rows, in_batches, on_cpu, split_rows
+from tremora.model.batches import (
+    Batch,
+    concat_rows,
+    entry_keys,
+    feature_cache,
+    is_builtin,
+    on_cpu,
+    split_rows,
+)
 from tremora.model.recipe import MemberRecipe
+from tremora.nn.devices import computing
+from tremora.progress import track
+from tremora.signal.passes import samples_per_pass
 from tremora.signal.preprocess import Preprocess
+from tremora.signal.processes import ahead
 from tremora.state import State, Storable
 from tremora.waveforms import DataSummary, Waveforms
 
+T = TypeVar("T")
+
+_CPU_EVENTS, _GPU_EVENTS = 32, 1024
+_WORTH_WORKERS = 64  # events whose features are still to be computed
 _FIRST = "features"
 
 
@@ -134,3 +153,69 @@ class Representation:
             if isinstance(features, Storable):
                 features.restore_state(state[name])
         return self
+
+
+def in_batches(
+    work: Callable[[Batch], T],
+    events: Sequence[Waveforms],
+    representations: Sequence[Representation],
+    device: torch.device,
+    description: str = "Computing features",
+    can_fork: bool = True,
+) -> Iterator[T]:
+    """Yield `work` of each batch of `events`, in order. If it `can_fork`, CPU workers share it."""
+
+    def run(part: slice) -> T:
+        with torch.no_grad(), computing("scoring"):
+            return work(Batch(events[part], device))
+
+    can_fork = (
+        can_fork
+        and device.type == "cpu"
+        and all(is_builtin(f) for r in representations for f in r.sets.values())
+    )
+    can_fork = can_fork and len(_uncached(events, representations)) >= _WORTH_WORKERS
+    parts = _parts(events, representations, device, can_fork)
+    return track(ahead(run, parts, can_fork), description, len(parts))
+
+
+def fill_cache(events: EventSet, representations: Sequence[Representation], device: torch.device) -> None:
+    """Compute in one pass what the representations would otherwise compute one after another."""
+
+    def describe(batch: Batch) -> None:
+        for representation in representations:
+            representation.of_batch(batch)
+
+    for _ in in_batches(describe, events.subset(_uncached(events, representations)), representations, device):
+        pass
+
+
+def _parts(
+    events: Sequence[Waveforms],
+    representations: Sequence[Representation],
+    device: torch.device,
+    can_fork: bool,
+) -> list[slice]:
+    """Cut events into batches that suit the device's memory. Workers start after a short first one."""
+    window = max((r.preprocess.n_samples or 0 for r in representations), default=0)
+    if isinstance(events, EventSet):
+        shapes = [
+            (len(r.stations) * r.components, r.duration_s * events.sampling_rate) for r in events.records
+        ]
+    else:
+        shapes = [(event.samples.shape[1:3].numel(), event.samples.shape[3]) for event in events]
+    most, passes = (_CPU_EVENTS, 32) if device.type == "cpu" else (_GPU_EVENTS, 8)
+    edges, widest, longest, room = [0], 0, 0.0, passes * samples_per_pass(device)
+    for i, (traces, length) in enumerate(shapes):
+        widest, longest, n = max(widest, traces), max(longest, length, window), i - edges[-1]
+        if n and (n == most or (n + 1) * widest * longest > room or (can_fork and i == 2)):
+            edges.append(i)
+            widest, longest = traces, max(length, window)
+    return [slice(a, b) for a, b in pairwise([*edges, len(shapes)]) if b > a]
+
+
+def _uncached(events: Sequence[Waveforms], representations: Sequence[Representation]) -> Sequence[int]:
+    if not isinstance(events, EventSet):
+        return range(len(events))
+    held = [feature_cache().has(entry_keys(events, key)) for r in representations for key in r.keys.values()]
+    return np.flatnonzero(~np.all(held, 0)).tolist()

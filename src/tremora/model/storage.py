@@ -4,33 +4,67 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import safetensors.numpy
 
 from tremora import __version__
+from tremora.compat.models import as_first_digested, upgraded
 from tremora.config.build import build, parameters, settings_of
 from tremora.errors import TremoraError
-from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
-from tremora.model.member import InheritedMember, Member, make_member
-from tremora.model.readme import write_readme
 from tremora.model.recipe import MemberRecipe, Recipe
-from tremora.state import join_arrays, split_arrays
+from tremora.state import State, join_arrays, split_arrays
 
-if TYPE_CHECKING:
-    from tremora.model.model import Model
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CARD, WEIGHTS = "model.json", "weights.safetensors"
 
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "torch", "torchaudio", "timm", "lightning", "obspy")
 _LARGEST_CARD = 64 << 20
-_LIMITS = {"classes": 10_000, "members": 100, "sampling_rate": 10e6, "cut_s": 86_400, "around_s": 86_400}
+LIMITS = {"classes": 10_000, "members": 100, "sampling_rate": 10e6, "cut_s": 86_400, "around_s": 86_400}
+
+
+T = TypeVar("T")
+
+
+class Stored(NamedTuple):
+    """What a model folder holds.
+
+    Attributes:
+        inherited: the `recipe` and `n_classes` of each member that comes from an earlier model.
+        state: all that was fitted.
+    """
+
+    recipe: Recipe
+    card: Card
+    member_order: list[str]
+    inherited: dict[str, dict[str, Any]]
+    state: State
+
+    def description(self) -> dict[str, Any]:
+        """Return model.json without the state."""
+        return {
+            "format": "tremora-model",
+            "format_version": FORMAT_VERSION,
+            **settings_of(self.card),
+            "recipe": settings_of(self.recipe),
+            "member_order": self.member_order,
+            "inherited": self.inherited,
+        }
+
+    def fields(self) -> dict[str, Any]:
+        """Return the fields that every `Model` has, but for its members."""
+        kept = {key: self.state[key] for key in ("held_out", "held_out_y", "attachments")}
+        return {"recipe": self.recipe, "card": self.card, **kept}
+
+
+class _Storable(Protocol):
+    def stored(self) -> Stored: ...
 
 
 def check_free(path: Path) -> None:
@@ -41,52 +75,27 @@ def check_free(path: Path) -> None:
         raise TremoraError(f"{path} exists and is not an empty folder. Choose another name for the model.")
 
 
-def write_model(model: Model, folder: Path) -> None:
-    weights, card = _serialized(model)
+def write_model(stored: Stored, folder: Path) -> None:
+    weights, card = _serialized(stored.description(), stored.state)
+    card["versions"] = {"tremora": __version__, **{name: metadata.version(name) for name in LIBRARIES}}
+    card["checksum"] = _checksum(card)
     (folder / WEIGHTS).write_bytes(weights)
     (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-    write_readme(model, folder)
 
 
-def model_digest(model: Model) -> str:
-    """Return a digest of all that a model's scores depend on. Its decision settings play no part."""
-    card = _serialized(model)[1]
-    card["recipe"]["decision"] = model.recipe.decision.priors
-    # Scan folders hold this digest, so a setting that stored models lack must not enter it.
-    for member in (*card["recipe"]["members"].values(), *(m["recipe"] for m in card["inherited"].values())):
-        del member["keep_per_class"]
-    return _checksum({k: v for k, v in card.items() if k not in ("versions", "training", "config")})
+def model_digest(model: _Storable) -> str:
+    """Return a digest of all that a model's scores depend on. Of its decision, only the priors count."""
+    stored = model.stored()
+    card = {key: value for key, value in stored.description().items() if key not in ("training", "config")}
+    card["recipe"]["decision"] = stored.recipe.decision.priors
+    return _checksum(_serialized(*as_first_digested(card, stored.state))[1])
 
 
-def _serialized(model: Model) -> tuple[bytes, dict[str, Any]]:
-    inherited = {
-        name: {"recipe": settings_of(member.recipe), "n_classes": member.source.n_classes}
-        for name, member in model.members.items()
-        if isinstance(member, InheritedMember)
-    }
-    state = {
-        "members": {name: member.export_state() for name, member in model.members.items()},
-        "fusion": model.fusion.export_state(),
-        "held_out": model.held_out,
-        "held_out_y": model.held_out_y,
-        "attachments": model.attachments,
-        **({} if model.faintest_db is None else {"faintest_db": model.faintest_db}),
-    }
+def _serialized(card: dict[str, Any], state: State) -> tuple[bytes, dict[str, Any]]:
     arrays: dict[str, np.ndarray] = {}
     plain = split_arrays(state, arrays)
     weights = safetensors.numpy.save(arrays)
-    card = {
-        "format": "tremora-model",
-        "format_version": FORMAT_VERSION,
-        **settings_of(model.card),
-        "versions": {"tremora": __version__, **{name: metadata.version(name) for name in LIBRARIES}},
-        "recipe": settings_of(model.recipe),
-        "member_order": list(model.members),
-        "inherited": inherited,
-        "state": plain,
-        "weights_sha256": hashlib.sha256(weights).hexdigest(),
-    }
-    return weights, card | {"checksum": _checksum(card)}
+    return weights, card | {"state": plain, "weights_sha256": hashlib.sha256(weights).hexdigest()}
 
 
 def _checksum(card: dict[str, Any]) -> str:
@@ -94,12 +103,12 @@ def _checksum(card: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def read_model(path: Path) -> dict[str, Any]:
-    """Return the fields of a stored `Model`. Only known parts are built, and no network is used."""
+def read_model(path: Path, restore: Callable[[Stored], T]) -> T:
+    """Return what `restore` builds of a model folder. Only known parts are built, and no network is used."""
     path = path.parent if path.name in (CARD, WEIGHTS) else path
     card, weights = check_whole(path)
     try:
-        return _restored(card, join_arrays(card["state"], safetensors.numpy.load(weights)))
+        return restore(_stored(*upgraded(card, join_arrays(card["state"], safetensors.numpy.load(weights)))))
     except TremoraError as error:
         raise TremoraError(f"{path / CARD}: {error}") from error
     except Exception as error:  # whatever a part makes of a state that does not fit it
@@ -145,7 +154,7 @@ def _read_card(path: Path) -> dict[str, Any]:
     return card
 
 
-def _restored(stored: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
+def _stored(stored: dict[str, Any], state: State) -> Stored:
     card = build(Card, {key: stored[key] for key in parameters(Card)}, "")
     sizes = {
         "classes": len(card.classes),
@@ -155,32 +164,15 @@ def _restored(stored: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
         "around_s": sum(map(abs, card.around_s)),
     }
     for name, size in sizes.items():
-        if not 0 < size <= _LIMITS[name]:
+        if not 0 < size <= LIMITS[name]:
             raise TremoraError(
-                f"{name} is {size:g}, and the limit is {_LIMITS[name]:g}. Train the model again."
+                f"{name} is {size:g}, and the limit is {LIMITS[name]:g}. Train the model again."
             )
     own = {name: build(MemberRecipe, m, name) for name, m in stored["recipe"]["members"].items()}
     recipe = replace(build(Recipe, {**stored["recipe"], "members": {}}, "recipe"), members=own)
-    members: dict[str, Member] = {}
-    for name in stored["member_order"]:
-        if earlier := stored["inherited"].get(name):
-            source = make_member(
-                build(MemberRecipe, earlier["recipe"], name),
-                int(min(earlier["n_classes"], _LIMITS["classes"])),
-            )
-            members[name] = InheritedMember(source, len(card.classes))
-        else:
-            members[name] = make_member(own[name], len(card.classes))
-        members[name].restore_state(state["members"][name])
-    weights = [member.recipe.weight for member in members.values()]
-    fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).restore_state(state["fusion"])
-    if not fusion.offset_.shape[1] == len(card.counts) == len(card.classes):
+    if len(card.counts) != len(card.classes):
         raise ValueError("the number of classes differs between them")
-    kept = {key: state[key] for key in ("held_out", "held_out_y", "attachments")}
-    kept["faintest_db"] = state.get("faintest_db")
-    if kept["faintest_db"] is not None and kept["faintest_db"].shape != (len(card.classes),):
-        raise ValueError("the levels of no signal do not match the classes")
-    return {"recipe": recipe, "card": card, "members": members, "fusion": fusion, **kept}
+    return Stored(recipe, card, stored["member_order"], stored["inherited"], state)
 
 
 def _damaged(file: Path, why: str) -> TremoraError:

@@ -4,32 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import Protocol
+
+import torch
 
 from tremora.data.events import ReadReport, can_read_in_parallel, heading_of, read_quietly
 from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import Event
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.reader import EventReader
-from tremora.model.batches import scores_apart
+from tremora.model.scores import Scores
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
 from tremora.signal.processes import ahead, runs_of
 from tremora.state import State
-
-if TYPE_CHECKING:
-    from tremora.model.model import Model
-    from tremora.model.scores import Scores
+from tremora.waveforms import Waveforms
 
 _MOST_EVENTS = 1024
 _MOST_SAMPLES = 1 << 26
 
-Scored = tuple[list[State | str], "Scores | None"]
+Scored = tuple[list[State | str], Scores | None]
 """Some events' headings, or why they cannot be read, and the scores of those that can."""
 
 
+class Scorer(Protocol):
+    """What this needs of a `Model`."""
+
+    device: torch.device
+
+    @property
+    def can_fork(self) -> bool: ...
+    def score(self, events: Sequence[Waveforms]) -> Scores: ...
+
+
 def scored_as_read(
-    model: Model, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
+    model: Scorer, events: Sequence[Event], reader: EventReader, rate: float, around_s: tuple[float, float]
 ) -> tuple[ReadReport, list[Scores]]:
     """On a CPU each worker decodes and scores. For a GPU the workers decode ahead of it."""
 
@@ -40,13 +49,13 @@ def scored_as_read(
             except TremoraError as error:
                 yield str(error)
 
-    apart = can_read_in_parallel(reader)
-    if scores_apart(model):
+    parallel = can_read_in_parallel(reader)
+    if model.can_fork:
         runs = runs_of(events)
-        parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, apart)
+        parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, parallel)
         results: Iterable[Scored] = chain.from_iterable(track(parts, "Classifying", len(runs)))
     else:
-        readings = chain.from_iterable(ahead(lambda some: list(decoded(some)), runs_of(events, 8), apart))
+        readings = chain.from_iterable(ahead(lambda some: list(decoded(some)), runs_of(events, 8), parallel))
         results = _scored(model, track(readings, "Classifying", len(events)))
     report, scores = ReadReport(events, reader, rate), []
     for headings, own in results:
@@ -56,7 +65,7 @@ def scored_as_read(
     return report, scores
 
 
-def _scored(model: Model, readings: Iterable[Reading | str]) -> Iterator[Scored]:
+def _scored(model: Scorer, readings: Iterable[Reading | str]) -> Iterator[Scored]:
     def scored(some: list[Reading | str]) -> Scored:
         readable = [reading.waveforms for reading in some if not isinstance(reading, str)]
         headings = [reading if isinstance(reading, str) else heading_of(reading) for reading in some]

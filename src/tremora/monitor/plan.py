@@ -16,12 +16,9 @@ from typing import Any
 import numpy as np
 
 from tremora.errors import TremoraError, log, suggest
-from tremora.model.frames import FrameModel
-from tremora.model.model import Model
-from tremora.model.runs import REACH
+from tremora.model.model import Model, Sliding
 from tremora.monitor.settings import ScanSettings
 from tremora.signal.preprocess import HIGHEST_CORNER
-from tremora.waveforms import is_sound
 
 SHORT = 5
 """Frames in the short window."""
@@ -91,10 +88,9 @@ class Plan:
 
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
-        rate = model.sampling_rate
-        sound = is_sound(rate, model.card.unit)
-        if isinstance(model, FrameModel):
-            return cls._sliding(model, sound, settings)
+        rate, sound = model.sampling_rate, model.card.sound
+        if sliding := model.sliding:
+            return cls._sliding(sliding, rate, sound, settings)
         sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)
         preprocess = [member.recipe.preprocess for member in model.members.values()]
         centred = all(p.align == "center" for p in preprocess)
@@ -118,18 +114,17 @@ class Plan:
         )._checked()
 
     @classmethod
-    def _sliding(cls, model: FrameModel, sound: bool, settings: ScanSettings) -> Plan:
+    def _sliding(cls, sliding: Sliding, rate: float, sound: bool, settings: ScanSettings) -> Plan:
         """Return the plan of a frames model. Short windows serve only its measures and plots."""
         if settings.detector != "auto" or settings.background:
             raise TremoraError(
                 "A frames model finds events by itself, and has no background class. "
                 "Leave out scan.detector and scan.background."
             )
-        rate, step = model.sampling_rate, model.step
+        step = sliding.step
         sta_s = settings.sta_s or (min(SHORT * step, _LONGEST_SHORT) / rate if sound else 1.0)
         plan = cls._triggering(rate, sound, sta_s, (0, 2 * PIECE * step / rate), settings, "model's")
-        reach = (model.member.net.reach + REACH + 1) * step
-        return replace(plan, detector="frames", hop=step, reach=reach, alone=1.0)._checked()
+        return replace(plan, detector="frames", hop=step, reach=sliding.reach, alone=1.0)._checked()
 
     @classmethod
     def without_model(cls, rate: float, sound: bool, settings: ScanSettings) -> Plan:

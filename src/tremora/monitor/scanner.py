@@ -13,13 +13,11 @@ from tremora.io.recordings.findings import CAUTIONS, LOSSES
 from tremora.io.recordings.live import joined
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
-from tremora.model.batches import scores_apart
-from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
-from tremora.monitor.detectors.levels import Levels, decibels, planned_power, quantile, station_mean
+from tremora.monitor.detectors.levels import Levels, decibels, planned_power, station_mean
 from tremora.monitor.measures import measure
 from tremora.monitor.plan import BLOCK, SHORT, Plan
 from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, read_stamps, stamps
@@ -27,6 +25,7 @@ from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
+from tremora.signal.triggers import quantile
 
 _PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW)
 _CUTS_AT_ONCE = 1024
@@ -51,7 +50,7 @@ class Scanner:
 
     @property
     def apart(self) -> bool:
-        return self.model is None or scores_apart(self.model)
+        return self.model is None or self.model.can_fork
 
     def span(self, chunk: Chunk) -> tuple[float, float]:
         return self.plan.time(chunk.first), self.plan.time(chunk.last)
@@ -130,11 +129,11 @@ class Scanner:
         return self._placed(site, zero, found, self._score(site, reading, zero, found))
 
     def _frames(self, site: Site, reading: Reading, levels: Levels, zero: int, own: slice) -> np.ndarray:
-        assert isinstance(self.model, FrameModel)
+        assert self.model and self.model.sliding
         if not reading.stations:
             return new_rows(0, self.n_classes)
         self.model.check_unit(reading.unit)
-        found = list(pieces(self.model, reading, zero, own))
+        found = list(pieces(self.model.sliding, reading, zero, own))
         for row in found:
             row |= self._measure(reading, levels, zero, row["cut"], None)
         p = np.reshape([row["p"] for row in found], (-1, self.n_classes))

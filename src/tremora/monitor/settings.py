@@ -1,10 +1,11 @@
-"""The settings of scans, and of what training prepares for them. Light: every command may import this."""
+"""The settings of scans. Light: every command may import this."""
 
 import re
 from dataclasses import dataclass, field
 from typing import Literal
 
 from tremora.errors import check_positive
+from tremora.tasks.events.settings import DetectorSettings as DetectorSettings
 
 Format = Literal["quakeml", "nordic", "swarm", "raven", "audacity", "windows"]
 
@@ -183,25 +184,3 @@ class AlertSettings:
     @property
     def has_rules(self) -> bool:
         return bool(self.rate or self.rsam or self.silent_s)
-
-
-@dataclass(frozen=True)
-class DetectorSettings:
-    """The config section `detector`: the decision tree that `scan=tree` uses (Lara-Cueva et al. 2016).
-
-    Attributes:
-        window_s: 15 s, or a third of the training records if they are short.
-        low_hz, high_hz: 1 to 15 Hz, or for sound nearly the whole band.
-        max_events: the most training events that it looks at.
-    """
-
-    enabled: bool = True
-    window_s: float | None = None
-    low_hz: float | None = None
-    high_hz: float | None = None
-    max_events: int = 100
-
-    def __post_init__(self) -> None:
-        check_positive(self, "window_s", "low_hz", "high_hz", "max_events")
-        if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
-            raise ValueError("low_hz must be below high_hz")

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
-from tremora.data.known import Known
+from tremora.data.presence import Presence
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.nn.classifier import EventClassifier
@@ -30,19 +30,23 @@ class FrameLoss(nn.Module):
                 f"loss.kind={settings.kind} cannot score each class by itself. For recipe=frames, use "
                 "one_against_all or cross_entropy."
             )
-        self.hinge, self.squared, self.least = settings.hinge, settings.squared, network.least.tolist()
+        self.hinge, self.squared, self.min_frames = (
+            settings.hinge,
+            settings.squared,
+            network.min_frames.tolist(),
+        )
 
     def judged(self, scores: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the scores that are judged, whether the class is there, and their weights.
 
         Each is (crop, class, frame + 1), and the last place is that of the whole clip.
         """
-        real, somewhere = ~scores.isnan(), known == Known.SOMEWHERE
+        real, somewhere = ~scores.isnan(), known == Presence.WEAK_LABEL
         clip = somewhere.flatten(1).any(1)[:, None]
-        contained, present = somewhere.any(-1), known == Known.PRESENT
-        absent = (known == Known.ABSENT).all(-1) & clip
-        pooled = best_mean(scores.where(somewhere | absent[..., None], torch.nan), self.least)
-        by_frame = real & (present | ((known == Known.ABSENT) & ~absent[..., None]))
+        contained, present = somewhere.any(-1), known == Presence.PRESENT
+        absent = (known == Presence.ABSENT).all(-1) & clip
+        pooled = best_mean(scores.where(somewhere | absent[..., None], torch.nan), self.min_frames)
+        by_frame = real & (present | ((known == Presence.ABSENT) & ~absent[..., None]))
         weight = torch.cat([by_frame / scores.shape[-1], ~pooled.isnan()[..., None]], -1)
         values = torch.cat([scores, pooled[..., None]], -1)
         return values.where(weight > 0, 0), torch.cat([present, contained[..., None]], -1), weight

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
-from tremora.data.known import FRAMES_PER_CLIP
+from tremora.data.presence import FRAMES_PER_CLIP
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
@@ -84,11 +84,11 @@ class FrameFeatures(FeatureSet):
         )
         for e, event in enumerate(waveforms):
             if event.live.any():
-                frames, say = maps(maps.power(with_gaps(event)[event.live[0].any(1)]))
-                real = (say > 0)[:, None, None]
+                frames, weight = maps(maps.power(with_gaps(event)[event.live[0].any(1)]))
+                real = (weight > 0)[:, None, None]
                 mean = (frames * real).sum(-1) / real.sum(-1).clamp_min(1)
                 values.append(torch.cat([mean, frames.where(real, frames.amin()).amax(-1)], 1))
-                weights.append(say.amax(1).clamp_min(1e-6))
+                weights.append(weight.amax(1).clamp_min(1e-6))
                 events += [e] * len(frames)
         owner = torch.tensor(events, dtype=torch.long, device=waveforms.samples.device)
         return Rows(torch.cat(values), owner, len(waveforms), torch.cat(weights))
@@ -120,7 +120,7 @@ def with_gaps(event: Waveforms) -> Tensor:
 
 
 class FrameMaps(nn.Module):
-    """Band power to a feature map (station, channel, frequency, frame), and each station's say in each frame.
+    """Band power to a feature map (station, channel, frequency, frame), and each station's weight by frame.
 
     Attributes:
         stride, step: the columns and the samples of a frame.
@@ -150,9 +150,9 @@ class FrameMaps(nn.Module):
 
     def forward(self, power: Tensor, augment: Augment | None = None) -> tuple[Tensor, Tensor]:
         with full_precision(power):
-            images, say = self.renderer(power)
+            images, weight = self.renderer(power)
         images = images if augment is None else augment.images(images)
-        return self.backbone(images).float(), say.unflatten(1, (-1, self.stride)).mean(-1)
+        return self.backbone(images).float(), weight.unflatten(1, (-1, self.stride)).mean(-1)
 
 
 class FrameNetwork(EventNetwork):
@@ -160,26 +160,23 @@ class FrameNetwork(EventNetwork):
 
     Each station's spectrogram passes through the backbone once. The stations' maps are averaged in each
     frame, by how clear they are there, and the head slides along the result. Called as any `EventNetwork`,
-    it gives an event the mean of each class's `least` best frames.
+    it gives an event the mean of each class's `min_frames` best frames.
 
     Args:
         width: the frames that the head looks at; an odd number.
 
     Attributes:
-        least: for each class, the frames that a brief event of it lasts.
+        min_frames: for each class, the frames that a brief event of it lasts.
     """
 
     maps: FrameMaps  # type: ignore[assignment]
-    least: Tensor
+    min_frames: Tensor
+    _FEWEST_CLASSES = 1
 
     def __init__(self, data: Layout, head: HeadSettings, width: int = 5) -> None:
-        nn.Module.__init__(self)  # an EventNetwork's own needs a fixed window and two classes
-        assert isinstance(data.features, FrameFeatures)
-        self.preprocess, self.features, self.classes = data.preprocess, data.features, list(data.classes)
-        self.fusion, self.standardize, self.maps = "features", False, data.features.maps
-        self.shape = (*self.maps.backbone.shape[:2], width)
-        self.head = self._new_head(head)
-        self.register_buffer("least", torch.ones(len(self.classes), dtype=torch.long))
+        self.width = width
+        super().__init__(data, head=head, standardize=False)
+        self.register_buffer("min_frames", torch.ones(len(self.classes), dtype=torch.long))
 
     @property
     def step(self) -> int:
@@ -189,18 +186,18 @@ class FrameNetwork(EventNetwork):
     @property
     def reach(self) -> int:
         """The frames on either side that a frame's scores depend on."""
-        return self._sight + math.ceil(self.maps.renderer.reach / self.maps.stride)
+        return self._context + math.ceil(self.maps.renderer.reach / self.maps.stride)
 
     @property
-    def _sight(self) -> int:
-        return self.maps.context + self.shape[2] // 2
+    def _context(self) -> int:
+        return self.maps.context + self.width // 2
 
     def forward(self, events: Events, augment: Augment | None = None) -> Tensor:
         """Return scores (event, class), which are NaN for an event with no usable trace."""
         if isinstance(events, EventBatch):
-            return best_mean(self.frames(events, augment), self.least)
+            return best_mean(self.frames(events, augment), self.min_frames)
         singles = [events] if isinstance(events, Tensor) else [with_gaps(e) for some in events for e in some]
-        return torch.cat([best_mean(self.slide(samples)[None], self.least) for samples in singles])
+        return torch.cat([best_mean(self.slide(samples)[None], self.min_frames) for samples in singles])
 
     def frames(self, events: Any, augment: Augment | None = None) -> Tensor:
         """Return scores (event, class, frame), NaN where there are no data. Frame k starts at sample k·step.
@@ -229,7 +226,7 @@ class FrameNetwork(EventNetwork):
 
     def whole(self, samples: Tensor) -> Tensor:
         """Return the scores (class, frame) of a record that a gap surrounds, in one pass."""
-        edge = self._sight + math.ceil(self.maps.renderer.window / self.step)
+        edge = self._context + math.ceil(self.maps.renderer.window / self.step)
         power = self.maps.power(F.pad(samples, (edge * self.step,) * 2, value=torch.nan))
         return self.of_power(power, torch.zeros_like(power[:, 0, 0, 0], dtype=torch.long), 1)[
             0, :, edge:-edge
@@ -237,20 +234,20 @@ class FrameNetwork(EventNetwork):
 
     def of_power(self, power: Tensor, event: Tensor, n_events: int, augment: Augment | None = None) -> Tensor:
         """Return scores (event, class, frame), given the band power of each station and its `event`."""
-        maps, say = self.maps(power, augment)
+        maps, weight = self.maps(power, augment)
         with full_precision(maps):
-            weighted = maps * say[:, None, None]
+            weighted = maps * weight[:, None, None]
             if n_events == 1:  # a plain sum, which every ONNX runtime takes
-                total, say = weighted.sum(0, keepdim=True), say.sum(0, keepdim=True)
+                total, weight = weighted.sum(0, keepdim=True), weight.sum(0, keepdim=True)
             else:
-                total, say = (
-                    x.new_zeros(n_events, *x.shape[1:]).index_add(0, event, x) for x in (weighted, say)
+                total, weight = (
+                    x.new_zeros(n_events, *x.shape[1:]).index_add(0, event, x) for x in (weighted, weight)
                 )
-            scores = self._along_time(total / say.clamp_min(1e-12)[:, None, None])
-            return scores.where(say[:, None] > 0, torch.nan)
+            scores = self._along_time(total / weight.clamp_min(1e-12)[:, None, None])
+            return scores.where(weight[:, None] > 0, torch.nan)
 
     def _along_time(self, maps: Tensor) -> Tensor:
-        layer, width = self.head.layer, self.shape[2]
+        layer, width = self.head.layer, self.width
         maps = F.pad(maps, (width // 2, width // 2))
         if isinstance(layer, WeightLayer):  # sliding a weight is a convolution
             return F.conv1d(maps.flatten(1, 2), layer.full_weight().flatten(1, 2), layer.bias)
@@ -261,6 +258,10 @@ class FrameNetwork(EventNetwork):
         if isinstance(events, EventBatch | Tensor):
             raise TremoraError("A frames network embeds Waveforms, as tremora.read_events gives them.")
         return self.features.describe(Waveforms.concat(list(events)).to(self.head.mean.device))
+
+    def _first_stage(self) -> tuple[FrameMaps, tuple[int, ...]]:
+        assert isinstance(self.features, FrameFeatures)
+        return self.features.maps, (*self.features.maps.backbone.shape[:2], self.width)
 
     def _new_head(self, head: nn.Module | HeadSettings | str) -> Head:
         assert isinstance(head, HeadSettings)

@@ -62,6 +62,9 @@ class EventNetwork(nn.Module):
         shape: that of one event's features.
     """
 
+    maps: FeatureMaps | None
+    _FEWEST_CLASSES = 2
+
     def __init__(
         self,
         data: Any,
@@ -74,7 +77,7 @@ class EventNetwork(nn.Module):
     ) -> None:
         super().__init__()
         data = getattr(data, "dataset", data)
-        if len(getattr(data, "classes", ())) < 2:
+        if len(getattr(data, "classes", ())) < self._FEWEST_CLASSES:
             raise TremoraError(
                 "A network needs a dataset or a data module with labels of two or more classes."
             )
@@ -83,18 +86,11 @@ class EventNetwork(nn.Module):
         self.preprocess: Preprocess | None = data.preprocess
         self.features: FeatureSet = data.features
         self.classes, self.fusion, self.standardize = list(data.classes), fusion, standardize
-        self.maps: FeatureMaps | None = None
         if isinstance(self.features, Spectrogram) and not isinstance(data, Layout):
             self.features = _deep_features(self.features, backbone, pooling or Pooling())
         elif backbone is not None or pooling is not None:
             raise TremoraError("A backbone takes images. Use a SpectrogramDataset, or leave it out.")
-        if isinstance(self.features, DeepFeatures):
-            if self.preprocess is None or self.preprocess.n_samples is None:
-                raise TremoraError(
-                    "A network needs one fixed window. Set preprocess.window_s to seconds or auto."
-                )
-            self.maps = self.features.maps(self.preprocess.n_samples)
-        self.shape = tuple(map(len, self.features.modes().values()))
+        self.maps, self.shape = self._first_stage()
         self.head_settings: HeadSettings | None = None
         self.head = head if isinstance(head, Head) else self._new_head(head)
         self.train()
@@ -157,6 +153,17 @@ class EventNetwork(nn.Module):
 
     def extra_repr(self) -> str:
         return f"classes={self.classes}, fusion={self.fusion}"
+
+    def _first_stage(self) -> tuple[Any, tuple[int, ...]]:
+        """Return `maps`, and the `shape` of what the head scores."""
+        maps = None
+        if isinstance(self.features, DeepFeatures):
+            if self.preprocess is None or self.preprocess.n_samples is None:
+                raise TremoraError(
+                    "A network needs one fixed window. Set preprocess.window_s to seconds or auto."
+                )
+            maps = self.features.maps(self.preprocess.n_samples)
+        return maps, tuple(map(len, self.features.modes().values()))
 
     def _one_event(self, traces: Tensor) -> Rows:
         n_samples = self.preprocess and self.preprocess.n_samples

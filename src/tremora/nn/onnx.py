@@ -1,53 +1,46 @@
-"""A deep classifier of one event as an ONNX graph."""
+"""A calibrated network as an ONNX graph."""
 
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tremora.errors import TremoraError, import_extra
-from tremora.nn.frames import FrameNetwork
-from tremora.nn.network import EventNetwork
 
 
-class EventGraph(nn.Module):
-    """One event's traces to its probabilities and its features. Logits are `gain` × scores + `offset`."""
+class Graph(nn.Module):
+    """A network with its calibration: its logits are `gain` × scores + `offset`.
 
-    offset: Tensor
+    Attributes:
+        input, axes, outputs: the names of the graph's input, of its axes of any size, and of its outputs.
+        traced, example: the input that it is exported with, and one of another size to check it with.
+        metadata: what the file says besides the classes, the unit and the preprocessing.
+    """
 
-    def __init__(self, network: EventNetwork, gain: float, offset: Tensor) -> None:
-        super().__init__()
-        self.network, self.gain = network, gain
-        self.register_buffer("offset", offset.float())
-
-    def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self.network.rows(traces)
-        return (self.gain * self.network.score(rows)[0] + self.offset).softmax(0), rows.pooled()[0]
-
-
-class FrameGraph(nn.Module):
-    """Samples (station, component, time) to probabilities (class, frame), with `gain` and `offset`."""
-
+    input: str
+    axes: tuple[str, ...]
+    outputs: tuple[str, ...]
+    traced: Tensor
+    example: Tensor
     gain: Tensor
     offset: Tensor
 
-    def __init__(self, network: FrameNetwork, gain: Tensor, offset: Tensor) -> None:
+    def __init__(self, network: nn.Module, gain: np.ndarray, offset: np.ndarray) -> None:
         super().__init__()
-        self.network = network
-        self.register_buffer("gain", gain.float()[:, None])
-        self.register_buffer("offset", offset.float()[:, None])
-
-    def forward(self, samples: Tensor) -> tuple[Tensor]:
-        return ((self.gain * self.network.whole(samples) + self.offset).sigmoid(),)
+        self.network: Any = network
+        self.metadata: dict[str, str] = {}
+        self.register_buffer("gain", torch.tensor(gain).float())
+        self.register_buffer("offset", torch.tensor(offset).float())
 
 
-def write_onnx(graph: EventGraph | FrameGraph, example: Tensor, path: Path, metadata: dict[str, str]) -> None:
-    """Export `graph` for any number of traces, or any size of record, as one file."""
-    frames = isinstance(graph, FrameGraph)
+def write_onnx(graph: Graph, path: Path, metadata: dict[str, str]) -> None:
+    """Export `graph` as one file."""
     optimizer = import_extra("onnxscript.optimizer", "onnx")
     chatter = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
     for logger in chatter:
@@ -56,10 +49,10 @@ def write_onnx(graph: EventGraph | FrameGraph, example: Tensor, path: Path, meta
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
             graph.eval(),
-            (example,),
-            input_names=["samples" if frames else "traces"],
-            output_names=["probabilities"] if frames else ["probabilities", "features"],
-            dynamic_shapes=[{0: "station", 1: "component", 2: "time"} if frames else {0: "trace"}],
+            (graph.traced,),
+            input_names=[graph.input],
+            output_names=list(graph.outputs),
+            dynamic_shapes=[dict(enumerate(graph.axes))],
             dynamo=True,
             optimize=False,  # its rewrites may take the tiny constants that guard logarithms for zero
             verbose=False,
@@ -69,7 +62,7 @@ def write_onnx(graph: EventGraph | FrameGraph, example: Tensor, path: Path, meta
     optimizer.remove_unused_nodes(program.model)
     for node in program.model.graph.all_nodes():  # each holds a stack trace, with this machine's paths
         node.metadata_props.clear()
-    program.model.metadata_props.update(metadata)
+    program.model.metadata_props.update(metadata | graph.metadata)
     program.save(path, external_data=False)
 
 

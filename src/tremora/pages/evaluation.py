@@ -25,6 +25,9 @@ def write_report(
 
     `model` is the one that its `reliance` describes, and `doubtful` holds the events that it lists as such.
     """
+    if "confusion" not in metrics:  # an event may have several classes
+        _write_sets_report(path, metrics)
+        return
     reliance = metrics.get("reliance", {}).get("members", {})
     forward = metrics["split"]["kind"] == "forward"
     axes = {"month": "Month", "stations": "Stations that recorded the event", "fold": "Fold"}
@@ -67,8 +70,7 @@ def write_report(
     )
 
 
-def write_frames_report(path: Path, metrics: Mapping[str, Any]) -> None:
-    """Write the page for the metrics.json of a frames model."""
+def _write_sets_report(path: Path, metrics: Mapping[str, Any]) -> None:
     colors, parts = class_colors(metrics["classes"]), {"rows": metrics, "found": metrics.get("found")}
     drawn = {name: charts.precision_chart(part["per_class"], colors) for name, part in parts.items() if part}
     write_page(

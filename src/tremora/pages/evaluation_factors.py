@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
-from tremora.model.member import InheritedMember
 from tremora.model.model import Model
-from tremora.nn.layers import WeightLayer
+from tremora.nn.heads import WeightLayer
 from tremora.pages.factors import mode_profiles, plot_factors
+from tremora.tasks.events.members import InheritedMember
 
 
 def factor_figures(model: Model) -> dict[str, dict[str, Any]]:

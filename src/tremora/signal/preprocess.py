@@ -97,6 +97,11 @@ class Preprocess:
         if "auto" not in (self.window_s, self.sampling_rate) and (self.n_samples or 0) > LONGEST_WINDOW:
             raise ValueError(f"window_s may span at most {LONGEST_WINDOW:,} samples")
 
+    @classmethod
+    def as_recorded(cls, sampling_rate: float) -> Preprocess:
+        """Return the settings that change nothing but the sampling rate."""
+        return cls(sampling_rate, None, None, None, detrend="none", taper=0, filter="none", align="start")
+
     @property
     def rate(self) -> float:
         """The output's sampling rate, once adapted."""

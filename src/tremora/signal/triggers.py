@@ -98,3 +98,14 @@ def _fill_tails(block: np.ndarray, tails: np.ndarray) -> None:
     for k in range(len(block) - 1, -1, -1):
         total += np.float64(block[k]) ** 2
         tails[k] = total
+
+
+def quantile(x: np.ndarray, q: float, fewest: int = 1) -> np.ndarray:
+    """Return the lower quantile of the last axis without its NaN, and NaN if under `fewest` values remain."""
+    ordered = np.sort(x, -1)
+    if x.shape[-1] >= fewest and not np.isnan(ordered[..., -1]).any():
+        return ordered[..., int(q * (x.shape[-1] - 1))].copy()
+    count, gaps = np.full(x.shape[:-1], x.shape[-1]), np.isnan(ordered[..., -1])
+    count[gaps] -= np.isnan(ordered[gaps]).sum(-1)
+    rank = (q * (count - 1)).astype(np.intp).clip(0)
+    return np.where(count >= fewest, np.take_along_axis(ordered, rank[..., None], -1)[..., 0], np.nan)

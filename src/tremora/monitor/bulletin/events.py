@@ -19,7 +19,6 @@ from tremora.io.recordings.live import Span, joined
 from tremora.io.recordings.sources import Site
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
-from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
 from tremora.monitor.detectors.frames import Joiner
@@ -97,7 +96,7 @@ class Compiler:
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
         tracks = self.plan.tracks if self.plan.detector == "windows" else ()
         self._tracks = [Track(model, self.plan, settings.smoothing) for _ in tracks if model]
-        self._joiner = Joiner(model) if isinstance(model, FrameModel) else None
+        self._joiner = Joiner(model) if model and self.plan.detector == "frames" else None
         self.activity = Activity(self.plan) if watched else None
         self._episodes = Episodes(self.plan, settings.sustained)
         self.events = [new_rows(0, scanner.n_classes)]
@@ -276,7 +275,7 @@ def event_table(
 
 def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
     """Return the model's columns, and the reason for each "unknown"."""
-    if isinstance(model, FrameModel):
+    if plan.detector == "frames":
         return _own_classes(rows, model), [""] * len(rows)
     p = model.reweighted(rows["p"])
     # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
@@ -293,7 +292,7 @@ def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any]
     return columns, reasons
 
 
-def _own_classes(rows: np.ndarray, model: FrameModel) -> dict[str, Any]:
+def _own_classes(rows: np.ndarray, model: Model) -> dict[str, Any]:
     p = rows["p"].round(_DECIMALS)
     return {
         "predicted": [model.classes[k] for k in rows["track"].tolist()],

@@ -3,31 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from tremora.io.recordings.assemble import Reading
-from tremora.model.runs import confidence, inside_events, runs
+from tremora.model.model import Model, Sliding
 from tremora.monitor.plan import PIECE
 from tremora.monitor.rows import merged
-
-if TYPE_CHECKING:
-    from tremora.model.frames import FrameModel
+from tremora.tasks.frames.runs import confidence, inside_events, runs
 
 
-def pieces(model: FrameModel, reading: Reading, zero: int, own: slice) -> Iterator[dict[str, Any]]:
+def pieces(sliding: Sliding, reading: Reading, zero: int, own: slice) -> Iterator[dict[str, Any]]:
     """Yield the pieces of events that start in the samples `own` of a reading that starts at sample `zero`.
 
     An event that has lasted `PIECE` frames is cut at each multiple of that, so that a bounded margin settles
     every piece. A piece's `track` is its class, and `p` the mean probabilities of its frames.
     """
-    skip, step = -zero % model.step, model.step
+    skip, step = -zero % sliding.step, sliding.step
     samples = np.where(reading.real[..., skip:], reading.samples[..., skip:], np.float32(np.nan))
-    p = model.frames(torch.from_numpy(samples))
+    p = sliding.probabilities(torch.from_numpy(samples))
     frame_zero = (zero + skip) // step
-    for k, first, last in runs(inside_events(p, model.least)).tolist():
+    for k, first, last in runs(inside_events(p, sliding.min_frames)).tolist():
         cuts = range(first + PIECE + -(frame_zero + first) % PIECE, last, PIECE)
         for a, b in zip([first, *cuts], [*cuts, last], strict=True):
             span = skip + a * step, skip + b * step
@@ -39,8 +37,9 @@ def pieces(model: FrameModel, reading: Reading, zero: int, own: slice) -> Iterat
 class Joiner:
     """Joins pieces, given in order, into events, and keeps those that reach their class's threshold."""
 
-    def __init__(self, model: FrameModel) -> None:
-        self.model = model
+    def __init__(self, model: Model) -> None:
+        assert model.sliding
+        self.sliding, self.thresholds = model.sliding, model.thresholds
         self._open: dict[int, np.ndarray] = {}
 
     def feed(self, rows: np.ndarray, upto: float) -> list[np.ndarray]:
@@ -57,9 +56,9 @@ class Joiner:
         self._open = {int(event["track"][0]): event for event in events[going, None]}
         events = events[~going]
         own = np.arange(len(events)), events["track"]
-        frames = (events["end"] - events["start"]) / self.model.step
-        events["p"][own] = confidence(events["p"][own], frames, self.model.least[events["track"]])
-        return [events[events["p"][own] >= self.model.thresholds[events["track"]]]]
+        frames = (events["end"] - events["start"]) / self.sliding.step
+        events["p"][own] = confidence(events["p"][own], frames, self.sliding.min_frames[events["track"]])
+        return [events[events["p"][own] >= self.thresholds[events["track"]]]]
 
 
 def _joined(rows: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from tremora.io.recordings.pieces import stretches
 from tremora.monitor.plan import BLOCK, SHORT, Bands, Plan
 from tremora.signal.compiled import compiled
 from tremora.signal.threads import in_blocks
+from tremora.signal.triggers import quantile
 
 _BACKGROUND_QUANTILE = 0.35
 _TINY = np.finfo(np.float32).tiny
@@ -228,17 +229,6 @@ def delayed(x: np.ndarray, n: int) -> np.ndarray:
     out = np.full_like(x, np.nan)
     out[..., n:] = x[..., : max(x.shape[-1] - n, 0)]
     return out
-
-
-def quantile(x: np.ndarray, q: float, fewest: int = 1) -> np.ndarray:
-    """Return the lower quantile of the last axis without its NaN, and NaN if under `fewest` values remain."""
-    ordered = np.sort(x, -1)
-    if x.shape[-1] >= fewest and not np.isnan(ordered[..., -1]).any():
-        return ordered[..., int(q * (x.shape[-1] - 1))].copy()
-    count, gaps = np.full(x.shape[:-1], x.shape[-1]), np.isnan(ordered[..., -1])
-    count[gaps] -= np.isnan(ordered[gaps]).sum(-1)
-    rank = (q * (count - 1)).astype(np.intp).clip(0)
-    return np.where(count >= fewest, np.take_along_axis(ordered, rank[..., None], -1)[..., 0], np.nan)
 
 
 def trailing_quantile(x: np.ndarray, n: int, step: int, q: float, fewest: int = 1) -> np.ndarray:

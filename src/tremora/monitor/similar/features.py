@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tremora.io.recordings.assemble import Reading
-from tremora.model.batches import is_own
+from tremora.model.batches import is_builtin
 from tremora.model.representation import Representation
 from tremora.monitor.chunks import Arrays, Chunk
 from tremora.monitor.reading import any_real, cut
@@ -49,7 +49,7 @@ class Describer(Indexer):
 
     @property
     def apart(self) -> bool:
-        return super().apart and all(map(is_own, self.representation.sets.values()))
+        return super().apart and all(map(is_builtin, self.representation.sets.values()))
 
     @property
     def window(self) -> int:

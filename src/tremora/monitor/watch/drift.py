@@ -10,7 +10,6 @@ from scipy.special import bdtrc
 
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
-from tremora.model.frames import FrameModel
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.watch.counts import seconds_before
@@ -32,8 +31,6 @@ def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
 
 
 def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]:
-    if isinstance(model, FrameModel):  # it has no novelty, and lists no unknown events
-        return
     events = events.sort_values("start")
     held_out = model.reweighted(model.held_out)
     refused = model.decide(held_out, np.zeros(len(held_out)))[0].count(UNKNOWN) / max(len(held_out), 1)
@@ -60,7 +57,7 @@ def _departure(marked: np.ndarray, usual: float) -> str:
 
 def _other_stations(bulletin: Bulletin, model: Model) -> Iterator[tuple[str, str]]:
     live = {station for own in bulletin.live.values() for station in own}
-    if not live or model.card.unit == "full scale" or not bulletin.coverage["clock"].all():
+    if not live or model.card.sound or not bulletin.coverage["clock"].all():
         return
     trained = set(model.card.stations)
     parts = [

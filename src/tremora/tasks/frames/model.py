@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 from scipy.special import expit
 
-from tremora.config.build import Paths
 from tremora.config.registry import build_part
 from tremora.data.augment import Augment
-from tremora.data.events import EventSet
 from tremora.data.mixing import Mixing
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.model.decision import UNKNOWN, precision_thresholds
 from tremora.model.member import Member
-from tremora.model.model import Model
-from tremora.model.recipe import MemberRecipe
-from tremora.model.runs import LONGEST_LEAST
+from tremora.model.model import Model, Sliding
+from tremora.model.readme import Performance
+from tremora.model.recipe import MAIN, MemberRecipe
 from tremora.model.scores import Scores
+from tremora.model.storage import Stored
 from tremora.nn.deep_features import module_state, state_tensors
 from tremora.nn.devices import computing, seeded
 from tremora.nn.frames import FrameFeatures, FrameNetwork, with_gaps
@@ -33,6 +31,7 @@ from tremora.nn.network import Layout
 from tremora.nn.settings import LossSettings
 from tremora.progress import track
 from tremora.state import State
+from tremora.tasks.frames.runs import MAX_MIN_FRAMES, REACH
 from tremora.waveforms import Waveforms
 
 USUAL_THRESHOLD = 0.5
@@ -77,12 +76,6 @@ class FrameMember(Member):
         self.net = FrameNetwork(layout, self.settings.head, self.settings.width).eval()
 
     @torch.no_grad()
-    def infer(self, events: Sequence[Waveforms], device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-        with computing("scoring"):
-            scores = [self.net.to(device)(events[i]).cpu() for i in track(range(len(events)), "Classifying")]
-        return torch.cat([torch.empty(0, self.n_classes), *scores]).double().numpy(), np.zeros(len(events))
-
-    @torch.no_grad()
     def frames(self, samples: torch.Tensor, device: torch.device) -> np.ndarray:
         """Return the scores (class, frame) of samples (station, component, time), both NaN in gaps."""
         with computing("scoring"):
@@ -98,7 +91,7 @@ class FrameMember(Member):
         return network
 
     def export_state(self) -> State:
-        own = {"least": self.net.least.cpu().numpy(), "gain": self.gain, "offset": self.offset}
+        own = {"least": self.net.min_frames.cpu().numpy(), "gain": self.gain, "offset": self.offset}
         return {
             "representation": self.representation.export_state(),
             "head": module_state(self.net.head),
@@ -110,10 +103,10 @@ class FrameMember(Member):
         with seeded(0):
             self.build()
         self.net.head.restore(state_tensors(state["head"]))
-        self.gain, self.offset, least = state["gain"], state["offset"], state["least"]
-        if {x.shape for x in (self.gain, self.offset, least)} != {(self.n_classes,)}:
+        self.gain, self.offset, min_frames = state["gain"], state["offset"], state["least"]
+        if {x.shape for x in (self.gain, self.offset, min_frames)} != {(self.n_classes,)}:
             raise ValueError("the calibration does not match the classes")
-        self.net.least = torch.tensor(least).clamp(1, LONGEST_LEAST)
+        self.net.min_frames = torch.tensor(min_frames).clamp(1, MAX_MIN_FRAMES)
         return self
 
 
@@ -131,26 +124,15 @@ class FrameModel(Model):
         return member
 
     @property
-    def step(self) -> int:
-        """The samples from one frame to the next."""
-        return self.member.net.step
-
-    @property
-    def least(self) -> np.ndarray:
-        """For each class, the frames that a brief event of it lasts."""
-        return self.member.net.least.cpu().numpy()
+    def sliding(self) -> Sliding:
+        net = self.member.net
+        return Sliding(
+            net.step, (net.reach + REACH + 1) * net.step, net.min_frames.cpu().numpy(), self.frames
+        )
 
     def frames(self, samples: torch.Tensor) -> np.ndarray:
         """Return the probabilities (class, frame) of samples (station, component, time), both NaN in gaps."""
         return self.member.calibrated(self.member.frames(samples, self.device).T).T
-
-    def score(self, events: Sequence[Waveforms]) -> Scores:
-        units = {r.unit for r in events.records} if isinstance(events, EventSet) else {e.unit for e in events}
-        for unit in units:
-            self.check_unit(unit)
-        scores, novelty = self.member.infer(_AtRate(events, self), self.device)
-        probabilities = self.member.calibrated(scores)
-        return Scores(probabilities, novelty, dict.fromkeys(self.members, probabilities))
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         """Return each event's classes, joined by ";", or "unknown" with its reason."""
@@ -165,11 +147,18 @@ class FrameModel(Model):
             "" if n else r for n, r in zip(names, reasons, strict=True)
         ]
 
-    def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
-        return probabilities
+    def names_in(self, predicted: str) -> list[str]:
+        return predicted.split(LABEL_JOINER)
 
-    @cached_property
-    def thresholds(self) -> np.ndarray:
+    @torch.no_grad()
+    def _score(self, events: Sequence[Waveforms]) -> Scores:
+        net = self.member.net.to(self.device)
+        with computing("scoring"):
+            scores = [net(self._at_rate(event)).cpu() for event in track(events, "Classifying")]
+        p = self.member.calibrated(torch.cat([torch.empty(0, len(self.classes)), *scores]).double().numpy())
+        return Scores(p, np.zeros(len(events)), dict.fromkeys(self.members, p))
+
+    def _thresholds(self) -> np.ndarray:
         decision = self.recipe.decision
         given = decision.thresholds
         levels = np.full(len(self.classes), USUAL_THRESHOLD if isinstance(given, Mapping) else given)
@@ -187,28 +176,24 @@ class FrameModel(Model):
             levels = np.where([name in given for name in self.classes], named, levels)
         return levels
 
-    def traces(
-        self, x: Any, sampling_rate: float | None = None, *, waveforms: Paths = (), inventory: Paths = ()
-    ) -> Iterator[np.ndarray]:
-        """Yield each event's samples (station, component, time), NaN in gaps, for the ONNX graph."""
-        inputs = self._open(x, sampling_rate, waveforms, inventory)
-        readable = iter(_AtRate(inputs.readable, self))
-        for position in range(len(inputs.events)):
-            missing = position in inputs.failures
-            yield np.empty((0, 1, 0), np.float32) if missing else with_gaps(next(readable)).cpu().numpy()
+    def _graph_input(self, event: Waveforms | None) -> np.ndarray:
+        return (
+            np.empty((0, 1, 0), np.float32)
+            if event is None
+            else with_gaps(self._at_rate(event)).cpu().numpy()
+        )
+
+    def _performance(self) -> Performance:
+        named, training = self.held_out >= self.thresholds, self.card.training
+        counts = np.array(training["held_out_events"]), (named & self.held_out_y).sum(0), named.sum(0)
+        remark = f"It scores every class every {training['step_s']:.3g} s, so events may overlap."
+        return Performance(np.ones(1), *counts, [remark], overlapping=True)
+
+    def _at_rate(self, event: Waveforms) -> Waveforms:
+        """Only an array can come at another sampling rate than the model's."""
+        return event if event.sampling_rate == self.sampling_rate else self._preprocess(event)
 
 
-@dataclass(frozen=True, eq=False)
-class _AtRate(Sequence[Waveforms]):
-    """Events at the model's sampling rate. Only arrays can come at another."""
-
-    events: Sequence[Waveforms]
-    model: FrameModel
-
-    def __len__(self) -> int:
-        return len(self.events)
-
-    def __getitem__(self, index: Any) -> Any:
-        event = self.events[index]
-        same = event.sampling_rate == self.model.sampling_rate
-        return event if same else self.model.member.recipe.preprocess(event)
+def restore(stored: Stored) -> FrameModel:
+    member = FrameMember(stored.recipe.members[MAIN], len(stored.card.classes))
+    return FrameModel(**stored.fields(), members={MAIN: member.restore_state(stored.state["members"][MAIN])})

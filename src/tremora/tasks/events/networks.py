@@ -17,20 +17,20 @@ from tremora.data.module import EventDataModule, check_alike
 from tremora.data.splits import by_turns, event_groups
 from tremora.errors import TremoraError, log
 from tremora.model.decision import Decision
-from tremora.model.fitting import calibrated_model
-from tremora.model.model import Model
-from tremora.model.network_member import NetworkMember, NetworkSettings
 from tremora.model.recipe import MAIN, Calibration, MemberRecipe, Recipe, RunSettings
-from tremora.monitor.attachments import attachments
-from tremora.monitor.settings import DetectorSettings
 from tremora.nn.deep_features import DeepFeatures, module_state
 from tremora.nn.heads import head_settings
 from tremora.nn.network import EventNetwork
 from tremora.signal.preprocess import Preprocess
 from tremora.state import Storable
+from tremora.tasks.events.attachments import attachments
+from tremora.tasks.events.fitting import calibrated_model
+from tremora.tasks.events.model import EventModel
+from tremora.tasks.events.network_member import NetworkMember, NetworkSettings
+from tremora.tasks.events.settings import DetectorSettings
 
 
-def model_of(network: Any, data: EventDataModule | EventDataset[Any]) -> Model:
+def from_network(network: Any, data: EventDataModule | EventDataset[Any]) -> EventModel:
     """See `Model.from_network`."""
     network = getattr(network, "network", network)
     if not isinstance(network, EventNetwork):
@@ -76,7 +76,7 @@ def _member(network: EventNetwork, data: EventDataModule) -> NetworkMember:
             backbone = replace(backbone, name=name_of("backbone", body), options=options)
         features = replace(features, backbone=backbone).using(features.network)
     rate = data.training.events.sampling_rate
-    as_recorded = Preprocess(rate, None, None, None, detrend="none", taper=0, filter="none", align="start")
+    as_recorded = Preprocess.as_recorded(rate)
     settings = NetworkSettings(
         network.head_settings or head_settings(network.head.layer),
         fusion=network.fusion,

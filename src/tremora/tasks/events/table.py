@@ -16,7 +16,7 @@ from tremora.config.registry import Kind, build_part
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.learn.scaling import Scaler
-from tremora.model.batches import is_own
+from tremora.model.batches import is_builtin
 from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.nn.devices import computing
 from tremora.state import State
@@ -83,7 +83,7 @@ class TableClassifier:
 
     @property
     def streams(self) -> bool:
-        return self.reducer is None and is_own(self.classifier) and hasattr(self.classifier, "refit")
+        return self.reducer is None and is_builtin(self.classifier) and hasattr(self.classifier, "refit")
 
     def refit(self, batches: Iterable[Rows], y: np.ndarray, rows_per_event: float) -> None:
         """Solve again over events of the classes `y`, which come a batch at a time. The scale stays."""
@@ -104,7 +104,7 @@ class TableClassifier:
         if not len(rows.event):
             return scores
         X, decides = self._scaled(rows.values), hasattr(self.classifier, "decision_function")
-        if self.reducer is None and is_own(self.classifier) and hasattr(self.classifier, "decide"):
+        if self.reducer is None and is_builtin(self.classifier) and hasattr(self.classifier, "decide"):
             values = self.classifier.decide(X.flatten(1))  # on the rows' device
         else:
             table = X.cpu().numpy()

@@ -14,10 +14,10 @@ from scipy.special import logsumexp
 from tremora.data.events import EventSet, spread
 from tremora.evaluation.metrics import Figures
 from tremora.features.base import FeatureSet, Rows
-from tremora.model.member import InheritedMember, Member
-from tremora.model.model import Model
 from tremora.nn.deep_features import DeepFeatures
 from tremora.signal.onset import signal_level
+from tremora.tasks.events.members import EventMember, InheritedMember
+from tremora.tasks.events.model import EventModel
 
 _TIMED_EVENTS = 12
 _SHUFFLED_EVENTS = 48
@@ -29,7 +29,7 @@ _CELLS = 8
 """Saliency hides patches of two by two cells, on a grid of this many each way."""
 
 
-def time_per_event(model: Model, events: EventSet) -> Figures:
+def time_per_event(model: EventModel, events: EventSet) -> Figures:
     """Time the model from decoded samples to probabilities, with no help from the cache of features."""
     sample = list(spread(events, _TIMED_EVENTS))
     model.score(sample[:1])  # kernels are compiled or loaded on first use
@@ -39,7 +39,7 @@ def time_per_event(model: Model, events: EventSet) -> Figures:
     return {"per_event": seconds, "device": model.device.type, "threads": torch.get_num_threads()}
 
 
-def explain(model: Model, events: EventSet, per_class: int) -> dict[str, Figures]:
+def explain(model: EventModel, events: EventSet, per_class: int) -> dict[str, Figures]:
     """Return, by member, its weight and whichever it has of ranked features, rules and saliency."""
     rules, members = model.rules(), {}
     for m, (name, member) in enumerate(model.members.items()):
@@ -57,7 +57,7 @@ def explain(model: Model, events: EventSet, per_class: int) -> dict[str, Figures
 class _Probe:
     """Asks one member what it would make of altered features."""
 
-    def __init__(self, member: Member, gain: float, device: torch.device) -> None:
+    def __init__(self, member: EventMember, gain: float, device: torch.device) -> None:
         self.member, self.gain, self.device = member, gain, device
         self.sets = member.representation.sets
         sizes = [math.prod(map(len, features.modes().values())) for features in self.sets.values()]

@@ -14,10 +14,10 @@ from tremora.learn.classic.pca import PCA
 from tremora.learn.classic.svm import SVM
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
-from tremora.model.table import TableClassifier
 from tremora.nn.devices import seeded
 from tremora.nn.heads import Head, KernelLayer
-from tremora.nn.layers import LinearLayer
+from tremora.nn.heads.linear_layer import LinearLayer
+from tremora.tasks.events.table import TableClassifier
 
 Affine = tuple[np.ndarray | None, np.ndarray]
 """A matrix, or None for the identity, and an offset."""

@@ -6,12 +6,17 @@ import torch
 from tremora.data.events import EventSet, spread
 from tremora.data.sampling import WHOLE_DURATION
 from tremora.model.card import Card
-from tremora.model.presence import spans_in
-from tremora.monitor.detectors.tree import TreeDetector
-from tremora.monitor.settings import DetectorSettings
 from tremora.state import State
+from tremora.tasks.events.presence import spans_in
+from tremora.tasks.events.settings import DetectorSettings
+from tremora.tasks.events.tree_detector import TreeDetector
+from tremora.tasks.task import Call
 
 _MOST_BANDS = 8
+
+
+def scan_attachments(call: Call, events: EventSet, card: Card) -> dict[str, State]:
+    return attachments(events, card, call.settings("detector"), call.seed)
 
 
 def attachments(events: EventSet, card: Card, settings: DetectorSettings, seed: int) -> dict[str, State]:

@@ -16,80 +16,88 @@ from scipy.special import expit
 
 from tremora.data.events import EventSet, Record
 from tremora.data.frame_module import FrameDataModule
-from tremora.data.known import FRAMES_PER_CLIP, Known
 from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
-from tremora.data.splits import event_groups, grouped_share
+from tremora.data.presence import FRAMES_PER_CLIP, Presence
+from tremora.data.splits import event_groups, validation_events
 from tremora.errors import TremoraError, log
-from tremora.learn.fusion import Fusion
 from tremora.model.card import Card
-from tremora.model.frames import FrameMember, FrameModel
 from tremora.model.model import Model
 from tremora.model.recipe import MAIN, Recipe, RunSettings
-from tremora.model.runs import LONGEST_LEAST, found_events
 from tremora.nn.devices import seeded
 from tremora.nn.frame_classifier import FrameClassifier, FrameLoss
 from tremora.nn.frames import best_mean, with_gaps
 from tremora.nn.targets import optimizer_of, schedule_of
 from tremora.nn.trainer import run_trainer
+from tremora.state import State
+from tremora.tasks.frames.model import FrameMember, FrameModel
+from tremora.tasks.frames.runs import MAX_MIN_FRAMES, found_events
+from tremora.tasks.task import Call
+from tremora.tasks.training import training_summary, warn_of_small_classes
 
 _VALIDATION_SHARE = 0.12
 _CALIBRATING_STEPS = 24
-_FEW = 5
 
 
-def fit_frames(
-    recipe: Recipe, stretches: EventSet, run: RunSettings, parent: Model | None = None
+def fit(
+    call: Call, recipe: Recipe, stretches: EventSet, run: RunSettings, parent: Model | None
 ) -> FrameModel:
     """Train an adapted recipe on a set of `Stretch`. A `parent` lends its backbone's weights."""
     began, rate, data = time.perf_counter(), stretches.sampling_rate, stretches.summary()
-    boxes = [box for r in stretches.records for box in boxes_of(r) if box.known >= Known.SOMEWHERE]
+    boxes = [box for r in stretches.records for box in boxes_of(r) if box.known >= Presence.WEAK_LABEL]
     counts = Counter(label for record in stretches.records for label in _starting(record))
     classes = sorted({str(box.label) for box in boxes})
     if not classes:
         raise TremoraError("No labelled event is left to train on. Add some, or hold out fewer.")
-    if few := [f"{name} ({counts[name]})" for name in classes if counts[name] < _FEW]:
-        log.warning(
-            f"Too few events to learn or to score well: {', '.join(few)}. Add some, or merge classes."
-        )
+    warn_of_small_classes({name: counts[name] for name in classes})
     member = FrameMember(recipe.members[MAIN], len(classes))
     with seeded(run.seed):
         member.build()
     if parent is not None:
         parent.check_unit(data.unit)
         _borrow_backbone(member, parent)
-    member.net.least = torch.tensor([_least(boxes, name, member.net.step / rate) for name in classes])
-    groups, grouping = event_groups(stretches.records)
-    held = _validating(stretches.records, classes, groups, run)
+    member.net.min_frames = torch.tensor(
+        [_min_frames(boxes, name, member.net.step / rate) for name in classes]
+    )
+    held = _validating(stretches.records, classes, run)
     sizes = np.array([max(counts[name], 1) for name in classes])
     with tempfile.TemporaryDirectory(prefix="tremora-") as folder:
         crops, validation = _crops(member, stretches, classes, held, run, Path(folder) / "power")
         progress = _train(member, FrameDataModule(crops, validation, run.trainer.workers), sizes, run)
         _calibrate(member, FrameDataModule(crops, validation, 0), run)
     length = float(np.median([box.end - box.start for box in boxes]))
-    card = Card(
-        *(classes, sizes.tolist(), None, rate, data.unit, sorted(data.stations), data.components),
+    card = Card.of(
+        data,
+        classes=classes,
+        counts=sizes.tolist(),
+        background=None,
         cut_s=(0.0, round(length, 6)),
         around_s=(round(length / 4, 6), round(1.5 * length, 6)),
+        training=training_summary(stretches, int(sizes.sum()), run.seed),
     )
-    fusion = Fusion([1.0]).fit(np.full((1, 1, len(classes)), np.nan), np.zeros(1, int))
     nothing = np.empty((0, len(classes)))
-    model = FrameModel(recipe, card, {MAIN: member}, fusion, nothing, nothing > 0, device=run.device)
+    model = FrameModel(
+        recipe=recipe,
+        card=card,
+        members={MAIN: member},
+        held_out=nothing,
+        held_out_y=nothing,
+        device=run.device,
+    )
     tested = stretches.subset(np.flatnonzero(held))
     model.held_out, model.held_out_y, listed = judged_events(model, tested, classes)
     member.summary = {"validation_events": int(listed.sum()), "calibrated_on": "validation", **progress}
     card.training.update(
-        events=int(sizes.sum()),
-        model_labelled_events=0,
-        groups=len(np.unique(groups)),
-        grouped_by=grouping,
-        held_out_accuracy=None,
         held_out_events=listed.tolist(),
         step_s=member.net.step / rate,
-        seed=run.seed,
         networks={MAIN: member.summary},
         seconds=round(time.perf_counter() - began, 1),
     )
     return model
+
+
+def scan_attachments(call: Call, stretches: EventSet, card: Card) -> dict[str, State]:
+    """A frames model finds events by itself, and needs none."""
+    return {}
 
 
 def judged_events(
@@ -102,26 +110,27 @@ def judged_events(
         how many events of each class there were to find. A found event is right if it is the first to overlap
         a box of its class. One that lies mostly in unlabelled time is left out.
     """
-    step_s, columns = model.step / model.sampling_rate, [classes.index(name) for name in model.classes]
+    sliding = model.sliding
+    step_s, columns = sliding.step / model.sampling_rate, [classes.index(name) for name in model.classes]
     rows, listed = [np.empty((0, 2, len(classes)))], np.zeros(len(classes), int)
     for record, stretch in zip(stretches.records, stretches, strict=True):
         scores, boxes = model.member.frames(with_gaps(stretch), model.device), boxes_of(record)
         listed += [_starting(record).count(name) for name in classes]
-        if any(box.known == Known.SOMEWHERE for box in boxes):
+        if any(box.known == Presence.WEAK_LABEL for box in boxes):
             row = np.array([[np.zeros(len(classes)), [name in record.event.labels for name in classes]]])
-            pooled = best_mean(torch.from_numpy(scores)[None], model.least.tolist())[0].numpy()
+            pooled = best_mean(torch.from_numpy(scores)[None], sliding.min_frames.tolist())[0].numpy()
             row[0, 0, columns] = model.member.calibrated(pooled)
             rows.append(row)
             continue
         known = known_at(record, model.classes, (np.arange(scores.shape[1]) + 0.5) * step_s, step_s)
-        found, confidence = found_events(model.member.calibrated(scores.T).T, model.least)
-        free = [box for box in boxes if box.known == Known.PRESENT]
+        found, confidence = found_events(model.member.calibrated(scores.T).T, sliding.min_frames)
+        free = [box for box in boxes if box.known == Presence.PRESENT]
         for i in np.argsort(-confidence, kind="stable"):
             (k, first, last), row = found[i], np.full((1, 2, len(classes)), np.nan)
             own = (b for b in free if b.label == model.classes[k])
             if hit := next((b for b in own if b.start < last * step_s and b.end > first * step_s), None):
                 free.remove(hit)
-            if hit.start >= -step_s if hit else (known[k, first:last] == Known.UNSURE).mean() < 0.5:
+            if hit.start >= -step_s if hit else (known[k, first:last] == Presence.UNSURE).mean() < 0.5:
                 row[0, :, columns[k]] = confidence[i], hit is not None
                 rows.append(row)
     judged = np.concatenate(rows)
@@ -131,18 +140,20 @@ def judged_events(
 def _starting(record: Record) -> list[str]:
     """Return the class of each event that begins in a stretch."""
     boxes = record.event.boxes  # type: ignore[attr-defined]
-    return [box.label for box in boxes if box.known >= Known.SOMEWHERE and box.start >= 0]
+    return [box.label for box in boxes if box.known >= Presence.WEAK_LABEL and box.start >= 0]
 
 
-def _least(boxes: list, name: str, step_s: float) -> int:
+def _min_frames(boxes: list, name: str, step_s: float) -> int:
     """Return the frames of a brief event of a class. Of a clip, a quarter is taken to show its class."""
     lengths = [
-        (box.end - box.start) / step_s * (0.75 if box.known == Known.PRESENT else 0.25)
+        (box.end - box.start) / step_s * (0.75 if box.known == Presence.PRESENT else 0.25)
         for box in boxes
         if box.label == name
     ]
-    clips = all(box.known == Known.SOMEWHERE for box in boxes if box.label == name)
-    return int(np.clip(round(np.quantile(lengths, 0.1)), 1, FRAMES_PER_CLIP // 4 if clips else LONGEST_LEAST))
+    clips = all(box.known == Presence.WEAK_LABEL for box in boxes if box.label == name)
+    return int(
+        np.clip(round(np.quantile(lengths, 0.1)), 1, FRAMES_PER_CLIP // 4 if clips else MAX_MIN_FRAMES)
+    )
 
 
 def rarest_class(records: Sequence[Record], classes: Sequence[str]) -> np.ndarray:
@@ -152,16 +163,14 @@ def rarest_class(records: Sequence[Record], classes: Sequence[str]) -> np.ndarra
     return np.array([len(classes) if name is None else classes.index(name) for name in rarest])
 
 
-def _validating(
-    records: Sequence[Record], classes: list[str], groups: np.ndarray, run: RunSettings
-) -> np.ndarray:
+def _validating(records: Sequence[Record], classes: list[str], run: RunSettings) -> np.ndarray:
     """Return which stretches validate: those marked dev, or a share in whole groups. Every class trains."""
-    held, share = np.array([record.event.split == "dev" for record in records]), run.trainer.validation_share
-    if share is not None or not held.any():
-        held[:], share = False, _VALIDATION_SHARE if share is None else share
-        if share and len(np.unique(groups)) > 1:
-            rng = np.random.default_rng(run.seed)
-            held[grouped_share(rarest_class(records, classes), groups, share, rng)[1]] = True
+    groups = event_groups(records)[0]
+    dev, share = np.array([record.event.split == "dev" for record in records]), run.trainer.validation_share
+    if share is None and not dev.any():
+        share = _VALIDATION_SHARE
+    share = share if share is None or len(np.unique(groups)) > 1 else 0.0
+    held = validation_events(dev, rarest_class(records, classes), groups, share, run.seed)
     has = np.array([[name in record.event.labels for name in classes] for record in records])
     for own in has.T:
         if held[own].all():

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from tremora.api.invocation import Invocation, Paths
-from tremora.config.build import as_list
+from tremora.config.build import Paths, as_list
 from tremora.config.registry import build_part, part_config
 from tremora.data.events import EventSet
 from tremora.data.splits import trainable
@@ -18,20 +17,11 @@ from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.model.decision import UNKNOWN
 from tremora.model.inputs import Inputs
+from tremora.model.model import Model
 from tremora.model.recipe import MAIN, Recipe
 from tremora.signal.preprocess import Preprocess
-
-
-def is_frames(recipe: Recipe) -> bool:
-    """Whether a recipe scores frames. One that joins frames with other parts is refused."""
-    named = [part["name"] == "frames" for m in recipe.members.values() for part in (m.features, m.classifier)]
-    main = recipe.members.get(MAIN)
-    if any(named) and not (named == [True, True] and main and not main.join and not main.reduce):
-        raise TremoraError(
-            "The features and the classifier of frames work only with each other, with no other member, "
-            "nothing joined and reduce=none. Use recipe=frames, and leave the others out."
-        )
-    return any(named)
+from tremora.tasks.task import Call
+from tremora.tasks.training import check_readable
 
 
 @contextmanager
@@ -51,10 +41,16 @@ def _each_notice_once() -> Iterator[None]:
         log.removeFilter(is_new)
 
 
+def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, Recipe]:
+    return _stretches(call, catalog, call.recipe, keep_test)
+
+
+def open_for(call: Call, catalog: Paths, model: Model) -> Inputs:
+    return _stretches(call, catalog, model.recipe, keep_test=True)[0]
+
+
 @_each_notice_once()
-def open_stretches(
-    call: Invocation, catalog: Paths, recipe: Recipe, keep_test: bool = True
-) -> tuple[Inputs, Recipe]:
+def _stretches(call: Call, catalog: Paths, recipe: Recipe, keep_test: bool) -> tuple[Inputs, Recipe]:
     """Read the catalogues as stretches of recording, and adapt the recipe to them."""
     member = recipe.members[MAIN]
     events, settings = call.read_catalog(catalog), call.settings("catalog")
@@ -82,20 +78,14 @@ def open_stretches(
     if not inputs.readable:
         reason = next(iter(inputs.failures.values()), "See `tremora inspect`.")
         raise TremoraError(f"{', '.join(as_list(catalog))}: no labelled event can be read. {reason}")
-    listed = {label for stretch in stretches for label in stretch.labels}
-    if lost := listed - {label for record in inputs.records for label in record.event.labels}:
-        raise TremoraError(
-            f"{', '.join(as_list(catalog))}: no event of the class {', '.join(sorted(lost))} can be read. "
-            "Mend the recordings named above, or leave the class out with catalog.drop."
-        )
+    check_readable(stretches, inputs.event_set, ", ".join(as_list(catalog)))
     adapted = replace(features, step_s=step_s).adapted(inputs.event_set.summary())
-    as_recorded = Preprocess(
-        cutting[0], None, None, None, detrend="none", taper=0, filter="none", align="start"
-    )
     if features.step_s == "auto":
         images = adapted.spectrogram
         log.info(
             f"{recipe.name}: a frame every {step_s:g} s, from {images.low_hz:.4g} to {images.high_hz:.5g} Hz."
         )
-    member = replace(member, preprocess=as_recorded, features=part_config("frames", adapted))
+    member = replace(
+        member, preprocess=Preprocess.as_recorded(cutting[0]), features=part_config("frames", adapted)
+    )
     return inputs, replace(recipe, members={MAIN: member})

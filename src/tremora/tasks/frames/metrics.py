@@ -40,17 +40,8 @@ class HeldOutSets(HeldOut):
 def measure_sets(held: HeldOutSets, searches: Sequence[State], resamples: int) -> Figures:
     """Return the figures of the catalogue's rows and, under `found`, those of `searches` for its boxes."""
     classes, events = held.data.classes, np.unique(held.event)
-    k, several = held.data.y.max() + 1, len(np.unique(held.groups)) > 1
-    hits, totals = (
-        np.vstack(
-            [np.bincount(held.y, weight, k), st.resampled_counts(held.y, k, held.groups, resamples, weight)]
-        )
-        for weight in (held.right * 1.0, np.ones(len(held.y)))
-    )
-    shares = {
-        "accuracy": hits.sum(1) / totals.sum(1),
-        "balanced_accuracy": st.present_mean(st.ratio(hits, totals)),
-    }
+    several = len(np.unique(held.groups)) > 1
+    shares = st.resampled_accuracies(held.y, held.right * 1.0, held.groups, resamples)
     per_class = {}
     for c, name in enumerate(classes):
         truth, named = held.truth[:, c], held.named[:, c]

@@ -65,6 +65,16 @@ def faintest_db(levels: np.ndarray, y: np.ndarray, n_classes: int, background: i
     return needed
 
 
-def size_allowance(levels: np.ndarray) -> np.ndarray:
-    """Return what novelty is divided by. Very large events are rare, so size alone makes them unfamiliar."""
-    return np.interp(levels, (25.0, 40.0), (1.0, 1.5))
+@dataclass(frozen=True)
+class SizeAllowance:
+    """What novelty is divided by. Very large events are rare, so size alone makes them unfamiliar.
+
+    It rises from 1 at `from_db` above the noise to `factor` at `to_db`.
+    """
+
+    from_db: float = 25.0
+    to_db: float = 40.0
+    factor: float = 1.5
+
+    def __call__(self, levels: np.ndarray) -> np.ndarray:
+        return np.interp(levels, (self.from_db, self.to_db), (1.0, self.factor))

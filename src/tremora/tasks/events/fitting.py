@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,17 +14,17 @@ from tremora.data.splits import event_groups, grouped_folds, trainable
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings
 from tremora.learn.fusion import Fusion
-from tremora.model.batches import fill_cache
 from tremora.model.card import Card
-from tremora.model.member import InheritedMember, Member, TrainingSet, make_member
 from tremora.model.model import Model
-from tremora.model.presence import faintest_db, level_of, spans_in
 from tremora.model.recipe import Recipe, RunSettings
-from tremora.model.representation import adapted_member
+from tremora.model.representation import adapted_member, fill_cache
 from tremora.state import Storable
+from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
+from tremora.tasks.events.model import EventModel, make_member
+from tremora.tasks.events.presence import SizeAllowance, faintest_db, level_of, spans_in
+from tremora.tasks.task import Call
+from tremora.tasks.training import training_summary
 from tremora.waveforms import DataSummary
-
-_FEW = 5
 
 
 def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
@@ -41,19 +40,20 @@ def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
     return replace(recipe, members=members)
 
 
-def check_classes(labels: Sequence[str | None], source: str) -> None:
-    """Refuse labels that no classifier can be trained on, and name the classes that are very small."""
-    counts = Counter(label for label in labels if label is not None)
-    if len(counts) < 2:
-        found = f'only the class "{next(iter(counts))}"' if counts else "no labelled event"
+def check_classes(labels: Iterable[str | None], source: str) -> None:
+    """Refuse labels that no classifier can be trained on."""
+    if len(classes := set(labels) - {None}) < 2:
+        found = f'only the class "{classes.pop()}"' if classes else "no labelled event"
         raise TremoraError(
             f"{source}: there is {found}, and training needs at least two classes. "
             "Add labels, or name their column with catalog.label_column."
         )
-    if few := [f"{name} ({n})" for name, n in sorted(counts.items()) if n < _FEW]:
-        log.warning(
-            f"Too few events to learn or to score well: {', '.join(few)}. Add some, or merge classes."
-        )
+
+
+def fit(call: Call, recipe: Recipe, events: EventSet, run: RunSettings, parent: Model | None) -> EventModel:
+    if parent is not None and not isinstance(parent, EventModel):
+        raise TremoraError("--from: a frames model can only start another. Leave out the recipe, or --from.")
+    return fit_model(recipe, events, run, is_background=call.settings("catalog").is_background, parent=parent)
 
 
 def fit_model(
@@ -61,12 +61,12 @@ def fit_model(
     events: EventSet,
     run: RunSettings,
     *,
-    background: Sequence[str] = (),
-    parent: Model | None = None,
-) -> Model:
+    is_background: Callable[[str], bool] | None = None,
+    parent: EventModel | None = None,
+) -> EventModel:
     """Train `recipe` on the labelled `events`. Unlabelled ones serve self-training, if the recipe has it.
 
-    `background` holds the labels that mean "no event". A `parent` lends its backbone weights to the new
+    `is_background` tells the labels that mean "no event". A `parent` lends its backbone weights to the new
     members and joins them with its own.
     """
     began = time.perf_counter()
@@ -74,8 +74,7 @@ def fit_model(
     known = np.array([label is not None for label in events.labels])
     labelled, unlabelled = events.subset(np.flatnonzero(known)), events.subset(np.flatnonzero(~known))
     classes = sorted({str(label) for label in labelled.labels})
-    if len(classes) < 2:
-        check_classes(labelled.labels, "The training events")
+    check_classes(labelled.labels, "The training events")
     data = labelled.summary()
     recipe = adapted_recipe(recipe, data)
     y = np.searchsorted(classes, [str(label) for label in labelled.labels])
@@ -91,7 +90,7 @@ def fit_model(
     frozen = [m.representation for m in members.values() if m.recipe.classifier["name"] != "network"]
     fill_cache(labelled, [*frozen, level_of(next(iter(members.values())).recipe.preprocess)], run.device)
     scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
-    model = calibrated_model(recipe, members, scores, y, classes, labelled, run, background)
+    model = calibrated_model(recipe, members, scores, y, classes, labelled, run, is_background)
     guessed = 0
     for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
         guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
@@ -110,21 +109,21 @@ def fit_model(
 
 def calibrated_model(
     recipe: Recipe,
-    members: dict[str, Member],
+    members: dict[str, EventMember],
     scores: np.ndarray,
     y: np.ndarray,
     classes: list[str],
     events: EventSet,
     run: RunSettings,
-    background: Sequence[str] | None = None,
-) -> Model:
+    is_background: Callable[[str], bool] | None = None,
+) -> EventModel:
     """Make a model of members trained on `events`, given their held-out `scores` (member, event, class)."""
     weights = [member.recipe.weight for member in members.values()]
     fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).fit(scores, y)
     held_out = fusion.predict_proba(scores)
     scored = ~np.isnan(held_out).any(1)
     if any(member.summary.get("calibrated_on") == "validation" for member in members.values()):
-        scored &= ~np.isnan(scores).all(2).any(0)  # only validation events have every member's say
+        scored &= ~np.isnan(scores).all(2).any(0)  # only validation events have every member's scores
     if not scored.any():
         log.warning("No events could be held out, so the probabilities are not calibrated.")
         balanced = all(m.recipe.classifier.get("class_weight") == "balanced" for m in members.values())
@@ -134,40 +133,40 @@ def calibrated_model(
     data = events.summary()
     cut_s = _cut(events, data, run.device)
     open_ended = [r.event.start is not None and r.event.end is None for r in events.records]
-    is_background = CatalogSettings().is_background if background is None else background.__contains__
-    card = Card(
+    card = Card.of(
+        data,
         classes=classes,
         counts=np.bincount(y).tolist(),
-        background=next(filter(is_background, classes), None),
-        sampling_rate=data.sampling_rate,
-        unit=data.unit,
-        stations=sorted(data.stations),
-        components=data.components,
+        background=next(filter(is_background or CatalogSettings().is_background, classes), None),
         cut_s=cut_s,
         around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,
+        training=training_summary(events, len(y), run.seed),
     )
     level = level_of(next(iter(members.values())).recipe.preprocess)
     levels = level.rows(events, run.device).values[:, 0].numpy()
     faintest = faintest_db(
         levels, y, len(classes), classes.index(card.background) if card.background else None
     )
-    model = Model(recipe, card, members, fusion, held_out[scored], y[scored], {}, run.device, faintest)
-    right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
-    groups, grouping = event_groups(events.records)
-    networks = {name: member.summary for name, member in members.items() if member.summary}
-    card.training.update(
-        events=len(y),
-        model_labelled_events=0,
-        groups=len(np.unique(groups)),
-        grouped_by=grouping,
-        held_out_accuracy=float(right.mean()) if scored.any() else None,
-        seed=run.seed,
-        **({"networks": networks} if networks else {}),
+    model = EventModel(
+        recipe=recipe,
+        card=card,
+        members=members,
+        held_out=held_out[scored],
+        held_out_y=y[scored],
+        device=run.device,
+        fusion=fusion,
+        faintest_db=faintest,
+        size_allowance=SizeAllowance(),
     )
+    if scored.any():
+        right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
+        card.training["held_out_accuracy"] = float(right.mean())
+    if networks := {name: member.summary for name, member in members.items() if member.summary}:
+        card.training["networks"] = networks
     return model
 
 
-def _new_members(recipe: Recipe, n_classes: int, parent: Model | None) -> dict[str, Member]:
+def _new_members(recipe: Recipe, n_classes: int, parent: EventModel | None) -> dict[str, EventMember]:
     members = {name: make_member(member, n_classes) for name, member in recipe.members.items()}
     for name, earlier in parent.members.items() if parent else ():
         if name in recipe.members:
@@ -178,7 +177,7 @@ def _new_members(recipe: Recipe, n_classes: int, parent: Model | None) -> dict[s
     return members
 
 
-def _borrow_backbone(member: Member, earlier: Member) -> None:
+def _borrow_backbone(member: EventMember, earlier: EventMember) -> None:
     def network(features: dict) -> list:
         backbone, image = features.get("backbone", {}), features.get("spectrogram", {})
         return [backbone.get("name"), backbone.get("layer"), image.get("height"), image.get("width")]
@@ -190,7 +189,11 @@ def _borrow_backbone(member: Member, earlier: Member) -> None:
 
 
 def _self_train(
-    model: Model, examples: TrainingSet, unlabelled: EventSet, run: RunSettings, parent: Model | None
+    model: EventModel,
+    examples: TrainingSet,
+    unlabelled: EventSet,
+    run: RunSettings,
+    parent: EventModel | None,
 ) -> int:
     """Refit the members with the model's surest guesses added, and return how many those were.
 

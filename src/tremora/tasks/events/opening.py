@@ -1,0 +1,69 @@
+"""Opening labelled catalogues as events of one class each."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+
+from tremora.config.build import Paths, as_list
+from tremora.data.bands import in_other_bands
+from tremora.data.sampling import training_events
+from tremora.data.splits import trainable
+from tremora.errors import TremoraError, log
+from tremora.model.inputs import Inputs
+from tremora.model.model import Model
+from tremora.model.recipe import Recipe
+from tremora.tasks.events.fitting import adapted_recipe, check_classes
+from tremora.tasks.task import Call
+from tremora.tasks.training import check_readable, warn_of_small_classes
+
+
+def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, Recipe]:
+    recipe, events, source = call.recipe, call.read_catalog(catalog), ", ".join(as_list(catalog))
+    background = call.settings("background")
+    if (background.complete or background.spans) and not call.settings("catalog").is_background(
+        background.label
+    ):
+        raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
+    events = training_events(events, call.reader, background, call.seed)
+    if filters_to_bands(recipe) and background.other_bands:
+        known = (e.label for e in events if e.label and call.settings("catalog").is_background(e.label))
+        events += in_other_bands(events, next(known, background.label), call.seed)
+    if not keep_test:  # only now, so that no background is drawn where a test event is
+        events = list(itertools.compress(events, trainable(events)))
+    check_classes((event.label for event in events), source)
+    if several := [event for event in events if event.several_labels]:
+        log.warning(
+            f"{len(several)} events have several labels, such as {several[0].id}, and {recipe.name} "
+            "learns one class for an event. They are left out; recipe=frames learns from them."
+        )
+        events = [event for event in events if not event.several_labels]
+    if not recipe.self_training.rounds and (unlabelled := sum(event.label is None for event in events)):
+        log.info(f"{unlabelled} events have no label and are not used. self_training.rounds=1 uses them.")
+        events = [event for event in events if event.label is not None]
+    inputs = call.open(events)
+    read = inputs.event_set
+    check_readable(events, read, source)
+    check_classes(read.labels, source)
+    warn_of_small_classes(Counter(filter(None, read.labels)))
+    if not keep_test and filters_to_bands(recipe) and any(event.band for event in events):
+        from tremora.evaluation import checks, splits  # an evaluation gives this warning among its own
+
+        shortcuts = checks.find_shortcuts(splits.Labelled.of(read), True, 200, ["band"])
+        for _, text in checks.shortcut_warnings(shortcuts):
+            log.warning(text)
+    return inputs, adapted_recipe(call.recipe, read.summary())
+
+
+def open_for(call: Call, catalog: Paths, model: Model) -> Inputs:
+    events = [event for event in call.read_catalog(catalog) if event.label is not None]
+    if not events:
+        raise TremoraError(
+            f"{', '.join(as_list(catalog))}: no event has a label to score against. "
+            "Add labels, name their column with catalog.label_column, or use `tremora predict`."
+        )
+    return call.open(events, model)
+
+
+def filters_to_bands(recipe: Recipe) -> bool:
+    return any(member.preprocess.event_band for member in recipe.members.values())

@@ -1,0 +1,61 @@
+"""The evaluation of a model that gives each event one class."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tremora.data.bands import COPY_OF
+from tremora.evaluation import checks
+from tremora.evaluation.duplicates import exact_copies, near_duplicates
+from tremora.evaluation.held_out import HeldOut, score_trial
+from tremora.evaluation.metrics import Figures, measure
+from tremora.evaluation.splits import Partition, repeat_seed
+from tremora.model.model import Model
+from tremora.state import State
+from tremora.tasks import study
+from tremora.tasks.events.model import EventModel
+from tremora.tasks.events.opening import filters_to_bands
+from tremora.tasks.events.reliance import explain, time_per_event
+
+
+class Study(study.Study):
+    def score(self, model: Model, partition: Partition) -> State:
+        halving_seed = repeat_seed(self.call.seed, partition.repeat) if self.report.half_stations else None
+        return score_trial(model, partition.test_events(self.data.events), self.data.classes, halving_seed)
+
+    def measure(
+        self, held: HeldOut, partitions: Sequence[Partition], results: Sequence[State], thorough: bool
+    ) -> Figures:
+        data, report, model = self.data, self.report, self.model
+        correlation = report.duplicate_correlation if thorough else 1.0
+        duplicates = near_duplicates(data.events, correlation) if thorough else exact_copies(data.events)
+        events = [record.event for record in data.events.records]
+        duplicates = [pair for pair in duplicates if not any(COPY_OF in events[i].extra for i in pair[:2])]
+        leaks = checks.find_leaks(data, partitions, duplicates)
+        asked = [name for name in checks.SHORTCUTS if name != "band" or filters_to_bands(self.recipe)]
+        shortcuts = checks.find_shortcuts(data, self.call.settings("split").grouped, report.resamples, asked)
+        doubtful = checks.doubtful_events(held, report.doubtful)
+        self.held, self.doubtful = held, data.events.subset(list(doubtful))
+        self.warnings = [
+            *(checks.model_warnings(data, model.classes, model.card.counts) if model else ()),
+            *checks.leak_warnings(leaks, shortcuts),
+        ]
+        return {
+            **measure(held, report.resamples),
+            "leaks": {**leaks, "duplicate_correlation": correlation},
+            "shortcuts": shortcuts,
+            "doubtful": list(doubtful.values()),
+        }
+
+    def examine(self, model: Model, partition: Partition) -> tuple[Figures, Figures]:
+        assert isinstance(model, EventModel)
+        data = self.data
+        held_out = len(partition.test) >= 2 * len(model.classes)  # not so when one event is left out
+        events = partition.test_events(data.events) if held_out else partition.training_events(data.events)
+        events = events if len(events) else data.events
+        # Saliency costs 50 images an event, so this keeps it a small part of training.
+        per_class = int(np.clip(len(data.y) // (20 * len(model.classes)), 1, 8))
+        members = explain(model, events, per_class)
+        return time_per_event(model, events), {"on_held_out_events": held_out, "members": members}

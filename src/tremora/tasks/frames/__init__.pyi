@@ -1,0 +1,7 @@
+from .export import graph as graph
+from .fitting import fit as fit
+from .fitting import scan_attachments as scan_attachments
+from .model import restore as restore
+from .opening import open_for as open_for
+from .opening import open_training as open_training
+from .study import Study as Study
