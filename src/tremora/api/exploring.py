@@ -15,6 +15,7 @@ from tremora.config.build import as_list
 from tremora.config.compose import SHARED_SECTIONS
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
+from tremora.io.links import result_tables
 from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
 from tremora.pages.links import source_name
@@ -43,6 +44,7 @@ class EmbeddedEvents:
     def open(
         cls, inputs: Paths, model: Model | str | Path | None, **options: Unpack[Options]
     ) -> EmbeddedEvents:
+        inputs = result_tables(as_list(inputs))
         embedder = Embedder.open(inputs, model, **(options if model else _with_defaults(options)))
         readable = embedder.inputs.event_set
         index = {record.position: i for i, record in enumerate(readable.records)}

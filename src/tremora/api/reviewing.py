@@ -20,6 +20,7 @@ from tremora.errors import TremoraError, import_extra, log
 from tremora.explore.columns import stated_classes, stated_scores
 from tremora.explore.export import export
 from tremora.explore.labels import Labels
+from tremora.io.links import result_tables
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.events import Event
@@ -40,7 +41,7 @@ def review(
     """Serve the review page until interrupted, then export; return the file, or None if nothing was decided.
 
     Args:
-        catalog: a catalogue, a scan's events.csv, or recordings.
+        catalog: a catalogue, a scan's folder or its events.csv, or recordings.
         model: show this model's scores, and compare events by its features.
         output: the reviewed catalogue; by default NAME.reviewed.csv beside the first input. Decisions are
             kept beside it, and the same call takes them up again.
@@ -52,6 +53,7 @@ def review(
         import_extra(module, "review")
     from tremora.pages.workbench.server import listen, review_app, serve
 
+    catalog = result_tables(as_list(catalog))
     output = _output(catalog, output)
     if not os.access(next(folder for folder in output.absolute().parents if folder.exists()), os.W_OK):
         raise TremoraError(f"Decisions cannot be saved in {output.parent}. Give a writable place with -o.")
@@ -74,6 +76,7 @@ def review(
 
 def export_review(catalog: Paths, *, output: str | Path | None = None, **options: Unpack[Options]) -> Path:
     """Write the reviewed catalogue from the decisions so far, without reading any recording."""
+    catalog = result_tables(as_list(catalog))
     output, call = _output(catalog, output), Invocation(**options)
     if not _decisions(output).exists():
         raise TremoraError(

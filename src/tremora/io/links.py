@@ -31,6 +31,7 @@ COLUMN = "recordings"
 _MEASURES = {"snr", "peak_hz", "frequency_index"}
 _HIT = {"score", "query"}
 _OWN_COLUMNS = (_MEASURES, _HIT, {"family", "correlation"})
+_TABLES = ("events.csv", "hits.csv", "families.csv")
 _LEAD_S = 5.0
 _SOUND_LEAD = 0.25  # of the event's length
 
@@ -94,6 +95,21 @@ class Link:
         except (ValueError, KeyError, TypeError) as error:
             raise TremoraError(f"{path} is damaged. Delete it, and give the recordings with -w.") from error
         raise TremoraError(f"{path} was written by a newer Tremora. Upgrade Tremora.")
+
+
+def result_tables(specs: Sequence[str | Path]) -> list[str | Path]:
+    """Let the folder of a scan, a search or some families stand for its table of events."""
+
+    def table(folder: Path) -> Path | None:
+        if (folder / FILE).is_file():
+            places = Link.read(folder / FILE).waveforms
+            if any(Path(place).is_relative_to(_absolute(str(folder))) for place in places):
+                return None  # results that were written among their recordings
+        elif not (folder / "scan.json").is_file():
+            return None
+        return next((folder / name for name in _TABLES if (folder / name).is_file()), None)
+
+    return [table(Path(spec)) or spec if os.path.isdir(spec) else spec for spec in specs]  # noqa: PTH112
 
 
 def follow_links(events: list[Event], catalogs: Sequence[str | Path]) -> tuple[list[Event], Link]:
