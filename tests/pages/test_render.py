@@ -15,7 +15,7 @@ from tremora.api.invocation import Invocation
 from tremora.pages.event_views import event_picture, event_sound
 from tremora.pages.links import LinkArea, linked
 from tremora.pages.render import FIGURE_STYLE, GREY, class_colors, embed_json, figure_png, figure_svg
-from tremora.pages.traces import audible_speed, clearest, settings_band
+from tremora.pages.traces import audible_speed, clearest, settings_band, spectrogram_range
 from tremora.waveforms import Waveforms
 
 MARKUP = '</script><b a="$x^$">&'
@@ -59,6 +59,34 @@ def test_the_picture_shows_the_clearest_trace_at_its_time_and_frequency(scale):
     rows, columns = np.nonzero(np.asarray(image) > 200)
     assert 50 * (1 - (rows.mean() + 0.5) / image.height) == pytest.approx(10, abs=0.5)
     assert 40 * (columns.mean() + 0.5) / image.width == pytest.approx(25, abs=0.5)
+
+
+@pytest.mark.parametrize("band", [(0.5, 50), (1, 3)])
+@pytest.mark.parametrize("spikes", [[999], [1099, 2500, 3300], range(2000, 2006)])
+@pytest.mark.parametrize("height", [300, 1e6])
+def test_a_spike_does_not_make_a_trace_the_clearest(band, spikes, height):
+    t, x = np.arange(4000) / 100, np.random.default_rng(0).normal(size=(1, 2, 1, 4000))
+    x[0, 1, 0] += 3 * np.sin(2 * np.pi * 2 * t) * (abs(t - 25) < 5)
+    x[0, 0, 0, list(spikes)] = height
+    event = replace(Waveforms.from_array(x, 100), stations=(("spiky", "faint"),))
+    assert clearest(event, 1, band)[0].name == "faint Z"
+
+
+@pytest.mark.parametrize(
+    ("tones", "floor", "least", "most"),
+    [
+        ([(150, 1)], 0.1, 150, 500),
+        ([(150, 1)], 0, 150, 500),
+        ([(150, 1), (5000, 0.02)], 0.001, 5000, 7000),  # a faint whistle is not cut off
+        ([(150, 1), (15_000, 0.1)], 0.001, 24_000, 24_000),
+        ([], 1, 24_000, 24_000),
+    ],
+)
+def test_a_sounds_spectrogram_ends_just_above_what_it_holds(tones, floor, least, most):
+    t = np.arange(96_000) / 48_000
+    x = np.random.default_rng(0).normal(0, floor, len(t))
+    x += np.exp(-(((t - 1) / 0.2) ** 2)) * sum(size * np.sin(2 * np.pi * hz * t) for hz, size in tones)
+    assert least <= spectrogram_range(x, 48_000, (20, 24_000))[1] <= most
 
 
 def test_a_name_that_is_not_unicode_can_be_shown():

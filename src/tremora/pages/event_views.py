@@ -15,9 +15,10 @@ from tremora.pages.traces import (
     colormap,
     passband,
     spectrogram,
+    spectrogram_range,
     wav_file,
 )
-from tremora.waveforms import Band, Waveforms
+from tremora.waveforms import Band, Waveforms, is_sound
 
 _LEFT = 32  # pixels for the frequency labels
 _CAPTION = 14  # pixels above each trace, for its name and amplitude
@@ -45,6 +46,8 @@ def event_picture(
     if not shown:
         return Markup('<p class="muted">No live trace.</p>')
     columns, (low, high) = width - _LEFT, around(band, rate)
+    if is_sound(rate, event.unit) and not event.band[0]:
+        low, high = spectrogram_range(shown[0].wide, rate, band)
     duration_s = len(shown[0].samples) / rate
     top = len(shown) * trace_height + 4
     bottom = top + spectrogram_height

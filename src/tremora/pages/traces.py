@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from tremora.model.recipe import MemberRecipe
 from tremora.waveforms import COMPONENTS, FASTEST_SEISMIC_HZ, Band, Waveforms
@@ -18,6 +18,9 @@ EVERYTHING: Band = (0.0, math.inf)
 
 _LOWEST_HEARD_HZ = 20.0
 _SOUND_RATE = 22050
+_SPIKE_BLOCK = 64  # samples
+_SPIKE_RATIO = 15  # of a spike to the upper quartile of the amplitudes near it
+_VISIBLE_DB = 45  # below the peak; anything fainter is nearly black in a spectrogram
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,30 @@ def around(band: Band, rate: float) -> Band:
     return max(low - (high - low) / 2, 0.0), min(high + (high - low) / 2, rate / 2)
 
 
+def spectrogram_range(x: np.ndarray, rate: float, band: Band) -> Band:
+    """Return the frequencies to draw of a sound: those `around` its band, without an empty upper part.
+
+    A whale's call fills the lowest hundredth of a recording at 48 kHz. So the range ends a little above the
+    highest frequency that holds anything visible: a sound that comes and goes, or one above the noise floor.
+    """
+    low, high = around(band, rate)
+    size = 2 ** min(round(math.log2(rate / 20)), int(math.log2(max(len(x) / 8, 1))))
+    if size < 64:
+        return low, high
+    x = (x / (np.abs(x).max() or 1)).astype(np.float32)
+    hz, _, power = signal.spectrogram(x, rate, "hann", size, size // 2)
+    inside = (hz >= band[0]) & (hz <= high)
+    if inside.sum() < 16:
+        return low, high
+    hz, power = hz[inside], ndimage.uniform_filter(power[inside].astype(float), 3)
+    loudest, usual = power.max(1), np.median(power, 1)
+    visible = loudest > loudest.max() * 10 ** (-_VISIBLE_DB / 10)
+    held = hz[visible & (loudest > 12 * np.minimum(usual, np.median(usual)))]
+    if not len(held) or 3 * (held[-1] - low) > high - low:
+        return low, high
+    return low, min(float(f"{max(1.3 * held[-1], low + 8 * rate / size):.2g}"), high)
+
+
 def clearest(event: Waveforms, count: int, band: Band, names: Sequence[str] = ()) -> list[Trace]:
     """Return up to `count` traces: the best of each station by signal-to-noise ratio, then the others.
 
@@ -90,16 +117,33 @@ def clearest(event: Waveforms, count: int, band: Band, names: Sequence[str] = ()
     station, component = event.live[0].numpy().nonzero()
     rate, own = event.sampling_rate, _names(event, station, component)
 
-    def filtered(i: int, band: Band) -> tuple[np.ndarray, np.ndarray]:
-        x, real = (a[0, station[i], component[i]].numpy() for a in (event.samples, event.real))
+    def recorded(i: int) -> tuple[np.ndarray, np.ndarray]:
+        return event.samples[0, station[i], component[i]].numpy(), event.real[
+            0, station[i], component[i]
+        ].numpy()
+
+    def filtered(i: int, band: Band, without: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        x, real = recorded(i)
+        real = real if without is None else real & ~without
         if not real.all():  # bridge gaps, whose edges would ring
             x = np.interp(np.arange(len(x)), np.flatnonzero(real), x[real])
         return _filtered(x, rate, band) * real, real
 
+    def clarity_of(i: int) -> float:
+        """A spike is no signal, and what it dwarfs cannot be seen. In sound, a click may be the signal."""
+        x, real = narrow[i]
+        spikes = np.zeros_like(real) if event.unit == "full scale" else _near_spikes(*recorded(i))
+        if not spikes.any():
+            return _clarity(x, real)
+        if not (real & ~spikes).any():
+            return 0.0
+        clean, kept = filtered(i, band, spikes)
+        return _clarity(clean, kept) * min(np.abs(clean).max() / (np.abs(x).max() or 1), 1) ** 2
+
     chosen = [own.index(name) for name in names if name in own] if names else list(range(len(own)))
     narrow = {i: filtered(i, band) for i in chosen}
     if not names and len(chosen) > 1:
-        clarity = np.array([_clarity(*narrow[i]) for i in chosen]) * np.where(component == 0, 3, 1)
+        clarity = np.array([clarity_of(i) for i in chosen]) * np.where(component == 0, 3, 1)
         order = np.argsort(-clarity, kind="stable")  # verticals count threefold, since analysts read those
         best = np.isin(np.arange(len(order)), np.unique(station[order], return_index=True)[1])
         chosen = [*order[best], *order[~best]][:count]
@@ -118,8 +162,20 @@ def _names(event: Waveforms, station: np.ndarray, component: np.ndarray) -> list
     ]
 
 
+def _near_spikes(x: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """Mark the surroundings of the few samples that tower over all their neighbours."""
+    blocks = np.pad(x[real], (0, -real.sum() % _SPIKE_BLOCK), "reflect").reshape(-1, _SPIKE_BLOCK)
+    sizes = np.sort(np.abs(blocks - np.median(blocks, 1, keepdims=True)))
+    usual = ndimage.maximum_filter1d(sizes[:, 3 * _SPIKE_BLOCK // 4], 3)
+    near = np.zeros_like(real)
+    near[real] = ndimage.maximum_filter1d(sizes[:, -1] > _SPIKE_RATIO * usual, 3).repeat(_SPIKE_BLOCK)[
+        : real.sum()
+    ]
+    return near
+
+
 def _clarity(x: np.ndarray, real: np.ndarray) -> float:
-    """Return the second loudest stretch over a quiet one, so that a lone spike does not count as signal."""
+    """Return the power of the second loudest stretch over that of a quiet one."""
     starts = np.linspace(0, len(x), min(40, len(x)), endpoint=False).astype(int)
     filled = np.add.reduceat(real, starts, dtype=np.int64)
     energy = np.sort(np.add.reduceat(x**2, starts)[filled > 0] / filled[filled > 0])
