@@ -1,7 +1,9 @@
 import base64
 import io
+import json
 import socket
 import sys
+import tracemalloc
 import wave
 
 import numpy as np
@@ -18,6 +20,7 @@ from tremora.pages.render import class_colors
 
 pytest.importorskip("fastapi")
 
+import httpx
 from fastapi.testclient import TestClient
 
 from tremora.pages.workbench import access
@@ -207,6 +210,105 @@ def test_several_events_are_labelled_by_one_decision(client):
     assert step(client, "undo", state)["reviewed"] == 0
 
 
+@pytest.mark.parametrize("states_what_it_saw", [True, False])
+def test_a_bulk_label_leaves_another_tabs_newer_decisions_alone(client, states_what_it_saw):
+    step(client, "label", step(client, "show", tab="b", event=9), tab="b", label="ash")
+    mine = step(client, "label", step(client, "show", event=0), label="LP")
+    step(client, "reject", step(client, "show", tab="b", event=4), tab="b")
+    seen = {"seen": mine["seen"]} if states_what_it_saw else {}
+    state = step(client, "label", mine, events=[3, 4, 9], label="LP", **seen)
+    assert (state["left"], client.post("/matches", json={"label": "LP"}).json()) == ([4], [0, 3, 9])
+    assert step(client, "label", state, events=[4], label="LP")["rejected"] == 0
+
+
+def test_a_class_that_another_tab_merged_does_not_come_back(client):
+    step(client, "class", label="LP")
+    mine = step(client, "class", label="VT")
+    step(client, "rename", tab="b", label="LP", to="VT")
+    state = step(client, "label", mine, label="LP", seen=mine["seen"])
+    assert ("renamed or removed" in state["warning"], len(state["classes"])) == (True, 1)
+
+
+def test_a_tab_carries_on_when_another_deletes_its_event(client):
+    added = step(client, "add", step(client, "show", event=0), start=1, end=5)
+    step(client, "undo", added, tab="b", undoes=added["event"]["addition"])
+    state = step(client, "label", added, label="LP")
+    assert ("deleted event added-1" in state["warning"], state["reviewed"], state["total"]) == (True, 0, 36)
+
+
+def test_after_a_restart_a_new_tab_undoes_for_closed_tabs_only(client, unlabelled, tmp_path):
+    for tab, name in ("closed", "LP"), ("open", "VT"):
+        step(client, "class", tab=tab, label=name)
+    again = client_for(unlabelled, tmp_path / "out.csv")
+    assert step(again, "show", tab="open")["undo"]["what"] == "adding the class VT"
+    assert step(again, "show", tab="new")["undo"]["what"] == "adding the class LP"
+    state = step(again, "undo", tab="a script")
+    assert (state["message"], len(state["classes"])) == ("There is nothing to undo.", 2)
+
+
+def test_an_id_is_found_before_the_rows_that_only_contain_it(client):
+    def found(text):
+        state = step(client, "find", event=20, table={"text": text, "sort": "id", "descending": True})
+        return state.get("warning") or state["event"]["id"]
+
+    assert [found(text) for text in (" 3", "mseed", "none such")] == ["3", "36", "No event matches."]
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ({"action": "note", "note": "half \ud83d"}, "The note holds half of a character"),
+        ({"action": "note", "note": "x" * 2001}, "The note should have at most 2000 characters"),
+        ({"action": "class", "label": "\ud83d"}, "must be printable"),
+        ({"action": "rename", "label": "\ud83d"}, "There is no class"),
+        ({"action": "show", "tab": "\ud83d"}, '"tab" holds half of a character'),
+        ({"action": "move", "start": float("nan")}, '"start" should be a finite number'),
+        ({"action": "next", "table": {"lowest": "x"}}, "The lowest score should be a valid number"),
+    ],
+)
+def test_a_malformed_step_is_explained_in_words(client, body, message):
+    text = json.dumps({"tab": "a", "event": 0, **body})
+    response = client.post("/step", content=text, headers={"Content-Type": "application/json"})
+    assert (response.status_code in (400, 422), message in response.json()["error"]) == (True, True)
+    assert "filter's lower corner should be" in client.get("/view/0?low_hz=-1").json()["error"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("length", [{"Content-Length": str(200 << 20)}, {}], ids=["stated", "chunked"])
+def test_a_request_of_200_mb_is_refused_before_it_takes_the_memory(served, length):
+    piece = b" " * 2**20
+    headers = {"Content-Type": "application/json", **length}
+    tracemalloc.start()
+    try:
+        response = httpx.post(
+            f"{served[0]}step", content=iter([piece] * 200), headers=headers, trust_env=False, timeout=60
+        )
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert (response.status_code, "limit of 8 MiB" in response.json()["error"]) == (413, True)
+    assert peak < 50 << 20
+
+
+def test_moving_one_edge_leaves_the_others_as_the_catalogue_has_them(calls, tmp_path):
+    rows = f"{calls.parent}/bay.wav,0.512345678,7.25,50.123456,30000\n{calls.parent}/bay.wav,2,3,,\n"
+    (tmp_path / "c.csv").write_text("path,start,end,low_hz,high_hz\n" + rows)
+    client = client_for(tmp_path / "c.csv", tmp_path / "out.csv")
+    state, view = step(client, "show", event=0), client.get("/view/0").json()
+    state = step(client, "move", state, band=[60, view["band"][1]])
+    state = step(client, "move", state, start=view["pick"]["start"], end=1)
+    step(client, "export")
+    row = read_table(tmp_path / "out.csv").loc[0, ["start", "end", "low_hz", "high_hz"]]
+    assert row.astype(float).tolist() == [0.512345678, 1, 60, 30000]
+
+
+def test_a_call_with_no_band_opens_at_its_own_frequencies(calls, tmp_path):
+    write_csv(tmp_path / "c.csv", read_table(calls)[["start", "end"]].assign(path=calls.parent / "bay.wav"))
+    client = client_for(tmp_path / "c.csv", tmp_path / "out.csv")
+    assert 330 < client.get("/view/2").json()["range"][1] < 700  # it rises from 80 to 330 Hz
+    assert client.get("/view/2?bottom_hz=5000").json()["range"] == [5000, 24000]
+
+
 def test_a_class_has_its_colour_of_the_reports_also_once_renamed(catalog, tmp_path):
     page, _ = open_review(
         catalog, None, tmp_path / "out.csv", overrides=["features=psd", "review.classes=[ash]"]
@@ -301,6 +403,9 @@ def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind,
         heard = np.frombuffer(file.readframes(10**7), "<i2")
         assert heard.argmax() / file.getframerate() == pytest.approx(1, abs=0.02)
 
+    for start, end in (-40, 32), (29, 400), (390, 400):
+        outside = {"action": "add", "tab": "a", "event": 0, "start": zero + start, "end": zero + end}
+        assert "outside its recording" in client.post("/step", json=outside).json()["error"]
     state = step(client, "move", state, start=zero + 28.5, end=zero + 32)
     added = step(client, "add", state, start=zero + 61, end=zero + 64)
     step(client, "move", added, start=zero + 61.5, end=zero + 64)

@@ -17,6 +17,7 @@ class Classes:
         names: in the order shown.
         first_names: what each class was first called, by which it keeps its colour.
         ever: every first name so far, in the order in which they came.
+        merges: the ids of the renamings that joined two classes.
     """
 
     def __init__(self, settings: CatalogSettings, names: Iterable[str]) -> None:
@@ -65,6 +66,7 @@ class Classes:
     def _replay(self) -> None:
         self.names: list[str] = []
         self.first_names: dict[str, str] = {}
+        self.merges: set[str] = set()
         for name in self._given:
             self._add(name)
         for decision in self._decisions.values():
@@ -90,6 +92,8 @@ class Classes:
         elif old := self.find(decision.label):
             at, first_name = self.names.index(old), self.first_names.pop(old)
             del self.names[at]
-            if decision.to and not self.find(decision.to):
+            if decision.to and self.find(decision.to):
+                self.merges.add(decision.id)
+            elif decision.to:
                 self.names.insert(at, decision.to)
                 self.first_names[decision.to] = first_name

@@ -1,8 +1,8 @@
 """A catalogue as its review decisions leave it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count, islice
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,6 +82,7 @@ class Labels:
         self._standing: dict[str, Standing] = {}
         self._by_event: dict[int, list[Standing]] = {}
         self._edited: dict[int, Edited] = {}
+        self._last_judged: dict[int, tuple[int, str]] = {}  # the number and tab of a verdict, or its undoing
         self.background = self._background()
         self.refresh()
         if followed := len(self._places.followed):
@@ -93,6 +94,11 @@ class Labels:
     @property
     def classes(self) -> list[str]:
         return self.class_list.names
+
+    @property
+    def n_decisions(self) -> int:
+        """How many the file holds, undone ones included. It marks a moment, for any server of this file."""
+        return len(self._numbers)
 
     def label(self, position: int) -> str | None:
         """Return an event's classes as a catalogue's cell holds them."""
@@ -114,11 +120,20 @@ class Labels:
         latest = {s.positions[0]: s.number for s in self._standing.values() if s.decision.action == "skip"}
         return sorted((p for p in latest if not self.edited(p).verdict), key=latest.__getitem__)
 
-    def recent(self, most: int, tab: str | None = None) -> list[Standing]:
-        """Return the latest decisions that stand, newest first."""
-        return list(
-            islice((s for s in reversed(self._standing.values()) if tab in (None, s.decision.tab)), most)
-        )
+    def standing(self) -> Iterator[Standing]:
+        """Yield the decisions that count, newest first."""
+        for standing in reversed(self._standing.values()):
+            if not (standing.positions and self.withdrawn.issuperset(standing.positions)):
+                yield standing
+
+    def addition(self, position: int) -> Standing | None:
+        """Return the decision that added an event. Undoing it deletes the event."""
+        return next((s for s in self._by_event.get(position, ()) if s.decision.action == "add"), None)
+
+    def judged_elsewhere(self, position: int, tab: str, since: int) -> bool:
+        """Whether another tab has changed an event's verdict since the file held that many decisions."""
+        number, author = self._last_judged.get(position, (-1, tab))
+        return number >= since and author != tab
 
     def renamed(self, names: Iterable[str]) -> tuple[str, ...]:
         """Return what classes of the catalogue or the model are called now."""
@@ -179,12 +194,15 @@ class Labels:
     def order(self, names: Sequence[str], tab: str = "") -> None:
         self._record(ReviewDecision("order", labels=tuple(names), tab=tab))
 
-    def undo(self, tab: str) -> Standing | None:
-        """Take back a tab's last decision, and return it; None if it has none left."""
-        for last in self.recent(1, tab):
-            self._record(ReviewDecision("undo", last.decision.event, undoes=last.decision.id, tab=tab))
-            return last
-        return None
+    def undo(self, tab: str, decision_id: str = "") -> Standing | None:
+        """Take back a decision, by default the tab's last, and return it; None if there is none."""
+        if decision_id:
+            undone = self._standing.get(decision_id)
+        else:
+            undone = next((standing for standing in self.standing() if standing.decision.tab == tab), None)
+        if undone:
+            self._record(ReviewDecision("undo", undone.decision.event, undoes=undone.decision.id, tab=tab))
+        return undone
 
     def refresh(self) -> None:
         """Take in the decisions that have reached the file, from this program or another."""
@@ -203,6 +221,8 @@ class Labels:
             if standing:
                 touched.update(standing.positions)
                 actions.add(standing.decision.action)
+                if standing.decision.action in ("label", "reject"):
+                    self._last_judged |= dict.fromkeys(standing.positions, (number, decision.tab))
         if actions:
             self._settle(
                 touched, "rename" in actions or (bool(actions & {*_OF_CLASSES}) and self._unlisted())

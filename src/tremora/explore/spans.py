@@ -17,9 +17,11 @@ def moved(event: Event, span: Span) -> Event:
     if (start := span.start) is None:
         return event
 
+    digits = 6 if event.utc else 9  # a POSIX time holds no more than microseconds
+
     def into(part: Part, offset_s: float) -> Part:
-        end = None if span.end is None else round(offset_s + span.end - start, 6)
-        return replace(part, start=round(offset_s, 6), end=end, utc=False)
+        end = None if span.end is None else round(offset_s + span.end - start, digits)
+        return replace(part, start=round(offset_s, digits), end=end, utc=False)
 
     def shifted(part: Part) -> Part:
         if part.utc:

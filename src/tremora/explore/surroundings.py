@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.explore.decisions import Span
@@ -20,6 +22,8 @@ from tremora.io.recordings.sound import played_seconds, true_seconds
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.times import LATEST, plausible
 from tremora.waveforms import Waveforms
+
+_PROBED_SAMPLES = 500  # read on each side of an edge, to see whether anything was recorded there
 
 
 class Surroundings:
@@ -108,17 +112,28 @@ class Surroundings:
         placed = reading.start is not None and self._shift is not None
         return reading.waveforms, (reading.start or 0) - (self._shift or 0) if placed else start
 
-    def span(self, start: float, end: float | None) -> Span:
-        """Return what a decision must hold to put an event at these times."""
+    def span(self, start: float, end: float | None, event: Event | None = None) -> Span:
+        """Return what a decision must hold to put an event at these times.
+
+        An edge that stays where `event` has it is neither checked nor rounded.
+        """
         if any(part.member for part in self._event.parts):
             raise TremoraError("A trace of a SeisBench data set is always read whole, so it takes no times.")
         slack = 1 / self._events.sampling_rate
-        if not max(self.limits[0] - slack, -LATEST) <= start < min(self.limits[1], LATEST - EVENT_S):
-            raise TremoraError("An event cannot start outside its recording.")
+        old_start, old_end = self.extent(event) if event else (None, None)
         if end is not None and not 2 * slack <= end - start <= EVENT_S:
             raise TremoraError("An event must end after it starts, and within a day.")
+        if start != old_start and not (self._recorded(start) and start < self.limits[1]):
+            raise TremoraError("An event cannot start outside its recording.")
+        if end is not None and end != old_end and not self._recorded(end):
+            raise TremoraError("An event cannot end outside its recording.")
+        own = {old_start: event.start, old_end: event.end} if event and not self.whole else {}
+
+        def edge(time: float) -> float:
+            return own.get(time) or round(self.stated(float(np.clip(time, *self.limits))), 6)
+
+        span = Span(edge(start), None if end is None else edge(end))
         start = max(start, self.limits[0])
-        span = Span(round(self.stated(start), 6), None if end is None else round(self.stated(end), 6))
         if self._event.utc and self.whole:
             return replace(span, offset_s=round(start - self.limits[0], 6))
         if self._event.utc and self._site:
@@ -127,6 +142,23 @@ class Surroundings:
                 raise TremoraError("An event cannot start outside its recording.")
             return replace(span, path=str(found[0]), offset_s=round(found[1], 6))
         return span
+
+    def _recorded(self, time: float) -> bool:
+        """Whether the recording reaches a time. An archive has no fixed limits, so it is asked."""
+        rate, (first, last) = self._events.sampling_rate, self.limits
+        if not max(first - 1 / rate, -LATEST) <= time <= min(last + 1 / rate, LATEST - EVENT_S):
+            return False
+        if math.isfinite(last):
+            return True
+        if self._site:
+            (source, site), at = self._site, time + (self._shift or 0)
+            return bool(source.paths(at - 1 / rate, at + 1 / rate, site))
+        try:
+            block, first = self.read(time - _PROBED_SAMPLES / rate, time + _PROBED_SAMPLES / rate)
+        except TremoraError:
+            return False
+        times = first + np.flatnonzero(block.real.flatten(0, -2).any(0).numpy()) / rate
+        return bool((np.abs(times - time) <= 2 / rate).any())
 
     def holds(self, other: Event) -> bool:
         """Whether another event belongs to the same recording. All seismic stations count as one."""

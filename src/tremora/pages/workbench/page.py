@@ -1,9 +1,11 @@
 """What the review page shows, as plain data for its script."""
 
+import hashlib
 import math
 import re
 from collections import Counter
 from functools import lru_cache
+from itertools import islice
 from typing import Any, get_args
 
 import numpy as np
@@ -12,6 +14,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.explore.labels import Standing
 from tremora.explore.listing import EventTable, Query
+from tremora.explore.places import address
 from tremora.explore.review import Queue, Review
 from tremora.explore.settings import ReviewSettings
 from tremora.explore.surroundings import Surroundings
@@ -20,6 +23,7 @@ from tremora.io.tables import format_time
 from tremora.pages.event_views import event_picture
 from tremora.pages.render import class_colors
 from tremora.pages.traces import audible_speed
+from tremora.pages.workbench.history import History
 from tremora.waveforms import Band
 
 CLASS_KEYS = "1234567890abcdefghijklovy"
@@ -27,6 +31,7 @@ CLASS_KEYS = "1234567890abcdefghijklovy"
 PAGE_ROWS = 50
 
 _RECENT = 8
+_RENAMINGS = 50
 _ROW = ("id", "time", "start", "duration", "predicted", "score", "family", "state")
 _DONE = {"skip": "skipped", "reject": "rejected", "move": "moved", "add": "added", "note": "note"}
 
@@ -36,6 +41,11 @@ class ReviewPage:
 
     Args:
         band: what is shown of events that have no band of their own.
+
+    Attributes:
+        key: the same for every run of this review, and for no other. A browser keeps its settings under it.
+        numbering: also changes if an index comes to mean another event, as when the catalogue is edited.
+        seen: how many decisions there were when each tab last got a state.
     """
 
     def __init__(
@@ -46,6 +56,10 @@ class ReviewPage:
         self.speed = settings.speed or audible_speed(events.sampling_rate)
         self._positions = [*review.positions.tolist(), *sorted(events.failures)]
         self._indices = {position: index for index, position in enumerate(self._positions)}
+        self.history = History(self.labels)
+        self.seen: dict[str, int] = {}
+        self.key = _digest(self.labels.file.path.resolve())
+        self.numbering = _digest([self.key, *(address(self.labels.events[p])[:2] for p in self._positions)])
         own = {name for event in self.labels.events for name in event.labels}
         self._palette = review.given_classes, sorted(own)
         self._surroundings = lru_cache(16)(lambda index: Surroundings(events, index))
@@ -60,9 +74,12 @@ class ReviewPage:
     def index(self, position: int) -> int:
         return self._indices.get(position, position)
 
-    def position(self, index: int | None) -> int:
-        if index is None or not 0 <= index < len(self.labels.events) or index in self.labels.withdrawn:
+    def position(self, index: int | None, deleted: bool = False) -> int:
+        """With `deleted`, an added event that has been deleted since is no error."""
+        if index is None or not 0 <= index < len(self.labels.events):
             raise TremoraError(f"There is no event number {index}. Reload the page.")
+        if index in self.labels.withdrawn and not deleted:
+            raise TremoraError(f"Event {self.labels.events[index].id} has been deleted.")
         return self._positions[index] if index < len(self._positions) else index
 
     def named(self, name: str) -> int | None:
@@ -94,10 +111,14 @@ class ReviewPage:
         for names, n in Counter(labels.names).items():
             counts.update(dict.fromkeys(names, n))
         counts[labels.background] -= (rejected := self.listing.count("rejected"))
+        renamings = (standing for standing in labels.standing() if standing.decision.action == "rename")
+        undoable, self.seen[tab] = self.history.undoable(tab), labels.n_decisions
         return {
+            "seen": labels.n_decisions,
             "waiting": {name: int(review.waiting(name).sum()) for name in get_args(Queue)},
             "classes": [
                 {"name": name, "key": CLASS_KEYS[k : k + 1], "color": colors[name], "count": counts[name]}
+                | {"id": labels.class_list.first_names[name]}
                 for k, name in enumerate(labels.classes)
             ],
             "total": len(labels.events) - len(labels.withdrawn),
@@ -105,8 +126,12 @@ class ReviewPage:
             "reviewed": self.listing.count("reviewed") + rejected,
             "rejected": rejected,
             "unreadable": len(self.events.failures),
-            "can_undo": bool(labels.recent(1, tab)),
-            "recent": [self._decision(standing) for standing in labels.recent(_RECENT) if standing.positions],
+            "can_undo": undoable is not None and undoable.decision.tab == tab,
+            "undo": undoable and self._undoing(undoable),
+            "renamings": list(map(self._undoing, islice(renamings, _RENAMINGS))),
+            "recent": list(
+                map(self._decision, islice((s for s in labels.standing() if s.positions), _RECENT))
+            ),
             "event": None if position is None else self._event(position, picture),
         }
 
@@ -125,12 +150,16 @@ class ReviewPage:
             }
             for position in listed[first : first + PAGE_ROWS].tolist()
         ]
-        return {"count": len(listed), "first": first, "size": PAGE_ROWS, "rows": rows}
+        paging = {"count": len(listed), "first": first, "size": PAGE_ROWS}
+        return paging | {"rows": rows, "seen": self.labels.n_decisions}
+
+    def _undoing(self, standing: Standing) -> dict[str, Any]:
+        return {"undoes": standing.decision.id, "what": self.history.describe(standing)}
 
     def _decision(self, standing: Standing) -> dict[str, Any]:
         number, decision, positions = standing
         names = self.labels.class_list.renamed(decision.names, number)
-        return {
+        return self._undoing(standing) | {
             "index": self.index(positions[0]),
             "id": self.labels.events[positions[0]].id,
             "action": decision.action,
@@ -156,6 +185,7 @@ class ReviewPage:
             "reviewed": edited.verdict is not None,
             "rejected": edited.rejected,
             "note": edited.note,
+            "addition": (addition := labels.addition(position)) and addition.decision.id,
             "family": family and {"name": family, "size": int((columns["family"] == family).sum())},
             "learned": None,
             "model": None,
@@ -201,3 +231,7 @@ class ReviewPage:
         return event_picture(
             event, band=self.band, traces=traces, width=1020, trace_height=height, spectrogram_height=rest
         )
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:16]

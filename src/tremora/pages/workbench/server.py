@@ -11,8 +11,10 @@ from typing import Annotated, Any
 import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi import Query as FromAddress
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse
 from pydantic import BaseModel
+from starlette.exceptions import HTTPException
 
 from tremora.errors import TremoraError
 from tremora.explore.listing import Query
@@ -21,6 +23,7 @@ from tremora.pages.render import GREY, embed_json, render
 from tremora.pages.traces import colormap
 from tremora.pages.workbench.access import cookie_name, from_own_page, from_owner, has_token
 from tremora.pages.workbench.page import ReviewPage
+from tremora.pages.workbench.refusals import BodyLimit, explained
 from tremora.pages.workbench.steps import Step, take
 from tremora.pages.workbench.viewer import DEPTH_DB, Look, Viewer
 
@@ -46,11 +49,17 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
     """`source` names the catalogue in the page's heading; `output` is where it is exported."""
     app = FastAPI(openapi_url=None)  # whose documentation pages would load from a CDN
     lock, viewer = threading.Lock(), Viewer(page)
+    app.add_middleware(BodyLimit)
 
     @app.middleware("http")
     async def guard(request: Request, answer: Callable[[Request], Awaitable[Response]]) -> Response:
         if not from_own_page(request):
             response = _json({"error": "Open this page directly."}, 403)
+        elif request.headers.get("x-numbering", page.numbering) != page.numbering:
+            changed = (
+                "Not done: another review, or an edited catalogue, is at this address now. Reload the page."
+            )
+            response = _json({"error": changed}, 409)
         elif has_token(request, token):
             response = await answer(request)
             if "token" in request.query_params:
@@ -66,10 +75,20 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
     def mistake(request: Request, error: TremoraError) -> Response:
         return _json({"error": str(error)}, 400)
 
+    @app.exception_handler(HTTPException)
+    def refused(request: Request, error: HTTPException) -> Response:
+        return _json({"error": error.detail, "detail": error.detail}, error.status_code)
+
+    @app.exception_handler(RequestValidationError)
+    def malformed(request: Request, error: RequestValidationError) -> Response:
+        detail = [{key: own[key] for key in ("type", "loc", "msg")} for own in error.errors()]
+        return _json({"error": explained(detail[0]), "detail": detail}, 422)
+
     @app.get("/")
     def index() -> Response:
         fixed = {"source": source, "rate": viewer.rate, "longest_s": viewer.longest_s, "speed": page.speed}
         fixed |= {"depth_db": DEPTH_DB, "colormap": colormap(), "grey": GREY}
+        fixed |= {"key": page.key, "numbering": page.numbering}
         return HTMLResponse(render("review.html", fixed=fixed, decisions=page.labels.file.path.name))
 
     @app.post("/step")
@@ -98,9 +117,8 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
     def table(rows: TablePage) -> Response:
         with lock:
             page.refresh()
-            return _json(
-                page.table(rows.query, rows.first, None if rows.near is None else page.position(rows.near))
-            )
+            near = None if rows.near is None else page.position(rows.near, deleted=True)
+            return _json(page.table(rows.query, rows.first, near))
 
     @app.post("/matches")
     def matches(query: Query) -> Response:

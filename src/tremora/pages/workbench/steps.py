@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, FiniteFloat
+from pydantic import BaseModel, FailFast, Field, FiniteFloat
 
 from tremora.errors import TremoraError
 from tremora.explore.decisions import Span
@@ -13,7 +13,7 @@ from tremora.explore.listing import Query
 from tremora.explore.review import Queue
 from tremora.pages.workbench.page import ReviewPage
 
-Notice = dict[str, str]
+Notice = dict[str, Any]
 
 _CHANGES = ("label", "reject", "move", "note")
 
@@ -24,9 +24,14 @@ class Step(BaseModel):
     Attributes:
         queue: where the next event comes from; "table" takes the rows of `table` in turn.
         like: the event that the queue "similar" follows.
-        event: the event acted on, or the one to show. `id` names the one to show instead.
+        event: the event acted on, or the one to show. `id` names the one to show instead, and "find"
+            shows the one whose id is the table's text, or else the table's first.
         revision: as the tab last saw it. If the event has changed since, a change to it is refused.
         events: those to label or reject in place of `event`.
+        seen: as in the state or table from which the tab chose; by default, in the last state that it got.
+            Those of `events` that another tab has judged since are left alone, and returned as `left`. A
+            tab that gives it may label only with classes that still exist.
+        undoes: the decision to take back; by default the tab's own last one.
         label, labels, to, note: as in a `ReviewDecision`.
         start, end, band: as in a `Span`.
         stay: do not move on after a label.
@@ -34,7 +39,7 @@ class Step(BaseModel):
     """
 
     action: Literal[
-        "show", "previous", "next", "label", "reject", "skip", "move", "add", "note",
+        "show", "find", "previous", "next", "label", "reject", "skip", "move", "add", "note",
         "class", "rename", "order", "undo", "export",
     ]  # fmt: skip
     tab: Annotated[str, Field(min_length=1, max_length=64)]
@@ -44,9 +49,11 @@ class Step(BaseModel):
     event: int | None = None
     id: str | None = None
     revision: str = ""
-    events: list[int] = []
+    events: Annotated[list[int], FailFast()] = []
+    seen: int | None = None
+    undoes: str = ""
     label: str = ""
-    labels: list[str] = []
+    labels: Annotated[list[str], FailFast()] = []
     to: str = ""
     note: Annotated[str, Field(max_length=2000)] = ""
     start: FiniteFloat | None = None
@@ -60,35 +67,37 @@ def take(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
     """Carry out a step, and return the state of the page after it."""
     review, labels = page.review, page.labels
     page.refresh()
-    shown = None if step.event is None else page.position(step.event)
+    shown = None if step.event is None else page.position(step.event, deleted=True)
     notice: Notice = {}
     if step.id is not None and (shown := page.named(step.id)) is None:
         notice = {"warning": f'There is no event with the id "{step.id}" in this review.'}
-    if step.action in _CHANGES and (shown is not None or not step.events) and _stale(page, step):
-        edited = labels.edited(at := page.position(step.event))
-        now = "rejected" if edited.rejected else labels.label(at) or "unlabelled"
-        did = f"made this event {now}" if edited.last is edited.verdict else "changed this event"
-        notice = {"warning": f"Not saved: another tab {did}. Choose again to replace that."}
+    if conflict := _conflict(page, step):
+        notice = {"warning": f"Not saved: {conflict}"}
+    elif step.action in ("label", "reject") and step.events:
+        notice = _judge_several(page, step)
     elif step.action in ("label", "reject", "skip"):
-        shown, notice = _judge(page, step, shown)
+        shown, notice = _judge(page, step, page.position(step.event))
+    elif step.action == "find":
+        shown, notice = _find(page, step.table, shown)
     elif step.action in ("previous", "next"):
-        shown, notice = _walk(page, step, page.position(step.event))
+        shown, notice = _walk(page, step, page.position(step.event, deleted=True))
     elif step.action in ("move", "add", "note"):
         shown = _edit(page, step, page.position(step.event))
     elif step.action in ("class", "rename", "order"):
         notice = _arrange(page, step)
-    elif step.action == "undo" and (undone := labels.undo(step.tab)):
-        shown = undone.positions[0] if len(undone.positions) == 1 else shown
-        shown = labels.added[shown] if shown in labels.withdrawn and shown is not None else shown
+    elif step.action == "undo":
+        shown, notice = _undo(page, step, shown)
     elif step.action == "export":
         notice = {"message": f"Wrote {output} {export(labels, output, page.settings)}".strip()}
     page.refresh()
+    if shown is not None and shown in labels.withdrawn:
+        shown = labels.added[shown]
     hits = labels.events[0].extra.keys() >= {"score", "query"}  # a search lists its best first
     queue = step.queue or ("table" if hits else review.first_queue())
     if shown is None and queue == "table":
         shown = next(iter(page.listing.rows(step.table)[:1].tolist()), None)
     elif shown is None and queue != "table":
-        like = None if step.like is None else review.index.get(page.position(step.like))
+        like = None if step.like is None else review.index.get(page.position(step.like, deleted=True))
         index = review.next_event(queue, step.tab, like)
         shown = None if index is None else page.position(index)
     if shown is not None and shown in review.index:
@@ -96,8 +105,50 @@ def take(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
     return page.state(shown, step.tab, step.picture) | {"queue": queue} | notice
 
 
-def _stale(page: ReviewPage, step: Step) -> bool:
-    return step.revision != page.labels.revision(page.position(step.event))
+def _conflict(page: ReviewPage, step: Step) -> str:
+    """Say what has changed under a step since its tab last looked, if anything."""
+    labels = page.labels
+    if step.action == "label" and step.seen is not None:
+        for name in step.labels or filter(None, [step.label]):
+            if not labels.class_list.find(name):
+                return f"the class {name} has been renamed or removed. Choose again."
+    if step.action not in (*_CHANGES, "skip", "add") or (step.action in ("label", "reject") and step.events):
+        return ""
+    position = page.position(step.event, deleted=True)
+    if position in labels.withdrawn:
+        return f"another tab deleted event {labels.events[position].id}."
+    if step.action not in _CHANGES or step.revision == labels.revision(position):
+        return ""
+    edited, did = labels.edited(position), "changed this event"
+    if edited.last is edited.verdict:
+        did = f"made this event {'rejected' if edited.rejected else labels.label(position) or 'unlabelled'}"
+    elif edited.last and edited.last.action == "note":
+        did = f'gave this event the note "{edited.note}"'
+    if step.action == "note":
+        return f"another tab {did}. Your next step saves your note; Esc in its field drops it."
+    return f"another tab {did}. Choose again to replace that."
+
+
+def _find(page: ReviewPage, query: Query, shown: int | None) -> tuple[int | None, Notice]:
+    if (named := page.named(query.text.strip())) is not None:
+        return named, {}
+    rows = page.listing.rows(query)
+    return (int(rows[0]), {}) if len(rows) else (shown, {"warning": "No event matches."})
+
+
+def _undo(page: ReviewPage, step: Step, shown: int | None) -> tuple[int | None, Notice]:
+    """Take a decision back, and go to its event."""
+    standing = page.labels.standing()
+    wanted = (
+        s for s in standing if (s.decision.id == step.undoes if step.undoes else s.decision.tab == step.tab)
+    )
+    if (undone := next(wanted, None)) is None:
+        return shown, {"message": "That is undone already." if step.undoes else "There is nothing to undo."}
+    what = page.history.describe(undone)  # first, since undoing changes what the classes are called
+    page.labels.undo(step.tab, undone.decision.id)
+    if undone.decision.tab != step.tab:
+        what += f", from {undone.decision.time[:16].replace('T', ' ')} UTC"
+    return undone.positions[0] if len(undone.positions) == 1 else shown, {"message": f"Undid {what}."}
 
 
 def _walk(page: ReviewPage, step: Step, position: int) -> tuple[int, Notice]:
@@ -107,28 +158,46 @@ def _walk(page: ReviewPage, step: Step, position: int) -> tuple[int, Notice]:
     return found, {}
 
 
-def _judge(page: ReviewPage, step: Step, shown: int | None) -> tuple[int | None, Notice]:
+def _judge(page: ReviewPage, step: Step, position: int) -> tuple[int | None, Notice]:
     """Label, reject or skip. The table's next row is found first, since the decision may sort it anew."""
-    several = step.action != "skip" and step.events
-    positions = [page.position(index) for index in several] if several else [page.position(step.event)]
     after: tuple[int | None, Notice] = None, {}
-    if several:
-        done = "labelled" if step.action == "label" else "rejected"
-        after = (
-            shown,
-            {"message": f"{len(positions):,} event{'s' * (len(positions) > 1)} {done}. Z undoes it."},
-        )
-    elif step.stay:
-        after = shown, {}
+    if step.stay:
+        after = position, {}
     elif step.queue == "table":
-        after = _walk(page, step, positions[0])
+        after = _walk(page, step, position)
+    if step.action == "skip":
+        page.labels.skip(position, step.tab)
+    else:
+        _give_verdict(page, step, [position])
+    return after
+
+
+def _judge_several(page: ReviewPage, step: Step) -> Notice:
+    labels = page.labels
+    since = page.seen.get(step.tab, labels.n_decisions) if step.seen is None else step.seen
+    asked = {page.position(index, deleted=True) for index in step.events} - labels.withdrawn
+    left = {position for position in asked if labels.judged_elsewhere(position, step.tab, since)}
+    if positions := sorted(asked - left):
+        _give_verdict(page, step, positions)
+    done = f"{_events(len(positions))} {'labelled' if step.action == 'label' else 'rejected'}."
+    if not left:
+        return {"message": done + " Z undoes it." * bool(positions)}
+    return {
+        "warning": f"{done} Not saved for {_events(len(left))} that another tab has decided since, such as "
+        f"{labels.events[min(left)].id}. Choose again to replace that.",
+        "left": sorted(map(page.index, left)),
+    }
+
+
+def _events(count: int) -> str:
+    return f"{count:,} event{'s' * (count != 1)}"
+
+
+def _give_verdict(page: ReviewPage, step: Step, positions: list[int]) -> None:
     if step.action == "label":
         page.labels.assign(positions, step.labels or step.label, step.tab)
-    elif step.action == "reject":
-        page.labels.reject(positions, step.tab)
     else:
-        page.labels.skip(positions[0], step.tab)
-    return after
+        page.labels.reject(positions, step.tab)
 
 
 def _edit(page: ReviewPage, step: Step, position: int) -> int:
@@ -137,9 +206,16 @@ def _edit(page: ReviewPage, step: Step, position: int) -> int:
         return position
     if step.start is None and (step.action == "add" or step.band is None):
         raise TremoraError("Give the event's start.")
+    event, nyquist_hz = page.labels.edited(position).event, page.events.sampling_rate / 2
     if step.band and any(step.band) and not 0 <= step.band[0] < step.band[1]:
         raise TremoraError("A band must run upwards from 0 Hz or more.")
-    span = Span() if step.start is None else page.surroundings(position).span(step.start, step.end)
+    if any(hertz > nyquist_hz and hertz not in (event.band or ()) for hertz in step.band or ()):
+        raise TremoraError(f"A band cannot reach above {nyquist_hz:,.10g} Hz, where the recording ends.")
+    span = Span()
+    if step.start is not None:
+        span = page.surroundings(position).span(
+            step.start, step.end, event if step.action == "move" else None
+        )
     if step.action == "add":
         return page.labels.add(position, replace(span, band=step.band), step.tab)
     page.labels.move(position, replace(span, band=step.band), step.tab)

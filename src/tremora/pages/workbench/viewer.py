@@ -3,6 +3,7 @@
 import base64
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pydantic import BaseModel, Field, FiniteFloat
 from tremora.errors import TremoraError
 from tremora.explore.surroundings import Surroundings
 from tremora.pages.event_views import event_sound
-from tremora.pages.traces import Trace, around, clearest, passband, spectrogram, wav_file
+from tremora.pages.traces import Trace, around, clearest, passband, spectrogram, spectrogram_range, wav_file
 from tremora.pages.workbench.page import ReviewPage
 from tremora.waveforms import Band, Waveforms
 
@@ -57,6 +58,7 @@ class Viewer:
         self.page, self.rate = page, page.events.sampling_rate
         self.longest_s = min(_MOST_SAMPLES / self.rate, _LONGEST_VIEW_S)
         self._kept: tuple[Surroundings, float, float, Waveforms, float] | None = None
+        self._occupied = lru_cache(64)(self._occupied_range)
 
     def view(self, position: int, look: Look) -> dict[str, Any]:
         """Return the traces and the spectrogram, the events among them, and the choices made."""
@@ -64,11 +66,17 @@ class Viewer:
         start, end = self._window(position, look)
         usual = passband(self.rate, event.band, self.page.band)
         band = self._between(look.low_hz, look.high_hz, usual, "filter")
-        bottom, top = self._between(look.bottom_hz, look.top_hz, around(usual, self.rate), "spectrogram")
+        span_hz = around(usual, self.rate)
+        if self.page.events.sound and not event.band:
+            span_hz = self._occupied(self.page.labels.added.get(position, position))
+        if (look.bottom_hz or 0) >= span_hz[1] or (look.top_hz or math.inf) <= span_hz[0]:
+            span_hz = 0.0, self.rate / 2  # the one end that was typed lies beyond the other's default
+        bottom, top = self._between(look.bottom_hz, look.top_hz, span_hz, "spectrogram")
         bottom = bottom or top / 100 if look.log else bottom
         shown = {
             "pick": dict(zip(("start", "end"), self.page.extent(position), strict=True)),
-            "band": event.band and (event.band[0], min(event.band[1], self.rate / 2)),
+            "band": event.band
+            and (event.band[0], self.rate / 2 if math.isinf(event.band[1]) else event.band[1]),
             "start": start,
             "end": end,
             "zero": recording.zero,
@@ -107,6 +115,12 @@ class Viewer:
         band = self._between(look.low_hz, look.high_hz, usual, "filter")
         traces, _, _ = self._traces(page.surroundings(position), start, end, band, look.traces)
         return wav_file(_main(traces, look).samples, self.rate * speed)
+
+    def _occupied_range(self, position: int) -> Band:
+        """It follows from the event as it was read, and so stays the same while the view moves."""
+        usual = passband(self.rate, self.page.band)
+        traces = clearest(self.page.events[self.page.review.index[position]], 1, usual)
+        return spectrogram_range(traces[0].wide, self.rate, usual) if traces else around(usual, self.rate)
 
     def _window(self, position: int, look: Look) -> tuple[float, float]:
         start, end = look.start, look.end

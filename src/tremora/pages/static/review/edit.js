@@ -1,63 +1,84 @@
 // Moving an event's edges, and adding an event: by mouse, by nudge, or typed in.
 const GRIP = 6; // pixels on each side of a line that take hold of it
 const NUDGE = 3; // pixels
+const EDGES = ["start", "end", "low", "high"];
+const isBand = (name) => name === "low" || name === "high";
 
 const edges = () => ({ ...plot.view.pick, low: plot.view.band?.[0] ?? null, high: plot.view.band?.[1] ?? null });
 
+function edgeText(name, value) {
+  if (value === null) return "";
+  if (isBand(name)) return String(Number(value.toFixed(3)));
+  return plot.view.zero === null ? value.toFixed(6).replace(/0{1,3}$/, "") : plot.timeText(value);
+}
+
 function drawEdges() {
-  const now = plot.view ? edges() : {};
-  for (const name of ["start", "end", "low", "high"]) {
-    const value = now[name] ?? null;
-    const text = value === null ? "" : ["low", "high"].includes(name) ? brief(value) : plot.timeText(value);
+  for (const name of EDGES) {
     const field = byId(`edge-${name}`);
-    if (field !== document.activeElement) field.value = text;
-    for (const control of field.parentNode.children) control.disabled = !plot.view;
+    showSaved(field, plot.view ? edgeText(name, edges()[name]) : "");
+    field.readOnly = !plot.view; // not disabled, which would hand its keys to the page
+    for (const button of field.parentNode.querySelectorAll("button")) button.disabled = !plot.view;
   }
 }
 
-/** Return what a step must say to put one edge at `value`. A band that loses an edge is taken away. */
+/** Return what a step must say to put one edge at `value`, and no other. A band that loses an edge is taken away. */
 function withEdge(name, value) {
+  if (!plot.view) throw new Refusal("Not done: the recording is not shown.");
   const { start, end, low, high } = { ...edges(), [name]: value };
-  if (name === "start" || name === "end") return { start, end };
-  return { band: value === null ? [0, 0] : [low ?? 0, high ?? fixed.rate / 2].map((hertz) => Number(brief(hertz))) };
+  if (!isBand(name)) return { start, end };
+  return { band: value === null ? [0, 0] : [low ?? 0, high ?? fixed.rate / 2] };
 }
 
 /** `value` is a function, since a nudge counts from where the one before it ended. */
 async function moveEdge(name, value) {
   const [bottom_hz, top_hz] = plot.view.range;
   viewed.range ??= { bottom_hz, top_hz }; // which would otherwise follow the band, and move under the pointer
-  await step("move", () => withEdge(name, value()));
-  plot.draft = null;
+  const taken = await step("move", () => withEdge(name, value()));
+  if (!drag) plot.draft = null;
   plot.draw();
   drawEdges();
+  return taken;
 }
 
-/** Round a time to what the pixels can tell apart. */
-function roundTime(time) {
+/** Keep a time within the recording, since the pointer can leave the picture. */
+const recorded = (time) => Math.min(Math.max(time, plot.view.limits[0] ?? -Infinity), plot.view.limits[1] ?? Infinity);
+
+/** Return the time and the frequency at a pixel, rounded to what pixels can tell apart. */
+function timeAt(x) {
   const digits = Math.ceil(-Math.log10((plot.end - plot.start) / plot.columns));
-  return Number(time.toFixed(Math.min(Math.max(digits, 0), 6)));
+  return recorded(Number(plot.time(x).toFixed(Math.min(Math.max(digits, 0), 6))));
 }
+const hertzAt = (y) => Math.min(Number(brief(plot.hertz(y))), fixed.rate / 2);
 
 function nudge(name, sign) {
   moveEdge(name, () => {
+    if (!plot.view) return null;
     const now = edges()[name];
-    if (name === "low" || name === "high") return now === null ? plot.view.filter[Number(name === "high")] : plot.hertz(plot.y(now) - sign * NUDGE);
+    if (isBand(name)) return now === null ? Number(plot.view.filter[Number(name === "high")].toFixed(3)) : hertzAt(plot.y(now) - sign * NUDGE);
     const size = Math.max(roundTicks(plot.start, plot.end, plot.columns / NUDGE).size, 1 / fixed.rate);
-    return now === null ? roundTime(plot.time(plot.bar(edges())[1])) : now + sign * size;
+    return now === null ? timeAt(plot.bar(edges())[1]) : recorded(now + sign * size);
   });
 }
 
+/** Return a typed edge: null for none, and NaN if it is not understood. 16,000 Hz could be 16 or 16000. */
+function parseEdge(name, text) {
+  if (!text) return name === "start" ? NaN : null;
+  if (isBand(name) && /^[1-9]\d?\d?,\d{3}$/.test(text)) return NaN;
+  text = text.replace(",", ".");
+  if (isBand(name) || plot.view.zero === null) return /^-?(\d+\.?\d*|\.\d+)(e-?\d\d?)?$/.test(text) ? Number(text) : NaN;
+  const [, hours, minutes, seconds] = /^([01]?\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d*)?)$/.exec(text) ?? [];
+  const near = plot.view.zero + edges().start;
+  const ofDay = 3600 * hours + 60 * minutes + Number(seconds);
+  return ofDay + 86400 * Math.round((near - ofDay) / 86400) - plot.view.zero;
+}
+
 function typedEdge(name) {
-  const text = byId(`edge-${name}`).value.trim().replace(",", ".");
-  let value = text ? Number(text) : null;
-  if (text && plot.view.zero !== null && (name === "start" || name === "end")) {
-    const [, hours, minutes, seconds] = /^(\d\d?):(\d\d):(\d\d(?:\.\d*)?)$/.exec(text) ?? [];
-    const near = plot.view.zero + edges().start;
-    const ofDay = 3600 * hours + 60 * minutes + Number(seconds);
-    value = ofDay + 86400 * Math.round((near - ofDay) / 86400) - plot.view.zero;
-  }
-  if (!Number.isNaN(value) && (value !== null || name !== "start")) return moveEdge(name, () => value);
-  tell(`"${text}" is not understood. Write it as it was shown.`, "bad");
+  const field = byId(`edge-${name}`);
+  if (!plot.view || field.value === field.defaultValue) return;
+  const text = field.value.trim();
+  const value = parseEdge(name, text);
+  if (!Number.isNaN(value)) return moveEdge(name, () => value);
+  tell(`"${text}" is not understood. Write it like ${field.defaultValue || edgeText(name, isBand(name) ? fixed.rate / 4 : edges().start)}.`, "bad");
   drawEdges();
 }
 
@@ -72,18 +93,23 @@ function edgeAt(x, y) {
 
 const neighborAt = (x, y) => y < Plot.RIBBON && plot.view.neighbors.findLast((other) => plot.bar(other)[0] - 2 <= x && x <= plot.bar(other)[1]);
 const adding = () => byId("missed").ariaPressed === "true";
-const edgeValue = (name, x, y) => (name === "low" || name === "high" ? plot.hertz(y) : roundTime(plot.time(x)));
+const edgeValue = (name, x, y) => (isBand(name) ? hertzAt(y) : timeAt(x));
+
+function armAdding(armed) {
+  byId("missed").ariaPressed = armed;
+  plot.canvas.style.cursor = armed ? "crosshair" : "";
+}
 
 /** Return the event that a drag marks out. Within the spectrogram that has a band, if events here have one. */
 function markedOut(drag, x, y) {
-  const [start, end] = [drag.x, x].map((at) => roundTime(plot.time(at))).sort((a, b) => a - b);
+  const [start, end] = [drag.x, x].map(timeAt).sort((a, b) => a - b);
   const boxed = (plot.view.band || fixed.rate > 500) && Math.min(drag.y, y) > plot.divide && Math.abs(y - drag.y) > GRIP;
-  const band = boxed ? [drag.y, y].map((at) => Number(brief(plot.hertz(at)))).sort((a, b) => a - b) : plot.view.band;
+  const band = boxed ? [drag.y, y].map(hertzAt).sort((a, b) => a - b) : plot.view.band;
   return { start, end, band };
 }
 
 async function addEvent(span) {
-  byId("missed").ariaPressed = false;
+  armAdding(false);
   const zoomed = viewed;
   if (await step("add", span)) {
     viewed = { ...zoomed, index: viewed.index };
@@ -95,7 +121,7 @@ async function addEvent(span) {
 
 function hover(x, y) {
   const [edge, other] = [edgeAt(x, y), neighborAt(x, y)];
-  const resize = edge && (edge === "low" || edge === "high" ? "ns-resize" : "ew-resize");
+  const resize = edge && (isBand(edge) ? "ns-resize" : "ew-resize");
   plot.canvas.style.cursor = adding() ? "crosshair" : resize || (other ? "pointer" : "grab");
   plot.canvas.title = other ? `Open event ${other.id}` : "";
 }
@@ -117,7 +143,7 @@ plot.canvas.addEventListener("pointerdown", ({ offsetX: x, offsetY: y, shiftKey,
 plot.canvas.addEventListener("pointermove", ({ offsetX: x, offsetY: y }) => {
   if (!plot.view) return;
   byId("readout").textContent = plot.timeText(plot.time(x)) + (y > plot.divide ? ` · ${brief(plot.hertz(y))} Hz` : "");
-  if (!drag) return hover(x, y);
+  if (drag?.of !== viewed) return hover(x, y);
   if (!(drag.moved ||= Math.hypot(x - drag.x, y - drag.y) > 2)) return;
   if (drag.fresh) plot.draft = { ...markedOut(drag, x, y), fresh: true };
   else if (drag.edge) plot.draft = withEdge(drag.edge, edgeValue(drag.edge, x, y));
@@ -133,7 +159,10 @@ plot.canvas.addEventListener("pointerup", ({ offsetX: x, offsetY: y }) => {
   if (ended?.of !== viewed || !plot.view) plot.draft = null;
   else if (!ended.moved) click(x, y);
   else if (ended.fresh) addEvent(markedOut(ended, x, y));
-  else if (ended.edge) moveEdge(ended.edge, () => edgeValue(ended.edge, x, y));
+  else if (ended.edge) {
+    const value = edgeValue(ended.edge, x, y); // now, since the view may have moved by the step's turn
+    moveEdge(ended.edge, () => value);
+  }
 });
 plot.canvas.addEventListener("pointercancel", () => ((drag = plot.draft = null), plot.draw()));
 plot.canvas.addEventListener("pointerleave", () => (byId("readout").textContent = ""));
@@ -142,12 +171,11 @@ for (const button of document.querySelectorAll("[data-nudge]")) {
   const [name, sign] = button.dataset.nudge.split(" ");
   button.addEventListener("click", () => nudge(name, Number(sign)));
 }
-for (const name of ["start", "end", "low", "high"]) byId(`edge-${name}`).addEventListener("change", () => typedEdge(name));
-byId("note").addEventListener("change", ({ target }) => step("note", { note: target.value }));
+for (const name of EDGES) byId(`edge-${name}`).addEventListener("change", () => typedEdge(name));
 on({
   missed() {
-    byId("missed").ariaPressed = !adding();
-    plot.canvas.style.cursor = adding() ? "crosshair" : "";
+    if (leaving) return;
+    armAdding(!adding());
     tell(adding() ? "Drag across the event that was missed." : "", "good");
   },
 });

@@ -2,6 +2,7 @@
 const SAME_KEYS = { " ": "p", backspace: "z", delete: "r", "=": "+" };
 const REPEATING = ["+", "-", "shift+arrowleft", "shift+arrowright"];
 const TYPED_IN = "input:not([type=checkbox], [type=range]), select";
+const ONE_CLICK = ".choice, #accept, #reject, #clear, #skip, .undo, .remove";
 
 function keyName(event) {
   const digit = /^Digit(\d)$/.exec(event.code)?.[1];
@@ -12,12 +13,17 @@ function keyName(event) {
   return event.shiftKey && /^([a-z]|arrow.*)$/.test(key) ? `shift+${key}` : (SAME_KEYS[key] ?? key);
 }
 
+/** Enter saves a field and leaves it. Escape leaves it as it was saved. */
+function pressInField(field, key) {
+  if (field === byId("new-name")) return key === "Escape" && askForClass(false);
+  if (key === "Escape" && field.matches("#edges input, #managed input")) field.value = field.defaultValue;
+  if (key === "Escape" || (key === "Enter" && field !== filters.text)) field.blur();
+}
+
 function press(event) {
   const { target, key } = event;
-  if (target.matches(TYPED_IN)) {
-    if (target === byId("new-name")) return key === "Escape" && askForClass(false);
-    return key === "Enter" && target.blur();
-  }
+  if (event.isComposing) return; // Enter and Escape then belong to the input method
+  if (target.matches(TYPED_IN)) return pressInField(target, key);
   if (document.querySelector("dialog[open]")) return;
   if (!byId("new-class").hidden) {
     // A name is half typed, so keys are meant for it, wherever the last click was.
@@ -39,6 +45,10 @@ function press(event) {
 }
 
 document.addEventListener("keydown", press);
-// What was clicked gives up the focus, or the next key would go to it again.
+// What was clicked gives up the focus, or the next key would go to it again. What the keyboard reached keeps it.
+let byPointer = false;
+for (const type of ["pointerdown", "keydown"]) addEventListener(type, () => (byPointer = type === "pointerdown"), true);
 document.addEventListener("click", (event) => event.detail && event.target.closest("button, a, [type=checkbox], [type=range]")?.blur());
-document.addEventListener("change", ({ target }) => target.matches("select") && target.blur());
+document.addEventListener("change", ({ target }) => byPointer && target.matches("select") && target.blur());
+// By its second half, a double click would be on the next event, or the next row of a list.
+addEventListener("click", (event) => event.detail > 1 && event.target.closest(ONE_CLICK) && event.stopPropagation(), true);

@@ -7,12 +7,17 @@ let drawn; // the index of the event on the screen
 /** Take a step that leads to another event, and remember the one that is left. */
 async function advance(action, more) {
   const left = state?.event?.index;
-  if (!(await step(action, more)) || left === undefined || left === state.event?.index) return;
-  trail.previous = state.queue === "table" ? [] : [...trail.previous, left];
-  trail.next = [];
+  const taken = await step(action, more);
+  if (taken && left !== undefined && left !== state.event?.index) {
+    trail.previous = state.queue === "table" ? [] : [...trail.previous, left];
+    trail.next = [];
+  }
+  return taken;
 }
 
 const show = (event, queue = state.queue) => advance("show", { event, queue });
+const undoLast = () => step("undo", () => ({ undoes: state.undo?.undoes }));
+const undoButton = ({ undoes, what }, text) => element("button", { class: "undo", title: `Undo ${what}`, "aria-label": `Undo ${what}`, click: () => step("undo", { undoes }) }, text);
 
 /** Go along the trail of events seen, and beyond its ends along the table. */
 async function walk(way, back) {
@@ -37,7 +42,7 @@ function nextQueue() {
 async function openAddress() {
   const address = new URLSearchParams(location.hash.slice(1));
   const from = address.get("in");
-  const queue = state?.queue ?? (sessionStorage.queue === "similar" ? undefined : sessionStorage.queue);
+  const queue = state?.queue ?? (kept(sessionStorage, "queue") === "similar" ? undefined : kept(sessionStorage, "queue"));
   await turn;
   const taken = await step("show", { id: address.get("event"), event: null, queue });
   if (taken && from && !fixed.source.startsWith(from) && !from.startsWith(fixed.source)) {
@@ -46,12 +51,13 @@ async function openAddress() {
 }
 
 function drawProgress() {
-  const link = (name) => state[name] > 0 && element("button", { class: "link", click: () => listOnly({ state: name }) }, `${count(state[name])} ${name}`);
+  const link = (name) => state[name] > 0 && element("button", { class: "link", "data-id": name, click: () => listOnly({ state: name }) }, `${count(state[name])} ${name}`);
   const parts = [`${count(state.total)} events`, ...["reviewed", "unlabelled", "rejected", "unreadable"].map(link)].filter(Boolean);
-  byId("progress").replaceChildren(...parts.flatMap((part) => [" · ", part]).slice(1));
+  patch(byId("progress"), parts.flatMap((part) => [" · ", part]).slice(1));
   for (const button of queues) {
     button.ariaPressed = button.dataset.queue === state.queue;
-    if (button.dataset.queue in state.waiting) button.querySelector("span")?.replaceChildren(count(state.waiting[button.dataset.queue]));
+    const counter = button.querySelector("span");
+    if (counter && button.dataset.queue in state.waiting) patch(counter, [count(state.waiting[button.dataset.queue])]);
   }
 }
 
@@ -62,7 +68,7 @@ function drawEvent(event) {
   byId("time").textContent = event?.time ?? "";
   byId("label").replaceChildren(...verdict);
   byId("about").hidden = !event;
-  if (byId("note") !== document.activeElement || event?.index !== drawn) byId("note").value = event?.note ?? "";
+  byId("delete").hidden = !event?.addition;
   byId("facts").replaceChildren(...(event?.facts ?? []).map(([name, value]) => element("tr", {}, element("th", {}, name), element("td", {}, value))));
   const family = event?.family;
   Object.assign(byId("family"), { hidden: !family, textContent: family ? `Its family (${count(family.size)})` : "", title: "Select them all, then choose a class" });
@@ -73,33 +79,32 @@ const pictures = new Map();
 /** The pictures follow one by one, so that they never hold up the event itself. */
 async function drawSimilar() {
   const { event } = state;
-  const figures = (event?.similar ?? []).map((other) =>
+  const similar = event?.similar ?? [];
+  const figures = similar.map((other) =>
     element(
       "figure",
-      { title: "Open this event", click: () => show(other.index) },
+      { "data-id": other.index, title: "Open this event", click: () => show(other.index) },
       element("figcaption", {}, ...classChips([other.rejected ? "rejected" : other.label]), ` · cosine ${other.similarity.toFixed(2)}`, element("br"), `Event ${other.id}`),
+      pictures.has(other.index) && pictureOf(pictures.get(other.index)),
     ),
   );
-  byId("similar").replaceChildren(...(figures.length ? figures : [element("p", { class: "muted" }, "None to show.")]));
-  for (const [k, { index, id }] of (event?.similar ?? []).entries()) {
-    if (state.event !== event || byId("kin").hidden) return;
-    const key = `${index} ${id}`;
-    if (!pictures.has(key)) {
-      const answer = await ask(`picture/${index}`).catch(() => null); // the next step will say what is wrong
-      if (!answer) return;
-      pictures.set(key, answer.picture);
-    }
-    figures[k].append(pictureOf(pictures.get(key)));
-  }
+  patch(byId("similar"), figures.length ? figures : [element("p", { class: "muted" }, "None to show.")]);
+  const wanted = similar.find(({ index }) => !pictures.has(index));
+  if (!wanted || byId("kin").hidden) return;
+  const answer = await ask(`picture/${wanted.index}`).catch(() => null); // the next step will say what is wrong
+  if (answer) pictures.set(wanted.index, answer.picture);
+  if (answer && state.event === event) drawSimilar();
 }
 
 function drawRecent() {
   byId("history").hidden = !state.recent.length;
-  const lines = state.recent.map(({ index, id, labels, done, count: n }) => {
+  const lines = state.recent.map((decision) => {
+    const { index, id, labels, done, count: n } = decision;
     const what = element("span", { class: done ? "muted" : "" }, ...(done ? [done] : classChips(labels)));
-    return element("button", { title: "Open this event", click: () => show(index) }, id + (n > 1 ? ` and ${count(n - 1)} more` : ""), what);
+    const open = element("button", { title: "Open this event", click: () => show(index) }, id + (n > 1 ? ` and ${count(n - 1)} more` : ""), what);
+    return element("div", { "data-id": decision.undoes }, open, undoButton(decision, "↶"));
   });
-  byId("recent").replaceChildren(...lines);
+  patch(byId("recent"), lines);
 }
 
 async function draw() {
@@ -108,24 +113,36 @@ async function draw() {
   const moved = event?.index !== drawn;
   const named = new URLSearchParams(location.hash.slice(1)).get("event");
   history[named === null || named === event?.id ? "replaceState" : "pushState"](null, "", location.pathname + (event ? addressOf(event.id) : ""));
-  if (!sessionStorage.queue && state.queue === "table") openPanel("listing");
-  sessionStorage.queue = state.queue;
+  if (!kept(sessionStorage, "queue") && state.queue === "table") openPanel("listing");
+  keep(sessionStorage, "queue", state.queue);
+  if (moved) leaveEvent();
   drawProgress();
   drawEvent(event);
+  drawNote(event, moved);
   drawClasses();
   drawRecent();
   for (const id of ["skip", "listen", "missed"]) byId(id).disabled = !event;
-  byId("undo").disabled = byId("manager-undo").disabled = !state.can_undo;
+  for (const id of ["undo", "manager-undo"]) Object.assign(byId(id), { disabled: !state.undo, title: state.undo ? `Undo ${state.undo.what}` : "" });
   drawn = event?.index;
   await viewing;
   drawSimilar();
   followInTable(moved);
 }
 
+/** Nothing that was begun on one event may end on the next. */
+function leaveEvent() {
+  armAdding(false);
+  for (const name of EDGES) showSaved(byId(`edge-${name}`), "", true);
+  if (!selection.has(state.event?.index)) select([]);
+  note.readOnly = false;
+}
+
 for (const button of queues) button.addEventListener("click", () => openQueue(button.dataset.queue));
 on({
   skip: () => advance("skip"),
-  undo: () => step("undo"),
+  undo: undoLast,
+  "manager-undo": undoLast,
+  delete: () => step("undo", { undoes: state.event.addition }),
   previous: () => walk("previous", "next"),
   next: () => walk("next", "previous"),
   "next-queue": nextQueue,

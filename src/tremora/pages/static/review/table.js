@@ -1,7 +1,8 @@
 // The table of all events. The server filters, sorts and pages it.
 const filters = byId("filters");
 const selection = new Set();
-let tableQuery = JSON.parse(sessionStorage.table ?? "{}");
+let selectionSeen = 0; // how many decisions there were when its first row was ticked
+let tableQuery = kept(sessionStorage, "table") ?? {};
 let firstRow = null; // null: the page that holds the event shown
 let listed = { rows: [], count: 0, first: 0 };
 
@@ -19,8 +20,8 @@ const COLUMNS = {
 
 function checkbox(label, indices) {
   const change = ({ target }) => {
-    for (const index of indices) selection[target.checked ? "add" : "delete"](index);
-    select([...selection]);
+    const others = [...selection].filter((index) => !indices.includes(index));
+    select(target.checked ? [...others, ...indices] : others, selection.size ? selectionSeen : listed.seen);
   };
   const box = element("input", { type: "checkbox", "aria-label": label, change });
   return Object.assign(box, { checked: indices.length > 0 && indices.every((index) => selection.has(index)) });
@@ -32,31 +33,33 @@ function drawTable() {
   const heads = columns.map(([sort, [title]]) => {
     const own = tableQuery.sort === sort;
     const click = () => setQuery({ sort, descending: own && !tableQuery.descending });
-    return element("th", {}, element("button", { class: "link", "data-sort": sort, click }, title, own && (tableQuery.descending ? " ▾" : " ▴")));
+    return element("th", { "data-id": sort }, element("button", { class: "link", "data-sort": sort, click }, title, own && (tableQuery.descending ? " ▾" : " ▴")));
   });
   const page = checkbox("Select this page", rows.map((row) => row.index));
-  byId("rows").tHead.replaceChildren(element("tr", {}, element("th", {}, page), ...heads, element("th", {}, "Note")));
-  const open = (row) => (event) => event.target.matches("input") || event.ctrlKey || event.metaKey || show(row.index, "table");
+  patch(byId("rows").tHead, [element("tr", {}, element("th", {}, page), ...heads, element("th", {}, "Note"))]);
+  const open = (row) => (event) => event.target.closest("td:first-child") || event.ctrlKey || event.metaKey || show(row.index, "table");
   const lines = rows.map((row) =>
     element(
       "tr",
-      { "aria-current": row.index === state.event?.index, click: open(row) },
+      { "data-id": row.index, "aria-current": row.index === state.event?.index, click: open(row) },
       ...[checkbox(`Select ${row.id}`, [row.index]), ...columns.map(([, [, cell]]) => cell(row)), row.note].map((cell) => element("td", {}, cell)),
     ),
   );
-  byId("rows").tBodies[0].replaceChildren(...lines);
+  patch(byId("rows").tBodies[0], lines);
   byId("matching").textContent = total ? `${count(first + 1)}–${count(first + rows.length)} of ${count(total)}` : "No event matches.";
   byId("page-back").disabled = !first;
   byId("page-on").disabled = first + rows.length >= total;
   byId("select-all").disabled = !total;
 }
 
-const showCount = (n) => (document.querySelector("[data-queue=table] span").textContent = count(n));
+const showCount = (n) => patch(document.querySelector("[data-queue=table] span"), [count(n)]);
 
 const loadTable = latest(async () => {
-  listed = await ask("table", { query: tableQuery, first: firstRow, near: state.event?.index });
+  const answer = await ask("table", { query: tableQuery, first: firstRow, near: state?.event?.index });
+  await released;
+  listed = answer;
   showCount(listed.count);
-  if (byId("listing").hidden) return;
+  if (byId("listing").hidden || !state) return;
   drawTable();
   const [box, row] = [byId("rows").parentNode, firstRow === null && byId("rows").querySelector("[aria-current=true]")];
   const seen = Math.min(box.clientHeight, innerHeight - box.getBoundingClientRect().top);
@@ -73,8 +76,9 @@ function turnPage(first) {
 function followInTable(moved) {
   const names = state.classes.map((item) => item.name);
   if (state.event?.model) names.push("unknown");
-  filters.label.replaceChildren(new Option("Any class", ""), ...[...new Set([...names, tableQuery.label].filter(Boolean))].map((name) => new Option(name, name)));
-  filters.label.value = tableQuery.label ?? "";
+  const option = (value) => element("option", { value, "data-id": value }, value || "Any class");
+  patch(filters.label, [...new Set(["", ...names, tableQuery.label ?? ""])].map(option));
+  if (filters.label.value !== (tableQuery.label ?? "")) filters.label.value = tableQuery.label;
   if (moved) firstRow = null;
   if (byId("listing").hidden && !Object.keys(tableQuery).length) showCount(state.total);
   else loadTable();
@@ -82,7 +86,8 @@ function followInTable(moved) {
 
 function setQuery(changes) {
   const entries = Object.entries({ ...tableQuery, ...changes }).filter(([, value]) => value !== "");
-  sessionStorage.table = JSON.stringify((tableQuery = Object.fromEntries(entries)));
+  keep(sessionStorage, "table", (tableQuery = Object.fromEntries(entries)));
+  if (!changes.sort) select([]);
   return turnPage(0);
 }
 
@@ -94,19 +99,30 @@ function listOnly(chosen) {
   openPanel("listing");
 }
 
-function select(indices) {
+/** Keys go to a selection, so it lasts only while it is in sight: in an open table, under the same filters. */
+function select(indices, seen = 0) {
+  if (!selection.size && !indices.length) return;
   selection.clear();
   for (const index of indices) selection.add(index);
+  selectionSeen = seen;
   byId("selection").hidden = !selection.size;
   byId("selection").firstChild.textContent = `For ${count(selection.size)} selected event${selection.size > 1 ? "s" : ""}`;
   drawTable();
   drawClasses();
 }
 
-const selectMatches = () => busyWith(async () => select(await ask("matches", tableQuery)));
+function selectMatches() {
+  const [query, { seen }] = [tableQuery, listed.seen > state.seen ? listed : state];
+  const work = async () => {
+    const [matches] = await Promise.all([ask("matches", query), loadTable()]);
+    if (query === tableQuery && !byId("listing").hidden) select(matches, seen);
+  };
+  if (!leaving) inTurn(work, true);
+}
 
 function openPanel(name) {
-  sessionStorage.panel = name;
+  keep(sessionStorage, "panel", name);
+  if (name !== "listing") select([]);
   for (const button of document.querySelectorAll("[data-panel]")) {
     button.ariaPressed = button.dataset.panel === name;
     byId(button.dataset.panel).hidden = button.dataset.panel !== name;
@@ -119,7 +135,7 @@ on({
   "page-on": () => turnPage(listed.first + listed.size),
   "select-all": selectMatches,
   deselect: () => select([]),
-  family: () => (listOnly({ family: state.event.family.name }), selectMatches()),
+  family: () => leaving || (listOnly({ family: state.event.family.name }), selectMatches()),
   "next-panel": () => openPanel(byId("kin").hidden ? "kin" : "listing"),
 });
 for (const button of document.querySelectorAll("[data-panel]")) button.addEventListener("click", () => openPanel(button.dataset.panel));
@@ -131,9 +147,6 @@ for (const field of filters.querySelectorAll("[name]")) {
 filters.addEventListener("submit", (event) => event.preventDefault());
 filters.addEventListener("reset", (event) => (event.preventDefault(), listOnly({})));
 filters.text.addEventListener("keydown", async ({ key }) => {
-  if (key !== "Enter") return;
-  await loadTable();
-  const row = listed.rows.find(({ id }) => id === filters.text.value.trim()) ?? listed.rows[0];
-  if (row) show(row.index, "table");
+  if (key === "Enter" && (await advance("find", { queue: "table" }))) filters.text.blur();
 });
-openPanel(sessionStorage.panel ?? "kin");
+openPanel(kept(sessionStorage, "panel") ?? "kin");

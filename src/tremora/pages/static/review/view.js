@@ -1,6 +1,7 @@
-// What stretch of the recording is shown, and how. What the user sets holds for the following events too.
+// What stretch of the recording is shown, and how. What the user sets holds for the following events, and the next run.
 const plot = new Plot(byId("plot"));
 const LOOK = ["low_hz", "high_hz", "bottom_hz", "top_hz", "window_s"];
+const REMEMBERED = [...LOOK, "log", "gain", "contrast", "brightness", "speed"];
 let viewed = { index: null };
 
 /** Return the query of /view and /sound for what is set now. */
@@ -87,6 +88,11 @@ on({
   "pan-on": () => pan(0.5),
   fit: () => ((viewed.window = viewed.range = undefined), loadView()),
 });
+for (const field of REMEMBERED.map(byId)) {
+  const property = field.type === "checkbox" ? "checked" : "value";
+  field[property] = kept(localStorage, field.id) ?? field[property];
+  field.addEventListener("change", () => field.validity.valid && keep(localStorage, field.id, field[property]));
+}
 for (const id of [...LOOK, "log"]) byId(id).addEventListener("change", () => ((viewed.range = undefined), loadView()));
 for (const id of ["gain", "contrast", "brightness"]) byId(id).addEventListener("input", paint);
 plot.canvas.addEventListener("wheel", (event) => {
