@@ -28,7 +28,8 @@ from tremora.data.simulate import simulate_catalog, simulate_recording
 from tremora.explore.labels import Labels
 from tremora.explore.listing import EventTable
 from tremora.explore.review import Review
-from tremora.io.tables import format_time, write_rows
+from tremora.io.tables import write_rows
+from tremora.io.times import format_time
 from tremora.pages.workbench.page import ReviewPage
 from tremora.pages.workbench.server import listen, review_app
 

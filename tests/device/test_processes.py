@@ -14,7 +14,7 @@ import pytest
 import tremora
 from tremora.data.simulate import simulate_catalog, simulate_recording
 from tremora.errors import log
-from tremora.signal.processes import ahead
+from tremora.signal.processes import parallel_map
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
@@ -31,7 +31,7 @@ def test_results_come_in_order_and_each_notice_once(n, caplog):
             log.warning(f"Notice {i % 2}")
         return i, os.getpid()
 
-    results = list(ahead(work, range(n)))
+    results = list(parallel_map(work, range(n)))
     assert [i for i, _ in results] == list(range(n))
     assert any(pid != os.getpid() for _, pid in results) == (n >= 4)
     assert caplog.messages == ["Notice 1", "Notice 0"][:n]
@@ -43,17 +43,17 @@ def test_an_error_and_a_death_are_each_one_message():
             raise tremora.TremoraError("event 3 is wrong")
 
     with pytest.raises(tremora.TremoraError, match="event 3 is wrong"):
-        list(ahead(refusing, range(6)))
+        list(parallel_map(refusing, range(6)))
     with pytest.raises(tremora.TremoraError, match="TREMORA_WORKERS=1"):
-        list(ahead(lambda i: i == 3 and os.kill(os.getpid(), signal.SIGKILL), range(6)))
+        list(parallel_map(lambda i: i == 3 and os.kill(os.getpid(), signal.SIGKILL), range(6)))
 
 
 @pytest.mark.slow
 def test_workers_die_with_a_killed_run():
     code = """
 import os, time
-from tremora.signal.processes import ahead
-list(ahead(lambda i: i and (os.write(1, b"%d\\n" % os.getpid()), time.sleep(60)), range(6)))
+from tremora.signal.processes import parallel_map
+list(parallel_map(lambda i: i and (os.write(1, b"%d\\n" % os.getpid()), time.sleep(60)), range(6)))
 """
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as run:
         workers = [int(run.stdout.readline()) for _ in range(2)]

@@ -8,7 +8,7 @@ import pytest
 
 from tremora.io.catalogs.catalog import Event, read_catalog, write_catalog
 from tremora.io.recordings.reader import EventReader
-from tremora.io.tables import format_time
+from tremora.io.times import format_time
 
 pytestmark = pytest.mark.slow
 

@@ -13,9 +13,10 @@ from pandas.testing import assert_frame_equal
 
 import tremora
 from tremora import TremoraError
+from tremora.io.locks import exclusive
 from tremora.io.tables import read_table
 from tremora.monitor.scanner import Scanner
-from tremora.monitor.store import Store, exclusive
+from tremora.monitor.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

@@ -31,6 +31,7 @@ from tremora.config.unread import naming_unread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
+from tremora.io.locks import exclusive
 from tremora.io.recordings.live import Feed, FileFeed
 from tremora.io.recordings.sources import NETWORK, Site, Source
 from tremora.model.model import Model
@@ -44,7 +45,7 @@ from tremora.monitor.plan import RULES, Plan
 from tremora.monitor.reading import BandAssembler, Recordings, usual_rate
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.settings import ScanSettings
-from tremora.monitor.store import Store, earlier_plan, exclusive, scanned_until
+from tremora.monitor.store import Store, earlier_plan, scanned_until
 from tremora.waveforms import FASTEST_SEISMIC_HZ, is_sound
 
 _USUAL_HZ = 100.0

@@ -24,8 +24,8 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
-from tremora.io.recordings.live import Span
-from tremora.io.recordings.sources import Site, Source
+from tremora.io.locks import exclusive
+from tremora.io.recordings.sources import Site, Source, Span
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.representation import Representation, adapted_member
@@ -39,7 +39,6 @@ from tremora.monitor.similar.index import Index, Indexer, read_card
 from tremora.monitor.similar.queries import Example, check_rates, open_queries, read_queries, widened
 from tremora.monitor.similar.settings import SearchSettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
-from tremora.monitor.store import exclusive
 from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.waveforms import DataSummary
 

@@ -17,7 +17,7 @@ from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import BY_CHOICE, Finding
 from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
-from tremora.signal.processes import ahead, runs_of
+from tremora.signal.processes import parallel_map, runs_of
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms, is_sound
 
@@ -85,7 +85,7 @@ class EventSet(Sequence[Waveforms]):
         report = ReadReport(events, reader, sampling_rate)
         parts = runs_of(events)
         for part in track(
-            ahead(opened._headings, parts, can_read_in_parallel(reader)), "Reading events", len(parts)
+            parallel_map(opened._headings, parts, can_read_in_parallel(reader)), "Reading events", len(parts)
         ):
             for heading in part:
                 report.add(heading)

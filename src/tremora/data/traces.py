@@ -16,7 +16,7 @@ from torch.utils.data import Dataset, DistributedSampler
 from tremora.io.cache import Cache
 from tremora.progress import track
 from tremora.signal.preprocess import Conditioned, Preprocess
-from tremora.signal.processes import ahead, runs_of
+from tremora.signal.processes import parallel_map, runs_of
 from tremora.waveforms import Waveforms
 
 
@@ -45,7 +45,7 @@ class TraceStore:
         path, index = cache.path(key, ".data"), cache.get(key)
         if index is None or not cache.file(key):
             parts, indices = runs_of(range(len(events)), 8), []
-            packed = ahead(lambda some: _packed([events[i] for i in some], preprocess), parts)
+            packed = parallel_map(lambda some: _packed([events[i] for i in some], preprocess), parts)
             with cache.new_file(key) as temporary, temporary.open("wb") as file:
                 for traces, part in track(packed, "Preprocessing", len(parts)):
                     file.write(traces.tobytes())

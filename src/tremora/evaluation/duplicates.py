@@ -13,7 +13,7 @@ from tremora.data.events import EventSet
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.learn.manifold.neighbors import nearest
 from tremora.progress import track
-from tremora.signal.processes import ahead, runs_of
+from tremora.signal.processes import parallel_map, runs_of
 from tremora.waveforms import Waveforms
 
 _BANDS = 256
@@ -51,7 +51,7 @@ def near_duplicates(events: EventSet, least_correlation: float) -> list[Pair]:
 def _search(events: EventSet, least_correlation: float) -> list[Pair]:
     pairs = {pair[:2]: pair for pair in exact_copies(events)}
     runs = runs_of(sorted((_alike(events) | _overlapping(events)) - pairs.keys()))
-    parts = ahead(
+    parts = parallel_map(
         lambda some: [Pair(i, j, waveform_correlation(events[i], events[j])) for i, j in some], runs
     )
     for part in track(parts, "Comparing events", len(runs)):
@@ -110,7 +110,7 @@ def _unit(x: np.ndarray) -> np.ndarray:
 
 def _alike(events: EventSet) -> set[tuple[int, int]]:
     runs = runs_of(events)
-    parts = ahead(lambda some: np.stack([_ripples(event) for event in some]), runs)
+    parts = parallel_map(lambda some: np.stack([_ripples(event) for event in some]), runs)
     ripples = np.concatenate(list(track(parts, "Looking for duplicates", len(runs))))
     points = torch.from_numpy(
         _unit(ripples - ripples.mean(0))

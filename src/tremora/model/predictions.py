@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tremora.io.tables import format_time
+from tremora.io.times import format_time
 from tremora.model.inputs import Inputs
 
 

@@ -31,7 +31,7 @@ from tremora.nn.devices import computing
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
 from tremora.signal.preprocess import Preprocess
-from tremora.signal.processes import ahead
+from tremora.signal.processes import parallel_map
 from tremora.state import State, Storable
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -176,7 +176,7 @@ def in_batches(
     )
     can_fork = can_fork and len(_uncached(events, representations)) >= _WORTH_WORKERS
     parts = _parts(events, representations, device, can_fork)
-    return track(ahead(run, parts, can_fork), description, len(parts))
+    return track(parallel_map(run, parts, can_fork), description, len(parts))
 
 
 def fill_cache(events: EventSet, representations: Sequence[Representation], device: torch.device) -> None:

@@ -16,7 +16,7 @@ from tremora.io.recordings.reader import EventReader
 from tremora.model.scores import Scores
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
-from tremora.signal.processes import ahead, runs_of
+from tremora.signal.processes import parallel_map, runs_of
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
@@ -52,10 +52,12 @@ def scored_as_read(
     parallel = can_read_in_parallel(reader)
     if model.can_fork:
         runs = runs_of(events)
-        parts = ahead(lambda some: list(_scored(model, decoded(some))), runs, parallel)
+        parts = parallel_map(lambda some: list(_scored(model, decoded(some))), runs, parallel)
         results: Iterable[Scored] = chain.from_iterable(track(parts, "Classifying", len(runs)))
     else:
-        readings = chain.from_iterable(ahead(lambda some: list(decoded(some)), runs_of(events, 8), parallel))
+        readings = chain.from_iterable(
+            parallel_map(lambda some: list(decoded(some)), runs_of(events, 8), parallel)
+        )
         results = _scored(model, track(readings, "Classifying", len(events)))
     report, scores = ReadReport(events, reader, rate), []
     for headings, own in results:

@@ -10,8 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from tremora.errors import TremoraError, log
-from tremora.io.recordings.live import Span, joined
-from tremora.io.recordings.sources import Site, Source
+from tremora.io.recordings.sources import Site, Source, Span, joined
 from tremora.io.times import format_time
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.cluster import Cluster, each_chunk

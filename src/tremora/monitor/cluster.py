@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import getpass
 import io
 import itertools
 import logging
@@ -11,7 +12,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -19,15 +20,17 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 
 from tremora.errors import TremoraError, import_extra, log
+from tremora.io.locks import try_lock
 from tremora.io.recordings.sources import Source
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.reading import Recordings
 from tremora.nn.devices import choose_device, computing
-from tremora.signal.processes import ahead
+from tremora.signal.processes import parallel_map
 
 _CONNECT_S = 20
 _WAITING_PER_THREAD = 3
 _MOST_FORKS = 4  # each holds a chunk in memory
+_locks = ExitStack()  # never closed, so they last as long as the process
 _MOST_PLACES = 256
 
 Result_co = TypeVar("Result_co", covariant=True)
@@ -48,7 +51,7 @@ class Worker(Protocol[Result_co]):
     def source(self) -> Recordings: ...
 
     @property
-    def apart(self) -> bool:
+    def can_fork(self) -> bool:
         """Whether forked processes may do its work: on the CPU, and with Tremora's own parts."""
 
     def span(self, chunk: Chunk) -> tuple[float, float]: ...
@@ -65,8 +68,8 @@ def each_chunk(
 ) -> Generator[tuple[Chunk, Result_co]]:
     """Yield each chunk with its result, as they finish."""
     if not (cluster and chunks):
-        apart = scanner.apart and isinstance(scanner.source, Source) and not scanner.source.services
-        with closing(ahead(partial(_worked, scanner), chunks, apart, _MOST_FORKS)) as results:
+        can_fork = scanner.can_fork and isinstance(scanner.source, Source) and not scanner.source.services
+        with closing(parallel_map(partial(_worked, scanner), chunks, can_fork, _MOST_FORKS)) as results:
             yield from zip(chunks, results, strict=True)
         return
     distributed = import_extra("distributed", "dask")
@@ -171,16 +174,8 @@ def _packed(scanner: Worker[Any]) -> bytes:
 @cache
 def _place() -> int:
     """Return the lowest number that no other worker on this machine holds, so that each takes its own GPU."""
-    with suppress(ImportError, OSError):
-        import fcntl
-
-        for place in range(_MOST_PLACES if torch.cuda.device_count() > 1 else 0):
-            path = Path(tempfile.gettempdir(), f"tremora-worker-{os.getuid()}-{place}")
-            held = os.open(path, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-            try:
-                fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(held)
-            else:
-                return place  # the lock lasts as long as the process
+    for place in range(_MOST_PLACES if torch.cuda.device_count() > 1 else 0):
+        path = Path(tempfile.gettempdir(), f"tremora-worker-{getpass.getuser()}-{place}")
+        if _locks.enter_context(try_lock(path)):
+            return place
     return os.getpid()

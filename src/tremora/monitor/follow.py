@@ -12,8 +12,8 @@ import pandas as pd
 
 from tremora.errors import log
 from tremora.io.recordings.fdsn import Unavailable
-from tremora.io.recordings.live import Feed, Span, joined
-from tremora.io.recordings.sources import Site
+from tremora.io.recordings.live import Feed
+from tremora.io.recordings.sources import Site, Span, joined
 from tremora.monitor.archive import from_service
 from tremora.monitor.bulletin.events import Compiler, is_background, replay
 from tremora.monitor.scanner import Scanner

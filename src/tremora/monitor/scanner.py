@@ -10,9 +10,8 @@ import numpy as np
 
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, LOSSES
-from tremora.io.recordings.live import joined
 from tremora.io.recordings.pieces import stretches
-from tremora.io.recordings.sources import Site, Source
+from tremora.io.recordings.sources import Site, Source, joined
 from tremora.model.model import Model
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.detectors import sta_lta, tree
@@ -49,7 +48,7 @@ class Scanner:
         return len(self.model.classes) if self.model else 0
 
     @property
-    def apart(self) -> bool:
+    def can_fork(self) -> bool:
         return self.model is None or self.model.can_fork
 
     def span(self, chunk: Chunk) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tremora.io.recordings.live import Span, joined
+from tremora.io.recordings.sources import Span, joined
 from tremora.monitor.plan import Plan
 
 Trouble = tuple[str, str, str]

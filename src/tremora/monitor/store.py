@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,7 @@ import numpy as np
 
 from tremora.compat import scans as compat
 from tremora.errors import TremoraError
-from tremora.io.recordings.live import Span, joined
-from tremora.io.recordings.sources import Site
+from tremora.io.recordings.sources import Site, Span, joined
 from tremora.monitor.chunks import ChunkStore, difference
 from tremora.monitor.plan import BLOCK
 from tremora.monitor.rows import blank_like
@@ -115,23 +113,3 @@ def _read_card(folder: Path) -> tuple[dict[str, Any], dict[str, Scanned]]:
             for name, site in (card["sites"] if card else {}).items()
         }
         return card and card["identity"] | {"plan": compat.plan(card["identity"]["plan"])}, sites
-
-
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Make the folder, and refuse it while another scan works in it. The lock dies with its process."""
-    if folder.exists() and not folder.is_dir():
-        raise TremoraError(f"{folder} is a file. Give a folder to write in.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("a") as file:
-        try:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise TremoraError(
-                f"Another scan or search is working in {folder}. Wait for it, or choose another folder."
-            ) from None
-        except (ImportError, OSError):  # Windows, and some network disks, have no such lock
-            pass
-        yield

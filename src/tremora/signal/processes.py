@@ -49,7 +49,7 @@ def worker_count() -> int:
     return max(int(given), 1) if sys.platform == "linux" and alone else 1
 
 
-def ahead(
+def parallel_map(
     work: Callable[[Item], Result],
     items: Sequence[Item],
     allowed: bool = True,
@@ -96,7 +96,7 @@ def ahead(
 
 
 def runs_of(items: Sequence[Item], size: int = 24) -> list[Sequence[Item]]:
-    """Cut items into runs for `ahead`. The first of many is short, since the workers wait for it."""
+    """Cut items into runs for `parallel_map`. The first of many is short, since the workers wait for it."""
     edges = [0, *range(2, len(items), size)] if len(items) > 2 * size else [0]
     return [items[a:b] for a, b in pairwise([*edges, len(items)])]
 

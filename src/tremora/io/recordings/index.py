@@ -12,8 +12,8 @@ from tremora.errors import TremoraError
 from tremora.io.cache import Cache, cache_folder, digest
 from tremora.io.paths import stamp
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.files import Header, read_headers
-from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.files import read_headers
+from tremora.io.recordings.pieces import NS, Header
 from tremora.progress import track
 
 _VERSION = 2

@@ -16,7 +16,8 @@ import numpy as np
 from tremora.errors import log
 from tremora.io.recordings.assemble import Assembler, Reading
 from tremora.io.recordings.channels import Channel
-from tremora.io.recordings.files import Unreadable, read_headers
+from tremora.io.recordings.files import read_headers
+from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.pieces import NS, Finding, Piece, to_ns
 from tremora.io.recordings.sources import NETWORK, Site, Source, Span, joined

@@ -19,11 +19,12 @@ from tremora.io.paths import content_hash, recordings_at, stamp
 from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Assembler, Reading, as_stations
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.files import SMALL_BYTES, read_headers, read_pieces, true_seconds
+from tremora.io.recordings.files import SMALL_BYTES, read_headers, read_pieces
 from tremora.io.recordings.findings import NOTES, Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid, check_rate
 from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, name_unnamed_stations, to_ns
+from tremora.io.recordings.sound import true_seconds
 from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
 

@@ -15,8 +15,7 @@ import pandas as pd
 
 from tremora.errors import log
 from tremora.io.recordings.findings import CAUTIONS, NOTES
-from tremora.io.recordings.live import Span, joined
-from tremora.io.recordings.sources import Site
+from tremora.io.recordings.sources import Site, Span, joined
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model

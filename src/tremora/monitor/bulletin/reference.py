@@ -16,8 +16,10 @@ import pandas as pd
 
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event
-from tremora.io.recordings.files import Unreadable, read_headers, true_seconds
+from tremora.io.recordings.files import read_headers
+from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.sound import true_seconds
 from tremora.io.recordings.sources import Source
 from tremora.monitor.bulletin.by_class import class_figures
 from tremora.monitor.bulletin.events import Bulletin

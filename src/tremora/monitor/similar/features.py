@@ -48,7 +48,7 @@ class Describer(Indexer):
     centred: bool
 
     @property
-    def apart(self) -> bool:
+    def can_fork(self) -> bool:
         return super().apart and all(map(is_builtin, self.representation.sets.values()))
 
     @property

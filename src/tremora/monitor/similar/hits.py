@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tremora.io.recordings.live import Span
-from tremora.io.recordings.sources import Site
+from tremora.io.recordings.sources import Site, Span
 
 _SCORES_PER_HIT = 32  # more than can overlap one hit, at any usual hop
 

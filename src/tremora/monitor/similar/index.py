@@ -18,8 +18,7 @@ import torch
 from tremora.compat import scans as compat
 from tremora.errors import TremoraError, log
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.live import Span
-from tremora.io.recordings.sources import Site
+from tremora.io.recordings.sources import Site, Span
 from tremora.monitor.archive import from_service
 from tremora.monitor.chunks import Arrays, Chunk, ChunkStore, difference
 from tremora.monitor.cluster import Cluster, each_chunk
@@ -44,7 +43,7 @@ class Indexer(ABC):
     margin: int
 
     @property
-    def apart(self) -> bool:
+    def can_fork(self) -> bool:
         return self.device.type == "cpu"
 
     @property

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tremora.io.recordings.live import Span
+from tremora.io.recordings.sources import Span
 from tremora.io.times import format_time
 from tremora.monitor.bulletin.events import Bulletin
 

@@ -19,7 +19,7 @@ from tremora.learn.novelty import Novelty
 from tremora.model.batches import Batch, is_builtin
 from tremora.model.member import Member, embedding
 from tremora.model.recipe import MemberRecipe, RunSettings
-from tremora.signal.processes import ahead
+from tremora.signal.processes import parallel_map
 from tremora.state import State
 from tremora.tasks.events.table import TableClassifier, rows_of
 from tremora.waveforms import Waveforms
@@ -242,7 +242,7 @@ def fit_table(
     can_fork = (
         blank.streams and run.device.type == "cpu" and _ROWS_TO_FORK[0] <= len(rows.event) <= _ROWS_TO_FORK[1]
     )
-    table, *scores = ahead(fitted, [len(folds), *range(len(folds))], can_fork, first_here=False)
+    table, *scores = parallel_map(fitted, [len(folds), *range(len(folds))], can_fork, first_here=False)
     held_out = np.full((rows.n_events, n_classes), np.nan)
     for (_, test), own in zip(folds, scores, strict=True):
         held_out[test] = own

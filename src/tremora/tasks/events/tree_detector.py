@@ -21,7 +21,7 @@ from tremora.io.recordings.pieces import stretches
 from tremora.learn.classic.tree import PrunedTree
 from tremora.signal.onset import trace_weight
 from tremora.signal.preprocess import HIGHEST_CORNER
-from tremora.signal.processes import ahead, runs_of
+from tremora.signal.processes import parallel_map, runs_of
 from tremora.signal.triggers import quantile
 from tremora.state import State
 from tremora.tasks.events.settings import DetectorSettings
@@ -66,7 +66,7 @@ class TreeDetector:
         window = _PARTS * max(round((settings.window_s or min(15.0, record_s / 3)) * rate / _PARTS), 8)
         tree = PrunedTree(max_depth=6, min_samples_leaf=3, class_weight="balanced", random_state=seed)
         detector = cls(rate, window, low, high, tree)
-        parts = ahead(lambda some: [detector._examples(*event) for event in some], runs_of(events, 12))
+        parts = parallel_map(lambda some: [detector._examples(*event) for event in some], runs_of(events, 12))
         examples = list(chain.from_iterable(parts))
         y = np.concatenate([labels for _, labels in examples])
         if min(y.sum(), (~y).sum()) < _FEWEST:

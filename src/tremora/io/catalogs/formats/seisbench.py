@@ -21,7 +21,8 @@ from tremora.io.catalogs.formats.columns import find_columns
 from tremora.io.catalogs.formats.headings import USUAL, Heading
 from tremora.io.catalogs.formats.table import RowReader, load
 from tremora.io.recordings.channels import Channel
-from tremora.io.recordings.files import Unreadable, reading_file
+from tremora.io.recordings.files import reading_file
+from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.pieces import Piece, to_ns
 from tremora.io.tables import write_rows
 from tremora.io.text import read_text
