@@ -14,8 +14,8 @@ import obspy
 from harness import Result, best_of, main
 
 from tremora.io.catalogs.catalog import Event, read_catalog
+from tremora.io.reader import EventReader
 from tremora.io.recordings import files
-from tremora.io.recordings.reader import EventReader
 from tremora.io.times import format_time
 
 START = 1_600_000_000

@@ -21,8 +21,8 @@ import torch
 from harness import Result, best_of, main, real_data
 
 from tremora.io.catalogs.catalog import Event, read_catalog
+from tremora.io.reader import EventReader
 from tremora.io.recordings import inventory as our_inventory
-from tremora.io.recordings.reader import EventReader
 from tremora.io.recordings.sources import Source
 from tremora.signal.preprocess import Preprocess
 from tremora.signal.response import corners

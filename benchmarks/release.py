@@ -34,7 +34,7 @@ READ = """
 import sys, time
 try:
     from tremora.io.catalogs.catalog import CatalogSettings, read_catalog
-    from tremora.io.recordings.reader import EventReader
+    from tremora.io.reader import EventReader
 except ImportError:
     from tremora.io.catalog import CatalogSettings, read_catalog
     from tremora.io.reader import EventReader

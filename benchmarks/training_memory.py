@@ -25,7 +25,7 @@ def epoch(n: int, folder: Path) -> None:
     from tremora.features import Spectrogram
     from tremora.io.cache import Cache
     from tremora.io.catalogs.catalog import Event
-    from tremora.io.recordings.reader import EventReader
+    from tremora.io.reader import EventReader
     from tremora.nn import BackboneSettings, EventClassifier, EventNetwork
     from tremora.nn.settings import TrainerSettings
     from tremora.nn.trainer import run_trainer

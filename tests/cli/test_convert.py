@@ -11,7 +11,7 @@ from obspy.core import event as quake
 
 from tremora.cli import main
 from tremora.io.catalogs.catalog import read_catalog
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 
 
 def run(*words):

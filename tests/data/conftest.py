@@ -2,7 +2,7 @@ import pytest
 
 from tremora.data.events import EventSet
 from tremora.io.catalogs.catalog import read_catalog
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 
 
 @pytest.fixture

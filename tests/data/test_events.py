@@ -9,7 +9,7 @@ import torch
 from tremora.data.simulate import simulate_catalog
 from tremora.io import blobs
 from tremora.io.cache import Cache
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 
 
 def test_an_event_holds_what_obspy_reads(events):

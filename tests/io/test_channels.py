@@ -20,10 +20,10 @@ import tremora
 from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.catalogs.catalog import Event
+from tremora.io.reader import EventReader
 from tremora.io.recordings import files
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.reader import EventReader
 from tremora.io.recordings.sources import Source
 
 REASONS = {"unused", "other sensor", "no component", "dead"}

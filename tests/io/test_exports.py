@@ -13,8 +13,8 @@ from tremora import convert
 from tremora.io.catalogs import bulletins
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, read_inputs, write_catalog
 from tremora.io.catalogs.formats.seisbench import read_member
+from tremora.io.reader import EventReader
 from tremora.io.recordings.channels import Channel
-from tremora.io.recordings.reader import EventReader
 
 NEW_YEAR = 1_609_459_200
 

@@ -17,9 +17,9 @@ import tremora
 from tremora.errors import TremoraError
 from tremora.io.cache import cache_folder
 from tremora.io.catalogs.catalog import Event
+from tremora.io.reader import EventReader, RecordingSettings
 from tremora.io.recordings import fdsn, web
 from tremora.io.recordings.assemble import Assembler
-from tremora.io.recordings.reader import EventReader, RecordingSettings
 from tremora.io.recordings.sources import Source
 
 STATIONS = RecordingSettings(stations=("XX.A",))

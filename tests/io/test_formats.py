@@ -11,7 +11,7 @@ from obspy.io.quakeml.core import _validate
 from tremora.errors import TremoraError
 from tremora.io.catalogs.annotation import annotate
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, write_catalog
-from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.io.reader import EventReader, RecordingSettings
 
 START = 1_615_797_005.25  # 2021-03-15T08:30:05.25Z
 

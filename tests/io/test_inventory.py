@@ -6,7 +6,7 @@ import pytest
 from obspy.core.util import get_example_file
 
 from tremora.errors import TremoraError
-from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.io.reader import EventReader, RecordingSettings
 from tremora.signal.response import corners
 
 

@@ -13,7 +13,7 @@ import pytest
 from tremora.errors import TremoraError
 from tremora.io.catalogs.annotation import annotate
 from tremora.io.catalogs.catalog import CatalogSettings, read_catalog, write_catalog
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.io.tables import write_rows
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ import soundfile
 from tremora.errors import TremoraError
 from tremora.io import limits
 from tremora.io.catalogs.catalog import Event, read_catalog
-from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.io.reader import EventReader, RecordingSettings
 
 
 def read(traces, rate=None, **settings):

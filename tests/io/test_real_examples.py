@@ -7,7 +7,7 @@ import obspy
 import pytest
 
 from tremora.io.catalogs.catalog import Event, read_catalog, write_catalog
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.io.times import format_time
 
 pytestmark = pytest.mark.slow

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import Event, Part
+from tremora.io.reader import EventReader
 from tremora.io.recordings.channels import RecordingSettings
-from tremora.io.recordings.reader import EventReader
 from tremora.io.recordings.sources import Source
 
 RATE = 1024

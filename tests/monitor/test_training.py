@@ -7,7 +7,7 @@ import pytest
 from tremora import TremoraError
 from tremora.data.sampling import BackgroundSettings, training_events
 from tremora.io.catalogs.catalog import Event
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.tasks.events.tree_detector import TreeDetector
 
 T0 = obspy.UTCDateTime(2020, 1, 1).timestamp

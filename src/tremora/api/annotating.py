@@ -10,10 +10,10 @@ from typing import Any
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.catalogs.bulletins import ANNOTATIONS, write_annotations
 from tremora.io.catalogs.events import Event
+from tremora.io.reader import EventReader
 from tremora.io.recordings.files import read_headers
 from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.pieces import NS
-from tremora.io.recordings.reader import EventReader
 from tremora.io.recordings.sound import played_seconds
 
 Named = Sequence[tuple[str, float]]

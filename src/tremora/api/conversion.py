@@ -15,7 +15,7 @@ from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.progress import track
 
 if TYPE_CHECKING:
-    from tremora.io.recordings.reader import Reading
+    from tremora.io.reader import Reading
 
 _SEISBENCH_FILES = ("metadata.csv", "waveforms.hdf5")
 

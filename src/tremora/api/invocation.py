@@ -18,7 +18,7 @@ from tremora.errors import TremoraError, log, suggest
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
     from tremora.io.links import Link
-    from tremora.io.recordings.reader import EventReader
+    from tremora.io.reader import EventReader
     from tremora.model.inputs import Inputs
     from tremora.model.model import Model
     from tremora.model.recipe import Recipe, RunSettings

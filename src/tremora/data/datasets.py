@@ -20,7 +20,7 @@ from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet
 from tremora.io.cache import Cache, cache_folder, digest
 from tremora.io.catalogs.events import Event
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.waveforms import Waveforms

@@ -13,9 +13,9 @@ import torch
 from tremora.errors import TremoraError, log
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.io.catalogs.catalog import Event
+from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import BY_CHOICE, Finding
-from tremora.io.recordings.reader import EventReader
 from tremora.progress import track
 from tremora.signal.processes import parallel_map, runs_of
 from tremora.state import State

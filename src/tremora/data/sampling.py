@@ -14,10 +14,10 @@ import numpy as np
 from tremora.data.events import common_sampling, spread
 from tremora.errors import TremoraError, check_positive, log
 from tremora.io.catalogs.catalog import Event
+from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.files import read_headers
 from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.pieces import NS
-from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.sound import played_seconds
 from tremora.io.times import format_time, parse_time
 from tremora.waveforms import is_sound

@@ -16,7 +16,7 @@ from tremora.data.presence import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Presence
 from tremora.data.sampling import Span, file_span
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import LABEL_JOINER, Event
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.io.recordings.sound import played_seconds, true_seconds
 from tremora.io.recordings.sources import joined
 from tremora.signal.onset import CLEAR_DB, event_span, signal_level

@@ -11,9 +11,9 @@ from statistics import median
 from tremora.errors import TremoraError
 from tremora.io.catalogs.events import Event
 from tremora.io.catalogs.overlaps import overlapping
+from tremora.io.reader import Around, EventReader
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import KINDS
-from tremora.io.recordings.reader import Around, EventReader
 from tremora.io.times import format_time, plausible
 from tremora.progress import track
 

@@ -14,7 +14,7 @@ from tremora.data.events import EventSet, Record, common_sampling
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
-from tremora.io.recordings.reader import USUAL_AROUND_S, EventReader
+from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.model.card import Card
 from tremora.model.scores import Scores
 from tremora.model.streaming import Scorer, scored_as_read

@@ -17,7 +17,7 @@ from tremora.config.build import Paths, as_list, build
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
-from tremora.io.recordings.reader import EventReader, RecordingSettings
+from tremora.io.reader import EventReader, RecordingSettings
 from tremora.model.card import Card
 from tremora.model.decision import Decision
 from tremora.model.inputs import Inputs, open_inputs

@@ -11,8 +11,8 @@ import torch
 from tremora.data.events import ReadReport, can_read_in_parallel, heading_of, read_quietly
 from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import Event
+from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.reader import EventReader
 from tremora.model.scores import Scores
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass

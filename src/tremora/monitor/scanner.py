@@ -233,8 +233,8 @@ def _sliding(real: np.ndarray, plan: Plan, first: int, last: int) -> list[tuple[
     runs = stretches(real)
     if not len(runs):
         return []
-    apart = runs[1:, 0] - runs[:-1, 1] > plan.window // 10
-    begins, ends = runs[np.r_[True, apart], 0], runs[np.r_[apart, True], 1]
+    separate = runs[1:, 0] - runs[:-1, 1] > plan.window // 10
+    begins, ends = runs[np.r_[True, separate], 0], runs[np.r_[separate, True], 1]
     windows = []
     for cell in range(first, last, plan.hop):
         k = int(np.searchsorted(ends, cell, "right"))

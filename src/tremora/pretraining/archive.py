@@ -9,7 +9,7 @@ import numpy as np
 
 from tremora.data.events import spread
 from tremora.errors import TremoraError
-from tremora.io.recordings.reader import USUAL_AROUND_S
+from tremora.io.reader import USUAL_AROUND_S
 from tremora.io.recordings.sources import Site, Source
 from tremora.waveforms import Waveforms
 

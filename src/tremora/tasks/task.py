@@ -14,7 +14,7 @@ from tremora.model.recipe import MAIN, Recipe, RunSettings
 if TYPE_CHECKING:
     from tremora.data.events import EventSet
     from tremora.io.catalogs.events import Event
-    from tremora.io.recordings.reader import EventReader
+    from tremora.io.reader import EventReader
     from tremora.model.card import Card
     from tremora.model.inputs import Inputs
     from tremora.model.storage import Stored

@@ -19,7 +19,6 @@ from tremora.io.recordings.clocks import time_in_name
 from tremora.io.recordings.findings import Finding, Unreadable
 from tremora.io.recordings.pieces import NS, Header, Piece, Window, from_traces, headers_of
 from tremora.io.recordings.sound import open_sound
-from tremora.io.recordings.sound import true_seconds as true_seconds
 from tremora.io.times import EPOCH, plausible
 
 SMALL_BYTES = 2**20

@@ -56,13 +56,13 @@ def match(
         if event.end is not None:
             first = min(first, bisect_right(reach, event.start))
         for j in order[first : bisect_right(starts, max(event.start + tolerance_s, event.end or -math.inf))]:
-            other, apart = found[j], abs(found[j].start - event.start)
+            other, distance_s = found[j], abs(found[j].start - event.start)
             overlap = event.end is not None and other.start < event.end and (other.end or 0) > event.start
             bands = not (event.band and other.band) or max(event.band[0], other.band[0]) < min(
                 event.band[1], other.band[1]
             )
-            if (apart <= tolerance_s or overlap) and bands and event.site in (None, other.site):
-                pairs.append((0 if scores is None else -scores[j], apart, i, j))
+            if (distance_s <= tolerance_s or overlap) and bands and event.site in (None, other.site):
+                pairs.append((0 if scores is None else -scores[j], distance_s, i, j))
     matched: dict[int, int] = {}
     taken = set()
     for *_, i, j in sorted(pairs):

@@ -9,7 +9,7 @@ from typing import TypeVar
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.links import COLUMN, is_detection
-from tremora.io.recordings.reader import EventReader
+from tremora.io.reader import EventReader
 from tremora.signal.onset import signal_level
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import Waveforms
