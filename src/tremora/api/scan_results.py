@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tremora.errors import TremoraError, log, suggest
@@ -18,7 +18,14 @@ from tremora.io.tables import write_csv
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin import reference as scoring
-from tremora.monitor.bulletin.events import Bulletin, Compiler, as_rows, compile_bulletin, replay
+from tremora.monitor.bulletin.events import (
+    Bulletin,
+    BulletinBuilder,
+    as_rows,
+    build_bulletin,
+    listed_events,
+    replay,
+)
 from tremora.monitor.bulletin.outputs import write_outputs
 from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.scanner import Scanner
@@ -50,39 +57,40 @@ class Results:
             fix = suggest(name, known) if model else "With no model, give one number for all events."
             raise TremoraError(f'alerts.rate: there is no class "{name}". {fix}')
 
-    def compiler(self, site: Site) -> Compiler:
-        return Compiler(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
+    def compiler(self, site: Site) -> BulletinBuilder:
+        return BulletinBuilder(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
 
     def finish(self, listed: list[scoring.Listed] | None) -> pd.DataFrame:
         """Make the bulletin from the kept scores alone, as any later run would."""
         if not self.store.sites:
             raise TremoraError("No data arrived. Check the source, recordings.stations and --start.")
-        compilers = [replay(self.store, name, self.compiler)[0] for name in sorted(self.store.sites)]
-        for compiler in compilers:
-            compiler.finish()
-        return self._write(listed, compilers)
+        return self._write(listed, self._replayed(self.compiler))
 
-    def update(self, compilers: list[Compiler], idle_s: float) -> None:
+    def _replayed(self, builder_for: Callable[[Site], BulletinBuilder]) -> list[BulletinBuilder]:
+        builders = [replay(self.store, name, builder_for)[0] for name in sorted(self.store.sites)]
+        for builder in builders:
+            builder.finish()
+        return builders
+
+    def update(self, builders: list[BulletinBuilder], idle_s: float) -> None:
         """Bring all up to date while a feed is followed, `idle_s` after its last data."""
-        self._write(None, compilers, idle_s, live=True)
+        self._write(None, builders, idle_s, live=True)
 
     def _write(
         self,
         listed: list[scoring.Listed] | None,
-        compilers: list[Compiler],
+        builders: list[BulletinBuilder],
         idle_s: float = 0.0,
         live: bool = False,
     ) -> pd.DataFrame:
         plan, source = self.scanner.plan, self.scanner.source
-        bulletin = compile_bulletin(
-            self.store, compilers, source.corrupt if isinstance(source, Source) else {}
-        )
+        bulletin = build_bulletin(self.store, builders, source.corrupt if isinstance(source, Source) else {})
         warnings = drift_warnings(bulletin, self.model)
         for kind in sorted(warnings.keys() - self._warned):
             log.warning(warnings[kind])
         self._warned = set(warnings)
         if self.alerts.settings.has_rules:
-            self._alert(bulletin, compilers, idle_s)
+            self._alert(bulletin, builders, idle_s)
         facts = {"hours": bulletin.hours, "warnings": list(warnings.values()), "alerts": self.alerts.raised}
         if listed is not None:
             tolerance_s = self.settings.tolerance_s or (
@@ -93,7 +101,7 @@ class Results:
             )
         table = as_rows(bulletin.events)
         if self.link:
-            link = _without_slow_channels(self.link, compilers)
+            link = _without_slow_channels(self.link, builders)
             cell = link.save(self.store.folder) if self.kept else link.cell()
             table = table.assign(**{COLUMN: cell}) if cell and self.model is None else table
         if self.kept:
@@ -106,20 +114,15 @@ class Results:
         """Return the events that a frames model finds with no threshold."""
         if self.model is None or self.scanner.plan.detector != "frames":
             return None
-        willing, tables = self.model.deciding(thresholds=0.0, target_precision=None), []
-        for name, scanned in self.store.sites.items():
-            compiler = replay(
-                self.store, name, lambda site: Compiler(site, willing, self.scanner, self.settings)
-            )[0]
-            compiler.finish()
-            tables.append(compiler.table(np.concatenate(compiler.events), scanned.spans))
-        return pd.concat([table for table in tables if len(table)] or tables[:1])
+        model = self.model.deciding(thresholds=0.0, target_precision=None)
+        builders = self._replayed(lambda site: BulletinBuilder(site, model, self.scanner, self.settings))
+        return listed_events(self.store, builders)
 
-    def _alert(self, bulletin: Bulletin, compilers: list[Compiler], idle_s: float) -> None:
+    def _alert(self, bulletin: Bulletin, builders: list[BulletinBuilder], idle_s: float) -> None:
         sites, plan, settings = self.store.sites, self.scanner.plan, self.alerts.settings
         clocked = {name: site.spans[-1][1] for name, site in sites.items() if site.clock and site.spans}
         now = dict.fromkeys(clocked, max(clocked.values(), default=0) + idle_s)
-        minutes = {c.site.name: c.activity.table() for c in compilers if c.activity}
+        minutes = {c.site.name: c.activity.table() for c in builders if c.activity}
         names = {ANY, *sites, *(station for own in bulletin.live.values() for station in own)}
         for name in sorted(by_name(settings.rsam).keys() - names):
             log.warning(f'alerts.rsam: there are no data from "{name}". {suggest(name, names)}')
@@ -153,8 +156,8 @@ class Results:
         )
 
 
-def _without_slow_channels(link: Link, compilers: list[Compiler]) -> Link:
+def _without_slow_channels(link: Link, builders: list[BulletinBuilder]) -> Link:
     """Whoever reads these events later must leave out what the scan did."""
-    slow = sorted({name for c in compilers for kind, name, _ in c.problems if kind == TOO_SLOW})
+    slow = sorted({name for c in builders for kind, name, _ in c.problems if kind == TOO_SLOW})
     excluded = [*link.settings.get("exclude_channels", ()), *slow]
     return replace(link, settings=link.settings | {"exclude_channels": excluded}) if slow else link

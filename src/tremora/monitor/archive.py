@@ -70,12 +70,17 @@ def asked_spans(source: Recordings, start: float | None, end: float | None) -> d
     return spans
 
 
-def from_service(source: Recordings, site: Site) -> bool:
+def held_intervals(source: Recordings, site: Site, asked: Span) -> list[Span]:
+    """Return the stretches in which a site may have data. A service may have any that is asked for."""
+    return [asked] if _from_service(source, site) else source.intervals(site)
+
+
+def _from_service(source: Recordings, site: Site) -> bool:
     return isinstance(source, Source) and bool(source.services) and not site.sound
 
 
 def _span(source: Recordings, site: Site, start: float | None, end: float | None) -> Span | None:
-    if from_service(source, site):
+    if _from_service(source, site):
         if start is None or end is None:
             raise TremoraError("A service has no beginning and no end. Give --start and --end, or --follow.")
         return start, end
@@ -87,7 +92,7 @@ def _span(source: Recordings, site: Site, start: float | None, end: float | None
 
 
 def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, span: Span) -> Iterator[Chunk]:
-    plan, service = scanner.plan, from_service(scanner.source, site)
+    plan, service = scanner.plan, _from_service(scanner.source, site)
     first, last = plan.blocks(*span)
     back, ahead = plan.margins
     done = []
@@ -104,7 +109,7 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
     size = plan.chunk(settings.chunk_s, traces)
     if service and not settings.chunk_s:
         size = min(size, round(_SERVICE_CHUNK_S / plan.block_s))
-    held = [span] if service else scanner.source.intervals(site)
+    held = held_intervals(scanner.source, site, span)
     for low, high in joined((plan.blocks(*interval) for interval in held), back + ahead):
         for part in without([(max(low, first), min(high, last))], done):
             at, stop = map(int, part)

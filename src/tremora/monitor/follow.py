@@ -14,8 +14,8 @@ from tremora.errors import log
 from tremora.io.recordings.fdsn import Unavailable
 from tremora.io.recordings.live import Feed
 from tremora.io.recordings.sources import Site, Span, joined
-from tremora.monitor.archive import from_service
-from tremora.monitor.bulletin.events import Compiler, is_background, replay
+from tremora.monitor.archive import held_intervals
+from tremora.monitor.bulletin.events import BulletinBuilder, is_background, replay
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 from tremora.monitor.settings import ScanSettings
@@ -26,10 +26,10 @@ _WRITE_EVERY_S = 60.0
 
 
 @dataclass
-class _Followed:
+class _FollowedSite:
     """A site, the time at which following it began, its next block, and the segment that is growing."""
 
-    compiler: Compiler
+    builder: BulletinBuilder
     since: float | None
     cursor: int | None
     growing: Segment | None = None
@@ -39,10 +39,10 @@ class Follower:
     """Follows a feed into a store.
 
     Args:
-        compiler_for: starts a site's compiler.
+        builder_for: starts a site's builder.
         announce: gets the rows of events as they are settled.
-        write: gets the compilers, and the seconds for which the feed has brought nothing. It is called about
-            once a minute while there is news, and with `vigilant` also while there is none.
+        write: gets the builders, and the seconds for which the feed has brought nothing. It is called about
+            once a minute while there is news, and with `write_when_idle` also while there is none.
     """
 
     def __init__(
@@ -50,26 +50,27 @@ class Follower:
         store: Store,
         scanner: Scanner,
         settings: ScanSettings,
-        compiler_for: Callable[[Site], Compiler],
+        builder_for: Callable[[Site], BulletinBuilder],
         announce: Callable[[pd.DataFrame], None],
-        write: Callable[[list[Compiler], float], object],
-        vigilant: bool = False,
+        write: Callable[[list[BulletinBuilder], float], object],
+        write_when_idle: bool = False,
     ) -> None:
-        self.store, self.scanner, self.settings, self.compiler_for = store, scanner, settings, compiler_for
-        self.plan, self.announce, self.write, self.vigilant = scanner.plan, announce, write, vigilant
-        self._sites: dict[str, _Followed] = {}
+        self.store, self.scanner, self.settings, self.builder_for = store, scanner, settings, builder_for
+        self.plan, self.announce, self.write = scanner.plan, announce, write
+        self.write_when_idle = write_when_idle
+        self._sites: dict[str, _FollowedSite] = {}
 
     def run(self, feed: Feed, start: float | None, end: float | None) -> None:
         """Follow until `end`, or until the feed ends or idles. Ctrl-C leaves the rest for a later run."""
         live, until = self.settings.live, math.inf if end is None else end
         for name in self.store.sites:
             self._resume(name, start, until)
-        heard = time.monotonic()
-        due = heard + _WRITE_EVERY_S
+        last_data = time.monotonic()
+        due = last_data + _WRITE_EVERY_S
         news = False
         while True:
-            heard = time.monotonic() if feed.poll() else heard
-            idle_s, sites = time.monotonic() - heard, feed.source.sites()
+            last_data = time.monotonic() if feed.poll() else last_data
+            idle_s, sites = time.monotonic() - last_data, feed.source.sites()
             # The margin after `end` is waited for, unless it should have come long ago.
             patience = live.late_s if time.time() < until + live.late_s else min(live.late_s, 3 * live.poll_s)
             there = bool(sites) and all(feed.complete(site) >= until - self.plan.block_s for site in sites)
@@ -84,11 +85,11 @@ class Follower:
             if closing or done >= until:
                 break
             feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s)
-            if (news or (self.vigilant and self._sites)) and (began := time.monotonic()) >= due:
-                self.write([followed.compiler for followed in self._sites.values()], idle_s)
+            if (news or (self.write_when_idle and self._sites)) and (began := time.monotonic()) >= due:
+                self.write([followed.builder for followed in self._sites.values()], idle_s)
                 due, news = began + max(_WRITE_EVERY_S, 10 * (time.monotonic() - began)), False
         for followed in self._sites.values():
-            self._announce(followed, followed.compiler.finish(), until)
+            self._announce(followed, followed.builder.finish(), until)
 
     @property
     def _margin_s(self) -> float:
@@ -97,13 +98,13 @@ class Follower:
     def _resume(self, name: str, start: float | None, until: float) -> None:
         """Bring a site to where an earlier run left it, and announce what that run had no time to."""
         scanned = self.store.sites[name]
-        told = math.inf if scanned.reported is None else scanned.reported
-        compiler, untold, last = replay(self.store, name, self.compiler_for, told)
-        followed = self._sites[name] = _Followed(compiler, start, None)
+        reported = math.inf if scanned.reported is None else scanned.reported
+        builder, unannounced, last = replay(self.store, name, self.builder_for, reported)
+        followed = self._sites[name] = _FollowedSite(builder, start, None)
         if last and (start is None or self.plan.time(last.last) >= start):
             followed.cursor = last.last
             followed.since = scanned.spans[-1][0] if scanned.spans else start or self.plan.time(last.first)
-        for rows in untold:
+        for rows in unannounced:
             self._announce(followed, rows, until)
 
     def _advance(self, feed: Feed, site: Site, start: float | None, until: float, closing: bool) -> bool:
@@ -111,12 +112,10 @@ class Follower:
         plan, source = self.plan, feed.source
         scanned = self.store.enter(site)
         if site.name not in self._sites:
-            self._sites[site.name] = _Followed(self.compiler_for(site), start, None)
+            self._sites[site.name] = _FollowedSite(self.builder_for(site), start, None)
         followed, complete = self._sites[site.name], feed.complete(site)
-        held = (
-            [(complete if followed.since is None else followed.since, complete)]
-            if from_service(source, site)
-            else source.intervals(site)
+        held = held_intervals(
+            source, site, (complete if followed.since is None else followed.since, complete)
         )
         if not held or (complete == -math.inf and not closing):
             return False
@@ -133,7 +132,7 @@ class Follower:
             for at in range(max(int(first), cursor), min(int(stop), last), size):
                 segment = self.scanner.segment(site, at, min(at + size, int(stop), last))
                 scanned.reported = at if scanned.reported is None else scanned.reported
-                settled = followed.compiler.feed(segment)
+                settled = followed.builder.feed(segment)
                 self._keep(followed, segment)
                 self.store.finished(site, since, max(min(plan.time(segment.last), until), since))
                 if len(settled):
@@ -143,16 +142,16 @@ class Follower:
                 self.store.save()
         return followed.cursor != cursor
 
-    def _keep(self, followed: _Followed, segment: Segment) -> None:
+    def _keep(self, followed: _FollowedSite, segment: Segment) -> None:
         """Add a segment to the one before, so that a day does not become thousands of files."""
         growing = followed.growing
         if growing and growing.last == segment.first and growing.last - growing.first < _BLOCKS_PER_FILE:
             segment = growing.followed_by(segment)
         followed.growing = replace(segment, stamps=[])  # any later scan of an archive replaces it
-        self.store.put(followed.compiler.site.name, followed.growing)
+        self.store.put(followed.builder.site.name, followed.growing)
 
-    def _announce(self, followed: _Followed, rows: np.ndarray, until: float) -> None:
+    def _announce(self, followed: _FollowedSite, rows: np.ndarray, until: float) -> None:
         spans: list[Span] = [(-math.inf if followed.since is None else followed.since, until)]
-        table = followed.compiler.table(rows, spans) if len(rows) else None
+        table = followed.builder.table(rows, spans) if len(rows) else None
         if table is not None and len(table := table[~is_background(table, self.plan)]):
             self.announce(table)

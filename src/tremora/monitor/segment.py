@@ -11,7 +11,7 @@ import numpy as np
 from tremora.io.recordings.sources import Span, joined
 from tremora.monitor.plan import Plan
 
-Trouble = tuple[str, str, str]
+Problem = tuple[str, str, str]
 """A finding's kind, the file or channel that it is about, and the detail."""
 
 
@@ -42,7 +42,7 @@ class Segment:
     solo: np.ndarray
     trace: np.ndarray
     covered: np.ndarray
-    problems: list[Trouble] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
     channels: dict[str, list[str]] = field(default_factory=dict)
     stamps: list[str] = field(default_factory=list)
     read: dict[str, list[Span]] = field(default_factory=dict)

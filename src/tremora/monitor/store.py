@@ -23,7 +23,7 @@ _PACKED_BYTES = 1 << 18  # of rows, above which a segment is compressed
 
 
 @dataclass
-class Scanned:
+class SiteProgress:
     """One site of a scan.
 
     Attributes:
@@ -60,8 +60,8 @@ class Store:
         sites = {name: asdict(site) for name, site in sorted(self.sites.items())}
         self.chunks.save_card(self.identity, sites=sites)
 
-    def enter(self, site: Site) -> Scanned:
-        return self.sites.setdefault(site.name, Scanned(site.sound, site.clock))
+    def enter(self, site: Site) -> SiteProgress:
+        return self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))
 
     def finished(self, site: Site, start: float, end: float) -> None:
         scanned = self.enter(site)
@@ -105,11 +105,11 @@ def _chunks(folder: Path) -> ChunkStore:
     return ChunkStore(folder / "scan.json", folder / "scores", "tremora-scan", FORMAT_VERSION)
 
 
-def _read_card(folder: Path) -> tuple[dict[str, Any], dict[str, Scanned]]:
+def _read_card(folder: Path) -> tuple[dict[str, Any], dict[str, SiteProgress]]:
     """Return a scan's identity and its sites, or nothing if the folder holds no scan."""
     with _chunks(folder).card() as card:
         sites = {
-            name: Scanned(**site | {"spans": [(float(a), float(b)) for a, b in site["spans"]]})
+            name: SiteProgress(**site | {"spans": [(float(a), float(b)) for a, b in site["spans"]]})
             for name, site in (card["sites"] if card else {}).items()
         }
         return card and card["identity"] | {"plan": compat.plan(card["identity"]["plan"])}, sites

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,13 @@ from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
 from tremora.monitor.detectors.frames import Joiner
-from tremora.monitor.detectors.smoothing import Track
+from tremora.monitor.detectors.smoothing import WindowSmoother
 from tremora.monitor.detectors.sustained import Episodes
 from tremora.monitor.plan import Plan
 from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.scanner import Scanner
-from tremora.monitor.segment import Segment, Trouble
+from tremora.monitor.segment import Problem, Segment
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
 
@@ -71,18 +71,14 @@ class Bulletin:
 
     def recorded(self) -> dict[str, list[Span]]:
         """Return the stretches in which each site had any data."""
-        scanned = self.coverage[self.coverage["status"] == "scanned"]
-        return {
-            str(site): joined(zip(own["start"], own["end"], strict=True))
-            for site, own in scanned.groupby("site")
-        }
+        return {site: joined(chain(*own.values())) for site, own in sorted(self.live.items()) if own}
 
     @property
     def hours(self) -> float:
         return sum(end - start for spans in self.recorded().values() for start, end in spans) / 3600
 
 
-class Compiler:
+class BulletinBuilder:
     """Turns one site's segments, given in order, into its events and its coverage.
 
     `model` carries the decision; the scanner's own only scores. With `watched`, it also keeps the `activity`
@@ -94,13 +90,13 @@ class Compiler:
     ) -> None:
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
         tracks = self.plan.tracks if self.plan.detector == "windows" else ()
-        self._tracks = [Track(model, self.plan, settings.smoothing) for _ in tracks if model]
+        self._tracks = [WindowSmoother(model, self.plan, settings.smoothing) for _ in tracks if model]
         self._joiner = Joiner(model) if model and self.plan.detector == "frames" else None
         self.activity = Activity(self.plan) if watched else None
         self._episodes = Episodes(self.plan, settings.sustained)
         self.events = [new_rows(0, scanner.n_classes)]
         self.covered: dict[str, list[Span]] = defaultdict(list)
-        self.problems: set[Trouble] = set()
+        self.problems: set[Problem] = set()
         self.channels: dict[str, list[str]] = {}
 
     def feed(self, segment: Segment) -> np.ndarray:
@@ -178,57 +174,59 @@ class Compiler:
             text = f"Left out, as sampled too slowly for bands from {self.plan.bands[0][0]:g} Hz up: {named}"
             log.warning(f"{text}. To use such channels, lower scan.bands_hz.")
             rows.append(("", math.nan, math.nan, "skipped", text))
-        told = Counter[str]()
+        notices = Counter[str]()
         for kind, subject, detail in sorted(p for p in self.problems if p[0] != TOO_SLOW):
             text = f"{subject}: {NOTES[kind]}".lstrip(": ") + (f" ({detail})" if detail else "")
-            told[kind] += 1
-            if told[kind] <= _MOST_NOTICES:
+            notices[kind] += 1
+            if notices[kind] <= _MOST_NOTICES:
                 log.warning(f"{text[0].upper() if not subject else text[0]}{text[1:]}.")
             rows += [("", math.nan, math.nan, "skipped", text)] if kind not in CAUTIONS else []
-        for kind, n in told.items():
+        for kind, n in notices.items():
             if n > _MOST_NOTICES:
                 log.warning(f"And {n - _MOST_NOTICES} more: {NOTES[kind]}.")
         return [(self.site.name, self.site.clock, *row) for row in rows]
 
 
 def replay(
-    store: Store, name: str, compiler_for: Callable[[Site], Compiler], since: float = math.inf
-) -> tuple[Compiler, list[np.ndarray], Segment | None]:
-    """Feed a site's kept segments to a new compiler.
+    store: Store, name: str, builder_for: Callable[[Site], BulletinBuilder], since: float = math.inf
+) -> tuple[BulletinBuilder, list[np.ndarray], Segment | None]:
+    """Feed a site's kept segments to a new builder.
 
     Also return the events that segments beyond the block `since` settled, and the last segment.
     """
     scanned = store.sites[name]
-    compiler = compiler_for(Site(name, scanned.sound, scanned.clock))
+    builder = builder_for(Site(name, scanned.sound, scanned.clock))
     later, segment = [], None
     for segment in store.segments(name):
         kept = len(segment.rows)
-        settled = compiler.feed(segment)
+        settled = builder.feed(segment)
         later += [settled] if segment.last > since else []
         if len(segment.rows) > kept:
             store.put(name, segment)
-    return compiler, later, segment
+    return builder, later, segment
 
 
-def compile_bulletin(store: Store, compilers: list[Compiler], corrupt: dict[Any, str]) -> Bulletin:
-    """Gather what the compilers have settled. There must be at least one."""
-    tables, coverage = [], []
-    for compiler in compilers:
-        spans = store.sites[compiler.site.name].spans
-        tables.append(compiler.table(np.concatenate(compiler.events), spans))
-        coverage += compiler.coverage(spans)
+def listed_events(store: Store, builders: list[BulletinBuilder]) -> pd.DataFrame:
+    """Return all sites' events in the stretches that were asked for, background included."""
+    tables = [b.table(np.concatenate(b.events), store.sites[b.site.name].spans) for b in builders]
+    return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+
+
+def build_bulletin(store: Store, builders: list[BulletinBuilder], corrupt: dict[Any, str]) -> Bulletin:
+    """Gather what the builders have settled. There must be at least one."""
+    coverage = [row for builder in builders for row in builder.coverage(store.sites[builder.site.name].spans)]
     coverage += [
         ("", True, "", math.nan, math.nan, "skipped", f"{path}: {why}")
         for path, why in sorted(corrupt.items())
     ]
-    events = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-    noise = is_background(events, compilers[0].plan)
+    events = listed_events(store, builders)
+    noise = is_background(events, builders[0].plan)
     columns = ["site", "clock", "station", "start", "end", "status", "detail"]
     return Bulletin(
         events[~noise].reset_index(drop=True),
         pd.DataFrame(coverage, columns=columns),
         int(noise.sum()),
-        {name: codes for compiler in compilers for name, codes in compiler.channels.items()},
+        {name: codes for builder in builders for name, codes in builder.channels.items()},
     )
 
 

@@ -68,7 +68,7 @@ def posteriors(
     return out
 
 
-class Track:
+class WindowSmoother:
     """The sliding windows of one band, taken in order of time."""
 
     def __init__(self, model: Model, plan: Plan, settings: SmoothingSettings) -> None:

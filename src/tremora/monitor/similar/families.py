@@ -40,9 +40,9 @@ class Cuts:
     places: np.ndarray
 
     @classmethod
-    def of(cls, events: EventSet, band: Band, lag: int, most: int, device: torch.device) -> Cuts:
+    def of(cls, events: EventSet, band: Band, lag: int, max_stations: int, device: torch.device) -> Cuts:
         seen = Counter(name for record in events.records for name in record.stations)
-        stations = sorted(sorted(seen, key=lambda name: (-seen[name], name))[:most])
+        stations = sorted(sorted(seen, key=lambda name: (-seen[name], name))[:max_stations])
         samples = torch.zeros(len(events), len(stations), band.length + 2 * lag)
         places, clocks = np.zeros((len(events), 2)), dict[object, int]()
         alike = defaultdict(list)  # padding would change the filter's edges

@@ -35,11 +35,15 @@ class Hit(NamedTuple):
 
 
 def best_hits(
-    candidates: Iterable[Candidates], spans: dict[Site, Span], most: int, least: float | None, overlap: float
+    candidates: Iterable[Candidates],
+    spans: dict[Site, Span],
+    max_hits: int,
+    min_score: float | None,
+    overlap: float,
 ) -> list[Hit]:
     """Return the best within `spans`, but none that shares over `overlap` of its length with a better one."""
     pool: list[Hit] = []
-    floor, enough = -np.inf if least is None else least, most * _SCORES_PER_HIT
+    floor, enough = -np.inf if min_score is None else min_score, max_hits * _SCORES_PER_HIT
     for some in candidates:
         first, last = spans[some.site]
         kept = np.flatnonzero((some.score >= floor) & (some.end > first) & (some.start < last))
@@ -60,7 +64,7 @@ def best_hits(
         ):
             insort(own, (hit.start, hit.end))
             hits.append(hit)
-        if len(hits) == most:
+        if len(hits) == max_hits:
             break
     return hits
 

@@ -19,7 +19,7 @@ from tremora.compat import scans as compat
 from tremora.errors import TremoraError, log
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.sources import Site, Span
-from tremora.monitor.archive import from_service
+from tremora.monitor.archive import held_intervals
 from tremora.monitor.chunks import Arrays, Chunk, ChunkStore, difference
 from tremora.monitor.cluster import Cluster, each_chunk
 from tremora.monitor.reading import Recordings, read_stamps, stamps
@@ -149,7 +149,7 @@ class Index:
     def _within(self, indexer: Indexer, spans: dict[Site, Span]) -> Iterator[Chunk]:
         source, size = indexer.source, self.cells * indexer.cell_s
         for site, (start, end) in spans.items():
-            held = [(start, end)] if from_service(source, site) else source.intervals(site)
+            held = held_intervals(source, site, (start, end))
             inside = ((max(a, start), min(b, end)) for a, b in held if a < end and b > start)
             for k in sorted({k for a, b in inside for k in range(math.floor(a / size), math.ceil(b / size))}):
                 yield Chunk(site, k * self.cells, (k + 1) * self.cells)

@@ -36,9 +36,11 @@ def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]
     refused = model.decide(held_out, np.zeros(len(held_out)))[0].count(UNKNOWN) / max(len(held_out), 1)
     usual = min(refused + _NOVEL_IN_TRAINING, 1)
     advice = "Look at them with `tremora review`, then adapt the model with `tremora train --from`."
-    if share := _departure((events["predicted"] == UNKNOWN).to_numpy(), usual):
+    if share := _unusual_share((events["predicted"] == UNKNOWN).to_numpy(), usual):
         yield "unknown", f"{share} are unknown, against about {usual:.0%} in training. {advice}"
-    if share := _departure(events["novelty"].between(1, np.inf, "neither").to_numpy(), _NOVEL_IN_TRAINING):
+    if share := _unusual_share(
+        events["novelty"].between(1, np.inf, "neither").to_numpy(), _NOVEL_IN_TRAINING
+    ):
         yield (
             "novelty",
             f"{share} have a novelty above that of 99% of the training events. The sources, the stations or "
@@ -46,7 +48,7 @@ def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]
         )
 
 
-def _departure(marked: np.ndarray, usual: float) -> str:
+def _unusual_share(marked: np.ndarray, usual: float) -> str:
     """Say how many of all events, or of the latest, are marked, if that is clearly more than usual."""
     for some, which in ((marked, ""), (marked[-_LATEST:], "the latest ")):
         k, n = int(some.sum()), len(some)

@@ -86,7 +86,7 @@ class _Network:
     def minute_of(self, times: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.ends, times, "right").clip(max=len(self.ends) - 1)
 
-    def settled(self, events: pd.DataFrame) -> np.ndarray:
+    def seen_without_newcomers(self, events: pd.DataFrame) -> np.ndarray:
         """Mark the events that the network would have found without its newcomers."""
         at = self.minute_of(events["start"].to_numpy(float))
         share = self.trailing(self.live, 2 * _USUAL_S)
@@ -98,7 +98,7 @@ class _Network:
             kept[i] = seen.sum() >= min(len(seen), 2)
         return kept
 
-    def unconfirmed(self, events: pd.DataFrame) -> np.ndarray:
+    def expected_solo_triggers(self, events: pd.DataFrame) -> np.ndarray:
         """Return the triggers that are expected in each minute only because one station was left alone.
 
         That is how often it rose by itself while it last had company, less the events of that time.
@@ -119,10 +119,10 @@ class _Network:
 def _rate(
     site: str, network: _Network, events: pd.DataFrame, name: str, threshold: float, window_s: float
 ) -> Iterator[Episode]:
-    chance = network.trailing(network.unconfirmed(events), window_s)
+    chance = network.trailing(network.expected_solo_triggers(events), window_s)
     if name != ANY:
         events = events[events["predicted"] == name]
-    events = events[network.settled(events)]
+    events = events[network.seen_without_newcomers(events)]
     times = events["start"].to_numpy(float)
     first, last = (np.searchsorted(times, network.ends - back) for back in (window_s, 0))
     rate = (last - first - chance - _SIGMAS * chance**0.5) * 3600 / window_s
