@@ -77,3 +77,19 @@ def test_the_next_write_removes_a_leftover_but_not_a_file_in_use(tmp_path, monke
         with atomic.atomic_file(tmp_path / "f.npz") as second:
             second.write(b"2")
     assert (names(tmp_path), (tmp_path / "f.npz").read_bytes()) == ([".f.mine.npz", "f.npz"], b"1")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs files without a name")
+def test_a_killed_run_leaves_no_temporary_file_and_the_next_removes_its_folder(tmp_path, monkeypatch):
+    script = (
+        "import os; from tremora.io.atomic import temporary_file, temporary_folder\n"
+        "with temporary_file() as file, temporary_folder() as folder:\n"
+        "    file.write_text('large'); (folder / 'copy').write_text(file.read_text())\n"
+        "    os.kill(os.getpid(), 9)"
+    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"TMPDIR": str(tmp_path)}, check=False)
+    assert [path.name for path in tmp_path.rglob("*") if path.is_file() and path.read_bytes()] == ["copy"]
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with atomic.temporary_folder() as first, atomic.temporary_folder():
+        assert first.is_dir()
+    assert names(tmp_path) == []

@@ -1,14 +1,18 @@
 """Hourly counts, warnings and alerts. Hooks are a script of the test's own and a server on loopback."""
 
 import json
+import os
+import signal
 import sys
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import obspy
 import pandas as pd
+import psutil
 import pytest
 import yaml
 
@@ -177,6 +181,50 @@ def test_a_webhook_that_was_down_gets_the_alert_later_and_once(stream, webhook, 
         tremora.detect(stream, output=tmp_path, config={"alerts": {"rate": 3, "webhook": webhook.url}})
         assert len(webhook.posts) == posts
     assert "HTTP 503" in caplog.text and "secret" not in caplog.text
+
+
+def test_a_webhook_that_drips_its_reply_is_given_up_in_time(stream, caplog):
+    done = threading.Event()
+
+    class Dripping(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nSlow: ")
+            for _ in range(600):
+                if not done.wait(0.05):
+                    self.wfile.write(b"x")
+            done.set()
+
+    with HTTPServer(("127.0.0.1", 0), Dripping) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        alerts = {"rate": 3, "webhook": f"http://127.0.0.1:{server.server_port}", "timeout_s": 0.3}
+        tremora.detect(stream, config={"alerts": alerts})
+        still_dripping = not done.is_set()
+        done.set()
+    assert still_dripping and "alerts.webhook failed (it took over 0.3 s)" in caplog.text
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_ctrl_c_ends_a_hook_and_what_it_started(stream, tmp_path):
+    script = (
+        "import os, subprocess, sys; sys.stdin.read()\n"
+        "child = subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(60)'])\n"
+        "with open(sys.argv[1], 'w') as file: print(os.getpid(), child.pid, file=file)\n"
+        "os.kill(int(sys.argv[2]), 2); child.wait()"
+    )
+    hook = [sys.executable, "-c", script, str(tmp_path / "pids"), str(os.getpid())]
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            tremora.detect(stream, config={"alerts": {"rate": 3, "command": hook}})
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    pids = list(map(int, (tmp_path / "pids").read_text().split()))
+    for pid in pids:
+        with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
+            psutil.Process(pid).wait(1)
+        with suppress(psutil.NoSuchProcess):
+            assert psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    assert len(pids) == 2
 
 
 def test_an_old_episode_is_listed_but_calls_no_hook(stream, command):

@@ -3,10 +3,11 @@
 import glob
 import os
 import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
@@ -19,10 +20,11 @@ _SKIP_OPEN_FILES = ContextVar("skip_open_files", default=False)
 
 
 @contextmanager
-def atomic_path(path: str | Path, *, durable: bool = True) -> Iterator[Path]:
+def atomic_path(path: str | Path, *, durable: bool = True, large: bool = False) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces `path` if the block ends well.
 
     Without `durable` the file is not flushed to the disk first: enough for a cache that checks its entries.
+    With `large`, what a killed writer left is removed by the next write to `path`.
     """
     path = Path(path)
     if path.is_dir():
@@ -30,11 +32,12 @@ def atomic_path(path: str | Path, *, durable: bool = True) -> Iterator[Path]:
     temporary = _beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        if durable:
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
-        _replace_file(temporary, path)
+        with _in_use(temporary, path) if large else nullcontext():
+            yield temporary
+            if durable:
+                with temporary.open("r+b") as file:
+                    os.fsync(file.fileno())
+            _replace_file(temporary, path)
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
@@ -89,6 +92,29 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
         raise _unwritable(path, error) from error
     finally:
         shutil.rmtree(temporary, ignore_errors=True)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """Yield a private folder for the block. If its process is killed, the next such block removes it."""
+    pattern = Path(tempfile.gettempdir(), "tremora")
+    with _in_use(folder := _beside(pattern), pattern):
+        folder.mkdir(0o700)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def temporary_file() -> Iterator[Path]:
+    """Yield a path that this process and its workers can open. On Linux, a killed process leaves nothing."""
+    with tempfile.TemporaryFile() as file:
+        if (nameless := Path(f"/proc/{os.getpid()}/fd/{file.fileno()}")).exists():
+            yield nameless
+            return
+    with temporary_folder() as folder:
+        yield folder / "data"
 
 
 @contextmanager

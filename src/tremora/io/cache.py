@@ -136,7 +136,7 @@ class Cache:
     @contextmanager
     def new_file(self, key: str) -> Iterator[Path]:
         """Yield a path to write, for content that is read in place. `file` finds it again."""
-        with atomic_path(path := self.path(key), durable=False) as temporary:
+        with atomic_path(path := self.path(key), durable=False, large=True) as temporary:
             yield temporary
             checksum = _checksum(temporary)
         eviction.hold(path)

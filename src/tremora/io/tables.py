@@ -146,7 +146,6 @@ def load_tables(
     text = read_catalog_text(path, encoding)
     if "\0" in text:
         raise TremoraError(f"{path} is not a table: it holds binary data. Give a CSV, TSV or xlsx file.")
-    limits.check(text.count("\n") - 1, limits.CATALOG_ROWS, f"{path} has {{}} rows", "Split it.")
     if stated := re.match(r'"?sep=(.)"?\r?\n', text):
         text = "\n" + text[stated.end() :]
     head = text[:200_000]

@@ -1,6 +1,7 @@
 """Text files in the encodings that people save them in."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from tremora.errors import TremoraError, log
@@ -13,7 +14,7 @@ _DOS_END = "\x1a"
 def read_bytes(path: Path, size: int = -1) -> bytes:
     try:
         if size < 0:
-            limits.check(path.stat().st_size, limits.CATALOG_BYTES, f"{path} has {{}} bytes", "Split it.")
+            _check_size(path)
         with path.open("rb") as file:
             return file.read(size)
     except FileNotFoundError:
@@ -32,6 +33,7 @@ def read_catalog_text(path: Path, encoding: str | None = None, own: str | None =
 
     With neither, nothing in the file tells one code page from another, so a notice shows the guess.
     """
+    _check_lines(path)
     data = read_bytes(path)
     found = encoding_of(data)
     stated = (encoding or own) if found == WINDOWS else None
@@ -47,6 +49,25 @@ def read_catalog_text(path: Path, encoding: str | None = None, own: str | None =
             "garbled, name the encoding, as in catalog.encoding=cp1251, or save the file as UTF-8."
         )
     return text
+
+
+def _check_lines(path: Path) -> None:
+    """Count a catalogue's lines a block at a time, so that one past a limit is never held in memory."""
+    feeds = returns = 0
+    with suppress(OSError), path.open("rb") as file:  # reading it will name the cause
+        _check_size(path)
+        while block := file.read(limits.LINE_BYTES):
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            if len(block) == limits.LINE_BYTES and b"\n" not in block and b"\r" not in block:
+                raise TremoraError(
+                    f"{path} has a line that is longer than the limit, {limits.LINE_BYTES:,} bytes. "
+                    "Give a table with a line for each event."
+                )
+    limits.check(max(feeds, returns) - 1, limits.CATALOG_ROWS, f"{path} has {{}} rows", "Split it.")
+
+
+def _check_size(path: Path) -> None:
+    limits.check(path.stat().st_size, limits.CATALOG_BYTES, f"{path} has {{}} bytes", "Split it.")
 
 
 def split_lines(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import http.client
+import os
 import re
 import shutil
 import stat
@@ -15,6 +16,7 @@ from typing import IO
 from urllib.parse import urlsplit
 
 from tremora.errors import TremoraError, log
+from tremora.io import limits
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import cache_folder, digest
 from tremora.io.hub import HubError, hub_file
@@ -24,6 +26,7 @@ LARGEST = 4 << 30
 """The most bytes of a download, and of what it unpacks to."""
 
 _MOST_ENTRIES = 10_000
+_MOST_PACKED, _ALWAYS_UNPACKED = 50, 64 << 20  # weights shrink far less than that
 _NAME = r"(?P<repository>[\w][\w.-]*/[\w][\w.-]*)"
 _ON_HUB = re.compile(
     rf"(hf://|https://(huggingface|hf)\.co/)?{_NAME}((@|/tree/)(?P<revision>[\w./-]+?))?/?", re.A
@@ -133,8 +136,15 @@ def _unpack(file: IO[bytes], name: str, folder: Path) -> None:
     try:
         with zipfile.ZipFile(file) as archive:
             entries = archive.infolist()
-            if len(entries) > _MOST_ENTRIES or sum(entry.file_size for entry in entries) > LARGEST:
+            size = sum(entry.file_size for entry in entries)
+            if len(entries) > _MOST_ENTRIES or size > LARGEST:
                 raise _too_large(name)
+            limits.check(
+                size,
+                max(_MOST_PACKED * os.fstat(file.fileno()).st_size, _ALWAYS_UNPACKED),
+                f"{name} unpacks to {{}} bytes, over {_MOST_PACKED} times its own size",
+                "If you trust it, unpack it yourself and give the folder.",
+            )
             for entry in entries:
                 path = PureWindowsPath(entry.filename)  # which reads both kinds of slash
                 if path.anchor or ".." in path.parts or stat.S_ISLNK(entry.external_attr >> 16):

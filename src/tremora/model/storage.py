@@ -106,25 +106,27 @@ def _checksum(card: dict[str, Any]) -> str:
 def read_model(path: Path, restore: Callable[[Stored], T]) -> T:
     """Return what `restore` builds of a model folder. Only known parts are built, and no network is used."""
     path = path.parent if path.name in (CARD, WEIGHTS) else path
-    card, weights = check_whole(path)
+    card = check_whole(path)
     try:
-        return restore(_stored(*upgraded(card, join_arrays(card["state"], safetensors.numpy.load(weights)))))
+        arrays = safetensors.numpy.load((path / WEIGHTS).read_bytes())
+        return restore(_stored(*upgraded(card, join_arrays(card["state"], arrays))))
     except TremoraError as error:
         raise TremoraError(f"{path / CARD}: {error}") from error
     except Exception as error:  # whatever a part makes of a state that does not fit it
         raise _damaged(path / CARD, f"its parts do not fit together ({str(error)[:200]})") from error
 
 
-def check_whole(path: Path) -> tuple[dict[str, Any], bytes]:
-    """Return a model folder's card and weights, if both match their checksums."""
+def check_whole(path: Path) -> dict[str, Any]:
+    """Return a model folder's card, if it and the weights match their checksums."""
     card = _read_card(path)
     try:
-        weights = (path / WEIGHTS).read_bytes()
+        with (path / WEIGHTS).open("rb") as file:
+            checksum = hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise _damaged(path / WEIGHTS, f"it cannot be read ({error.strerror})") from error
-    if hashlib.sha256(weights).hexdigest() != card.get("weights_sha256"):
+    if checksum != card.get("weights_sha256"):
         raise _damaged(path / WEIGHTS, "it is truncated, changed, or belongs to another model")
-    return card, weights
+    return card
 
 
 def _read_card(path: Path) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import json
 import logging
 import pickle
 import sys
-import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -29,7 +28,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from tremora.errors import TremoraError, log
-from tremora.io.atomic import atomic_path, write_text
+from tremora.io.atomic import atomic_path, temporary_folder, write_text
 from tremora.nn.devices import choose_device, choose_precision, computing, launcher_rank
 from tremora.nn.settings import TrainerSettings
 from tremora.nn.targets import callbacks_of, loggers_of
@@ -61,7 +60,7 @@ def run_trainer(
             "trainer.patience needs validation events. Mark some rows dev in a split column, "
             "or set trainer.validation_share=0.2."
         )
-    with tempfile.TemporaryDirectory() if folder is None else nullcontext(folder) as place:
+    with temporary_folder() if folder is None else nullcontext(folder) as place:
         work = Path(place).absolute()
         callbacks = [
             _Epochs(work / _EPOCHS, seed),

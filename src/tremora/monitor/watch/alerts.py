@@ -5,10 +5,12 @@ from __future__ import annotations
 import http.client
 import json
 import os
+import queue
 import shlex
 import signal
 import subprocess
 import tempfile
+import threading
 import time
 import urllib.error
 import urllib.request
@@ -92,7 +94,7 @@ class Alerts:
         self._records.append({"alert": alert, "span": [episode.start, episode.end], "tries_left": tries})
 
     def _deliver(self) -> None:
-        for name, hook in (("command", _run_command), ("webhook", _post)):
+        for name, hook in (("command", _run_command), ("webhook", _post_in_time)):
             for record in self._records if getattr(self.settings, name) else ():
                 if not (left := record["tries_left"].pop(name, 0)):
                     continue
@@ -149,10 +151,12 @@ def _run_command(settings: AlertSettings, alert: dict[str, Any]) -> None:
             try:
                 process.communicate(json.dumps(alert).encode() + b"\n", settings.timeout_s)
             except subprocess.TimeoutExpired:
-                with suppress(AttributeError, OSError):  # Windows has no process groups
-                    os.killpg(process.pid, signal.SIGKILL)
-                process.kill()
                 raise HookError(f"it took over {settings.timeout_s:g} s") from None
+            finally:
+                if process.poll() is None:  # in its own session, it does not get the terminal's Ctrl-C
+                    with suppress(AttributeError, OSError):  # Windows has no process groups
+                        os.killpg(process.pid, signal.SIGKILL)
+                    process.kill()
         if process.returncode:
             errors.seek(max(errors.tell() - 200, 0))
             said = " ".join(errors.read().decode(errors="replace").split())
@@ -162,6 +166,27 @@ def _run_command(settings: AlertSettings, alert: dict[str, Any]) -> None:
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(self, *args: Any) -> None:
         """A redirect would turn the POST into a GET, and lose the alert in silence."""
+
+
+def _post_in_time(settings: AlertSettings, alert: dict[str, Any]) -> None:
+    """Post from a thread that can be left behind: a socket's timeout starts again with every byte."""
+    outcome: queue.SimpleQueue[HookError | None] = queue.SimpleQueue()
+
+    def post() -> None:
+        try:
+            _post(settings, alert)
+        except HookError as error:
+            outcome.put(error)
+        else:
+            outcome.put(None)
+
+    threading.Thread(target=post, daemon=True).start()
+    try:  # a moment more, since a failure to connect in time can be tried again
+        error = outcome.get(timeout=settings.timeout_s + 0.5)
+    except queue.Empty:
+        error = HookError(f"it took over {settings.timeout_s:g} s")
+    if error:
+        raise error
 
 
 def _post(settings: AlertSettings, alert: dict[str, Any]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
 from tremora.data.presence import FRAMES_PER_CLIP, Presence
 from tremora.data.splits import event_groups, validation_events
 from tremora.errors import TremoraError, log
+from tremora.io.atomic import temporary_file
 from tremora.model.card import Card
 from tremora.model.model import Model
 from tremora.model.recipe import MAIN, Recipe, RunSettings
@@ -60,8 +60,8 @@ def fit(
     )
     held = _validating(stretches.records, classes, run)
     sizes = np.array([max(counts[name], 1) for name in classes])
-    with tempfile.TemporaryDirectory(prefix="tremora-") as folder:
-        crops, validation = _crops(member, stretches, classes, held, run, Path(folder) / "power")
+    with temporary_file() as power:
+        crops, validation = _crops(member, stretches, classes, held, run, power)
         progress = _train(member, FrameDataModule(crops, validation, run.trainer.workers), sizes, run)
         _calibrate(member, FrameDataModule(crops, validation, 0), run)
     length = float(np.median([box.end - box.start for box in boxes]))

@@ -9,7 +9,6 @@ from functools import lru_cache
 from pathlib import Path
 
 from tremora.errors import TremoraError, suggest
-from tremora.io import limits
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.paths import SOUND_SUFFIXES, resolve, stamp
 from tremora.io.tables import LeftOut
@@ -29,7 +28,6 @@ def numbered_lines(
     `encoding` is the format's own, if it has one.
     """
     text = read_catalog_text(path, settings.encoding, encoding)
-    limits.check(text.count("\n"), limits.CATALOG_ROWS, f"{path} has {{}} lines", "Split it.")
     lines = list(enumerate(split_lines(text), 1))
     comments = [line_left_out(path, number, "a comment") for number, line in lines if line[:1] == "#"]
     return [(number, line) for number, line in lines if _has_content(line)], comments
