@@ -4,7 +4,7 @@ import pytest
 from tremora.errors import TremoraError
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
-from tremora.nn.layers import make_layer
+from tremora.nn.heads import make_layer
 from tremora.pages.factors import mode_profiles, plot_factors
 from tremora.pages.render import figure_svg
 

@@ -23,6 +23,7 @@ from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
 from tremora.io.catalogs.catalog import names_catalog
 from tremora.io.recordings.sources import Source
+from tremora.io.user_code import user_code
 from tremora.model.recipe import Recipe
 from tremora.model.storage import check_free
 from tremora.nn.backbones.weights import write_backbone
@@ -65,7 +66,8 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
         module = Pretraining(adapted := features.adapted(summary(pairs)), pairs, settings, call.seed)
         about = _card(features, adapted, module)
         log.info(f"Pretraining {about['name']} on {pairs.about['source']} for {settings.steps:,} steps.")
-        work = partial / digest(about, trainer.devices, trainer.num_nodes)[:12]
+        code = filter(None, [user_code(features)])
+        work = partial / digest(about, trainer.devices, trainer.num_nodes, *code)[:12]
         history = run_trainer(module, None, replace(trainer, max_epochs=module.epochs), work, seed=call.seed)
     finally:
         with suppress(OSError):

@@ -27,6 +27,7 @@ from tremora.io.links import COLUMN
 from tremora.io.locks import exclusive
 from tremora.io.recordings.sources import Site, Source, Span
 from tremora.io.tables import write_csv
+from tremora.io.user_code import user_code
 from tremora.model.model import Model
 from tremora.model.representation import Representation, adapted_member
 from tremora.model.storage import model_digest
@@ -174,6 +175,7 @@ class _Search:
             "model": model and model_digest(model.deciding(priors="training")),
             "grid": {"rate": rate, "window_s": window_s, "hop": hop},
             "features": described,
+            "code": user_code(representation.sets),
         }
         index = self._index(place, identity, describer, archive_hz)
         recut = partial(widened, length_s=window_s) if centred else open_ended

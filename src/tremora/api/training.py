@@ -11,11 +11,13 @@ from typing import Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
+from tremora.config.build import settings_of
 from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.unread import TRAINING, naming_unread, reading
 from tremora.data.events import EventSet
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
+from tremora.io.user_code import user_code
 from tremora.model.inputs import Inputs
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe
@@ -83,9 +85,10 @@ def fit(
 
 
 def work_folder(output: Path, call: Invocation, recipe: Recipe, events: EventSet, *more: object) -> Path:
-    """Return the folder for unfinished work. Only a run with the same events and settings gets the same."""
+    """Return the folder for unfinished work. Only a run with the same events, settings and code gets it."""
     taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in events.records]
     more += tuple(getattr(r.event, "boxes", ()) for r in events.records)
+    more += tuple(filter(None, [user_code(settings_of(recipe))]))
     output = output.absolute()
     return output.with_name(f"{output.name}.partial") / digest(call.resolved(recipe), taught, more)[:12]
 

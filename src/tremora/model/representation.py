@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Self, TypeVar
+from uuid import uuid4
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.io.cache import code_digest, digest
+from tremora.io.user_code import user_code
 from tremora.model.batches import (
     Batch,
     concat_rows,
@@ -27,7 +29,7 @@ from tremora.model.batches import (
     split_rows,
 )
 from tremora.model.recipe import MemberRecipe
-from tremora.nn.devices import computing
+from tremora.nn.devices import computing, seeded
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
 from tremora.signal.preprocess import Preprocess
@@ -40,6 +42,7 @@ T = TypeVar("T")
 _CPU_EVENTS, _GPU_EVENTS = 32, 1024
 _WORTH_WORKERS = 64  # events whose features are still to be computed
 _FIRST = "features"
+_TEST_SAMPLES = 4096
 
 
 def adapted_member(recipe: MemberRecipe, data: DataSummary) -> MemberRecipe:
@@ -141,9 +144,22 @@ class Representation:
                 settings_of(f),
                 code_digest(type(f).__module__),
                 state.get(name),
+                (code := user_code(f)) and (code, self._test_rows(f)),
             )
             for name, f in self.sets.items()
         }
+
+    @torch.no_grad()
+    def _test_rows(self, features: FeatureSet) -> np.ndarray | str:
+        """Return the rows of a made-up event, which show what code cannot: the files and data in use."""
+        n = self.preprocess.n_samples or _TEST_SAMPLES
+        samples = np.random.default_rng(0).normal(size=(1, 1, 3, n)) * (1 + 30 * np.hanning(n) ** 8)
+        try:
+            with seeded(0):
+                rows = features.describe(Waveforms.from_array(samples, self.preprocess.rate))
+            return rows.values.cpu().contiguous().numpy()
+        except Exception:  # it takes only its own kind of event, so no earlier rows are trusted
+            return uuid4().hex
 
     def export_state(self) -> State:
         return {name: f.export_state() for name, f in self.sets.items() if isinstance(f, Storable)}

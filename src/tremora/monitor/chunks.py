@@ -42,6 +42,7 @@ _DIFFERENT = {
     "model": "another model",
     "plan": "other scan settings",
     "features": "other features",
+    "code": "other code in a part of your own",
     "grid": "another sampling rate, search.window_s or search.hop_s",
     "recordings": "other recordings settings",
     "inventory": "other station metadata",
@@ -142,7 +143,8 @@ class ChunkStore:
 def difference(earlier: dict[str, Any], identity: dict[str, Any]) -> str:
     """Say what the chunks of an `earlier` identity were made with, if that is not this one."""
     for key, now in json.loads(json.dumps(identity)).items():
-        if (then := earlier.get(key)) != now:
+        # Folders from before code was noted are taken on trust.
+        if (then := earlier.get(key, now if key == "code" else None)) != now:
             if key == "model" and then is None:
                 return "no model"
             changed = (

@@ -63,7 +63,7 @@ class Backbone(nn.Module):
 
     mean: Tensor | None
     std: Tensor | None
-    takes_samples = untrained = own = False
+    takes_samples = untrained = False
     architecture: dict[str, Any] | None = None
 
     def __init__(self, settings: BackboneSettings, image_size: tuple[int, int], channels: int) -> None:

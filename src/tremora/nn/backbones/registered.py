@@ -13,8 +13,6 @@ from tremora.nn.devices import seeded
 class ModuleBackbone(Backbone):
     """A module that is already built. Its weights, and which of them learn, stay as they were given."""
 
-    own = given = True
-
     def __init__(
         self, settings: BackboneSettings, image_size: tuple[int, int], channels: int, module: nn.Module
     ) -> None:
@@ -30,8 +28,6 @@ class ModuleBackbone(Backbone):
 
 class RegisteredBackbone(ModuleBackbone):
     """The module that is registered as `settings.name`, built with `settings.options`."""
-
-    given = False
 
     def __init__(self, settings: BackboneSettings, image_size: tuple[int, int], channels: int) -> None:
         context = {"in_channels": channels, "image_size": image_size}

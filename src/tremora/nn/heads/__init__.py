@@ -2,14 +2,5 @@
 
 from tremora.nn.heads.base import WeightLayer
 from tremora.nn.heads.head import Head, HeadSettings, allowed_rank, head_settings, make_layer
-from tremora.nn.heads.kernel_layer import KernelLayer
 
-__all__ = [
-    "Head",
-    "HeadSettings",
-    "KernelLayer",
-    "WeightLayer",
-    "allowed_rank",
-    "head_settings",
-    "make_layer",
-]
+__all__ = ["Head", "HeadSettings", "WeightLayer", "allowed_rank", "head_settings", "make_layer"]

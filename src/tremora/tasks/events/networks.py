@@ -18,6 +18,7 @@ from tremora.data.splits import by_turns, event_groups
 from tremora.errors import TremoraError, log
 from tremora.model.decision import Decision
 from tremora.model.recipe import MAIN, Calibration, MemberRecipe, Recipe, RunSettings
+from tremora.nn.backbones.registered import ModuleBackbone, RegisteredBackbone
 from tremora.nn.deep_features import DeepFeatures, module_state
 from tremora.nn.heads import head_settings
 from tremora.nn.network import EventNetwork
@@ -69,9 +70,9 @@ def from_network(network: Any, data: EventDataModule | EventDataset[Any]) -> Eve
 def _member(network: EventNetwork, data: EventDataModule) -> NetworkMember:
     """Build the network again as loading will, and check that it is the same."""
     features = network.features
-    if isinstance(features, DeepFeatures) and features.network.own:
+    if isinstance(features, DeepFeatures) and isinstance(features.network, ModuleBackbone):
         backbone, body = features.backbone, features.network.body
-        if features.network.given or not is_part("backbone", backbone.name):
+        if not isinstance(features.network, RegisteredBackbone) or not is_part("backbone", backbone.name):
             options = constructor_options(body, "in_channels", "image_size")
             backbone = replace(backbone, name=name_of("backbone", body), options=options)
         features = replace(features, backbone=backbone).using(features.network)

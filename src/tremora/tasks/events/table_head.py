@@ -15,7 +15,8 @@ from tremora.learn.classic.svm import SVM
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn.devices import seeded
-from tremora.nn.heads import Head, KernelLayer
+from tremora.nn.heads import Head
+from tremora.nn.heads.kernel_layer import KernelLayer
 from tremora.nn.heads.linear_layer import LinearLayer
 from tremora.tasks.events.table import TableClassifier
 
