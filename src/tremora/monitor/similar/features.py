@@ -49,7 +49,7 @@ class Describer(Indexer):
 
     @property
     def can_fork(self) -> bool:
-        return super().apart and all(map(is_builtin, self.representation.sets.values()))
+        return super().can_fork and all(map(is_builtin, self.representation.sets.values()))
 
     @property
     def window(self) -> int:
