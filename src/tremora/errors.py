@@ -21,6 +21,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f'Did you mean "{near[0]}"?' if near else f"Choose from: {', '.join(names)}."
 
 
+def significant(number: float, digits: int = 3) -> str:
+    """Round a number for a reader: 14400, where the format .3g gives 1.44e+04."""
+    return f"{float(f'{number:.{digits}g}'):.12g}"
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that only an extra installs, or name the command that installs it."""
     try:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tremora import __version__
+from tremora.errors import significant
 from tremora.model.card import Card
 from tremora.model.member import Member
 
@@ -114,7 +115,7 @@ def _limits(card: Card, members: Mapping[str, Member], overlapping: bool) -> Ite
         "A new kind that resembles one gets its name.",
         "Nothing here was measured at other stations, sites or times. Check it on your own labels with "
         "`tremora evaluate catalog.csv --model THIS_FOLDER`.",
-        f"It expects {_text(card.unit)}, and sees nothing above {card.sampling_rate / 2:.4g} Hz.",
+        f"It expects {_text(card.unit)}, and sees nothing above {significant(card.sampling_rate / 2, 4)} Hz.",
     ]
     if all(windows):
         limits.append(f"It sees at most {max(map(float, filter(None, windows))):g} s of an event.")

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tremora.errors import TremoraError, log, suggest
+from tremora.errors import TremoraError, log, significant, suggest
 from tremora.model.model import Model, Sliding
 from tremora.monitor.settings import ScanSettings
 from tremora.signal.preprocess import HIGHEST_CORNER
@@ -152,8 +152,8 @@ class Plan:
         before, window = round(cut_s[0] * rate), max(round(sum(cut_s) * rate), 1)
         if settings.bands_hz and (top := max(high for _, high in settings.bands_hz)) >= rate / 2:
             raise TremoraError(
-                f"scan.bands_hz reaches {top:g} Hz, but the {whose} Nyquist frequency is {rate / 2:.4g} Hz. "
-                "Give lower bands."
+                f"scan.bands_hz reaches {top:g} Hz, but the {whose} Nyquist frequency is "
+                f"{significant(rate / 2, 4)} Hz. Give lower bands."
             )
 
         def frames(seconds: float | None, shorts: int) -> int:
@@ -278,7 +278,8 @@ class Plan:
             return f"a decision tree on windows of {self.tree_window / self.rate:.3g} s"
         return (
             f"STA/LTA of {self.sta_s:.2g} s over {self.lta * self.frame / self.rate:.2g} s, in "
-            f"{len(self.bands)} bands from {self.bands[0][0]:.3g} to {self.bands[-1][1]:.4g} Hz"
+            f"{len(self.bands)} bands from {significant(self.bands[0][0])} to "
+            f"{significant(self.bands[-1][1], 4)} Hz"
         )
 
 

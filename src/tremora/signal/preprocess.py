@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.signal import filters
 from tremora.signal.conditioned import Windows
 from tremora.signal.onset import Places, SignalLevels
@@ -132,12 +132,13 @@ class Preprocess:
             lowered = round(HIGHEST_CORNER * limit, 3)
             log.warning(
                 f"The filter's upper corner, {high:g} Hz, is not below the data's Nyquist frequency, "
-                f"{limit / 2:.4g} Hz. Using {lowered:.4g} Hz."
+                f"{significant(limit / 2, 4)} Hz. Using {significant(lowered, 4)} Hz."
             )
             high = lowered
         if low is not None and low >= (high or limit / 2):
             raise TremoraError(
-                f"preprocess.low_hz is {low:g} Hz, but the band ends at {high or limit / 2:.4g} Hz. Lower it."
+                f"preprocess.low_hz is {low:g} Hz, but the band ends at "
+                f"{significant(high or limit / 2, 4)} Hz. Lower it."
             )
         if window == "auto":
             window = prefer.window_s or 0

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, significant
 from tremora.io.catalogs.events import Event
 from tremora.io.links import is_detection
 from tremora.monitor.similar.settings import CorrelationSettings
@@ -119,7 +119,7 @@ class Band:
         return x * filled, firsts.tolist()
 
     def __str__(self) -> str:
-        return f"{self.window_s:.3g} s at {self.low_hz:.3g}–{self.high_hz:.4g} Hz"
+        return f"{self.window_s:.3g} s at {significant(self.low_hz)}–{significant(self.high_hz, 4)} Hz"
 
 
 def common_band(events: Sequence[Event]) -> tuple[float, float] | None:
