@@ -55,7 +55,7 @@ class Study(study.Study):
         held_out = len(partition.test) >= 2 * len(model.classes)  # not so when one event is left out
         events = partition.test_events(data.events) if held_out else partition.training_events(data.events)
         events = events if len(events) else data.events
-        # Saliency costs 50 images an event, so this keeps it a small part of training.
-        per_class = int(np.clip(len(data.y) // (20 * len(model.classes)), 1, 8))
+        # Saliency costs 50 images an event, so few are taken, but enough for a mean.
+        per_class = int(np.clip(len(data.y) // (20 * len(model.classes)), 4, 8))
         members = explain(model, events, per_class)
         return time_per_event(model, events), {"on_held_out_events": held_out, "members": members}
