@@ -180,12 +180,24 @@ def _read_folder(folder: Path, settings: CatalogSettings, recordings: bool) -> d
         and all(len(parts) == 2 for parts in names)
         and all(any(map(str.isalpha, name)) for name in classes)
     )
+    labels = {name: _folder_class(folder / name, settings) for name in sorted(classes)} if by_class else {}
     events = [
-        _whole_file(file, "/".join(parts), parts[0] if by_class and len(parts) > 1 else None)
+        _whole_file(file, "/".join(parts), labels.get(parts[0]) if len(parts) > 1 else None)
         for file, parts in zip(files, names, strict=True)
     ]
     sources = "Each file is one event; " + ("class from its subfolder." if by_class else "none has a class.")
     return {folder: Listing(events, sources)}
+
+
+def _folder_class(folder: Path, settings: CatalogSettings) -> str:
+    """Return a subfolder's class. For BirdNET, "-wren" holds what is not a wren."""
+    if not re.match(r"-[^\W\d_]", folder.name) or folder.name in settings.rename:
+        return folder.name
+    log.warning(
+        f'{folder} is taken as "not {folder.name[1:]}", and so as "{settings.background_label}". '
+        "If it is a class of its own, name it in catalog.rename."
+    )
+    return settings.background_label
 
 
 def _read_annotations(

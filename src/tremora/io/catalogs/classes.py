@@ -13,7 +13,8 @@ def apply_classes(events: list[Event], settings: CatalogSettings, strict: bool) 
     With `strict`, a setting that names a class which no event has is an error.
     """
     cells = Counter(event.label for event in events if event.label)
-    labels = {cell: _labels_in(cell, settings.label_separator) for cell in cells}
+    joined = {event.label: LABEL_JOINER for event in events if event.several_labels}  # by their format
+    labels = {cell: _labels_in(cell, joined.get(cell, settings.label_separator)) for cell in cells}
     counts: Counter[str] = Counter()
     for cell, count in cells.items():
         for label in labels[cell]:
@@ -30,7 +31,9 @@ def apply_classes(events: list[Event], settings: CatalogSettings, strict: bool) 
                 )
             final[cell] = LABEL_JOINER.join(names) or None, len(names) > 1
     return [
-        event if new == (event.label, False) else replace(event, label=new[0], several_labels=new[1])
+        event
+        if new == (event.label, event.several_labels)
+        else replace(event, label=new[0], several_labels=new[1])
         for event in events
         if (new := final.get(event.label))
     ]

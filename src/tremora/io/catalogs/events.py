@@ -93,6 +93,11 @@ class CatalogSettings:
         key = re.sub(r"^(-?\d+)\.0$", r"\1", key)  # a column of codes that passed through floats
         return key if self.match_case else key.casefold()
 
+    @property
+    def background_label(self) -> str:
+        """The class of what a catalogue marks as holding none of its classes."""
+        return next(iter(self.background), "noise")
+
     def is_background(self, label: str) -> bool:
         return self.label_key(label) in map(self.label_key, self.background)
 

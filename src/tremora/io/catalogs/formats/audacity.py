@@ -1,4 +1,7 @@
-"""Audacity's label files: start, end and text, then perhaps a line of frequencies after a backslash."""
+"""Audacity's label files: start, end and text, then perhaps a line of frequencies after a backslash.
+
+BirdNET adds a fourth column, the confidence.
+"""
 
 import math
 import re
@@ -17,10 +20,12 @@ from tremora.io.catalogs.formats.lines import (
 from tremora.io.times import parse_decimal
 
 _LONGEST_S = 1e8
+_CONFIDENCE = r"[01](?:[.,]\d+)?"
 
 
 def recognises(path: Path, head: str) -> bool:
-    return bool(re.fullmatch(r"(-?\d{1,8}([.,]\d*)?(e-?\d+)?(\t|$)){2}[^\t]*\t*", first_line(head).lstrip()))
+    times = r"(-?\d{1,8}([.,]\d*)?(e-?\d+)?(\t|$)){2}"
+    return bool(re.fullmatch(rf"{times}[^\t]*(\t{_CONFIDENCE})?\t*", first_line(head).lstrip()))
 
 
 def read(path: Path, settings: CatalogSettings) -> Listing:
@@ -41,6 +46,7 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
                 raise TremoraError(f"the label runs from {first} to {second} s. Correct its times.")
             start = max(start, 0.0)
             end = stop if stop > start else None  # a point label
+            scored = re.fullmatch(rf"(.*?)\s*\t({_CONFIDENCE})", text)
             events.append(
                 Event(
                     str(len(events) + 1),
@@ -48,8 +54,9 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
                     sound.name,
                     start,
                     end,
-                    label=text or None,
+                    label=(scored[1] if scored else text) or None,
                     origin=origin,
+                    extra={"confidence": scored[2]} if scored else {},
                     parts=() if found else (Part(sound, start, end, guessed=True),),
                 )
             )

@@ -6,14 +6,19 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats.columns import find_columns
 from tremora.io.catalogs.formats.headings import USUAL, Heading, split_name
-from tremora.io.catalogs.formats.lines import files_up_to, found_here, located, with_sound
+from tremora.io.catalogs.formats.lines import annotated_sound, files_up_to, found_here, located, with_sound
 from tremora.io.catalogs.formats.table import RowReader, load
 from tremora.io.catalogs.formats.time_columns import TimeColumns
 from tremora.io.catalogs.formats.timing import Timing
+from tremora.io.recordings.channels import RecordingSettings
+from tremora.io.recordings.files import read_headers
+from tremora.io.recordings.findings import Unreadable
+from tremora.io.recordings.pieces import NS
+from tremora.io.recordings.sound import played_seconds
 from tremora.io.tables import LeftOut, Table
 
 _OWN = {
@@ -38,6 +43,9 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
     columns = find_columns(table, settings, _OWN)
     if "start" not in columns:
         raise TremoraError(f"{path} has no column Begin Time (s). Export the table with it.")
+    if not table.rows:
+        return _checked_file(path, settings)
+    table = _without_nocall(table)
     taken = {column.index for column in columns.values()}
     added = [(i, name) for i, name in enumerate(table.header) if name and i not in taken]
     added = [(i, name) for i, name in added if not _RAVENS_OWN.fullmatch(name)]
@@ -76,6 +84,32 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
             replace(event, id=f"{event.id} ({seen[event.id]})") if seen[event.id] > 1 else event
         )
     return found
+
+
+def _checked_file(path: Path, settings: CatalogSettings) -> Listing:
+    """A table with no selection says that its sound was checked, so all of that is background."""
+    sound, label = annotated_sound(path)[0], settings.background_label
+    try:
+        header = read_headers(sound, RecordingSettings(clock="none"))[0]
+    except Unreadable as error:
+        log.warning(f"{path} has no selection, and its sound gives no background ({sound.name}: {error}).")
+        return Listing([], "")
+    log.warning(
+        f'{path} has no selection, so {sound.name} is taken as checked, and as "{label}". '
+        "If it was not checked, remove the table."
+    )
+    end = played_seconds(sound, (header.end_ns - header.start_ns) / NS)
+    return Listing([Event("1", (sound,), sound.name, 0.0, end, label=label, origin=str(path))], "")
+
+
+def _without_nocall(table: Table) -> Table:
+    """Leave out the row that BirdNET writes for a file in which it found nothing."""
+    if "Species Code" not in table.header:
+        return table
+    at = table.header.index("Species Code")
+    empty = [LeftOut(table.place, n, "BirdNET's nocall") for n, row in table.rows if row[at] == "nocall"]
+    rows = [(n, row) for n, row in table.rows if row[at] != "nocall"]
+    return replace(table, rows=rows, left_out=[*table.left_out, *empty])
 
 
 def _offsets(table: Table, column: Heading, settings: CatalogSettings) -> list[float | None]:

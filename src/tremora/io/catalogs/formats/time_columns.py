@@ -19,6 +19,7 @@ from tremora.io.catalogs.formats.headings import (
     is_zone,
     split_name,
 )
+from tremora.io.paths import SOUND_SUFFIXES
 from tremora.io.tables import Table
 
 DAY_PARTS = ("year", "month", "day", "day_of_year")
@@ -310,7 +311,7 @@ def _are_different_times(time: str, other: str) -> bool:
 
 
 def _check_unused(table: Table, columns: Columns, settings: CatalogSettings) -> None:
-    """Name a column that seems to give a start or a length, where no other does."""
+    """Name a column that seems to give a file, a start or a length, where no other does."""
     wanted = {
         "start": ("start|begin|onset", {"start", "hour"}),
         "end": ("end|stop", {"end", "duration"}),
@@ -325,6 +326,13 @@ def _check_unused(table: Table, columns: Columns, settings: CatalogSettings) -> 
                         f'{table.place}: the column "{name}" is not used. If it gives the {role}, '
                         f"name it with catalog.{role}_column."
                     )
+    if "path" not in columns and not settings.path_column:
+        for name, cell in zip(table.header, table.rows[0][1] if table.rows else (), strict=False):
+            if cell.strip().lower().endswith(SOUND_SUFFIXES):
+                log.warning(
+                    f'{table.place}: the column "{name}" is not used. If it gives the file, '
+                    "name it with catalog.path_column."
+                )
     if "start" not in columns and "hour" not in columns and columns.keys() & {"end", "duration"}:
         length = columns.get("end") or columns["duration"]
         paths = [row[columns["path"].index] for _, row in table.rows if row[length.index].strip()]
