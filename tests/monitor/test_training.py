@@ -47,6 +47,11 @@ def test_a_long_event_is_cut_into_windows(reader):
     assert len(training_events(events, reader, BackgroundSettings(window_s=30, max_windows=5), 0)) == 7
 
 
+def test_windows_of_long_background_take_the_bands_of_the_events(reader):
+    events = [replace(timed(10 * k, 5, "VT"), band=(k, 9)) for k in (1, 2)] + [timed(100, 480, "noise")]
+    assert {e.band for e in training_events(events, reader, BackgroundSettings(), 0)[2:]} == {(1, 9), (2, 9)}
+
+
 def test_background_that_cannot_be_drawn_is_explained(reader, archive):
     settings = BackgroundSettings(complete=True)
     with pytest.raises(TremoraError, match="whole files"):

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Literal
 
@@ -65,6 +66,10 @@ def training_events(
     Give it the unlabelled events too: no background is drawn where they are.
     """
     cut = _windowed(events, reader, settings)
+    bands = cycle([event.band for event in events if event.band] or [None])
+    for i, event in enumerate(cut):  # or having no band would tell a checked file's windows from the calls
+        if event.label == settings.label and WHOLE_DURATION in event.extra and not event.band:
+            cut[i] = replace(event, band=next(bands))
     if not (settings.complete or settings.spans):
         return cut
     return cut + _background(events, cut, reader, settings, np.random.default_rng(seed))
