@@ -54,7 +54,8 @@ def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
 
 
 def _print_reference(figures: dict[str, Any]) -> None:
-    if right := figures.get("right_class"):
+    comparable = figures.get("class_names", {}).get("shared", True)
+    if right := comparable and figures.get("right_class"):
         named = {
             "class": right,
             f"class, and onset within {figures['tolerance_s']:.2g} s": figures["right_class_and_onset"],

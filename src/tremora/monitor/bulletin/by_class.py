@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tremora.errors import log
 from tremora.evaluation.curves import class_curve, detection_scores
 from tremora.model.decision import UNKNOWN
 from tremora.monitor.bulletin.matching import Listed, as_listed, match
@@ -59,4 +60,20 @@ def class_figures(
         "right_class": detection_scores(n_right, n_true, n_named) | {"n_listed": n_true},
         "right_class_and_onset": detection_scores(n_timely, n_true, n_named),
         "by_class": per_class,
+        **_class_names([name for name, own in wanted.items() if own], events),
     }
+
+
+def _class_names(listed: Sequence[str], events: pd.DataFrame) -> dict[str, Any]:
+    """Say which listed classes the model lacks. If it lacks them all, the figures by class mean nothing."""
+    known = [name.removeprefix("p_") for name in events.columns if name.startswith("p_")]
+    if not (lacking := sorted(set(listed) - set(known))):
+        return {}
+    shared = len(lacking) < len(listed)
+    effect = "those events can never have the right class" if shared else "classes cannot be compared"
+    log.warning(
+        notice
+        := f"The model has no class {', '.join(lacking[:10])}{', …' * (len(lacking) > 10)}, so {effect}. "
+        f"Its classes are {', '.join(known)}. To match the names, add `'catalog.rename={{LISTED:MODEL}}'`."
+    )
+    return {"class_names": {"lacking": lacking, "shared": shared, "notice": notice}}
