@@ -67,6 +67,15 @@ def test_the_comparison_gives_paired_differences_and_leads_to_each_report(compar
     significant = sum(pair[key]["significant"] for key in ("accuracy", "balanced_accuracy"))
     assert page.locator("#pairs b").count() == significant
     assert not foreign_elements(page)
+    chart = page.locator("svg[aria-label^=Points]")
+    best, second = chart.locator("[clip-path] use").evaluate_all("all => all.map((e) => e.x.baseVal.value)")
+    assert second < best if pair["balanced_accuracy"]["difference"] else second == best
+    for width in 1200, 360:
+        page.set_viewport_size({"width": width, "height": 800})
+        cells = [cell.bounding_box() for cell in page.locator(".recalls .number").all()]
+        assert len(cells) == 6
+        assert max(cell["x"] + cell["width"] for cell in cells) < width
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
     page.click("#runs >> text=factored")
     assert page.inner_text("h1") == "Evaluation of factored"
     assert page.locator(".factors img").evaluate("image => image.naturalWidth") > 500

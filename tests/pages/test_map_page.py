@@ -91,6 +91,13 @@ def test_a_click_shows_the_event_and_any_column_colours_the_map(mapped, page):
     page.select_option("#color", label="depth_km")
     page.select_option("#x", label="time")
     assert page.locator("#legend .ramp").count() == 1
+    shown = page.inner_text("#name"), page.inner_text("#legend")
+    page.goto("about:blank")
+    page.go_back()
+    assert [page.inner_text(f"#{menu} :checked") for menu in ("color", "x")] == ["depth_km", "time"]
+    assert (page.inner_text("#name"), page.inner_text("#legend")) == shown
+    page.set_viewport_size({"width": 360, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
     with page.expect_download() as download:
         page.click("#save")
     assert download.value.path().read_bytes().startswith(b"\x89PNG")

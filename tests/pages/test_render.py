@@ -14,7 +14,15 @@ from PIL import Image
 from tremora.api.invocation import Invocation
 from tremora.pages.event_views import event_picture, event_sound
 from tremora.pages.links import LinkArea, linked
-from tremora.pages.render import FIGURE_STYLE, GREY, class_colors, embed_json, figure_png, figure_svg
+from tremora.pages.render import (
+    FIGURE_STYLE,
+    GREY,
+    class_colors,
+    embed_json,
+    figure_png,
+    figure_svg,
+    plain_hertz,
+)
 from tremora.pages.traces import audible_speed, clearest, settings_band, spectrogram_range
 from tremora.waveforms import Waveforms
 
@@ -42,6 +50,10 @@ def test_text_in_figures_stays_text():
     for element in figure_svg(figure, MARKUP), figure_png(figure, MARKUP):
         assert "<b" not in element
         assert "&lt;b" in element
+
+
+def test_frequencies_in_the_names_of_features_are_written_out():
+    assert plain_hertz("9e+03–1.44e+04 Hz <= 2e+05") == "9000–14400 Hz <= 2e+05"
 
 
 def test_every_class_has_its_own_colour():

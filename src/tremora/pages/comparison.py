@@ -37,8 +37,11 @@ def write_comparison(path: Path, comparison: Comparison) -> None:
         ),
         differences=interval_chart(
             {best: (0, None, False)}
-            | {name: (d["difference"], d["interval"], d["significant"]) for name, d in against.items()},
-            "Points behind the first",
+            | {
+                name: (-d["difference"], d["interval"] and [-x for x in d["interval"]], d["significant"])
+                for name, d in against.items()
+            },
+            "Points of balanced accuracy, minus the best run's",
             zero=True,
         ),
         coverage=coverage_chart({name: m["coverage"] for name, m in runs.items()}),

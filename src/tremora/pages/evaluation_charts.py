@@ -129,7 +129,8 @@ def saliency_chart(saliency: Row) -> Markup:
         }
         for (top, bottom), (name, found) in zip(pairs, classes.items(), strict=False):
             level = top.imshow(found["spectrogram"], "magma", vmin=levels.min(), vmax=levels.max(), **place)
-            top.set_title(f"{name} ({found['n_events']})", fontsize=10)
+            n = found["n_events"]
+            top.set_title(f"{name}\n{'one event' if n == 1 else f'mean of {n} events'}", fontsize=9)
             evidence = bottom.imshow(
                 found["evidence"], "RdBu_r", vmin=-limit, vmax=limit, interpolation="bicubic", **place
             )

@@ -14,7 +14,7 @@ from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
 from tremora.nn import multilinear as ml
 from tremora.nn.heads import WeightLayer
-from tremora.pages.render import FIGURE_STYLE
+from tremora.pages.render import FIGURE_STYLE, plain_hertz
 
 _MOST_LABELS = 64
 
@@ -102,7 +102,9 @@ def plot_factors(
             top.set_title(f"{name}\n≤ {share.max():.0%}")
             every = math.ceil(len(labels) / _MOST_LABELS)
             ticks = range(0, len(labels), every)
-            bottom.set_xticks(ticks, labels[::every], rotation=90, fontsize=7, parse_math=False)
+            bottom.set_xticks(
+                ticks, list(map(plain_hertz, labels[::every])), rotation=90, fontsize=7, parse_math=False
+            )
         for first in axes[:, 0]:
             first.set_yticks(range(count), classes, parse_math=False)
         figure.colorbar(shares, ax=axes[0], label="Share of weight", pad=0.01).set_ticks(

@@ -6,18 +6,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib.dates
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from tremora.data.events import spread
 from tremora.io.times import format_time
 from tremora.monitor.similar.families import Cuts, Families
 from tremora.monitor.similar.settings import FamilySettings
-from tremora.pages.links import review_link, source_name
+from tremora.pages.links import review_command, review_link, source_name
 from tremora.pages.render import GREY, color, write_page
 
 _MOST_FAMILIES, _MOST_STATIONS, _MOST_DRAWN, _MOST_LISTED, _MOST_STACKED = 60, 4, 10, 200, 500
 _WIDTH, _TICKS = 1000, 400
 _TINY = 1e-30
+_DAY_S = 86_400
 
 
 def write_families_page(
@@ -38,12 +41,12 @@ def write_families_page(
     def when(i: int) -> str:
         return format_time(round(times[i]))[:19].replace("T", " ") if clock else f"event {i + 1}"
 
-    def ticks(members: np.ndarray) -> str:
+    def timeline(members: np.ndarray) -> dict[str, Any]:
         counts = np.bincount((place[members] * (_TICKS - 1)).round().astype(int))
-        heights = 6 + 12 * counts / counts.max(initial=1)
-        return "".join(
-            f"M{(k + 0.5) * _WIDTH / _TICKS:.1f} 20v-{heights[k]:.0f}" for k in np.flatnonzero(counts)
-        )
+        most = int(counts.max(initial=0))
+        heights = (20 * counts / max(most, 1)).clip(2)
+        bars = (f"M{(k + 0.5) * _WIDTH / _TICKS:.1f} 20v-{heights[k]:.1f}" for k in np.flatnonzero(counts))
+        return {"bars": "".join(bars), "most": most}
 
     def member(i: int) -> dict[str, Any]:
         link = review_link(ids[i], name)
@@ -68,7 +71,7 @@ def write_families_page(
                 "last": when(members[-1]),
                 "correlation": float(np.median(found.correlation[members])),
                 "core": member(found.cores[number - 1]),
-                "ticks": ticks(members),
+                **timeline(members),
                 "stacks": [(cuts.stations[s], _trace(stack[s])) for s in clearest if stack[s].any()],
                 "drawn": [(when(stacked[k]), _trace(x[k, clearest[0]])) for k in drawn],
                 "members": [member(i) for i in members[:_MOST_LISTED].tolist()],
@@ -85,11 +88,30 @@ def write_families_page(
         n_orphans=int(sizes[0]),
         unread=unread,
         families=shown,
-        orphans={"ticks": ticks(np.flatnonzero(found.family == 0)), "color": GREY},
+        orphans={**timeline(np.flatnonzero(found.family == 0)), "color": GREY},
         period=(when(int(at.argmin())), when(int(at.argmax()))),
+        scale=_scale(at.min(), at.max(), clock),
+        bar_s=np.ptp(at) / (_TICKS - 1),
+        command=review_command(path.with_suffix(".csv")),
         clock=clock,
         width=_WIDTH,
     )
+
+
+def _scale(first: float, last: float, clock: bool) -> list[tuple[float, str]]:
+    """Return round times or event numbers along a timeline, each with its place from 0 to 1."""
+    if last - first < 1:
+        return []
+    if clock:
+        locator = matplotlib.dates.AutoDateLocator("UTC", minticks=3, maxticks=7)
+        days = np.array(locator.tick_values(*matplotlib.dates.num2date([first / _DAY_S, last / _DAY_S])))
+        ticks = days * _DAY_S
+        names = matplotlib.dates.ConciseDateFormatter(locator, "UTC").format_ticks(list(days))
+    else:
+        ticks = np.array(MaxNLocator(6, integer=True).tick_values(first + 1, last + 1)) - 1
+        names = [f"{tick + 1:,.0f}" for tick in ticks]
+    places = (ticks - first) / (last - first)
+    return [(float(place), name) for place, name in zip(places, names, strict=True) if 0 <= place <= 1]
 
 
 def _trace(x: np.ndarray) -> str:

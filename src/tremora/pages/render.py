@@ -11,6 +11,7 @@ import colorsys
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
@@ -21,6 +22,7 @@ import numpy as np
 from markupsafe import Markup
 
 import tremora
+from tremora.errors import significant
 from tremora.io.atomic import write_text
 from tremora.pages.links import USUAL_PORT, review_link
 
@@ -116,6 +118,22 @@ def data_uri(data: bytes, media_type: str) -> str:
     return f"data:{media_type};base64,{base64.b64encode(data).decode()}"
 
 
+def plain_hertz(text: str) -> str:
+    """Write out the frequencies in features' names, which have them as 1.44e+04 Hz."""
+    return re.sub(r"\d(\.\d+)?e\+\d+(?=(–\S+)? Hz)", lambda found: significant(float(found[0]), 6), text)
+
+
+def duration(seconds: float) -> str:
+    size, unit = next((u for u in ((86_400, "d"), (3600, "h"), (60, "min")) if seconds >= u[0]), (1, "s"))
+    return f"{significant(seconds / size)} {unit}"
+
+
+def _prose(message: str) -> Markup:
+    """Return a message for the terminal with its `commands` as code."""
+    parts = re.split("`([^`]+)`", message)
+    return Markup().join(Markup("<code>{}</code>").format(x) if k % 2 else x for k, x in enumerate(parts))
+
+
 def _percent(share: float | None, digits: int = 1) -> str:
     return "–" if share is None or math.isnan(share) else f"{100 * share:.{digits}f}%"
 
@@ -144,6 +162,9 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(json=embed_json, percent=_percent, count_of="{:,}".format)
+    environment.filters.update(
+        prose=_prose, duration=duration, significant=significant, plain_hertz=plain_hertz
+    )
     environment.globals.update(static=_static, version=tremora.__version__)
     environment.globals.update(review_link=review_link, review_port=USUAL_PORT)
     return environment

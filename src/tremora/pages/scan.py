@@ -26,20 +26,37 @@ from tremora.monitor.reading import Recordings
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
 from tremora.pages.evaluation_charts import precision_chart
-from tremora.pages.links import source_name
-from tremora.pages.render import FIGURE_STYLE, class_colors, color, figure_png, figure_svg, write_page
+from tremora.pages.links import review_command, source_name
+from tremora.pages.render import (
+    FIGURE_STYLE,
+    GREY,
+    class_colors,
+    color,
+    duration,
+    figure_png,
+    figure_svg,
+    write_page,
+)
 from tremora.pages.scan_days import DAY_S, WIDTH, Day, choose_days, day_plot, day_title, round_step
 from tremora.pages.scan_sounds import excerpts
 
 _RSAM_BINS = 1000
-_MOST_LINES = 12
+_MOST_COLORS = 12
+_MOST_LINES = 200
+_MOST_STRIPS = 60
+_END_TO_END = "all files"
 _MOST_ROWS = 200
 
 
 @dataclass
 class _Amplitudes:
-    """Sums and counts of RSAM in even bins, by station or recorder."""
+    """Sums and counts of RSAM in even bins, by station or recorder.
 
+    Attributes:
+        shifts: for each site on the timeline, what is added to its times there.
+    """
+
+    shifts: dict[str, float]
     start: float
     bin_s: float
     lines: dict[str, np.ndarray] = field(default_factory=dict)
@@ -60,7 +77,9 @@ def write_report(
     events, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
     clock = any(store.sites[site].clock for site in recorded)
     timed = {site: spans for site, spans in recorded.items() if store.sites[site].clock == clock}
-    span = (min(s[0][0] for s in timed.values()), max(s[-1][1] for s in timed.values())) if timed else None
+    shifts = dict.fromkeys(timed, 0.0) if clock else _end_to_end(timed)
+    ends = [(spans[0][0] + shifts[site], spans[-1][1] + shifts[site]) for site, spans in timed.items()]
+    span = (min(start for start, _ in ends), max(end for _, end in ends)) if ends else None
     colors = class_colors([*model.classes, "unknown"] if model else ["event"])
     counts = Counter(events["predicted"])
     gaps = coverage[coverage["status"] == "gap"]
@@ -71,25 +90,20 @@ def write_report(
     with matplotlib.rc_context(FIGURE_STYLE):
         sounds = list(excerpts(events, recordings, plan, colors)) if plan.sound else []
     drawn, source = [], source_name(path.with_name("events.csv"))
+    left_out = {"undated": len(recorded) - len(timed), "days": 0, "lines": 0, "strips": 0}
     if span:
-        days = choose_days(bulletin, store, plan, settings.day_plots)
-        amplitudes = _Amplitudes(span[0], max(round_step((span[1] - span[0]) / _RSAM_BINS), plan.block_s))
-        _gather(store, plan, days, amplitudes, list(timed), span[1])
-        on_axis = events[events["site"].isin(timed)]
+        days, left_out["days"] = choose_days(bulletin, store, plan, settings.day_plots)
+        bin_s = max(round_step((span[1] - span[0]) / _RSAM_BINS), plan.block_s)
+        amplitudes = _Amplitudes(shifts, span[0], bin_s)
+        left_out["lines"] = _gather(store, plan, days, amplitudes, span[1])
+        on_axis = _shifted(events, shifts)
+        strips, left_out["strips"] = _strips(_shifted(coverage, shifts), end_to_end=not clock)
         with matplotlib.rc_context(FIGURE_STYLE):
-            figures["timeline"] = _timeline(
-                on_axis,
-                coverage[coverage["site"].isin(timed)],
-                amplitudes,
-                span,
-                colors,
-                clock,
-                unit,
-            )
+            figures["timeline"] = _timeline(on_axis, strips, amplitudes, ends, colors, clock, unit)
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
             drawn = [
-                (day_title(day, plan), day_plot(day, events[events["site"] == day.site], colors, source))
+                (day_title(day, plan), *day_plot(day, events[events["site"] == day.site], colors, source))
                 for day in days
             ]
     write_page(
@@ -119,6 +133,9 @@ def write_report(
         colors=colors,
         figures=figures,
         days=drawn,
+        clock=clock,
+        left_out=left_out,
+        command=review_command(path.with_name("events.csv")),
         sounds=sounds,
         n_gaps=len(gaps),
         gaps=as_text(gaps.nlargest(_MOST_ROWS, "length").sort_values("start"), keep_site=True).to_dict(
@@ -131,7 +148,7 @@ def write_report(
         reference=facts.get("reference"),
         warnings=facts["warnings"],
         alerts=facts["alerts"],
-        duration=_duration,
+        duration=duration,
     )
 
 
@@ -144,32 +161,53 @@ def _typical(events: pd.DataFrame) -> dict[str, float | None]:
     return {name: float(x.median()) if x.notna().any() else None for name, x in columns.items()}
 
 
-def _duration(seconds: float) -> str:
-    size, unit = next((u for u in ((DAY_S, "d"), (3600, "h"), (60, "min")) if seconds >= u[0]), (1, "s"))
-    return f"{seconds / size:.3g} {unit}"
+def _end_to_end(recorded: dict[str, list[tuple[float, float]]]) -> dict[str, float]:
+    """Lay files with no clock one after another. Over each other, their lengths would look like a trend."""
+    shifts, end = {}, next((spans[0][0] for spans in recorded.values()), 0.0)
+    for site, spans in recorded.items():
+        shifts[site] = end - spans[0][0]
+        end = spans[-1][1] + shifts[site]
+    return shifts
 
 
-def _gather(
-    store: Store, plan: Plan, days: list[Day], amplitudes: _Amplitudes, sites: list[str], end: float
-) -> None:
-    """Fill the day plots and the amplitudes in one pass over the segments."""
-    bins = max(math.ceil((end - amplitudes.start) / amplitudes.bin_s), 1)
-    for site in sorted({*sites[:_MOST_LINES], *(day.site for day in days)}):
+def _shifted(table: pd.DataFrame, shifts: dict[str, float]) -> pd.DataFrame:
+    """Return the rows of the sites on the timeline, with their times there."""
+    table = table[table["site"].isin(shifts)]
+    shift = table["site"].map(shifts).astype(float)
+    return table.assign(start=table["start"] + shift, end=table["end"] + shift)
+
+
+def _strips(coverage: pd.DataFrame, end_to_end: bool) -> tuple[dict[str, pd.DataFrame], int]:
+    """Return the coverage of each station or recorder, and how many with the least gaps are left out."""
+    coverage = coverage[coverage["status"].isin(["scanned", "gap"])]
+    if end_to_end:
+        return {"": coverage}, 0
+    names = coverage["station"].where(~coverage["station"].isin(["audio", ""]), coverage["site"])
+    lost_s = ((coverage["end"] - coverage["start"]) * (coverage["status"] == "gap")).groupby(names).sum()
+    kept = set(lost_s.nlargest(_MOST_STRIPS).index)
+    return {str(name): own for name, own in coverage.groupby(names) if name in kept}, len(lost_s) - len(kept)
+
+
+def _gather(store: Store, plan: Plan, days: list[Day], amplitudes: _Amplitudes, end: float) -> int:
+    """Fill the day plots and the amplitudes in one pass over the segments. Return how many have no line."""
+    bins, left_out = max(math.ceil((end - amplitudes.start) / amplitudes.bin_s), 1), set()
+    for site in sorted({*amplitudes.shifts, *(day.site for day in days)}):
+        scanned, zero = store.sites[site], amplitudes.start - amplitudes.shifts.get(site, 0)
         for segment in store.segments(site):
-            at = (
-                (np.arange(segment.first, segment.last) + 0.5) * plan.block_s - amplitudes.start
-            ) // amplitudes.bin_s
-            for station, rsam in zip(segment.stations, segment.rsam, strict=True):
-                name = site if store.sites[site].sound else station
-                if site in sites and (name in amplitudes.lines or len(amplitudes.lines) < _MOST_LINES):
-                    known = ~np.isnan(rsam) & (at >= 0) & (at < bins)
-                    line = amplitudes.lines.setdefault(name, np.zeros((2, bins)))
-                    line += [
-                        np.bincount(at[known].astype(int), weights, bins) for weights in (rsam[known], None)
-                    ]
+            at = ((np.arange(segment.first, segment.last) + 0.5) * plan.block_s - zero) // amplitudes.bin_s
+            on_axis = zip(segment.stations, segment.rsam, strict=True) if site in amplitudes.shifts else ()
+            for station, rsam in on_axis:
+                name = _END_TO_END if not scanned.clock else site if scanned.sound else station
+                if name not in amplitudes.lines and len(amplitudes.lines) == _MOST_LINES:
+                    left_out.add(name)
+                    continue
+                known = ~np.isnan(rsam) & (at >= 0) & (at < bins)
+                line = amplitudes.lines.setdefault(name, np.zeros((2, bins)))
+                line += [np.bincount(at[known].astype(int), weights, bins) for weights in (rsam[known], None)]
             for day in days:
                 if day.site == site and day.station in segment.stations:
                     day.fill(segment, plan)
+    return len(left_out)
 
 
 def _stack(axes: Axes, edges: np.ndarray, heights: dict[str, np.ndarray], colors: dict[str, str]) -> None:
@@ -186,18 +224,17 @@ def _stack(axes: Axes, edges: np.ndarray, heights: dict[str, np.ndarray], colors
 
 def _timeline(
     events: pd.DataFrame,
-    coverage: pd.DataFrame,
+    strips: dict[str, pd.DataFrame],
     amplitudes: _Amplitudes,
-    span: tuple[float, float],
+    ends: list[tuple[float, float]],
     colors: dict[str, str],
     clock: bool,
     unit: str,
 ) -> Markup:
+    """`ends` are the first and last time of each site."""
+    span = min(start for start, _ in ends), max(end for _, end in ends)
     scale, step = 1 / DAY_S if clock else 1, round_step((span[1] - span[0]) / 100)
-    scanned = coverage[coverage["status"] == "scanned"]
-    names = scanned["station"].where(scanned["station"] != "audio", scanned["site"])
-    rows = list(scanned.groupby(names))[: 2 * _MOST_LINES]
-    strip = 0.16 * len(rows) + 0.1
+    strip = 0.16 * len(strips) + 0.1
     figure = Figure((WIDTH, 4.4 + strip))
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2.2, 1.8, strip])
     edges = np.arange(math.floor(span[0] / step), math.ceil(span[1] / step) + 1) * step
@@ -205,44 +242,52 @@ def _timeline(
         name: np.histogram(events.loc[events["predicted"] == name, "start"], edges)[0] for name in colors
     }
     _stack(top, edges * scale, heights, colors)
-    top.set_ylabel(f"Events per {_duration(step).removeprefix('1 ')}")
+    top.set_ylabel(f"Events per {duration(step).removeprefix('1 ')}")
     top.yaxis.get_major_locator().set_params(integer=True)
     for k, (name, (total, count)) in enumerate(sorted(amplitudes.lines.items())):
         times = amplitudes.start + (np.arange(len(total)) + 0.5) * amplitudes.bin_s
         mean = np.divide(total, count, out=np.full(len(total), np.nan), where=(count > 0) & (total > 0))
         sparse = np.count_nonzero(count) < len(count) / 2
-        middle.plot(
-            times * scale, mean, ".-" if sparse else "-", lw=0.8, ms=2, color=color(k), label=f" {name[-24:]}"
-        )
+        style: dict[str, Any] = {"color": color(k), "label": f" {name[-24:]}"}
+        if k >= _MOST_COLORS:
+            others = f" {len(amplitudes.lines) - k} more" if k == _MOST_COLORS else None
+            style = {"color": GREY, "label": others, "zorder": 1}
+        middle.plot(times * scale, mean, ".-" if sparse else "-", lw=0.8, ms=2, **style)
     if any(total.any() for total, _ in amplitudes.lines.values()):
         middle.set_yscale("log")
         low, high = middle.get_ylim()
         middle.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
         middle.yaxis.set_major_formatter("{x:g}")
         middle.yaxis.set_minor_formatter("")
+    if clock and amplitudes.lines:
         middle.legend(
             loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, fontsize=8, columnspacing=1, borderpad=0
         )
     middle.set_ylabel(f"RSAM ({unit})")
     shortest = (span[1] - span[0]) / 1500  # so that a brief gap still shows
-    for k, (_, own) in enumerate(rows):
-        start, end = np.sort(own["start"].to_numpy()), np.sort(own["end"].to_numpy())
-        holes = zip([span[0], *end], [*start, span[1]], strict=True)
-        marks = {
-            round(a / shortest): (a * scale, max(b - a, shortest) * scale)
-            for a, b in sorted(holes, key=lambda h: h[1] - h[0])
-            if b - a > 0.05
-        }
-        bottom.broken_barh(
-            [(span[0] * scale, (span[1] - span[0]) * scale)], (k - 0.35, 0.7), color="#c9d6e0", lw=0
-        )
-        bottom.broken_barh(list(marks.values()), (k - 0.35, 0.7), color="#b8321a", lw=0)
-    bottom.set_yticks(range(len(rows)), [str(name)[-16:] for name, _ in rows], fontsize=7)
-    bottom.set(ylim=(len(rows) - 0.4, -0.6), xlim=(edges[0] * scale, edges[-1] * scale))
+    for k, own in enumerate(strips.values()):
+        lengths = own.assign(length=own["end"] - own["start"]).sort_values("length")
+        for status, tint, least_s in ("scanned", "#c9d6e0", 0), ("gap", "#b8321a", 0.05):
+            found = lengths.loc[
+                (lengths["status"] == status) & (lengths["length"] > least_s), ["start", "length"]
+            ]
+            marks = {round(a / shortest): (a * scale, max(n, shortest) * scale) for a, n in found.to_numpy()}
+            bottom.broken_barh(list(marks.values()), (k - 0.35, 0.7), color=tint, lw=0, antialiased=False)
+    bottom.set_yticks(range(len(strips)), [name[-16:] for name in strips], fontsize=7)
+    bottom.set(ylim=(len(strips) - 0.4, -0.6), xlim=(edges[0] * scale, edges[-1] * scale))
     if clock:
         bottom.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(tz="UTC"))
-        bottom.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz="UTC"))
-    bottom.set_xlabel("UTC" if clock else "Seconds into the recording")
+        # Its own date would be that of the last tick, which is often the next midnight.
+        dates = matplotlib.dates.ConciseDateFormatter(locator, tz="UTC", show_offset=False)
+        bottom.xaxis.set_major_formatter(dates)
+        bottom.set_xlabel(f"UTC, from {format_time(span[0])[:16].replace('T', ' ')}")
+    elif len(ends) > 1:
+        bottom.vlines([start for start, _ in ends[1:]], -0.35, 0.35, color="#5a6673", lw=0.5)
+        bottom.set_xlabel(
+            f"Seconds, with the {len(ends):,} files laid end to end in the order of their names"
+        )
+    else:
+        bottom.set_xlabel("Seconds into the recording")
     return figure_png(figure, "Events per class, amplitude and gaps over time")
 
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from tremora.errors import significant
 from tremora.io.times import format_time
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.plan import Plan
@@ -24,7 +26,9 @@ WIDTH = 11.4
 """Of a figure that fills the page, in inches."""
 
 _COLUMNS = 1800
-_MOST_LINKS = 2000
+_MOST_LINKS = 3000
+_TRIANGLE = 0.0066  # of a row's length: seven pixels
+_LANES, _LANE = 5, 0.19  # in which triangles that would overlap are stacked, and the share of a row for each
 _INK = "#3a4551"
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 10_800, 21_600, DAY_S, 7 * DAY_S)
 
@@ -58,8 +62,11 @@ def round_step(seconds: float) -> float:
     return next((step for step in _STEPS_S if step >= seconds), math.ceil(seconds / DAY_S) * DAY_S)
 
 
-def choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> list[Day]:
-    """Return blank plots for the latest day and the busiest ones, each of its clearest station."""
+def choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> tuple[list[Day], int]:
+    """Return blank plots for the latest day and the busiest ones, each of its clearest station.
+
+    Also return how many days get none.
+    """
     events, recorded = bulletin.events, bulletin.recorded()
     busy = Counter(zip(events["site"], events["start"] // DAY_S, strict=True))
     held: dict[tuple[str, float], tuple[float, float]] = {}
@@ -90,17 +97,20 @@ def choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> list
         first, last = math.floor(start / row_s + 1e-3), math.ceil(end / row_s - 1e-3)
         shape = max(last - first, 1), min(max(int(row_s / plan.sta_s), 1), _COLUMNS)
         days.append(Day(site, station, first * row_s, row_s, store.sites[site].clock, np.full(shape, np.nan)))
-    return days
+    return days, len(held) - len(days)
 
 
 def day_title(day: Day, plan: Plan) -> str:
     date = f"{format_time(day.start)[:10]}, " if day.clock else ""
     where = day.site if day.station == "audio" else day.station
-    return f"{date}{where}, {plan.bands[0][0]:.3g}–{plan.bands[-1][1]:.4g} Hz"
+    return f"{date}{where}, {significant(plan.bands[0][0])}–{significant(plan.bands[-1][1], 4)} Hz"
 
 
-def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str], source: str) -> Markup:
-    """Draw the envelope row by row, as a drum would, each event in its colour and linked to a review."""
+def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str], source: str) -> tuple[Markup, int]:
+    """Draw the envelope row by row, as a drum would, each event in its colour and linked to a review.
+
+    Also return how many events found no room for a triangle.
+    """
     rows, columns = day.trace.shape
     known = day.trace[~np.isnan(day.trace)]
     floor, ceiling = np.quantile(known, [0.2, 0.9995]) if len(known) else (0, 0)
@@ -131,26 +141,55 @@ def day_plot(day: Day, events: pd.DataFrame, colors: dict[str, str], source: str
         )
         thickness = 1.05 * 72 * (WIDTH - 0.6) / columns
         axes.plot(*path, lw=thickness, color=colors.get(names[k], _INK), solid_capstyle="butt", snap=False)
-    onsets = cells[cells[:, 0] >= 0, 0]
-    tints = [colors[label] for label in labels[cells[:, 0] >= 0]]
-    axes.scatter(
-        onsets % columns / columns * width,
-        onsets // columns - 0.36,
-        12,
-        tints,
-        marker="v",
-        linewidths=0,
-        zorder=3,
-    )
     starts = day.start + np.arange(rows, dtype=float) * day.row_s
     digits = 16 if day.row_s >= 60 else 19
     axes.set_yticks(range(rows), [format_time(t)[11:digits] if day.clock else f"{t:g} s" for t in starts])
     axes.set(xlim=(0, width), ylim=(rows - 0.3, -0.8), xlabel=unit)
     image = figure_png(figure, "The day's envelope, with events coloured by class")
-    boxes, ids = [], events["id"].to_numpy()[shown]
-    for k in np.argsort(cells[:, 0] - cells[:, 1])[:_MOST_LINKS]:
-        line, first = divmod(max(cells[k, 0], 0), columns)
-        last = min(cells[k, 1] - line * columns, columns)
-        across = first / columns * width, last / columns * width
-        boxes.append(LinkArea(ids[k], f"{ids[k]}: {labels[k]}", across, (line - 0.5, line + 0.5)))
-    return linked(image, axes, boxes, source)
+    areas, unmarked = _link_areas(day, events[shown], cells / columns, colors, width)
+    return linked(image, axes, areas, source), unmarked
+
+
+def _link_areas(
+    day: Day, events: pd.DataFrame, spans: np.ndarray, colors: dict[str, str], width: float
+) -> tuple[list[LinkArea], int]:
+    """Return an area for each row that an event runs through, and above all those the triangles.
+
+    `spans` (event, 2) are in rows from the plot's start. Also return how many onsets have no triangle.
+    """
+    strongest = np.argsort(-events["amplitude"].to_numpy(float), kind="stable")[:_MOST_LINKS]
+    bodies, triangles = [], []
+    lanes = np.full((len(day.trace), _LANES), -np.inf)  # where the last triangle in each lies
+    for k in strongest[np.argsort(spans[strongest, 0], kind="stable")].tolist():
+        event, (start, end) = events.iloc[k], spans[k]
+        figures = title = _figures(event, day.clock)
+        row, across = int(start), start % 1
+        if start >= 0 and len(free := np.flatnonzero(lanes[row] <= across - _TRIANGLE)):
+            lanes[row, free[0]], top = across, row - 0.455 + _LANE * free[0]
+            x = (across - 0.47 * _TRIANGLE) * width, (across + 0.47 * _TRIANGLE) * width
+            triangles.append(
+                LinkArea(event["id"], figures, x, (top, top + _LANE), colors[event["predicted"]])
+            )
+            title = figures.partition("\n")[0]
+        for row in range(max(int(start), 0), min(int(end) + 1, len(day.trace))):
+            x = max(start - row, 0) * width, min(end - row, 1) * width
+            bodies.append((start - end, LinkArea(event["id"], title, x, (row - 0.5, row + 0.5))))
+    bodies.sort(key=lambda body: body[0])  # the longest first, so that those inside it can be clicked
+    return [*(area for _, area in bodies), *triangles], int((spans[:, 0] >= 0).sum()) - len(triangles)
+
+
+def _figures(event: Any, clock: bool) -> str:
+    """Return an event's id and class, and then a line for each of its figures."""
+    start = format_time(round(event["start"], 3))[:-1].replace("T", " ") + " UTC" if clock else None
+    figures = {
+        "Start": start or f"{event['start']:.3f} s",
+        "Duration": f"{significant(event['end'] - event['start'])} s",
+        "Confidence": f"{event['confidence']:.0%}",
+        "Amplitude": significant(event["amplitude"]),
+        "Signal to noise": significant(event["snr"]),
+        "Peak": f"{significant(event['peak_hz'], 4)} Hz",
+        "Stations": event["stations"],
+        "Note": event["note"],
+    }
+    known = (f"{name}: {text}" for name, text in figures.items() if text not in ("", "nan", "nan%", "nan Hz"))
+    return "\n".join([f"{event['id']}: {event['predicted']}", *known])

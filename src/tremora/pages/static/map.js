@@ -6,6 +6,10 @@ let legend = []; // [{name, color}] for text, or {low, high} for numbers
 
 const colorColumn = () => data.columns[byId("color").value];
 
+const MENUS = ["color", "x", "y"];
+const earlier = history.state; // where the reader was before following a link
+const remember = () => history.replaceState({ menus: MENUS.map((id) => byId(id).selectedOptions[0].text), event: data.ids[plot.selected] }, "");
+
 function valueText(column, value) {
   if (column.kind === "text") return column.levels[value];
   if (value === null) return "";
@@ -42,7 +46,7 @@ function colorByValue(column) {
 
 function recolor() {
   const column = colorColumn();
-  byId("legend").replaceChildren(...(column.kind === "text" ? colorByLevel : colorByValue)(column));
+  patch(byId("legend"), (column.kind === "text" ? colorByLevel : colorByValue)(column));
   plot.draw();
 }
 
@@ -179,6 +183,9 @@ document.addEventListener("click", follow);
 document.addEventListener("keydown", (event) => event.key === "Enter" && follow(event));
 listenToPointer(byId("map"), byId("tip"));
 for (const holder of document.querySelectorAll(".gallery .picture")) holder.append(picture(holder.parentNode.dataset.event));
+for (const type of ["change", "click", "keyup"]) addEventListener(type, remember);
 openView(data.views[0]);
+earlier?.menus.forEach((name, k) => ([...byId(MENUS[k]).options].find(({ text }) => text === name) ?? {}).selected = true);
+setAxes();
 recolor();
-select(Number(document.querySelector("#clusters [data-event]").dataset.event));
+select(data.ids.includes(earlier?.event) ? data.ids.indexOf(earlier.event) : Number(document.querySelector("#clusters [data-event]").dataset.event));
