@@ -214,6 +214,22 @@ def test_every_kind_of_decision_is_one_line_that_a_restart_reads_and_one_undo_ta
     assert snapshot(reopen(catalog, ["VT", "noise"])) == snapshot(labels)
 
 
+@pytest.mark.parametrize("seed", range(12, 20))
+def test_a_restart_agrees_after_decisions_are_undone_in_any_order(reopen, seed):
+    rng, catalog = np.random.default_rng(seed), events(["LP", "VT", "ash", None])
+    labels = reopen(catalog)
+    for n in range(15):
+        classes, standing = rng.permutation(labels.classes).tolist(), list(labels.standing())
+        choice = rng.integers(4)
+        if choice == 0 and standing:
+            labels.undo("", standing[rng.integers(len(standing))].decision.id)
+        elif choice == 1 and classes[1:]:
+            labels.rename(classes[0], str(rng.choice(["", f"c{n}", classes[1], classes[1]])))
+        else:
+            labels.assign(int(rng.integers(4)), classes[:1])
+        assert snapshot(reopen(catalog)) == snapshot(labels)
+
+
 def test_classes_are_renamed_merged_and_removed_and_keep_the_order_given(reopen):
     labels = reopen(events(["LP", "VT", "ash", None]), ["vt", "tremor"])
     assert labels.classes == ["VT", "tremor", "ash", "LP"]

@@ -1,11 +1,13 @@
 """The classes of a review: their spelling, their order, and what became of a renamed one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 
 from tremora.errors import TremoraError
 from tremora.explore.decisions import ReviewDecision
 from tremora.io.catalogs.events import CatalogSettings
+
+OF_CLASSES = ("class", "rename", "order")
 
 _LONGEST_NAME = 100
 
@@ -48,13 +50,18 @@ class Classes:
             self._replay()
 
     def take(self, number: int, decision: ReviewDecision) -> None:
-        """Apply a decision that adds, renames or orders classes, or that uses a new one as a label."""
-        self._decisions[number] = decision
-        self._apply(decision)
+        """Apply a decision if it adds, renames or orders classes, or uses a new one as a label."""
+        if decision.action in OF_CLASSES or not all(map(self.find, decision.names)):
+            self._decisions[number] = decision
+            self._apply(decision)
 
-    def drop(self, number: int) -> None:
+    def drop(self, number: int, standing: Mapping[int, ReviewDecision]) -> None:
+        """Take a decision back. Later labels among those `standing` keep a class that it had brought."""
         del self._decisions[number]
+        decisions, self._decisions = self._decisions | dict(standing), {}
         self._replay()
+        for later in sorted(decisions):
+            self.take(later, decisions[later])
 
     def renamed(self, names: Iterable[str], number: int = -1) -> tuple[str, ...]:
         """Return, sorted, what the classes that decision `number` named are called now."""

@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tremora.errors import TremoraError, log
-from tremora.explore.classes import Classes
+from tremora.explore.classes import OF_CLASSES, Classes
 from tremora.explore.decisions import Action, DecisionFile, ReviewDecision, Span
 from tremora.explore.places import EventFinder, address
 from tremora.explore.spans import beside, moved
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
-
-_OF_CLASSES = ("class", "rename", "order")
 
 
 @dataclass(frozen=True)
@@ -123,7 +121,7 @@ class Labels:
     def standing(self) -> Iterator[Standing]:
         """Yield the decisions that count, newest first."""
         for standing in reversed(self._standing.values()):
-            if not (standing.positions and self.withdrawn.issuperset(standing.positions)):
+            if not (self.withdrawn and standing.positions and self.withdrawn.issuperset(standing.positions)):
                 yield standing
 
     def addition(self, position: int) -> Standing | None:
@@ -224,9 +222,7 @@ class Labels:
                 if standing.decision.action in ("label", "reject"):
                     self._last_judged |= dict.fromkeys(standing.positions, (number, decision.tab))
         if actions:
-            self._settle(
-                touched, "rename" in actions or (bool(actions & {*_OF_CLASSES}) and self._unlisted())
-            )
+            self._settle(touched, "rename" in actions)
         if strays:
             log.warning(
                 f"{strays} decisions in {self.file.path} are about events whose path and start are not in "
@@ -251,11 +247,10 @@ class Labels:
     def _enter(self, number: int, decision: ReviewDecision) -> tuple[Standing | None, int]:
         """Return the decision as it stands, and how many of its events are not in the catalogue."""
         found: list[int | None] = []
-        if decision.action in _OF_CLASSES or not all(map(self.class_list.find, decision.names)):
-            self.class_list.take(number, decision)
+        self.class_list.take(number, decision)
         if decision.action == "add":
             found = [self._append(decision)]
-        elif decision.action not in _OF_CLASSES:
+        elif decision.action not in OF_CLASSES:
             found = list(map(self._places.find, decision.addresses))
         positions = list(dict.fromkeys(position for position in found if position is not None))
         if found and not positions:
@@ -281,17 +276,13 @@ class Labels:
                 self._by_event[position].remove(standing)
             if standing.decision.action == "add":
                 self.withdrawn.update(standing.positions)
-            if standing.decision.action in _OF_CLASSES:
-                self.class_list.drop(standing.number)
+            if standing.decision.action in OF_CLASSES:
+                self.class_list.drop(standing.number, {s.number: s.decision for s in self._standing.values()})
         return standing
 
     def _background(self) -> str:
         usual = next(iter(self.settings.background), "noise")
         return next(filter(self.settings.is_background, self.classes), usual)
-
-    def _unlisted(self) -> bool:
-        """Whether a label is not among the classes, as when one tab undoes a class that another has used."""
-        return bool({name for names in set(self.names) for name in names} - {*self.classes, self.background})
 
     def _settle(self, touched: set[int], all_events: bool) -> None:
         """Work out anew the events that decisions have touched."""
