@@ -46,6 +46,7 @@ def test_saliency_is_greatest_on_each_classs_burst(bursts, small_network, parts)
     found = relied_on(bursts, "finetune", *small_network, *parts)
     hz = np.reshape(found["saliency"]["frequencies_hz"], (8, -1))
     for name, pitch in [("low", LOW_HZ), ("high", HIGH_HZ)]:
+        assert found["saliency"]["classes"][name]["n_events"] == 4
         evidence = np.array(found["saliency"]["classes"][name]["evidence"])
         row, column = np.unravel_index(evidence.argmax(), evidence.shape)
         assert abs(row - np.abs(np.log(hz / pitch)).min(1).argmin()) <= 1 and column >= 5
