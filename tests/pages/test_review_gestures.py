@@ -70,6 +70,22 @@ def test_nothing_that_is_out_of_sight_takes_a_key(served, analyst):
     assert not labels.added
 
 
+def test_a_selection_on_another_page_of_the_table_takes_no_key(served, analyst, monkeypatch):
+    monkeypatch.setattr("tremora.pages.workbench.page.PAGE_ROWS", 3)
+    address, labels = served
+    analyst.open(f"{address}#event=c0")
+    analyst.press("t")
+    analyst.click(TICK, 1)
+    analyst.click("#page-on")
+    analyst.press("1")
+    assert ("on other pages" in analyst.text("#notice"), verdicts(labels)) == (True, {})
+    analyst.click(TICK, 1)
+    analyst.press("1")
+    assert verdicts(labels) == {"c1": "upcall", "c4": "upcall"}
+    analyst.page.set_viewport_size({"width": 360, "height": 740})
+    assert analyst.run("document.documentElement.scrollWidth") <= 360
+
+
 def test_a_step_that_waited_does_not_replace_what_another_tab_decided(served, analyst, colleague):
     address, labels = served
     for tab in analyst, colleague:

@@ -48,7 +48,7 @@ document.addEventListener("keydown", press);
 // What was clicked gives up the focus, or the next key would go to it again. What the keyboard reached keeps it.
 let byPointer = false;
 for (const type of ["pointerdown", "keydown"]) addEventListener(type, () => (byPointer = type === "pointerdown"), true);
-document.addEventListener("click", (event) => event.detail && event.target.closest("button, a, [type=checkbox], [type=range]")?.blur());
+document.addEventListener("click", (event) => event.detail && event.target.closest("button, a, [type=checkbox], [type=range]")?.blur(), true);
 document.addEventListener("change", ({ target }) => byPointer && target.matches("select") && target.blur());
 // By its second half, a double click would be on the next event, or the next row of a list.
 addEventListener("click", (event) => event.detail > 1 && event.target.closest(ONE_CLICK) && event.stopPropagation(), true);
