@@ -18,7 +18,8 @@ from obspy.core.inventory import Channel, Inventory, Network, Response, Station
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.cli import main, parse
-from tremora.config.compose import RECIPE_SECTIONS, sweep
+from tremora.config.compose import sweep
+from tremora.config.sections import RECIPE_SECTIONS
 from tremora.data.simulate import STATIONS, simulate_archive, simulate_catalog, simulate_recording
 
 ROOT = Path(__file__).resolve().parents[1]

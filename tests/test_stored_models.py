@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import tremora
-from tremora.config.compose import CONF
+from tremora.config.groups import CONF
 from tremora.model.storage import model_digest
 
 FOLDER = Path(__file__).parent / "fixtures" / "models"

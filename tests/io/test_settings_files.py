@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tremora.config.composed import ComposedConfig
-from tremora.config.files import keep_text, read_config
+from tremora.config.files import read_config
+from tremora.config.quoting import keep_text
 from tremora.errors import TremoraError
 
 TYPED = """
@@ -63,13 +64,18 @@ def test_what_a_run_wrote_reads_the_same(tmp_path_factory, text, number, whole, 
         ("seed: 1\ncatalog:\n  drop: [a, b\nreport: {}", "line 4: .* starts on line 3"),
         ("seed: 1\n---\nseed: 2", "line 2: but found another document"),
         ("seed: 1\nx: !!python/name:os.getcwd", "line 2: could not determine"),
-        ("seed: 1\n# séisme".encode("latin-1"), "line 2: the text is not UTF-8"),
         ("seed: 1\n\x01", "line 2: a control character"),
     ],
 )
 def test_mistakes_are_refused_with_their_line(save, content, message):
     with pytest.raises(TremoraError, match=rf"c\.yaml, {message}"):
         read_config(save("c.yaml", content))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_reads_the_same_however_it_was_saved(save, encoding):
+    path = save("c.yaml", "catalog:\r\n  drop: [séisme]".encode(encoding))
+    assert read_config(path) == {"catalog": {"drop": ["séisme"]}}
 
 
 def test_anchors_and_merges_still_work(save):

@@ -6,14 +6,15 @@ import pytest
 import yaml
 
 from tremora.api.invocation import Invocation
+from tremora.api.training import planned_config
 from tremora.config.build import parameters, settings_of
-from tremora.config.compose import CONF, RECIPE_SECTIONS, SHARED_SECTIONS, compose, sweep
-from tremora.config.groups import root_settings
-from tremora.config.sections import SECTIONS
+from tremora.config.compose import sweep
+from tremora.config.groups import CONF, root_settings
+from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, SHARED_SECTIONS
 from tremora.errors import TremoraError
-from tremora.model.network_member import NetworkSettings
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.nn import DeepFeatures
+from tremora.tasks.events.network_member import NetworkSettings
 
 OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
 
@@ -80,7 +81,7 @@ def test_a_wrong_setting_gets_one_message_with_the_fix(override, message):
 
 
 def test_a_setting_that_no_part_uses_gets_a_notice(caplog):
-    _ = Invocation("shape_forest", overrides=["head=cp"]).recipe
+    planned_config(overrides=["recipe=shape_forest", "head=cp"])
     assert "head settings have no effect" in caplog.text
 
 
@@ -100,14 +101,26 @@ def test_a_users_own_config_folder_adds_recipes(tmp_path):
     assert (recipe.name, recipe.members["main"].classifier["loss"]["C"]) == ("ours", 9)
 
 
-def test_text_in_a_kept_config_is_never_interpolated():
-    assert compose(base={"catalog": {"drop": ["${oc.env:HOME}"]}})["catalog"]["drop"] == ["${oc.env:HOME}"]
+@pytest.mark.parametrize("words", [[], ["seed=1"]])
+def test_text_in_a_kept_config_is_never_interpolated(words):
+    texts = ["${oc.env:HOME}", "a\\${seed}", "\\\\${", "b\\", "???"]
+    assert Invocation(config={"catalog": {"drop": texts}}, overrides=words).config["catalog"]["drop"] == texts
+
+
+def test_a_word_changes_its_own_key_whatever_stood_there():
+    words = ["members.mel.preprocess.window_s=7", "trainer.callbacks=[{_target_:a.B}]", "~trainer.patience"]
+    config = Invocation(overrides=words).config
+    assert (config["members"]["mel"]["preprocess"], config["preprocess"]["window_s"]) == (
+        {"window_s": 7},
+        "auto",
+    )
+    assert config["trainer"]["callbacks"] == [{"_target_": "a.B"}] and "patience" not in config["trainer"]
 
 
 def test_composing_leaves_a_callers_own_hydra_alone(tmp_path):
     (tmp_path / "theirs.yaml").write_text("answer: 42")
     with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
-        compose()
+        Invocation(overrides=["seed=1", "head=tt"])
         assert hydra.compose("theirs").answer == 42
 
 

@@ -14,7 +14,7 @@ from tremora.simulate.records import GROUND, simulate
 @pytest.fixture(scope="module")
 def default(catalog):
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr("tremora.nn.backbone.hub_file")  # it needs no download
+        patch.delattr("tremora.nn.backbones.weights.hub_file")  # it needs no download
         return tremora.train(catalog)
 
 
@@ -29,40 +29,6 @@ def test_preprocessing_and_image_settings_reach_every_member():
     assert {member.preprocess.window_s for member in members.values()} == {45}
     images = [members[name].features["spectrogram"] for name in ("main", "mel")]
     assert [(image["scale"], image["height"]) for image in images] == [("log", 48), ("mel", 48)]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("words", "sound", "expected"),
-    [
-        ("", False, ("default", "tremornet", 128, "kernel_ridge")),
-        ("", True, ("sound", "resnet50.a1_in1k", 64, "kernel_ridge")),
-        ("backbone=tremornet", True, ("default", "tremornet", 128, "kernel_ridge")),
-        ("recipe=finetune", False, ("finetune", "tremornet", 128, "network")),
-        ("recipe=finetune", True, ("finetune", "resnet18.a1_in1k", 64, "network")),
-        ("recipe=deep_svm backbone=tremornet", False, ("deep_svm", "tremornet", 128, "svm")),
-        ("recipe=imagenet", True, ("imagenet", "resnet18.a1_in1k", 64, "stm")),
-        # Words of the first release
-        ("backbone.name=resnet34", False, ("default", "resnet34", 64, "kernel_ridge")),
-        ("backbone.weights=mine.safetensors", True, ("sound", "resnet18.a1_in1k", 64, "kernel_ridge")),
-        ("backbone.layer=layer3.0", False, ("default", "resnet18.a1_in1k", 64, "kernel_ridge")),
-        ("classifier.C=0.001", False, ("default", "tremornet", 128, "stm")),
-        ("classifier.C=0.001", True, ("sound", "resnet50.a1_in1k", 64, "stm")),
-        ("members.mel=null members.pooled.weight=2", False, ("default", "tremornet", 128, "kernel_ridge")),
-    ],
-)
-def test_the_backbone_its_image_and_the_classifier_follow_the_data_and_the_words(words, sound, expected):
-    call = Invocation(overrides=words.split())
-    if sound:
-        call.for_sound()
-    features, classifier = (getattr(call.recipe.members["main"], part) for part in ("features", "classifier"))
-    found = (
-        call.recipe.name,
-        features["backbone"]["name"],
-        features["spectrogram"]["width"],
-        classifier["name"],
-    )
-    assert found == expected
 
 
 def test_held_out_events_are_classed_far_above_chance(default):

@@ -9,18 +9,34 @@ import pytest
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.config.build import parameters
-from tremora.config.compose import CONF, leaves
+from tremora.config.groups import CONF
 from tremora.config.registry import part_class
+from tremora.config.sections import leaves
 from tremora.data.simulate import simulate_catalog
 from tremora.model.recipe import Calibration, Decision, MemberRecipe, SelfTraining
 from tremora.nn.settings import TrainerSettings
 
 RECIPES = sorted(file.stem for file in (CONF / "recipe").glob("*.yaml"))
 BOOKKEEPING = (
-    *("/config/", "/idle.py", "/readme.py", "/storage.py", "dataclasses.py", "copy.py", "<string>"),
+    *(
+        "/config/",
+        "/unused.py",
+        "/ranks.py",
+        "/readme.py",
+        "/storage.py",
+        "dataclasses.py",
+        "copy.py",
+        "<string>",
+    ),
     *(":__post_init__", ":__str__", ":check_setting", ":_check_settings", ":from_config", ":get_params"),
+    *(":unused_settings", ":fitted_to"),
 )
 """Code that checks, copies or stores a setting without acting on it."""
+
+
+def say_unused(call):
+    _ = call.settings("trainer"), call.recipe
+    call.settle(sound=False)
 
 
 def settings(cls, values, prefix=""):
@@ -92,7 +108,7 @@ def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path
     assert len(read) > 25 and unread
     caplog.clear()
     words = [f"{key}={json.dumps(value)}" for key, value in unread.items()]
-    _ = Invocation(recipe, overrides=[*quick, *words]).recipe
+    say_unused(Invocation(recipe, overrides=[*quick, *words]))
     assert [key for key in unread if f"{key} " not in caplog.text.replace(",", " ")] == []
 
 
@@ -113,14 +129,14 @@ def test_a_notice_comes_from_a_word_or_a_file(recipe, word, notice, caplog):
     kept = Invocation(recipe, overrides=[word]).resolved()
     for call in (Invocation(recipe, overrides=[word]), Invocation(config=kept)):
         caplog.clear()
-        _ = call.recipe
+        say_unused(call)
         assert notice in caplog.text if notice else not caplog.text
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_a_recipe_and_its_kept_config_give_no_notice(recipe, caplog):
-    _ = Invocation(config=Invocation(recipe).resolved()).recipe
+    say_unused(Invocation(config=Invocation(recipe).resolved()))
     assert not caplog.text
 
 

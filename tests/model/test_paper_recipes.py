@@ -7,7 +7,7 @@ import soundfile
 
 import tremora
 from tremora.api.invocation import Invocation
-from tremora.config.compose import CONF
+from tremora.config.groups import CONF
 from tremora.data.splits import capped
 from tremora.tasks.events.table import TableClassifier
 

@@ -80,8 +80,8 @@ def test_what_needs_a_model_is_refused(archive, overrides, message):
 @pytest.mark.slow
 def test_a_setting_that_plays_no_part_is_named(stream, caplog):
     tremora.detect(stream, overrides=["scan.smoothing.quiet_s=9", "scan.live.late_s=9", "map.tsne=false"])
-    assert "scan.smoothing.quiet_s will have no effect with the detector sta_lta" in caplog.text
-    assert "late_s will have no effect without --follow" in caplog.text and "map.tsne had no" in caplog.text
+    assert "scan.smoothing.quiet_s has no effect: the detector is sta_lta" in caplog.text
+    assert "late_s has no effect: there is no --follow" in caplog.text and "map.tsne has no" in caplog.text
 
 
 def test_an_empty_archive_gets_one_message(tmp_path, capsys):

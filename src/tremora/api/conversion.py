@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.build import as_list
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.progress import track
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _SEISBENCH_FILES = ("metadata.csv", "waveforms.hdf5")
 
 
-@naming_unread()
+@reporting_unused()
 def convert(
     catalog: Paths,
     output: str | Path,

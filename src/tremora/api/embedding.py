@@ -14,8 +14,8 @@ import pandas as pd
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import build
-from tremora.config.compose import merged
-from tremora.config.unread import naming_unread
+from tremora.config.sections import merged
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.feature_files import SUFFIXES, write_features
 from tremora.model.inputs import Inputs
@@ -84,7 +84,7 @@ class Embedder:
         return _in_blocks(embeddings(self.representation, self.inputs, self.call.run().device))
 
 
-@naming_unread()
+@reporting_unused()
 def embed(
     inputs: Paths,
     model: Model | str | Path | None = None,

@@ -13,7 +13,7 @@ from tremora.api.prediction import load
 from tremora.api.training import discard
 from tremora.config.build import as_list
 from tremora.config.compose import sweep
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError
 from tremora.evaluation.comparison import differences
 from tremora.evaluation.results import FORMAT_VERSION, Comparison, Evaluation, plain
@@ -24,7 +24,7 @@ from tremora.tasks.task import task_of
 _HEADLINE = ("accuracy", "balanced_accuracy", "macro_f1", "calibration_error", "n_events", "intervals")
 
 
-@naming_unread()
+@reporting_unused()
 def evaluate(
     catalog: Paths,
     recipe: str | Sequence[str] | None = None,

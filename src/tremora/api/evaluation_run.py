@@ -61,8 +61,6 @@ class EvaluationRun:
         self.name, self.call, self.catalog, self.folder, self.model = name, call, catalog, folder, model
         self.split: SplitSettings = call.settings("split")
         self.report: ReportSettings = call.settings("report")
-        if idle := sorted({f"split.{key}" for key in self.split.idle()} & call.changed):
-            log.warning(f"{', '.join(idle)} will have no effect with split={self.split.kind}.")
         self.work: Path | None = None
         self.writes = folder is not None and not launcher_rank()
         self.thorough = self.report.page and not launcher_rank()

@@ -12,7 +12,7 @@ import numpy as np
 from tremora.api.embedding import Embedder
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.config.build import as_list
-from tremora.config.compose import SHARED_SECTIONS
+from tremora.config.sections import SHARED_SECTIONS
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log
 from tremora.io.links import result_tables

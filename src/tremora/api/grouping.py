@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.data.events import common_sampling, spread
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import Event, write_catalog
@@ -27,7 +27,7 @@ from tremora.waveforms import is_sound
 _LAG = 0.3  # of the window
 
 
-@naming_unread()
+@reporting_unused()
 def families(catalog: Paths, *, output: str | Path | None = None, **options: Unpack[Options]) -> pd.DataFrame:
     """Group events whose waveforms correlate, and return each one's `id`, `family`, `correlation` and `note`.
 

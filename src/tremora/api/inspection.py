@@ -7,7 +7,7 @@ from typing import Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.build import as_list
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError
 from tremora.io.survey import Survey, survey
 
@@ -15,7 +15,7 @@ _EXAMPLES = 6
 _CLASSES_DRAWN = 60
 
 
-@naming_unread()
+@reporting_unused()
 def inspect(
     catalog: Paths, *, output: str | Path | None = None, limit: int | None = 5000, **options: Unpack[Options]
 ) -> Survey:

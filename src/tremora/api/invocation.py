@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 import yaml
 
 from tremora.config.build import Paths, as_list
-from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.composed import ComposedConfig
-from tremora.config.unread import reading
+from tremora.config.sections import FEATURE_SECTIONS, RECIPE_SECTIONS
 from tremora.errors import TremoraError, log, suggest
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
     from tremora.io.links import Link
     from tremora.io.reader import EventReader
-    from tremora.model.inputs import Inputs
+    from tremora.model.inputs import Cutting, Inputs
     from tremora.model.model import Model
     from tremora.model.recipe import Recipe, RunSettings
     from tremora.monitor.cluster import Cluster
@@ -89,14 +88,33 @@ class Invocation(ComposedConfig):
     def recipe(self) -> Recipe:
         from tremora.model.recipe import Recipe
 
-        reading().read.add("recipe")
-        return Recipe.composed(self)
+        self.uses(*FEATURE_SECTIONS)
+        return Recipe.from_config(self.model_sections())
+
+    def settle(self, sound: bool) -> None:
+        """Resolve the model's settings for the data, and say what was decided and what has no effect."""
+        from tremora.model.unused import unused_by
+
+        in_use = self.__dict__.pop("recipe", None)
+        if sound:
+            self.resolve_for_sound()
+        if in_use:
+            self.say_decisions()
+            unused = unused_by(self.recipe)
+            for name, member in (self.config.get("members") or {}).items():
+                if (
+                    member
+                    and name not in self.recipe.members
+                    and f"members.{name}.weight" not in self.changed
+                ):
+                    unused[f"members.{name}"] = f"members.{name}.weight is 0"
+            self._reporter.report(self.changed, unused)
 
     def run(self, folder: Path | None = None) -> RunSettings:
         from tremora.model.recipe import RunSettings
         from tremora.nn.devices import device_name
 
-        run = RunSettings(self.seed, self.settings("trainer"), folder)
+        run = RunSettings(self.seed, self._built("trainer"), folder)
         if not self._named_device:
             self._named_device = True
             log.info(f"Computing on {device_name(run.device)}.")
@@ -105,13 +123,7 @@ class Invocation(ComposedConfig):
     def cluster(self, scheduler: str | None, workers: int | None) -> Cluster | None:
         from tremora.monitor.cluster import Cluster
 
-        return Cluster(scheduler, workers, self.settings("trainer").accelerator) if scheduler else None
-
-    def name_idle(self, section: str, idle: Iterable[str], because: str) -> None:
-        """Give a notice of the user's settings that are among a section's `idle` keys, or lie below one."""
-        prefixes = tuple(f"{section}.{key}." for key in idle)
-        if given := sorted(key for key in self.changed if f"{key}.".startswith(prefixes)):
-            log.warning(f"{', '.join(given)} will have no effect {because}.")
+        return Cluster(scheduler, workers, self._built("trainer").accelerator) if scheduler else None
 
     def alerts(self) -> AlertSettings:
         """Return the alert settings. A config that came with a model or a scan never gets to name a hook."""
@@ -172,6 +184,19 @@ class Invocation(ComposedConfig):
 
         return self._linked(read_inputs(as_list(inputs), self.settings("catalog")), inputs)
 
+    def cutting(self, events: Sequence[Event], rate: float | None = None) -> Cutting:
+        """Look at some of the events, `settle` the config for them, and return how all are to be cut."""
+        from tremora.data.events import common_sampling
+        from tremora.io.recordings.reader import USUAL_AROUND_S
+        from tremora.waveforms import is_sound
+
+        cut, (found, unit) = self.settings("cut"), common_sampling(events, self.reader)
+        rate = rate or cut.sampling_rate or found
+        self.settle(sound := is_sound(rate, unit))
+        window_s = self.config["preprocess"].get("window_s")
+        fixed = isinstance(window_s, int | float)
+        return rate, cut.around_s((window_s / 3, window_s * 7 / 6) if fixed else USUAL_AROUND_S[sound])
+
     def open(self, events: Sequence[Event], model: Model | None = None, scoring: bool = False) -> Inputs:
         """Decode events as `model` expects them or, with none, as the config and the data suggest.
 
@@ -179,9 +204,11 @@ class Invocation(ComposedConfig):
         """
         from tremora.model.inputs import Inputs
 
-        usual = model and (model.sampling_rate, model.card.around_s)
-        window_s = self.config["preprocess"].get("window_s")
-        rate, around_s = self.settings("cut").chosen(events, self.reader, window_s, usual)
+        cut = self.settings("cut")
+        if model:
+            rate, around_s = model.sampling_rate, cut.around_s(model.card.around_s)
+        else:
+            rate, around_s = self.cutting(events)
         inputs = Inputs.read(events, self.reader, rate, around_s, model if scoring else None)
         if not inputs.records:
             reason = next(iter(inputs.failures.values()), "")
@@ -189,9 +216,6 @@ class Invocation(ComposedConfig):
         inputs.note_long_recordings(sum(model.card.cut_s) if model else None)
         if model:
             inputs.note_new_stations(model.card)
-        elif inputs.event_set.sound:
-            self.for_sound()
-            self.__dict__.pop("recipe", None)
         return inputs
 
     def resolved(self, recipe: Recipe | None = None) -> dict[str, Any]:

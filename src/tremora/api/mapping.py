@@ -11,7 +11,7 @@ import pandas as pd
 
 from tremora.api.exploring import EmbeddedEvents
 from tremora.api.invocation import Options, Paths, check_output
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError
 from tremora.explore.columns import catalog_columns
 from tremora.explore.mapping import Correlation, EventMap, correlations, make_map
@@ -25,7 +25,7 @@ from tremora.pages.traces import settings_band
 _FILES = ("map.csv", "correlations.csv", "map.html")
 
 
-@naming_unread()
+@reporting_unused()
 def map_events(
     inputs: Paths,
     model: Model | str | Path | None = None,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tremora.api.annotating import check_tables, write_tables
 from tremora.api.invocation import Invocation, Options, Paths, check_output
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.remote import model_folder
@@ -31,7 +31,7 @@ def load(path: Model | str | Path) -> Model:
     return read_model(model_folder(path), lambda stored: task_of(stored.recipe).restore(stored))
 
 
-@naming_unread()
+@reporting_unused()
 def predict(
     model: Model | str | Path,
     inputs: Paths,

@@ -16,7 +16,8 @@ from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.training import discard
 from tremora.config.build import as_list, settings_of
 from tremora.config.registry import build_part
-from tremora.config.unread import NETWORK, naming_unread, reading
+from tremora.config.sections import FEATURE_SECTIONS
+from tremora.config.unused import reporting_unused
 from tremora.data.events import spread
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_folder
@@ -39,7 +40,7 @@ from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import DataSummary, Waveforms
 
 
-@naming_unread()
+@reporting_unused()
 def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Options]) -> Path:
     """Pretrain a backbone without labels, and return the folder that `backbone.weights` takes.
 
@@ -84,8 +85,7 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
 
 def _network_member(call: Invocation, simulated: bool) -> tuple[Preprocess, DeepFeatures]:
     """Return the preprocessing and the features of the recipe's first member, with every layer learning."""
-    reading().read |= {"recipe", NETWORK}
-    member = next(iter(Recipe.from_config(call.config).members.values()))
+    member = next(iter(Recipe.from_config(call.model_sections()).members.values()))
     features = build_part("features", member.features)
     if not isinstance(features, DeepFeatures):
         raise TremoraError(
@@ -95,7 +95,9 @@ def _network_member(call: Invocation, simulated: bool) -> tuple[Preprocess, Deep
         raise TremoraError(
             "Pretraining needs windows of one length. Set preprocess.window_s to seconds or auto."
         )
-    given = {word.lstrip("+").partition("=")[0] for word in call.overrides}
+    call.uses(*FEATURE_SECTIONS)
+    call.say_decisions()
+    given = call.request.given.keys()
     for key in sorted(given & {"trainer.max_epochs", "trainer.batch_size", "trainer.learning_rate"}):
         raise TremoraError(
             f"{key} has no part in pretraining. Set pretrain.steps, pretrain.pairs or pretrain.learning_rate."

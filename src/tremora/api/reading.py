@@ -6,12 +6,12 @@ from typing import Unpack
 import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.data.splits import event_groups
 from tremora.waveforms import Waveforms
 
 
-@naming_unread()
+@reporting_unused()
 def read_events(inputs: Paths, **options: Unpack[Options]) -> tuple[Sequence[Waveforms], pd.DataFrame]:
     """Return the readable events of catalogues or recordings, and a table of their `id`, `label` and `group`.
 

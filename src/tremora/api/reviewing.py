@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.build import as_list
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, import_extra, log
 from tremora.explore.columns import stated_classes, stated_scores
 from tremora.explore.export import export
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from tremora.pages.workbench.page import ReviewPage
 
 
-@naming_unread()
+@reporting_unused()
 def review(
     catalog: Paths,
     model: Model | str | Path | None = None,

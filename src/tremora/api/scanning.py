@@ -6,7 +6,7 @@ import json
 import math
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Unpack
@@ -27,7 +27,7 @@ from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.api.scan_results import Results
 from tremora.config.build import as_list
-from tremora.config.unread import naming_unread
+from tremora.config.unused import Rule, reporting_unused
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
@@ -51,7 +51,7 @@ from tremora.waveforms import FASTEST_SEISMIC_HZ, is_sound
 _USUAL_HZ = 100.0
 
 
-@naming_unread()
+@reporting_unused()
 def scan(
     model: Model | str | Path,
     x: Any,
@@ -84,7 +84,7 @@ def scan(
     return _scan(call, model, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
 
 
-@naming_unread()
+@reporting_unused()
 def detect(
     x: Any,
     sampling_rate: float | None = None,
@@ -165,7 +165,7 @@ def _scan(
         store = Store(folder, _identity(scanner, assembler))
         results = Results(store, model, scanner, settings, alerts, link, output is not None)
         log.info(f"Detecting with {plan}.")
-        _name_idle(call, plan, follow, scheduler, bool(reference))
+        call.report_unused("scan", _unused_settings(plan, follow, scheduler, bool(reference)))
         forget_renamed(store, scanner)
         if listed:
             noise = {label for label in {e.label for e in listed} if _is_background(label, call, plan)}
@@ -208,22 +208,16 @@ def _plan_for(
     return Plan.without_model(found or rate or _USUAL_HZ, sound, settings)
 
 
-def _name_idle(call: Invocation, plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> None:
-    triggers = [f"trigger.{key}" for key in ("on", "again", "alone", "coincidence_s", "separation_s")]
-    idle = {
-        "sta_lta": ["smoothing", "hop_s"],
-        "tree": ["smoothing", "hop_s", *triggers],
-        "windows": ["sustained", "trigger.stations", "trigger.longest_s", *triggers],
-        "frames": ["smoothing", "hop_s", "sustained", "trigger.stations", "trigger.longest_s", *triggers],
-    }
-    call.name_idle("scan", idle[plan.detector], f"with the detector {plan.detector}")
-    call.name_idle("scan", ["trigger.alone"] * (plan.sound or plan.rules < RULES), "in this scan")
-    for key, flag, given in (
-        ("live", "follow", follow),
-        ("workers", "scheduler local", scheduler == "local"),
-        ("tolerance_s", "reference", scored),
-    ):
-        call.name_idle("scan", [] if given else [key], f"without --{flag}")
+def _unused_settings(plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> Iterator[Rule]:
+    detector, reason = plan.detector, f"the detector is {plan.detector}"
+    triggers = "trigger.on trigger.again trigger.alone trigger.coincidence_s trigger.separation_s"
+    yield "trigger.alone", plan.sound or plan.rules < RULES, "no station of this scan counts alone"
+    yield "smoothing hop_s", detector != "windows", reason
+    yield triggers, detector != "sta_lta", reason
+    yield "sustained trigger.stations trigger.longest_s", detector in ("windows", "frames"), reason
+    yield "live", not follow, "there is no --follow"
+    yield "workers", scheduler != "local", "there is no --scheduler local"
+    yield "tolerance_s", not scored, "there is no --reference"
 
 
 def _identity(scanner: Scanner, assembler: BandAssembler) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from tremora.api.embedding import default_member
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
-from tremora.config.unread import naming_unread
+from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
@@ -51,7 +51,7 @@ _SAMPLES_PER_CYCLE = 2.5  # of the top of the queries' band
 _USEFUL_HZ = 2.5  # a seismic channel that does not reach this tells features nothing
 
 
-@naming_unread()
+@reporting_unused()
 def search(
     queries: Paths,
     model: Model | str | Path | None = None,
@@ -88,12 +88,14 @@ def search(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if output is None else output)
         stack.enter_context(exclusive(folder))
         run = _Search(call, settings, source, spans, examples, folder, scheduler)
-        call.name_idle("search", [] if scheduler == "local" else ["workers"], "without --scheduler local")
+        call.report_unused("search", [("workers", scheduler != "local", "there is no --scheduler local")])
         if settings.method == "waveform" or (settings.method == "auto" and not sound and model is None):
-            call.name_idle("search", ["hop_s"], "with the matched filter")
+            call.report_unused("search", [("hop_s", True, "the matched filter tries every sample")])
             candidates, overlap = run.by_waveform(), matching.OVERLAP
         else:
-            call.name_idle("search", ["low_hz", "high_hz"], "on features, whose band `spectrogram` sets")
+            call.report_unused(
+                "search", [("low_hz high_hz", True, "`spectrogram` sets the band of features")]
+            )
             candidates, overlap = run.by_features(model), features.OVERLAP
         best = best_hits(candidates, spans, settings.hits, settings.min_score, overlap)
         hits = _table(best, examples, source)

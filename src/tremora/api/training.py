@@ -12,21 +12,22 @@ from typing import Unpack
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
-from tremora.config.compose import RECIPE_SECTIONS
-from tremora.config.unread import TRAINING, naming_unread, reading
+from tremora.config.sections import RECIPE_SECTIONS
+from tremora.config.unused import reporting_unused
 from tremora.data.events import EventSet
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
 from tremora.io.user_code import user_code
 from tremora.model.inputs import Inputs
 from tremora.model.model import Model
+from tremora.model.ranks import with_allowed_ranks
 from tremora.model.recipe import Recipe
 from tremora.model.storage import check_free, model_digest
 from tremora.nn.devices import launcher_rank
 from tremora.tasks.task import task_of
 
 
-@naming_unread()
+@reporting_unused()
 def train(
     catalog: Paths,
     recipe: str | None = None,
@@ -63,11 +64,23 @@ def train(
     return model
 
 
+def planned_config(catalog: Paths = (), **options: Unpack[Options]) -> str:
+    """Return the config.yaml that `train` would keep. With no catalogue, each "auto" stays."""
+    call = Invocation(**options)
+    if catalog:
+        return call.config_text(open_training(call, catalog, keep_test=False)[1])
+    text = call.config_text()
+    call.settle(sound=False)
+    return text
+
+
 def open_training(call: Invocation, catalog: Paths, keep_test: bool = True) -> tuple[Inputs, Recipe]:
     """Read and decode the catalogues, and adapt the call's recipe to them. Test rows never train."""
-    reading().read.add(TRAINING)
+    call.uses(*RECIPE_SECTIONS)
+    call.settings("trainer")
     recipe, _ = call.recipe, call.run().device  # mistakes in the settings show before the data are read
-    return task_of(recipe).open_training(call, catalog, keep_test)
+    inputs, adapted = task_of(recipe).open_training(call, catalog, keep_test)
+    return inputs, with_allowed_ranks(adapted, call.changed)
 
 
 def fit(
@@ -80,7 +93,7 @@ def fit(
     """Train as the call says, with logs and checkpoints in `folder`."""
     model = task_of(recipe).fit(call, recipe, events, call.run(folder), parent)
     # Not the trainer's section, whose logger may name code to import: a model folder never does.
-    kept = {key: call.config[key] for key in (*RECIPE_SECTIONS, "recordings") if key in call.config}
+    kept = call.model_sections() | {"recordings": call.config.get("recordings") or {}}
     return replace(model, card=replace(model.card, config=kept))
 
 

@@ -2,14 +2,20 @@
 
 import argparse
 
-from tremora.cli.arguments import add_config_arguments, options
+from tremora.cli.arguments import add_recording_arguments, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config_arguments(parser)
+    parser.add_argument(
+        "catalog",
+        nargs="*",
+        metavar="CATALOG",
+        help="labelled events; then all that follows from them is shown",
+    )
+    add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from tremora.api.invocation import Invocation
+    from tremora.api.training import planned_config
 
-    print(Invocation(**options(args)).config_text(), end="")
+    print(planned_config(args.catalog, **options(args)), end="")

@@ -1,21 +1,23 @@
 """tremora-hydra: `train` and `evaluate` as a true Hydra application, for --multirun and its plug-ins."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import hydra
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from tremora.cli.output import messages_to_stderr
 from tremora.config.build import build
-from tremora.config.compose import CONF
-from tremora.config.files import keep_text
+from tremora.config.groups import CONF
+from tremora.config.quoting import keep_text
 from tremora.errors import TremoraError
 
 
@@ -33,20 +35,29 @@ def task(config: DictConfig) -> float | None:
     """Run one job into Hydra's output folder, and return its balanced accuracy for a sweeper to maximise."""
     import tremora
 
-    settings: Any = OmegaConf.to_container(config, resolve=True)
+    job, settings = HydraConfig.get(), cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     run = build(HydraRun, settings.pop("run", None), "run")
     if not run.catalog:
         raise TremoraError("Name the labelled events with run.catalog=PATH.")
-    runtime = HydraConfig.get().runtime
-    settings["recipe"] = runtime.choices["recipe"]
-    folder = Path(runtime.output_dir)
-    catalogs = [Path(runtime.cwd, catalog) for catalog in run.catalog]
-    options: Any = {"config": settings, "waveforms": run.waveforms, "inventory": run.inventory}
+    folder = Path(job.runtime.output_dir)
+    catalogs = [Path(job.runtime.cwd, catalog) for catalog in run.catalog]
+    options = {**_request(job, settings), "waveforms": run.waveforms, "inventory": run.inventory}
     with messages_to_stderr():
         if run.command == "train":
             tremora.train(catalogs, output=folder / "model", **options)
             return None
         return float(tremora.evaluate(catalogs, output=folder, **options).metrics["balanced_accuracy"])
+
+
+def _request(job: HydraConf, composed: dict[str, Any]) -> dict[str, Any]:
+    """Return a job's words and folders as the library's keywords, so that they are resolved as any others."""
+    added = [source for source in job.runtime.config_sources if source.provider not in ("hydra", "schema")]
+    folders = [source.path for source in added if source.schema == "file" and Path(source.path) != CONF]
+    if job.job.config_name != "config" or len(folders) != len(added) - 1:
+        # Hydra alone can find a primary config of the user's, or a package's groups.
+        return {"config": composed | {"recipe": job.runtime.choices.get("recipe", "custom")}}
+    words = [word for word in job.overrides.task if not re.match(r"[+~]*run[.=]", word)]
+    return {"overrides": words, "config_dir": folders or None}
 
 
 def _forced(word: str, before: str) -> str:

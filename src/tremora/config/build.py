@@ -56,7 +56,7 @@ def section(values: Any, where: str) -> Mapping[str, Any]:
 
 def checked(hint: Any, value: Any, where: str) -> Any:
     """Return `value` as the type `hint`. A single value stands for a list of one."""
-    options = typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+    options = union_members(hint)
     for option in options:
         if isinstance(option, type) and dataclasses.is_dataclass(option):
             if isinstance(value, option):
@@ -73,6 +73,10 @@ def checked(hint: Any, value: Any, where: str) -> Any:
                 e["msg"].removeprefix("Input should be ").split(", unable")[0] for e in error.errors()
             )
             raise TremoraError(f"{where} cannot be {value!r}. It must be {' or '.join(expected)}.") from error
+
+
+def union_members(hint: Any) -> Sequence[Any]:
+    return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
 
 
 @cache

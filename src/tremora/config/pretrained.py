@@ -1,11 +1,14 @@
-"""The card in a folder that `tremora pretrain` wrote. Reading it needs no torch."""
+"""What a folder or a file of pretrained weights says of itself. Reading that needs no torch."""
 
 import json
 from pathlib import Path
 from typing import Any
 
+import safetensors
+
 from tremora.errors import TremoraError
 
+TREMORNET = "tremornet"
 FORMAT, FORMAT_VERSION = "tremora-backbone", 1
 CARD, WEIGHTS = "backbone.json", "backbone.safetensors"
 
@@ -18,6 +21,15 @@ def folder_of(weights: Any) -> Path | None:
     if path.name == WEIGHTS and path.with_name(CARD).is_file():
         return path.parent
     return path if path.is_dir() else None
+
+
+def tensor_names(weights: Any) -> list[str]:
+    """Return the names in the .safetensors file that a `backbone.weights` setting gives, if it gives one."""
+    try:
+        with safetensors.safe_open(Path(str(weights)).expanduser(), "numpy") as file:
+            return file.keys()
+    except (OSError, safetensors.SafetensorError):  # the backbone says what is wrong, when it is built
+        return []
 
 
 def read_card(folder: Path) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The settings of `tremora evaluate`. This module imports nothing heavy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
+
+from tremora.config.unused import Rule
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,15 @@ class SplitSettings:
         if self.period_days is not None and self.period_days <= 0:
             raise ValueError("period_days must be positive")
 
-    def idle(self) -> set[str]:
-        """Return the settings that this kind of split has no use for."""
+    def unused_settings(self) -> Iterator[Rule]:
         used = {
             "kfold": ["folds"],
             "random": ["test_share"],
             "stations": ["folds", "stations" if self.stations else "station_sets"],
             "forward": ["train_share", "retrain", "folds" if self.period_days is None else "period_days"],
         }
-        return vars(self).keys() - {"kind", "repeats", "grouped", *used.get(self.kind, ())}
+        unused = vars(self).keys() - {"kind", "repeats", "grouped", *used.get(self.kind, ())}
+        yield " ".join(unused), True, f"this split is {self.kind}"
 
 
 @dataclass(frozen=True)

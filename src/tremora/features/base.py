@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -104,3 +105,7 @@ class FeatureSet(TransformerMixin, BaseEstimator):
         if self.sampling_rate is None:
             raise TremoraError(f"{type(self).__name__} got a plain array. Set its sampling_rate, in Hz.")
         return Waveforms.from_array(X, self.sampling_rate)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        """Yield the settings that have no effect beside the others, so that a user who gives one is told."""
+        yield "sampling_rate", True, "features follow preprocess.sampling_rate"

@@ -1,12 +1,13 @@
 """The attributes of intrinsic mode functions of Lara et al. (2020)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
 import torch
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError
 from tremora.features.base import Rows
 from tremora.features.mfcc import mel_cepstrum
@@ -179,3 +180,8 @@ class EMDFeatures(TraceFeatures):
         if self.method == "none":
             return None
         return EMD(self.method, self.tolerance, self.max_siftings, self.trials, self.noise, self.seed)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield "trials noise seed", self.method in ("emd", "none"), "the method adds no noise"
+        yield "tolerance max_siftings", self.method == "none", "nothing is decomposed"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, Self
@@ -13,6 +13,7 @@ from scipy.signal import firwin
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import event_span, trace_weight
@@ -193,6 +194,10 @@ class Sonogram(FeatureSet):
         for rule, holds in rules.items():
             if not holds:
                 raise TremoraError(f"The sonogram's {rule}. Change it under features.")
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield "/reduce.n_views", True, "the components are the views"
 
 
 def _chosen(setting: Any, automatic: Any) -> Any:

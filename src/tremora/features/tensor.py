@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Literal, Self
@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import signal_level, trace_weight
@@ -222,6 +223,10 @@ class FeatureTensor(FeatureSet):
                 (deviation / mean).log(),
             ]
         return torch.cat([*level, skewness.asinh(), kurtosis.clamp_min(1).log()], -1)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield "weighting", self.layout in ("fixed", "level"), "the stations are not pooled"
 
 
 def _peak(x: Tensor) -> Tensor:

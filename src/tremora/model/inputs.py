@@ -10,15 +10,15 @@ from typing import Any
 
 import obspy
 
-from tremora.data.events import EventSet, Record, common_sampling
+from tremora.data.events import EventSet, Record
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
-from tremora.io.reader import USUAL_AROUND_S, EventReader
+from tremora.io.reader import EventReader
 from tremora.model.card import Card
 from tremora.model.scores import Scores
 from tremora.model.streaming import Scorer, scored_as_read
-from tremora.waveforms import Waveforms, is_sound
+from tremora.waveforms import Waveforms
 
 Cutting = tuple[float, tuple[float, float]]
 """A sampling rate, and the seconds before and after a start that has no end."""
@@ -47,19 +47,9 @@ class Cut:
         ):
             raise ValueError("sampling_rate and after_s must be positive, and before_s cannot be negative")
 
-    def chosen(
-        self, events: Sequence[Event], reader: EventReader, window_s: Any, model: Cutting | None
-    ) -> Cutting:
-        """Fill in what is unset: from a `model`'s own cutting, or else from the data and the window."""
-        if model:
-            rate, (before_s, after_s) = model
-        else:
-            rate, unit = common_sampling(events, reader)
-            rate = self.sampling_rate or rate
-            before_s, after_s = USUAL_AROUND_S[is_sound(rate, unit)]
-            if isinstance(window_s, int | float):
-                before_s, after_s = window_s / 3, window_s * 7 / 6
-        return rate, (before_s if self.before_s is None else self.before_s, self.after_s or after_s)
+    def around_s(self, usual: tuple[float, float]) -> tuple[float, float]:
+        """Return the seconds before and after a start, with the `usual` ones where none is set."""
+        return usual[0] if self.before_s is None else self.before_s, self.after_s or usual[1]
 
 
 @dataclass(frozen=True, eq=False)

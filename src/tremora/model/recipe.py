@@ -10,12 +10,10 @@ from typing import Any, Literal
 import torch
 
 from tremora.config.build import build, parameters, section, settings_of
-from tremora.config.compose import SHARED_SECTIONS, merged
-from tremora.config.composed import ComposedConfig
 from tremora.config.registry import Kind, build_part, part_class, part_config
+from tremora.config.sections import SHARED_SECTIONS, merged
 from tremora.errors import TremoraError
 from tremora.model.decision import Decision
-from tremora.model.idle import name_idle_settings
 from tremora.nn.devices import choose_device
 from tremora.nn.settings import LossSettings, TrainerSettings
 from tremora.signal.preprocess import Preprocess
@@ -147,13 +145,6 @@ class Recipe:
             build(Decision, config.get("decision"), "decision"),
             build(SelfTraining, config.get("self_training"), "self_training"),
         )
-
-    @classmethod
-    def composed(cls, call: ComposedConfig) -> Recipe:
-        """Return a call's recipe, and name the settings that it was given and has no use for."""
-        recipe = cls.from_config(call.config)
-        name_idle_settings(call, recipe)
-        return recipe
 
     def to_config(self) -> dict[str, Any]:
         """Return the config from which `from_config` makes this recipe again, defaults and all."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tremora.config.build import build, settings_of
 from tremora.config.groups import OWN_BACKBONE, option, options
-from tremora.config.implied import OURS
+from tremora.config.pretrained import TREMORNET
 from tremora.data.augment import Augment
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError, log
@@ -216,9 +216,9 @@ def _deep_features(
     if not isinstance(backbone, BackboneSettings):
         known = option("backbone", backbone or "resnet18") or {"name": backbone}
         backbone = build(BackboneSettings, {"normalize": True} | known, "backbone")
-    if (backbone.name, backbone.weights) == (OURS, "pretrained"):
-        learned = options("backbone")[OURS]["spectrogram"]
+    if (backbone.name, backbone.weights) == (TREMORNET, "pretrained"):
+        learned = options("backbone")[TREMORNET]["spectrogram"]
         if any(settings_of(images)[key] != value for key, value in learned.items()):
             words = ", ".join(f"{key}={value}" for key, value in learned.items())
-            log.warning(f"{OURS} was pretrained on other images. Give the dataset Spectrogram({words}).")
+            log.warning(f"{TREMORNET} was pretrained on other images. Give the dataset Spectrogram({words}).")
     return replace(features, backbone=backbone)

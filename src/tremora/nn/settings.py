@@ -1,5 +1,6 @@
 """Settings of fine-tuning, apart from the code that needs Lightning."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -7,7 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from tremora.config.registry import build_module
+from tremora.config.build import parameters
+from tremora.config.registry import build_module, part_class
+from tremora.config.unused import Rule
 from tremora.signal.passes import device_memory
 
 _USUAL_STEP, _LARGEST_STEP, _FEWEST_STEPS = 16, 256, 50
@@ -49,6 +52,11 @@ class LossSettings:
         return build_module(
             "loss", self.kind, self.options, class_weight=weight, n_classes=n_classes, **context
         )
+
+    def unused_settings(self) -> Iterator[Rule]:
+        weighted = "class_weight" in parameters(part_class("loss", self.kind))
+        yield "squared", not self.hinge, "it belongs to the hinge"
+        yield "class_weight", not weighted, f"the loss {self.kind} takes no class_weight"
 
 
 @dataclass(frozen=True)
@@ -142,3 +150,6 @@ class TrainerSettings:
             while size > count and size * bytes_each > count * device_memory(device) / 2:
                 size //= 2
         return max(size, count)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "monitor", self.average_epochs, "trainer.average_epochs keeps the last epochs"

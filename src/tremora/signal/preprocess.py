@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError, log, significant
 from tremora.signal import filters
 from tremora.signal.conditioned import Windows
@@ -268,6 +269,15 @@ class Preprocess:
         else:  # with no filter there are no corners, unless the event brings its own
             x = filters.butterworth(x, self.rate, low, high, self.order or 4)
         return x * as_numbers(real, x), real
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "savgol_order", not self.savgol_window, "preprocess.savgol_window is 0"
+        yield "lead", self.align in ("start", "center"), f"the window is placed on the {self.align}"
+        yield "align lead", self.window_s is None, "whole records are kept"
+        yield "order", self.filter == "none" and not self.event_band, "there is no filter"
+        yield "low_hz high_hz", self.filter == "none", "there is no filter"
+        for key in vars(self.prefer):
+            yield f"prefer.{key}", getattr(self, key) != "auto", f"preprocess.{key} is not auto"
 
 
 class _Part(NamedTuple):

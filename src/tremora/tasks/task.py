@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tremora.io.catalogs.events import Event
     from tremora.io.reader import EventReader
     from tremora.model.card import Card
-    from tremora.model.inputs import Inputs
+    from tremora.model.inputs import Cutting, Inputs
     from tremora.model.storage import Stored
     from tremora.nn.onnx import Graph
     from tremora.state import State
@@ -34,6 +34,7 @@ class Call(Protocol):
     def settings(self, section: str, /) -> Any: ...
     def run(self, folder: Path | None = None) -> RunSettings: ...
     def read_catalog(self, catalogs: Paths) -> list[Event]: ...
+    def cutting(self, events: Sequence[Event], rate: float | None = None) -> Cutting: ...
     def open(self, events: Sequence[Event], model: Model | None = None) -> Inputs: ...
 
 

@@ -1,7 +1,7 @@
 """Feature selection: by a forest's ranking (Malfante 2018), or by SVM-RFE (Guyon et al. 2002)."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, Self
@@ -13,6 +13,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from tremora.config.unused import Rule
 from tremora.data.splits import grouped_folds
 from tremora.learn.arrays import check_setting, stored_array, training_data
 from tremora.learn.classic.forest import Forest
@@ -108,6 +109,9 @@ class _Ranking(SelectorMixin, BaseEstimator):
         tags.target_tags.required = True
         return tags
 
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "folds", self.n_features != "auto", "n_features is not auto"
+
 
 @dataclass(eq=False, repr=False)
 class ForestRanking(_Ranking):
@@ -170,6 +174,10 @@ class SVMRFE(_Ranking):
             if left == fewest:
                 return ranking
             left = max(left - max(int(self.step if self.step >= 1 else self.step * left), 1), fewest)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield from SVM(self.kernel, nu=self.nu).unused_settings()
 
 
 def _worth(svm: SVM) -> np.ndarray:

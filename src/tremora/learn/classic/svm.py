@@ -1,6 +1,7 @@
 """Support vector machines, fitted by libsvm and kept as plain arrays."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from numbers import Real
@@ -11,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.svm import SVC, NuSVC
 from sklearn.utils.validation import check_is_fitted
 
+from tremora.config.unused import Rule
 from tremora.data.splits import grouped_folds
 from tremora.learn.arrays import (
     check_setting,
@@ -211,6 +213,11 @@ class SVM(ClassifierMixin, BaseEstimator):
         duels = np.full((len(margins), n, n), diagonal, dtype=np.float64)
         duels[:, i, j], duels[:, j, i] = margins, -margins
         return duels
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "gamma", self.kernel == "linear", "the kernel is linear"
+        yield "degree coef0", self.kernel != "poly", "the kernel is not poly"
+        yield "C", self.nu is not None, "nu is set"
 
 
 def _dual(machine: SVC | NuSVC, y: np.ndarray) -> np.ndarray:

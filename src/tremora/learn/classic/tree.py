@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.validation import check_is_fitted
 
+from tremora.config.unused import Rule
 from tremora.data.splits import grouped_folds
 from tremora.learn.arrays import class_weighted, new_rows, stored_array, stored_classes, training_data
 from tremora.signal.compiled import compiled
@@ -231,6 +232,9 @@ class PrunedTree(TreeClassifier):
         while first > 0 and abs(rate[first - 1] - rate[smallest]) < 1e-12:
             first -= 1
         return float(_ALPHAS[(first + smallest) // 2])
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "folds standard_errors", self.ccp_alpha is not None, "ccp_alpha is set"
 
 
 def pruned_errors(

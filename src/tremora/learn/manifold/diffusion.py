@@ -1,6 +1,7 @@
 """Diffusion maps (Coifman and Lafon, 2006) that place new rows without refitting."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, Self
@@ -12,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from tremora.config.unused import Rule
 from tremora.learn.arrays import FLOATS, check_setting, stored_array
 from tremora.learn.manifold.affinity import Kernel
 from tremora.learn.manifold.eigen import Operator, leading_eigenpairs
@@ -126,6 +128,9 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_setting(self, "n_neighbors", Integral, "auto", None)
         check_setting(self, "sigma", Real, None)
         check_setting(self, "scale_factor steps", Real)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "scale_factor", self.sigma is not None, "sigma is set"
 
 
 @dataclass(eq=False, repr=False)

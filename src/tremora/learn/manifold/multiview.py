@@ -1,6 +1,6 @@
 """Maps that fuse several views of the same events, after Lindenbaum et al. (2018)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, Self, get_args
@@ -10,6 +10,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from tremora.config.unused import Rule
 from tremora.learn.arrays import check_setting, stored_array
 from tremora.learn.manifold.affinity import Kernel, max_min_variance
 from tremora.learn.manifold.diffusion import SpectralMap, averaged, walk_eigenpairs, with_ones
@@ -249,6 +250,10 @@ class MultiViewMap(SpectralMap):
 
     def _joined(self, rows: Tensor) -> Tensor:
         return (rows / rows.new_tensor(self.sigmas_)[:, None]).flatten(1)[:, None]
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield "ridge", self.method != "kcca", "the method is not kcca"
 
 
 def _present(rows: Tensor) -> Tensor:

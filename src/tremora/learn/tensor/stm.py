@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
 from numbers import Integral, Real
@@ -18,6 +18,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from tremora.config.unused import Rule
 from tremora.data.splits import grouped_folds
 from tremora.learn.arrays import FLOATS, check_setting, stored_array, stored_classes, training_data
 from tremora.learn.fusion import fit_softmax
@@ -28,7 +29,8 @@ from tremora.learn.tensor.inputs import check_shape, chunks, flatten_rows, store
 from tremora.learn.tensor.problem import HingeProblem, Outcome
 from tremora.learn.tensor.smooth import smooth_start
 from tremora.learn.tensor.weights import canonical_parts, rescale, seeded_layer, start_from
-from tremora.nn.heads import WeightLayer, allowed_rank
+from tremora.nn.heads import HeadSettings, WeightLayer, allowed_rank
+from tremora.nn.heads.base import Notify, Shape
 from tremora.state import State
 
 _SEARCH_TOL = 1e-2  # held-out scores settle long before the objective does
@@ -356,6 +358,19 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
             for kept, new in zip(best.parameters(), layer.parameters(), strict=True):
                 kept.data[lower] = new.data[lower]
         return best, outcome
+
+    def unused_settings(self) -> Iterator[Rule]:
+        tuned = "auto" in (self.C, self.rank) or self.probability
+        yield "learning_rate batch_size", self.solver == "exact", "the solver is exact"
+        yield "rank", self.decomposition == "rank1", "the decomposition is rank1"
+        yield "n_folds", not tuned, "neither rank nor C is auto"
+
+    def fitted_to(self, shape: Shape, notify: Notify) -> dict[str, Any]:
+        """Return the rank that tensors of `shape` allow, unless fitting is to choose it."""
+        shape = tuple(self.shape or shape)
+        if isinstance(self.rank, str) or self.decomposition == "rank1" or len(shape) == 1:
+            return {}
+        return HeadSettings(self._kind, self.rank).fitted_to(shape, notify)
 
 
 def _per_class(scores: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from tremora.config.unused import Rule
 from tremora.errors import TremoraError, suggest
 from tremora.nn.backbones import cutting
 
@@ -44,6 +45,9 @@ class BackboneSettings:
     freeze_norm: bool = True
     normalize: bool | Literal["auto"] = False
     options: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "learning_rate freeze_norm", self.freeze == "all", "backbone.freeze is all"
 
 
 class Backbone(nn.Module):

@@ -1,6 +1,6 @@
 """The head of a network: from an event's fused features to a score for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tremora.config.build import parameters, settings_of
 from tremora.config.registry import build_module, constructor_options, name_of, part_class
+from tremora.config.unused import Rule
 from tremora.nn.heads.base import Notify, Rank, Shape, WeightLayer
 
 _FILLED = {"shape", "n_classes", "n_outputs"}  # the arguments that follow from the data
@@ -45,6 +46,20 @@ class HeadSettings:
         context = {"shape": tuple(shape), "n_classes": n_classes, "n_outputs": n_classes, "rank": self.rank}
         return build_module("head", self.kind, self.options, **context)
 
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "rank", "rank" not in parameters(self._class), f"the {self.kind} head has no rank"
+        yield (
+            "options",
+            parameters(self._class).keys() <= _FILLED | {"rank"},
+            f"the {self.kind} head takes none",
+        )
+        yield "/loss.C", not hasattr(self._class, "squared_norm"), f"the {self.kind} head has no squared_norm"
+
+    def fitted_to(self, shape: Shape, notify: Notify) -> dict[str, Any]:
+        """Return the rank, if it must be lowered for features of `shape`."""
+        rank = allowed_rank(self.kind, shape, self.rank, notify) if self.factored else ()
+        return {"rank": as_setting(rank, self.rank)} if rank else {}
+
 
 def make_layer(kind: str, shape: Sequence[int], n_outputs: int, rank: Rank = ()) -> WeightLayer:
     """Return a weight layer by name. The linear one ignores `rank`."""
@@ -55,6 +70,11 @@ def allowed_rank(kind: str, shape: Shape, rank: Rank, notify: Notify = None) -> 
     """Return the rank that the weight layer `kind` uses when it is given `rank`."""
     layer: Any = part_class("head", kind)
     return layer.allowed_rank(shape, rank, notify)
+
+
+def as_setting(rank: Sequence[int], asked: Rank) -> int | list[int]:
+    """Return `rank` as one number, if it was asked for so and that says it all."""
+    return rank[0] if isinstance(asked, int) and len(set(rank)) == 1 else list(rank)
 
 
 def head_settings(layer: nn.Module) -> HeadSettings:

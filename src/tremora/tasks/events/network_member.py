@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, cast
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from tremora.config.registry import build_part
+from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.splits import by_turns, grouped_folds
 from tremora.errors import TremoraError, log
@@ -20,6 +21,7 @@ from tremora.model.recipe import MemberRecipe, RunSettings
 from tremora.nn.deep_features import DeepFeatures, module_state, state_tensors
 from tremora.nn.devices import seeded
 from tremora.nn.heads import Head, HeadSettings, WeightLayer
+from tremora.nn.heads.base import Notify, Shape
 from tremora.nn.network import EventNetwork, Layout, settle_norms
 from tremora.nn.settings import LossSettings
 from tremora.state import State
@@ -56,6 +58,15 @@ class NetworkSettings:
     def __post_init__(self) -> None:
         if self.probe_events < 2:
             raise ValueError(f"probe_events must be at least 2, not {self.probe_events}")
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield "/scale", True, "a network's head scales its own input"
+        yield "/fusion", True, "a network has classifier.fusion for this"
+        yield "fusion", self.head.factored, "a weight layer scores alike whichever is pooled"
+        yield "start", not self.head.factored, "only a weight layer can start from a machine"
+
+    def fitted_to(self, shape: Shape, notify: Notify) -> dict[str, Any]:
+        return {"head": self.head.fitted_to(shape, notify)}
 
 
 class NetworkMember(EventMember):

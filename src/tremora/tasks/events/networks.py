@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from tremora.config.build import settings_of
-from tremora.config.compose import RECIPE_SECTIONS
 from tremora.config.registry import constructor_options, is_part, name_of, part_config
+from tremora.config.sections import RECIPE_SECTIONS
 from tremora.data.datasets import EventDataset
 from tremora.data.module import EventDataModule, check_alike
 from tremora.data.splits import by_turns, event_groups

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from scipy.special import expit
 
+from tremora.config.build import parameters
 from tremora.config.registry import build_part
+from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.mixing import Mixing
 from tremora.errors import TremoraError
@@ -27,9 +29,11 @@ from tremora.nn.deep_features import module_state, state_tensors
 from tremora.nn.devices import computing, seeded
 from tremora.nn.frames import FrameFeatures, FrameNetwork, with_gaps
 from tremora.nn.heads import HeadSettings
+from tremora.nn.heads.base import Notify, Shape
 from tremora.nn.network import Layout
 from tremora.nn.settings import LossSettings
 from tremora.progress import track
+from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.tasks.frames.runs import MAX_MIN_FRAMES, REACH
 from tremora.waveforms import Waveforms
@@ -56,6 +60,29 @@ class FrameSettings:
     def __post_init__(self) -> None:
         if not (1 <= self.width <= 255 and self.width % 2):
             raise ValueError(f"width must be an odd number from 1 to 255, not {self.width}")
+
+    def unused_settings(self) -> Iterator[Rule]:
+        conditioning = " ".join(
+            f"/preprocess.{key}" for key in parameters(Preprocess) if key != "sampling_rate"
+        )
+        images = " ".join(f"/spectrogram.{key}" for key in ("width", "channels", "max_snr_db", "taper"))
+        members = "/stack /fusion /scale /max_per_class /keep_per_class"
+        yield (
+            conditioning,
+            True,
+            "frames takes recordings as they are; spectrogram and recordings choose its input",
+        )
+        yield images, True, "frames draws its own images"
+        yield members, True, "frames is one network, which sees all events"
+        yield "/calibration", True, "frames calibrates each class on the validation events"
+        yield "/self_training", True, "frames does not train on its own guesses"
+        yield "/decision.priors /decision.novelty", True, "frames judges each class by its threshold alone"
+        yield "/augment.shift", True, "crops are drawn at any time"
+        yield "/loss.options", True, "the losses of frames take none"
+        yield "/report.half_stations", True, "frames is scored on all stations"
+
+    def fitted_to(self, shape: Shape, notify: Notify) -> dict[str, Any]:
+        return {"head": self.head.fitted_to((*shape, self.width), notify)}
 
 
 class FrameMember(Member):

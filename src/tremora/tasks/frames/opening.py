@@ -60,9 +60,8 @@ def _stretches(call: Call, catalog: Paths, recipe: Recipe, keep_test: bool) -> t
                 f'{", ".join(as_list(catalog))}: "{label}" cannot name a class of a frames model. If it is a '
                 "list, set catalog.label_separator='\";\"'; otherwise change it with catalog.rename."
             )
-    cut, given = call.settings("cut"), member.preprocess.sampling_rate
-    cut = replace(cut, sampling_rate=cut.sampling_rate if given == "auto" else given)
-    cutting = cut.chosen(events, call.reader, None, None)
+    given = member.preprocess.sampling_rate
+    cutting = call.cutting(events, None if given == "auto" else given)
     annotations = Annotations(
         call.reader,
         settings.is_background,

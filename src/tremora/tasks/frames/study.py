@@ -10,7 +10,6 @@ import numpy as np
 from tremora.data.mixing import boxes_of
 from tremora.data.presence import Presence
 from tremora.data.stretches import Stretch
-from tremora.errors import log
 from tremora.evaluation import checks
 from tremora.evaluation.duplicates import exact_copies
 from tremora.evaluation.held_out import HeldOut, score_trial
@@ -38,8 +37,6 @@ class Study(study.Study):
         self, call: Call, catalog: Sequence[Event], opened: Inputs, recipe: Recipe, model: Model | None
     ) -> None:
         super().__init__(call, catalog, opened, recipe, model)
-        if self.report.half_stations:
-            log.warning("report.half_stations has no effect with recipe=frames.")
         stretches = opened.event_set
         listed = (name for record in stretches.records for name in record.event.labels)
         classes = sorted({*(model.classes if model else ()), *listed})
