@@ -228,6 +228,7 @@ scan:
     off_db: 3.0
     shortest_s: null
     longest_s: 86400.0
+    background_days: null
   smoothing:
     method: hmm
     'on': 0.6

@@ -18,14 +18,8 @@ from tremora.io.tables import write_csv
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin import reference as scoring
-from tremora.monitor.bulletin.events import (
-    Bulletin,
-    BulletinBuilder,
-    as_rows,
-    build_bulletin,
-    listed_events,
-    replay,
-)
+from tremora.monitor.bulletin.builder import BulletinBuilder, build_bulletin, listed_events, replay
+from tremora.monitor.bulletin.events import Bulletin, as_rows
 from tremora.monitor.bulletin.outputs import write_outputs
 from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.scanner import Scanner

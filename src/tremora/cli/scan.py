@@ -39,6 +39,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
+    from tremora.monitor.bulletin.events import has_signal
+
     given = {
         name: getattr(args, name) for name in ("output", "start", "end", "reference", "follow", "scheduler")
     }
@@ -46,11 +48,13 @@ def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
     with _stopping_gently() if args.follow else nullcontext():
         events = scan([*args.recordings, *shared.pop("waveforms", ())], **given, **shared)
     with redirect_stdout(sys.stderr if args.follow else sys.stdout):  # a feed's output is JSON alone
-        if len(events) and "predicted" in events:
-            print_table(("class", "events"), events["predicted"].value_counts().items())
+        counted = events[has_signal(events)]
+        if len(counted) and "predicted" in events:
+            print_table(("class", "events"), counted["predicted"].value_counts().items())
         if figures := events.attrs.get("reference"):
             _print_reference(figures)
-        print(f"{len(events)} events in {events.attrs['hours']:.3g} h of data: {args.output}")
+        empty = f", and {n} detections with no signal" if (n := len(events) - len(counted)) else ""
+        print(f"{len(counted)} events in {events.attrs['hours']:.3g} h of data{empty}: {args.output}")
 
 
 def _print_reference(figures: dict[str, Any]) -> None:

@@ -15,7 +15,8 @@ from tremora.io.recordings.fdsn import Unavailable
 from tremora.io.recordings.live import Feed
 from tremora.io.recordings.sources import Site, Span, joined
 from tremora.monitor.archive import held_intervals
-from tremora.monitor.bulletin.events import BulletinBuilder, is_background, replay
+from tremora.monitor.bulletin.builder import BulletinBuilder, replay
+from tremora.monitor.bulletin.events import is_background
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 from tremora.monitor.settings import ScanSettings

@@ -17,6 +17,7 @@ from tremora.monitor.chunks import Chunk
 from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, station_mean
+from tremora.monitor.detectors.sustained import is_sudden
 from tremora.monitor.measures import measure
 from tremora.monitor.plan import BLOCK, SHORT, Plan
 from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, read_stamps, stamps
@@ -123,6 +124,7 @@ class Scanner:
                 "cut": d.cut,
                 "unended": d.unended,
                 "distinct": d.distinct,
+                "sudden": d.distinct or is_sudden(levels, self.plan, d.onset, d.end),
             }
             found.append(row | self._measure(reading, levels, zero, span, None))
         return self._placed(site, zero, found, self._score(site, reading, zero, found))

@@ -48,9 +48,11 @@ class SustainedSettings:
     """Signals that last too long, or start too gently, for a trigger: tremor, lahars, boats.
 
     Attributes:
-        on_db, off_db: the rise above the earlier noise at which one starts, and below which it ends.
+        on_db, off_db: the rise above the background at which one starts, and below which it ends.
         shortest_s: how long the rise must hold; 120 short windows.
-        longest_s: after this long, the level counts as the new noise.
+        longest_s: after this long its row ends. A new one begins if the level is still above the background.
+        background_days: how much of the past the background is taken from, besides the last 3,600 short
+            windows. None is 7 for seismic data, and 0 for sound.
     """
 
     enabled: bool = True
@@ -58,9 +60,12 @@ class SustainedSettings:
     off_db: float = 3.0
     shortest_s: float | None = None
     longest_s: float = 86_400.0
+    background_days: float | None = None
 
     def __post_init__(self) -> None:
         check_positive(self, "shortest_s", "longest_s")
+        if not 0 <= (self.background_days or 0) <= 366:
+            raise ValueError("background_days must lie between 0 and 366")
         if not 0 < self.off_db <= self.on_db:
             raise ValueError("off_db must be positive, and cannot be above on_db")
 

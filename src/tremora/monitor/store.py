@@ -29,12 +29,14 @@ class SiteProgress:
     Attributes:
         spans: the stretches of time that were asked for and are finished.
         reported: the block up to which a live scan has announced its events.
+        stations: all that the recordings have ever named, even if they held no data.
     """
 
     sound: bool
     clock: bool
     spans: list[Span] = field(default_factory=list)
     reported: int | None = None
+    stations: list[str] = field(default_factory=list)
 
 
 class Store:
@@ -61,7 +63,9 @@ class Store:
         self.chunks.save_card(self.identity, sites=sites)
 
     def enter(self, site: Site) -> SiteProgress:
-        return self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))
+        progress = self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))
+        progress.stations = sorted({*progress.stations, *site.stations})
+        return progress
 
     def finished(self, site: Site, start: float, end: float) -> None:
         scanned = self.enter(site)

@@ -18,6 +18,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from tremora.io.recordings.sources import joined
 from tremora.io.times import format_time
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin, as_text
@@ -74,7 +75,8 @@ def write_report(
     recordings: Recordings,
 ) -> None:
     """Write the page. `facts` are the scan's "warnings", "alerts" and, if it was scored, "reference"."""
-    events, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
+    listed, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
+    events = listed[bulletin.has_signal]
     clock = any(store.sites[site].clock for site in recorded)
     timed = {site: spans for site, spans in recorded.items() if store.sites[site].clock == clock}
     shifts = dict.fromkeys(timed, 0.0) if clock else _end_to_end(timed)
@@ -98,12 +100,13 @@ def write_report(
         left_out["lines"] = _gather(store, plan, days, amplitudes, span[1])
         on_axis = _shifted(events, shifts)
         strips, left_out["strips"] = _strips(_shifted(coverage, shifts), end_to_end=not clock)
+        sustained = joined((a + shifts[s], b + shifts[s]) for s in timed for a, b in bulletin.sustained[s])
         with matplotlib.rc_context(FIGURE_STYLE):
-            figures["timeline"] = _timeline(on_axis, strips, amplitudes, ends, colors, clock, unit)
+            figures["timeline"] = _timeline(on_axis, strips, amplitudes, ends, sustained, colors, clock, unit)
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
             drawn = [
-                (day_title(day, plan), *day_plot(day, events[events["site"] == day.site], colors, source))
+                (day_title(day, plan), *day_plot(day, listed[listed["site"] == day.site], colors, source))
                 for day in days
             ]
     write_page(
@@ -117,6 +120,8 @@ def write_report(
         hours=bulletin.hours,
         n_events=len(events),
         background=bulletin.background,
+        no_signal=len(listed) - len(events),
+        sustained=any(bulletin.sustained.values()),
         classes=[
             {
                 "name": name,
@@ -227,11 +232,12 @@ def _timeline(
     strips: dict[str, pd.DataFrame],
     amplitudes: _Amplitudes,
     ends: list[tuple[float, float]],
+    sustained: list[tuple[float, float]],
     colors: dict[str, str],
     clock: bool,
     unit: str,
 ) -> Markup:
-    """`ends` are the first and last time of each site."""
+    """`ends` are the first and last time of each site, and the `sustained` stretches are shaded."""
     span = min(start for start, _ in ends), max(end for _, end in ends)
     scale, step = 1 / DAY_S if clock else 1, round_step((span[1] - span[0]) / 100)
     strip = 0.16 * len(strips) + 0.1
@@ -242,6 +248,8 @@ def _timeline(
         name: np.histogram(events.loc[events["predicted"] == name, "start"], edges)[0] for name in colors
     }
     _stack(top, edges * scale, heights, colors)
+    shaded = [(start * scale, (end - start) * scale) for start, end in sustained]
+    top.broken_barh(shaded, top.get_ylim(), color="#f6e7c8", lw=0, zorder=0)
     top.set_ylabel(f"Events per {duration(step).removeprefix('1 ')}")
     top.yaxis.get_major_locator().set_params(integer=True)
     for k, (name, (total, count)) in enumerate(sorted(amplitudes.lines.items())):

@@ -12,7 +12,16 @@ from tremora.io.times import format_time
 from tremora.monitor.bulletin.events import Bulletin
 
 _HOUR_S = 3600
-_OWN = ("site", "hour", "events", "hours_covered", "live_stations", "stations")
+_OWN = (
+    "site",
+    "hour",
+    "events",
+    "no_signal",
+    "sustained_minutes",
+    "hours_covered",
+    "live_stations",
+    "stations",
+)
 
 
 def seconds_before(spans: Sequence[Span], times: np.ndarray) -> np.ndarray:
@@ -32,6 +41,7 @@ def hourly_counts(bulletin: Bulletin, classes: Sequence[str]) -> pd.DataFrame:
     by_site = dict(list(bulletin.events.groupby("site")))
     for site, coverage in asked.groupby("site"):
         events = by_site.get(site, bulletin.events[:0])
+        counted = bulletin.has_signal[events.index]
         own = (events["start"].to_numpy(float) // _HOUR_S).astype(int)
         spans = zip(coverage["start"] // _HOUR_S, np.ceil(coverage["end"] / _HOUR_S - 1e-7), strict=True)
         hours = np.unique(np.concatenate([own, *(np.arange(a, b, dtype=int) for a, b in set(spans))]))
@@ -44,14 +54,16 @@ def hourly_counts(bulletin: Bulletin, classes: Sequence[str]) -> pd.DataFrame:
         live = {name: seconds(spans) for name, spans in bulletin.live[str(site)].items()}
         mean = np.divide(sum(live.values()), covered, out=np.zeros(len(hours)), where=covered > 0)
         counts = {
-            column: np.bincount(at[(events["predicted"] == name).to_numpy()], minlength=len(hours))
+            column: np.bincount(at[counted & (events["predicted"] == name).to_numpy()], minlength=len(hours))
             for name, column in names.items()
         }
         table = {
             "site": site,
             "hour": [format_time(t) if coverage["clock"].iloc[0] else f"{t:.0f}" for t in starts],
-            "events": np.bincount(at, minlength=len(hours)),
+            "events": np.bincount(at[counted], minlength=len(hours)),
             **counts,
+            "no_signal": np.bincount(at[~counted], minlength=len(hours)),
+            "sustained_minutes": (seconds(bulletin.sustained.get(str(site), [])) / 60).round(1),
             "hours_covered": (covered / _HOUR_S).round(4),
             "live_stations": mean.round(2),
             "stations": [
@@ -61,4 +73,5 @@ def hourly_counts(bulletin: Bulletin, classes: Sequence[str]) -> pd.DataFrame:
         }
         tables.append(pd.DataFrame(table))
     columns = [*_OWN[:3], *names.values(), *_OWN[3:]]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+    columns = [name for name in columns if classes or name != "no_signal"]
+    return pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)

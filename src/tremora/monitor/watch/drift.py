@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -18,15 +19,17 @@ _LATEST = 50
 _NOVEL_IN_TRAINING = 0.01  # novelty is scaled so that this share of held-out events exceeds 1
 _EXCESS = 0.2
 _CHANCE = 1e-3
-_OUTAGE_S, _OUTAGE_SHARE = 600.0, 0.1
+_NOTABLE_S, _NOTABLE_SHARE = 600.0, 0.1  # of the scan; a shorter outage or tremor changes the counts little
 _NAMED = 8
 
 
 def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
-    """Return the warnings by kind: "unknown", "novelty", "stations" and "outage"."""
-    found = dict(_outages(bulletin))
+    """Return the warnings by kind: "unknown", "novelty", "stations", "outage", "dead" and "sustained"."""
+    found = dict(chain(_outages(bulletin), _dead(bulletin), _sustained(bulletin)))
     if model is not None:
-        found |= dict(_unfamiliar(bulletin.events, model)) | dict(_other_stations(bulletin, model))
+        found |= dict(_unfamiliar(bulletin.events[bulletin.has_signal], model)) | dict(
+            _other_stations(bulletin, model)
+        )
     return found
 
 
@@ -80,9 +83,8 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
         for station, spans in bulletin.live[site].items():
             gaps = np.r_[edges[0], np.array(spans).ravel(), edges[-1]]
             lost_s = np.diff(seconds_before(recorded, gaps))[::2]
-            if lost_s.sum() > min(_OUTAGE_S, _OUTAGE_SHARE * total_s):
-                since = gaps[2 * int(lost_s.argmax())]
-                when = format_time(round(since)) if bulletin.coverage["clock"].all() else f"{since:.0f} s"
+            if lost_s.sum() > min(_NOTABLE_S, _NOTABLE_SHARE * total_s):
+                when = _when(gaps[2 * int(lost_s.argmax())], bulletin)
                 missing.append(f"{station} ({lost_s.sum() / 3600:.2g} h, the longest gap from {when})")
     if missing:
         yield (
@@ -90,6 +92,31 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
             f"The live stations changed: no data from {_names(set(missing))}. Counts before and after a "
             "change are not alike; counts.csv gives each hour's stations.",
         )
+
+
+def _dead(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
+    if names := {site if station == "audio" else station for site, station in bulletin.dead}:
+        yield (
+            "dead",
+            f"There are no usable data from {_names(names)} in the whole scan. "
+            "`tremora inspect` says what the files hold.",
+        )
+
+
+def _sustained(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
+    lengths = {span: span[1] - span[0] for spans in bulletin.sustained.values() for span in spans}
+    if (total_s := sum(lengths.values())) > min(_NOTABLE_S, _NOTABLE_SHARE * bulletin.hours * 3600):
+        when = _when(max(lengths, key=lengths.__getitem__)[0], bulletin)
+        yield (
+            "sustained",
+            f"Sustained signals, such as tremor, lasted {total_s / 3600:.2g} h, the longest from {when}. "
+            "They hide small events, so a lower count then is no sign of calm; counts.csv gives each hour's "
+            "sustained_minutes.",
+        )
+
+
+def _when(seconds: float, bulletin: Bulletin) -> str:
+    return format_time(round(seconds)) if bulletin.coverage["clock"].all() else f"{seconds:.0f} s"
 
 
 def _names(names: set[str]) -> str:

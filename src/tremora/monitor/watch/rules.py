@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tremora.io.recordings.sources import Span
 from tremora.monitor.bulletin.activity import MINUTE_S
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.settings import AlertSettings
@@ -55,8 +56,8 @@ def episodes(
     for site, table in minutes.items():
         if table.empty:
             continue
-        network = _Network(table)
-        events = bulletin.events[bulletin.events["site"] == site].sort_values("start")
+        network = _Network(table, bulletin.sustained.get(site, []))
+        events = bulletin.events[bulletin.has_signal & (bulletin.events["site"] == site)].sort_values("start")
         for name, threshold in by_name(settings.rate).items():
             found += _rate(site, network, events, name, threshold, settings.window_s)
         found += _rsam(site, network, by_name(settings.rsam))
@@ -72,11 +73,12 @@ def by_name(thresholds: float | Mapping[str, float] | None) -> Mapping[str, floa
 class _Network:
     """One site's minutes that have data: the times at which they end, and arrays (minute, station)."""
 
-    def __init__(self, table: pd.DataFrame) -> None:
+    def __init__(self, table: pd.DataFrame, sustained: list[Span]) -> None:
         blocks, rsam, solo = (table[name].unstack("station") for name in ("blocks", "rsam", "solo"))
         self.stations, self.ends = np.array(blocks.columns), (blocks.index.to_numpy() + 1.0) * MINUTE_S
         self.live, self.solo = blocks.notna().to_numpy(), solo.fillna(0).to_numpy()
         self.rsam = (rsam / blocks).set_axis(pd.to_datetime(self.ends, unit="s"))
+        self.sustained = np.searchsorted(np.ravel(sustained), self.ends - MINUTE_S / 2) % 2 == 1
 
     def trailing(self, x: np.ndarray, window_s: float) -> np.ndarray:
         """Sum each minute's `x` with that of the others in the window that ends with it."""
@@ -126,9 +128,10 @@ def _rate(
     times = events["start"].to_numpy(float)
     first, last = (np.searchsorted(times, network.ends - back) for back in (window_s, 0))
     rate = (last - first - chance - _SIGMAS * chance**0.5) * 3600 / window_s
-    # Neither an outage nor the allowance for chance ends an episode.
+    # An episode is not ended by an outage, by tremor that hides events, or by the allowance for chance.
     recorded_s = network.trailing(np.full(len(rate), MINUTE_S), window_s)
     over = (recorded_s >= window_s / 2) & ((last - first - chance) * 3600 / recorded_s < _OFF * threshold)
+    over &= network.trailing(network.sustained, window_s) * MINUTE_S < window_s / 2
     for a, b in trigger_spans(np.where(rate >= threshold, 1, np.where(over, 0, _HOLD)), 1, _OFF):
         reached = last[a] - int((rate[a] - threshold) * window_s / 3600 + 1e-9)
         ids, start = tuple(events["id"].iloc[first[a] : reached]), times[reached - 1]
@@ -155,7 +158,9 @@ def _rsam(site: str, network: _Network, thresholds: Mapping[str, float]) -> Iter
 def _silent(site: str, bulletin: Bulletin, threshold: float, now: float | None) -> Iterator[Episode]:
     coverage = bulletin.coverage[(bulletin.coverage["site"] == site) & (bulletin.coverage["status"] == "gap")]
     scanned_to = max([*coverage["end"], *(spans[-1][1] for spans in bulletin.live[site].values())], default=0)
-    for station, spans in bulletin.live[site].items():
+    began = coverage["start"].min()
+    dead = {station: [(-np.inf, began)] for own, station in bulletin.dead if own == site}
+    for station, spans in (bulletin.live[site] | dead).items():
         own = coverage[(coverage["station"] == station) & (coverage["start"] > spans[0][0])]
         gaps = dict(zip(own["start"], own["end"], strict=True))
         if now is not None and gaps.get(spans[-1][1], scanned_to) >= scanned_to:
