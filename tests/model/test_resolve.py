@@ -1,5 +1,6 @@
 """What follows from the words and the data is decided once, alike for every entry point, and said."""
 
+import json
 import logging
 import sys
 
@@ -171,3 +172,26 @@ def test_the_saved_config_names_the_rank_that_was_trained(
     assert yaml.safe_load((tmp_path / "model/config.yaml").read_text())[section]["rank"] == rank
     assert list(model.network().head.layer.rank) == np.atleast_1d(rank).tolist()
     assert sum("allows" in r.message and r.levelno >= logging.WARNING for r in caplog.records) == warns
+
+
+def test_a_comparison_names_the_ranks_that_were_trained(catalogs, tmp_path, capsys):
+    words = [
+        "classifier=map_stm",
+        "fusion=features",
+        "members.traces=null",
+        "classifier.rank=[1,1,1],[99,9,9]",
+    ]
+    words += ["split.folds=2", "calibration.folds=0"]
+    assert main(["evaluate", catalogs["seismic"], "-o", str(tmp_path), *words]) == 0
+    runs = json.loads((tmp_path / "comparison.json").read_text())["runs"]
+    assert runs["classifier.rank=[99,9,9]"]["ranks"] == {"main": [[8, 4, 2]]}
+    for text in (capsys.readouterr().out, (tmp_path / "comparison.html").read_text()):
+        assert "8×4×2" in text and "1×1×1" in text
+
+
+def test_a_rank_that_fitting_chose_is_noted_in_the_saved_config(catalogs, tmp_path):
+    model = tremora.train(
+        catalogs["seismic"], "stum", overrides=["calibration.folds=0"], output=tmp_path / "m"
+    )
+    chosen = list(model.members["main"].table.classifier.rank_)
+    assert (tmp_path / "m/config.yaml").read_text().startswith(f"# The rank of 'main' is {chosen}.")

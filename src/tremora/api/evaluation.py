@@ -21,7 +21,15 @@ from tremora.model.model import Model
 from tremora.nn.devices import launcher_rank
 from tremora.tasks.task import task_of
 
-_HEADLINE = ("accuracy", "balanced_accuracy", "macro_f1", "calibration_error", "n_events", "intervals")
+_HEADLINE = (
+    "accuracy",
+    "balanced_accuracy",
+    "macro_f1",
+    "calibration_error",
+    "n_events",
+    "intervals",
+    "ranks",
+)
 
 
 @reporting_unused()

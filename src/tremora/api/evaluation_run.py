@@ -35,6 +35,7 @@ from tremora.io.atomic import write_text
 from tremora.io.cache import Cache
 from tremora.io.tables import write_csv
 from tremora.model.model import Model
+from tremora.model.ranks import trained_ranks
 from tremora.model.recipe import Recipe
 from tremora.nn.devices import launcher_rank
 from tremora.progress import track
@@ -70,7 +71,10 @@ class EvaluationRun:
         if self.model is None:
             results, example = self._cross_validate(study, partitions)
         else:
-            results, example = [study.score(self.model, partitions[0])], self.model
+            results, example = (
+                [{**study.score(self.model, partitions[0]), "ranks": trained_ranks(self.model)}],
+                self.model,
+            )
         of_rows = [study.of_rows(partition) for partition in partitions]
         held = HeldOut.gather(study.rows, of_rows, results)
         if not len(held.event):
@@ -90,6 +94,7 @@ class EvaluationRun:
             "seed": self.call.seed,
             "split": {**split, "grouped_by": study.data.grouping},
             **figures,
+            "ranks": _distinct_ranks(results),
             "n_catalog_events": len(study.catalog),
             "seconds": {"training": sum(result.get("training_s", 0) for result in results)},
             "warnings": [{"kind": kind, "message": message} for kind, message in warnings],
@@ -160,7 +165,11 @@ class EvaluationRun:
                     examples,
                 )
             training_s = time.perf_counter() - began
-            kept[key] = {**study.score(model, partition), "training_s": training_s}
+            kept[key] = {
+                **study.score(model, partition),
+                "training_s": training_s,
+                "ranks": trained_ranks(model),
+            }
             if self.thorough and partition is partitions[0]:
                 example = model
                 if self.work and not (self.work / "example").exists():
@@ -207,6 +216,14 @@ def _with_factors(reliance: Figures, model: Model) -> Figures:
     for name, factors in factor_figures(model).items():
         reliance["members"][name]["factors"] = factors
     return reliance
+
+
+def _distinct_ranks(results: list[State]) -> dict[str, list[tuple[int, ...]]]:
+    """Return the ranks that each member was trained with. Folds that choose their own may differ."""
+    found = sorted(
+        {(name, tuple(rank)) for result in results for name, rank in result.get("ranks", {}).items()}
+    )
+    return {name: [rank for other, rank in found if other == name] for name, _ in found}
 
 
 def write_json(path: Path, figures: Figures) -> None:

@@ -20,7 +20,7 @@ from tremora.io.cache import digest
 from tremora.io.user_code import user_code
 from tremora.model.inputs import Inputs
 from tremora.model.model import Model
-from tremora.model.ranks import with_allowed_ranks
+from tremora.model.ranks import trained_ranks, with_allowed_ranks
 from tremora.model.recipe import Recipe
 from tremora.model.storage import check_free, model_digest
 from tremora.nn.devices import launcher_rank
@@ -57,7 +57,11 @@ def train(
     if output is not None and work is not None and not launcher_rank():
         with atomic_folder(output) as folder:
             model.write(folder)
-            (folder / "config.yaml").write_text(call.config_text(adapted), encoding="utf-8")
+            # A rank that fitting chose is no setting: the same run must choose it again.
+            ranks = "".join(
+                f"# The rank of {name!r} is {rank}.\n" for name, rank in trained_ranks(model).items()
+            )
+            (folder / "config.yaml").write_text(ranks + call.config_text(adapted), encoding="utf-8")
             for logs in work.glob("*/logs"):
                 shutil.copytree(logs, folder / "logs" / logs.parent.name)
         discard(work)

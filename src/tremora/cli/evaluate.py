@@ -30,7 +30,9 @@ def print_outcome(outcome: Any) -> None:
     for m in runs:
         scores = [_percent(m[key], m["intervals"][key]) for key in ("accuracy", "balanced_accuracy")]
         calibration = f"{m['calibration_error']:.3f} ({m['calibration']['perfect_95']:.3f})"
-        rows.append([m["name"], m["n_events"], *scores, _percent(m["macro_f1"]), calibration])
+        ranks = " or ".join("×".join(map(str, rank)) for own in m["ranks"].values() for rank in own)
+        name = f"{m['name']} (rank {ranks})" if ranks else m["name"]
+        rows.append([name, m["n_events"], *scores, _percent(m["macro_f1"]), calibration])
         variants = {f"{name} alone": v for name, v in m["members"].items() if len(m["members"]) > 1}
         variants |= {"half the stations": m["half_stations"]} if "half_stations" in m else {}
         for name, v in variants.items():

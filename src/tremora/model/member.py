@@ -14,6 +14,7 @@ from tremora.model.batches import is_builtin
 from tremora.model.inputs import Inputs
 from tremora.model.recipe import MemberRecipe
 from tremora.model.representation import Representation
+from tremora.nn.heads import WeightLayer
 from tremora.state import State
 
 if TYPE_CHECKING:
@@ -36,6 +37,12 @@ class Member(ABC):
     def is_builtin(self) -> bool:
         """Whether all of its parts are Tremora's."""
         return all(map(is_builtin, self.representation.sets.values()))
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """That of its trained weight tensor, if it has a factored one."""
+        layer = self.net.head.layer if hasattr(self, "net") else None
+        return layer.rank if isinstance(layer, WeightLayer) else ()
 
     @abstractmethod
     def network(self, classes: Sequence[str]) -> EventNetwork:

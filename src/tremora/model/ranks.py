@@ -7,6 +7,7 @@ from typing import Any
 from tremora.config.registry import build_part
 from tremora.config.sections import merged
 from tremora.errors import log
+from tremora.model.model import Model
 from tremora.model.recipe import MAIN, MemberRecipe, Recipe
 from tremora.model.representation import Representation
 
@@ -27,6 +28,11 @@ def with_allowed_ranks(recipe: Recipe, changed: Collection[str]) -> Recipe:
             lowered = classifier.fitted_to(_shape(member), log.warning if asked else log.info)
             members[name] = replace(member, classifier=merged(member.classifier, lowered))
     return replace(recipe, members=members)
+
+
+def trained_ranks(model: Model) -> dict[str, list[int]]:
+    """Return the rank of each member that has one."""
+    return {name: list(map(int, member.rank)) for name, member in model.members.items() if member.rank}
 
 
 def _shape(member: MemberRecipe) -> tuple[int, ...]:

@@ -79,6 +79,10 @@ class EventMember(Member):
         return super().is_builtin and all(map(is_builtin, parts))
 
     @property
+    def rank(self) -> tuple[int, ...]:
+        return getattr(self.table.classifier, "rank_", ()) if hasattr(self, "table") else super().rank
+
+    @property
     def pooled(self) -> bool:
         """Whether an event's rows are averaged before they are scored."""
         return self.recipe.fusion == "features"
