@@ -30,7 +30,7 @@ from tremora.monitor.watch.drift import drift_warnings
 from tremora.monitor.watch.rules import ANY, by_name, episodes
 
 
-class Results:
+class ScanResults:
     """One run's results. `model` carries the decision, and files are written only if they are `kept`."""
 
     def __init__(
@@ -51,14 +51,14 @@ class Results:
             fix = suggest(name, known) if model else "With no model, give one number for all events."
             raise TremoraError(f'alerts.rate: there is no class "{name}". {fix}')
 
-    def compiler(self, site: Site) -> BulletinBuilder:
+    def builder(self, site: Site) -> BulletinBuilder:
         return BulletinBuilder(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
 
     def finish(self, listed: list[scoring.Listed] | None) -> pd.DataFrame:
         """Make the bulletin from the kept scores alone, as any later run would."""
         if not self.store.sites:
             raise TremoraError("No data arrived. Check the source, recordings.stations and --start.")
-        return self._write(listed, self._replayed(self.compiler))
+        return self._write(listed, self._replayed(self.builder))
 
     def _replayed(self, builder_for: Callable[[Site], BulletinBuilder]) -> list[BulletinBuilder]:
         builders = [replay(self.store, name, builder_for)[0] for name in sorted(self.store.sites)]

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -25,7 +26,7 @@ from tremora.api.continuous import (
 )
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
-from tremora.api.scan_results import Results
+from tremora.api.scan_results import ScanResults
 from tremora.config.build import as_list
 from tremora.config.unused import Rule, reporting_unused
 from tremora.errors import TremoraError, log
@@ -158,12 +159,12 @@ def _scan(
             log.info(
                 f"{folder} keeps the detector's rules that it was begun with. A new folder gets today's."
             )
-            plan = plan.under_first_rules()
+            plan = replace(plan, rules=earlier["rules"]) if earlier["rules"] > 1 else plan.under_first_rules()
         if isinstance(source.assembler, BandAssembler):
             source.assembler.needed_hz = plan.needed_hz
         scanner = Scanner(model and model.deciding(priors="training"), plan, source)
         store = Store(folder, _identity(scanner, assembler))
-        results = Results(store, model, scanner, settings, alerts, link, output is not None)
+        results = ScanResults(store, model, scanner, settings, alerts, link, output is not None)
         log.info(f"Detecting with {plan}.")
         call.report_unused("scan", _unused_settings(plan, follow, scheduler, bool(reference)))
         forget_renamed(store, scanner)
@@ -174,7 +175,7 @@ def _scan(
         if feed:
             announce, write = _announcer(on_event), results.update
             follower = Follower(
-                store, scanner, settings, results.compiler, announce, write, bool(alerts.silent_s)
+                store, scanner, settings, results.builder, announce, write, bool(alerts.silent_s)
             )
             try:
                 follower.run(feed, first, last)
@@ -211,7 +212,7 @@ def _plan_for(
 def _unused_settings(plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> Iterator[Rule]:
     detector, reason = plan.detector, f"the detector is {plan.detector}"
     triggers = "trigger.on trigger.again trigger.alone trigger.coincidence_s trigger.separation_s"
-    yield "trigger.alone", plan.sound or plan.rules < RULES, "no station of this scan counts alone"
+    yield "trigger.alone", plan.sound or plan.rules < 2, "no station of this scan counts alone"
     yield "smoothing hop_s", detector != "windows", reason
     yield triggers, detector != "sta_lta", reason
     yield "sustained trigger.stations trigger.longest_s", detector in ("windows", "frames"), reason
