@@ -64,6 +64,18 @@ def test_what_a_run_wrote_reads_the_same(tmp_path_factory, text, number, whole, 
         ("seed: 1\ncatalog:\n  drop: [a, b\nreport: {}", "line 4: .* starts on line 3"),
         ("seed: 1\n---\nseed: 2", "line 2: but found another document"),
         ("seed: 1\nx: !!python/name:os.getcwd", "line 2: could not determine"),
+        pytest.param(
+            "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i in range(12)),
+            "line 6: .* limit of 50,000 values",
+            id="aliases",
+        ),
+        pytest.param(
+            "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [[*a{i}]]\n" for i in range(99)),
+            "line 11: .* limit of 20 levels",
+            id="chain",
+        ),
+        ("seed: &a [*a]", "line 1: .* limit of 50,000 values"),
+        pytest.param("seed: " + "[" * 3000 + "]" * 3000, "line 1: .* limit of 20 levels", id="brackets"),
         ("seed: 1\n\x01", "line 2: a control character"),
     ],
 )
@@ -76,6 +88,12 @@ def test_mistakes_are_refused_with_their_line(save, content, message):
 def test_a_file_reads_the_same_however_it_was_saved(save, encoding):
     path = save("c.yaml", "catalog:\r\n  drop: [séisme]".encode(encoding))
     assert read_config(path) == {"catalog": {"drop": ["séisme"]}}
+
+
+@pytest.mark.parametrize("word", ["seed=" + "[" * 3000 + "]" * 3000, "head" + ".a" * 3000 + "=1"], ids=len)
+def test_a_word_past_the_limit_is_refused(word):
+    with pytest.raises(TremoraError, match="limit of 20 levels"):
+        ComposedConfig([word])
 
 
 def test_anchors_and_merges_still_work(save):

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from tremora.config.files import search_path
+from tremora.config.files import DEEPEST, search_path
 from tremora.config.groups import CONF
 from tremora.config.quoting import keep_text
 from tremora.config.sections import Config, leaves
@@ -30,6 +31,9 @@ _HYDRA_IS_GLOBAL = threading.Lock()
 def parse(words: Sequence[str]) -> list[Override]:
     parser, parsed = OverridesParser.create(), []
     for word in words:
+        brackets = accumulate((c in "[{(") - (c in ")}]") for c in word)
+        if max(brackets, default=0) + word.partition("=")[0].count(".") > DEEPEST:
+            raise TremoraError(f'"{word[:40]}…" is nested past the limit of {DEEPEST} levels. Shorten it.')
         try:
             parsed.extend(parser.parse_overrides([keep_text(word)]))
         except HydraException as error:

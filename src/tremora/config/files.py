@@ -1,5 +1,6 @@
 """Reading the settings files that users write: a config, or the options of a config group of their own."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,12 @@ from omegaconf import OmegaConf
 from tremora.config.quoting import ITEM, Key, needs_quotes
 from tremora.errors import TremoraError
 from tremora.text import decode
+
+LARGEST_BYTES = 2**20
+MOST_VALUES = 50_000
+"""In one file, with each alias counted as all that it stands for."""
+DEEPEST = 20
+"""Levels of lists and sections, in a file or a word."""
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
@@ -61,14 +68,21 @@ class _UserGroups(ConfigSource):
 
 def _text(path: Path) -> str:
     try:
-        return decode(path.read_bytes())
+        with path.open("rb") as file:
+            data = file.read(LARGEST_BYTES + 1)
     except OSError as error:
         raise TremoraError(f"{path} cannot be read ({error.strerror}). Check the path.") from error
+    if len(data) > LARGEST_BYTES:
+        raise TremoraError(
+            f"{path} is larger than the limit of {LARGEST_BYTES:,} bytes. Is it a settings file?"
+        )
+    return decode(data)
 
 
 def _checked(text: str, path: Path, key: Key = ()) -> str:
     """Return a file's YAML with quotes around the values that need them. `key` is where its settings go."""
     try:
+        _check_size(text)
         root = yaml.compose(text, yaml.SafeLoader)
         for node in sorted(_misread(root, key, set()), key=lambda node: -node.end_mark.index):
             end = node.end_mark.index
@@ -86,6 +100,33 @@ def _checked(text: str, path: Path, key: Key = ()) -> str:
     except (ValueError, KeyError, AttributeError, RecursionError) as error:  # such as `!!int x`
         raise TremoraError(f"{path} is not valid YAML ({error}). Correct it.") from None
     return text
+
+
+def _check_size(text: str) -> None:
+    """Refuse YAML that would unfold past the limits, before any of it is built."""
+    anchors: dict[str | None, tuple[float, int]] = {}  # the values and the levels that each stands for
+    opened: list[tuple[str | None, float]] = []  # each open collection's anchor, and the values before it
+    values, reached = 0.0, [0]  # the deepest level within the document, and within each open collection
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            reached.append(len(opened))
+            values, anchors[event.anchor] = values + 1, (math.inf, 0)  # an alias inside it would never end
+        elif isinstance(event, yaml.CollectionEndEvent):
+            (anchor, before), level = opened.pop(), reached.pop()
+            anchors[anchor], reached[-1] = (values - before, level - len(opened)), max(reached[-1], level)
+        elif isinstance(event, yaml.AliasEvent):
+            count, levels = anchors.get(event.anchor, (1, 0))
+            values, reached[-1] = values + count, max(reached[-1], len(opened) + levels)
+        else:
+            values += isinstance(event, yaml.ScalarEvent)
+        if values > MOST_VALUES or reached[-1] > DEEPEST:
+            limit = f"{MOST_VALUES:,} values" if values > MOST_VALUES else f"{DEEPEST} levels"
+            raise yaml.MarkedYAMLError(
+                problem=f"the settings, with their aliases written out, pass the limit of {limit}",
+                problem_mark=event.start_mark,
+                note="Shorten them.",
+            )
 
 
 def _misread(node: yaml.Node | None, key: Key | None, seen: set[int]) -> Iterator[yaml.ScalarNode]:
