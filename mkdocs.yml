@@ -60,6 +60,7 @@ nav:
       - commands.md
       - data.md
       - formats.md
+      - limits.md
       - recordings.md
       - recipes.md
       - models.md

@@ -41,4 +41,12 @@ def check_positive(settings: object, *names: str) -> None:
     for name in names:
         value = getattr(settings, name)
         if value not in (None, "auto") and not 0 < value < 1e9:
-            raise ValueError(f"{name} must be a positive number, not {value}")
+            raise ValueError(f"{name} must be a positive number below 1e9, not {value:g}")
+
+
+def check_step(key: str, seconds: float, rate: float) -> None:
+    """Refuse a step that would round to no sample."""
+    if seconds * rate <= 0.5:
+        raise TremoraError(
+            f"{key} is {seconds:g} s, and the limit is one sample: {1 / rate:.3g} s at {rate:g} Hz. Raise it."
+        )

@@ -13,6 +13,7 @@ from typing import Any, Unpack
 
 from tremora import __version__
 from tremora.api.invocation import Invocation, Options, Paths
+from tremora.api.sole_run import sole_run
 from tremora.api.training import discard
 from tremora.config.build import as_list, settings_of
 from tremora.config.registry import build_part
@@ -41,6 +42,7 @@ from tremora.waveforms import DataSummary, Waveforms
 
 
 @reporting_unused()
+@sole_run
 def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Options]) -> Path:
     """Pretrain a backbone without labels, and return the folder that `backbone.weights` takes.
 

@@ -20,7 +20,7 @@ from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
 from tremora.config.unused import reporting_unused
-from tremora.errors import TremoraError, log, suggest
+from tremora.errors import TremoraError, check_step, log, suggest
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
@@ -166,6 +166,8 @@ class _Search:
         window_s = window / rate
         representation, described = self._representation(model, rate, window_s)
         centred = representation.preprocess.align in ("center", "start")
+        if settings.hop_s:
+            check_step("search.hop_s", settings.hop_s, rate)
         hop = (
             round((settings.hop_s or 0) * rate) or kept.get("hop") or max(window // (4 if centred else 2), 1)
         )

@@ -11,6 +11,7 @@ from typing import Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.prediction import load
+from tremora.api.sole_run import sole_run
 from tremora.config.build import settings_of
 from tremora.config.sections import RECIPE_SECTIONS
 from tremora.config.unused import reporting_unused
@@ -28,6 +29,7 @@ from tremora.tasks.task import task_of
 
 
 @reporting_unused()
+@sole_run
 def train(
     catalog: Paths,
     recipe: str | None = None,

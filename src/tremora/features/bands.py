@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tremora.errors import TremoraError, suggest
+from tremora.errors import TremoraError, check_step, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
 from tremora.signal.conditioned import live_traces
@@ -137,6 +137,7 @@ class BandFeatures(FeatureSet):
             raise TremoraError(
                 f"The band features' step_s must be positive and fit the window, not {step_s}."
             )
+        check_step("features.step_s", step_s, rate)
         low = rate / (100 * stretch) if self.low_hz == "auto" else self.low_hz
         high = 0.36 * rate if self.high_hz == "auto" else self.high_hz
         low, high = frequency_range(low, high, rate, "log", "band features")

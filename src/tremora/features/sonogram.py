@@ -17,6 +17,7 @@ from tremora.config.unused import Rule
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
 from tremora.signal.onset import event_span, trace_weight
+from tremora.signal.preprocess import LONGEST_WINDOW
 from tremora.signal.triggers import first_crossing, sta_lta
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
 
@@ -183,6 +184,10 @@ class Sonogram(FeatureSet):
             "before_s must be at least 0 and after_s above 0": float(self.before_s)
             >= 0
             < float(self.after_s),
+            f"before_s, after_s and lta_s may span {LONGEST_WINDOW:,} samples at most": (
+                max(float(self.before_s) + float(self.after_s), float(self.lta_s)) * self._rate
+                <= LONGEST_WINDOW
+            ),
             "window must be at least 2 samples": int(self.window) >= 2,
             "overlap must be at least 0 and below 1": 0 <= self.overlap < 1,
             "sta_s must be above 0 and below lta_s": 0 < float(self.sta_s) < float(self.lta_s),

@@ -48,12 +48,3 @@ def claim(path: Path) -> Iterator[bool]:
         if free:
             with suppress(OSError):
                 lock.unlink()
-
-
-@contextmanager
-def sole_writer(output: Path) -> Iterator[None]:
-    """Refuse a run whose `output` another run is working towards, before either spoils the other's work."""
-    with claim(output.absolute()) as free:
-        if not free:
-            raise TremoraError(f"Another run is working on {output}. Wait for it, or choose another name.")
-        yield

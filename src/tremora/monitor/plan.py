@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from tremora.errors import TremoraError, log, significant, suggest
+from tremora.errors import TremoraError, check_step, log, significant, suggest
 from tremora.model.model import Model, Sliding
 from tremora.monitor.settings import ScanSettings
 from tremora.signal.preprocess import HIGHEST_CORNER
@@ -150,6 +150,8 @@ class Plan:
         """Return the plan of STA/LTA alone."""
         trigger, frame = settings.trigger, max(round(sta_s * rate / SHORT), 1)
         before, window = round(cut_s[0] * rate), max(round(sum(cut_s) * rate), 1)
+        if settings.hop_s:
+            check_step("scan.hop_s", settings.hop_s, rate)
         if settings.bands_hz and (top := max(high for _, high in settings.bands_hz)) >= rate / 2:
             raise TremoraError(
                 f"scan.bands_hz reaches {top:g} Hz, but the {whose} Nyquist frequency is "

@@ -85,6 +85,8 @@ class Preprocess:
             value = getattr(self, name)
             if value not in (None, "auto") and not 0 < value < 1e7:
                 raise ValueError(f"{name} must be a positive number below 1e7, not {value}")
+        if self.sampling_rate != "auto" and self.sampling_rate < 0.01:
+            raise ValueError(f"sampling_rate must be at least 0.01, not {self.sampling_rate}")
         if not (0 <= self.taper <= 0.5 and 0 <= self.lead < 1):
             raise ValueError("taper must lie between 0 and 0.5, and lead between 0 and 1")
         if self.savgol_window and not (

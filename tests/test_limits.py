@@ -1,0 +1,172 @@
+"""Input past a limit of docs/limits.md is refused under a cap on memory and on time."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import threading
+import zipfile
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
+
+import pytest
+
+import tremora
+from tremora.config.limits import MAXIMA
+from tremora.data import simulate
+from tremora.io.locks import claim
+
+# One process runs all commands, since importing takes longer than they do. Each may add 160 MB, in 20 s.
+CAPPED = """
+import contextlib, io, json, resource, sys, time
+import lightning, obspy.io.mseed.core, sklearn.ensemble, sklearn.neural_network, timm
+import tremora.api.evaluation, tremora.api.pretraining, tremora.api.scanning, tremora.api.searching
+from tremora.cli import main
+
+import numpy, scipy.linalg
+for multiply in (numpy.dot, lambda a, b: scipy.linalg.blas.dgemm(1, a, b)):  # BLAS reserves its buffers
+    multiply(numpy.eye(500), numpy.eye(500))
+main(["inspect", "q.csv"])
+said = {}
+for line in json.load(sys.stdin):
+    size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    caps = {resource.RLIMIT_AS: size + (160 << 20), resource.RLIMIT_CPU: time.process_time() + 20}
+    for kind, cap in caps.items():
+        resource.setrlimit(kind, (int(cap), resource.getrlimit(kind)[1]))
+    suffix = {"convert": ".csv", "predict": ".csv", "embed": ".npz"}.get(line.split()[0], "")
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        status = main([*line.format(url=sys.argv[1]).split(), "-o", f"{len(said)}{suffix}"])
+    said[line] = status, errors.getvalue()
+json.dump(said, open("said.json", "w"))
+"""
+TRAIN, EMBED = "train c/catalog.csv recipe=psd_tree", "embed q.csv recipe=psd_tree"
+REFUSED = {
+    "convert rows.csv": "6,000,000 rows, and the limit is 5,000,000",
+    "convert bytes.csv": "the limit is 2,147,483,648",
+    "convert line.csv": "a line that is longer than the limit, 16,777,216",
+    "convert columns.csv": "the limit is 2,000",
+    "train long.csv": "the limit is 86,400",
+    "train samples.csv cut.sampling_rate=1000000": "the limit is 536,870,912",
+    "embed brief.csv recipe=psd_tree cut.sampling_rate=1500000": "the limit is 20,000",
+    f"{EMBED} cut.sampling_rate=3000000": "the limit is 2,000,000",
+    "predict {url}/bomb.zip q.csv": "over 50 times its own size, and the limit is 67,108,864",
+    f"{TRAIN} --config large.yaml": "limit of 1,048,576 bytes",
+    f"{TRAIN} --config aliases.yaml": "limit of 50,000 values",
+    f"{TRAIN} --config brackets.yaml": "limit of 20 levels",
+    f"{TRAIN} seed={'[' * 3000}{']' * 3000}": "limit of 20 levels",
+    "predict card q.csv": "larger than 64 MB",
+    f"{TRAIN} preprocess.window_s=1e6": "16,777,216 samples",
+    f"{TRAIN} preprocess.window_s=1e9": "below 1e7",
+    f"{TRAIN} preprocess.sampling_rate=1e-6": "at least 0.01",
+    "families c/catalog.csv families.window_s=1e9": "below 1e9",
+    f"{EMBED} features=sonogram features.after_s=1e6": "16,777,216 samples",
+    f"{EMBED} features=bands features.step_s=1e-6": "the limit is one sample",
+    "train boxes.csv recipe=frames features.step_s=1e-6": "the limit is one sample",
+    "search q.csv -w r.mseed search.method=features search.hop_s=1e-6": "the limit is one sample",
+    "detect r.mseed scan.hop_s=1e-6": "the limit is one sample",
+    "embed q.csv spectrogram.height=1000000": "between 2 and 4096",
+}
+TOO_LARGE = {
+    "preprocess.order": TRAIN,
+    "preprocess.savgol_window": TRAIN,
+    "features.window": TRAIN,
+    "features.n_modes": f"{TRAIN} features=emd",
+    "features.trials": f"{TRAIN} features=emd",
+    "classifier.n_estimators": f"{TRAIN} classifier=forest",
+    "classifier.hidden_layer_sizes": f"{TRAIN} classifier=mlp",
+    "classifier.n_init": "train c/catalog.csv recipe=stum",
+    "reduce.n_sweeps": f"{TRAIN} reduce=mpca",
+    "scan.workers": "detect r.mseed",
+    "trainer.batch_size": "train c/catalog.csv",
+    "trainer.traces_per_event": "train c/catalog.csv",
+    "pretrain.pairs": "pretrain",
+    "split.repeats": "evaluate c/catalog.csv",
+    "report.resamples": "evaluate c/catalog.csv",
+}
+MANUAL = {
+    key: row.split("|")[2].strip()
+    for row in (Path(__file__).parents[1] / "docs/limits.md").read_text(encoding="utf-8").splitlines()
+    for key in re.findall(r"`([\w.]+)`", row.split("|")[1] if row.startswith("|") else "")
+}
+REFUSED |= {
+    f"{command} {key}=1000001": f"{key} is 1,000,001, and the limit is {MANUAL[key]}."
+    for key, command in TOO_LARGE.items()
+}
+
+
+def write_inputs(folder):
+    simulate.simulate_catalog(folder / "c", 2)
+    simulate.simulate_recording([(100, "VT"), (200, "LP")], 1200).write(folder / "r.mseed")
+    tables = {
+        "q": "r.mseed,95,130,VT",
+        "brief": "r.mseed,100,100.2,VT",
+        "boxes": "r.mseed,100,120,VT\nr.mseed,200,220,LP",
+        "long": "r.mseed,0,90000,VT\nr.mseed,1,90000,LP",
+        "samples": "r.mseed,0,1100,VT\nr.mseed,1,1100,LP",
+    }
+    for name, rows in tables.items():
+        (folder / f"{name}.csv").write_text(f"path,start,end,label\n{rows}\n")
+    with (folder / "rows.csv").open("wb") as file:  # more than the cap
+        file.writelines([b"path,label\n", *[b"events/20200101-003036.mseed,VT\n" * 100_000] * 60])
+    (folder / "columns.csv").write_text("path,label" + ",x" * 3000 + "\na,b" + ",2" * 3000)
+    aliases = (f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 9)}]\n" for i in range(10))
+    (folder / "aliases.yaml").write_text("a0: &a0 [x]\n" + "".join(aliases))
+    (folder / "brackets.yaml").write_text(f"seed: {'[' * 3000}{']' * 3000}")
+    (folder / "card").mkdir()
+    for name, size in {
+        "bytes.csv": 3 << 30,
+        "line.csv": 1 << 30,
+        "card/model.json": 1 << 30,
+        "large.yaml": 1 << 30,
+    }.items():
+        (folder / name).write_text("path,label\n" + "a,b\n" * 5000)
+        os.truncate(folder / name, size)  # a hole, which takes no room on the disk
+    with zipfile.ZipFile(folder / "bomb.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("model.json", "{}")
+        archive.writestr("weights.safetensors", bytes(200 << 20))
+
+
+@pytest.fixture(scope="module")
+def said(tmp_path_factory):
+    write_inputs(folder := tmp_path_factory.mktemp("limits"))
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        command = [sys.executable, "-c", CAPPED, f"http://127.0.0.1:{server.server_port}"]
+        alone = {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": "", "no_proxy": "127.0.0.1"}
+        try:
+            subprocess.run(
+                command,
+                input=json.dumps(list(REFUSED)),
+                text=True,
+                cwd=folder,
+                env=os.environ | alone,
+                check=True,
+            )
+        finally:
+            server.shutdown()
+            (folder / "rows.csv").unlink()
+    return json.loads((folder / "said.json").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
+def test_input_past_a_limit_is_refused_under_a_cap(said):
+    last = {command: (status, text.splitlines()[-1:]) for command, (status, text) in said.items()}
+    assert {c: end for c, end in last.items() if end[0] != 2 or REFUSED[c] not in end[1][0]} == {}
+
+
+def test_every_maximum_is_in_the_manual_and_tried():
+    for name, limit in MAXIMA.items():
+        (key,) = (key for key in TOO_LARGE if f".{key}".endswith(f".{name}"))
+        assert MANUAL[key] == f"{limit:,}"
+
+
+@pytest.mark.parametrize("command", ["train", "pretrain"])
+def test_a_second_run_into_one_folder_is_refused_and_spoils_nothing(command, tmp_path):
+    (checkpoint := tmp_path / "out.partial" / "last.ckpt").parent.mkdir()
+    checkpoint.touch()
+    with claim(tmp_path / "out"), pytest.raises(tremora.TremoraError, match="Another run is working on"):
+        getattr(tremora, command)("catalog.csv", output=tmp_path / "out")
+    assert [path.name for path in sorted(tmp_path.rglob("*"))] == ["out.partial", "last.ckpt"]
