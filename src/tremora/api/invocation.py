@@ -187,7 +187,7 @@ class Invocation(ComposedConfig):
     def cutting(self, events: Sequence[Event], rate: float | None = None) -> Cutting:
         """Look at some of the events, `settle` the config for them, and return how all are to be cut."""
         from tremora.data.events import common_sampling
-        from tremora.io.recordings.reader import USUAL_AROUND_S
+        from tremora.io.reader import USUAL_AROUND_S
         from tremora.waveforms import is_sound
 
         cut, (found, unit) = self.settings("cut"), common_sampling(events, self.reader)

@@ -16,7 +16,8 @@ from tremora.errors import TremoraError
 from tremora.explore.columns import catalog_columns
 from tremora.explore.mapping import Correlation, EventMap, correlations, make_map
 from tremora.explore.settings import MapSettings
-from tremora.io.tables import format_time, write_csv, write_rows
+from tremora.io.tables import write_csv, write_rows
+from tremora.io.times import format_time
 from tremora.model.model import Model
 from tremora.nn.devices import computing
 from tremora.pages.map import write_map_page

@@ -26,7 +26,7 @@ RECIPE_SECTIONS = (
 # sets one of its keys.
 SECTIONS = {
     "catalog": "io.catalogs.catalog:CatalogSettings",
-    "recordings": "io.recordings.reader:RecordingSettings",
+    "recordings": "io.recordings.channels:RecordingSettings",
     "cut": "model.inputs:Cut",
     "trainer": "nn.settings:TrainerSettings",
     "pretrain": "pretraining.settings:PretrainSettings",

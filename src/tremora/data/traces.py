@@ -42,7 +42,7 @@ class TraceStore:
     @classmethod
     def build(cls, events: Sequence[Waveforms], preprocess: Preprocess, cache: Cache, key: str) -> TraceStore:
         """Preprocess and pack `events`, unless the cache holds them whole under `key`."""
-        path, index = cache.path(key, ".data"), cache.get(key)
+        path, index = cache.path(key), cache.get(key)
         if index is None or not cache.file(key):
             parts, indices = runs_of(range(len(events)), 8), []
             packed = parallel_map(lambda some: _packed([events[i] for i in some], preprocess), parts)

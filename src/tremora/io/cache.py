@@ -99,9 +99,9 @@ class Cache:
 
     folder: Path
 
-    def path(self, key: str, suffix: str = ".data") -> Path:
+    def path(self, key: str) -> Path:
         """Return the place of the file that `new_file` writes."""
-        return eviction.data_path(self.folder, key).with_suffix(suffix)
+        return eviction.data_path(self.folder, key)
 
     def get(self, key: str) -> State | None:
         return self.get_many([key])[0]

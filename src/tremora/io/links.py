@@ -19,10 +19,10 @@ from tremora.errors import TremoraError, log
 from tremora.io.atomic import write_text
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.paths import matches
+from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.fdsn import service_url
-from tremora.io.recordings.reader import EventReader
 
 FORMAT_VERSION = 1
 FILE = "recordings.json"

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from tremora.io.catalogs.events import Event
 
 
-def overlapping(events: Sequence[Event], least: float = 0.0) -> Iterator[tuple[int, int]]:
-    """Yield the places of each two events of one recording that share over `least` of the shorter's time."""
+def overlapping(events: Sequence[Event], min_share: float = 0.0) -> Iterator[tuple[int, int]]:
+    """Yield each two events of one recording, by index, that share over `min_share` of the shorter's time."""
     recordings = defaultdict(list)
     for i, event in enumerate(events):
         if event.start is not None and event.end is not None and not any(p.member for p in event.parts):
@@ -17,7 +17,7 @@ def overlapping(events: Sequence[Event], least: float = 0.0) -> Iterator[tuple[i
         for start, end, j in sorted(boxes):
             going = [box for box in going if box[1] > start]
             for first, last, i in going:
-                if min(last, end) - start > least * min(last - first, end - start):
+                if min(last, end) - start > min_share * min(last - first, end - start):
                     yield i, j
             going.append((start, end, j))
 
