@@ -1,5 +1,7 @@
 import copy
 import errno
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -38,7 +40,9 @@ class Run:
             validation = SpectrogramDataset(tones(len(validation), 1)[0], labels=validation, like=dataset)
         usual = {"accelerator": "cpu", "precision": "32-true", "batch_size": 6}
         self.settings = settings = TrainerSettings(**usual | trainer)
-        self.data = EventDataModule(dataset, validation, batch_size=settings.batch_size)
+        self.data = EventDataModule(
+            dataset, validation, batch_size=settings.batch_size, workers=settings.workers
+        )
         torch.manual_seed(0)
         backbone = BackboneSettings(weights="random", layer=1, freeze="none")
         self.network = EventNetwork(self.data, backbone, HeadSettings(head, 2))
@@ -108,7 +112,9 @@ class Stop(EventClassifier):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{"average_epochs": 3}, {"validation": np.arange(6) % 3, "patience": 3}])
+@pytest.mark.parametrize(
+    "settings", [{"average_epochs": 3}, {"workers": 1}, {"validation": np.arange(6) % 3, "patience": 3}]
+)
 def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, caplog):
     whole, interrupted, resumed = (Run(max_epochs=4, **settings) for _ in range(3))
     whole.fit()
@@ -122,6 +128,41 @@ def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, capl
     assert torch.equal(weights(resumed), weights(whole))
     assert resumed.progress == whole.progress
     assert "loss" in (tmp_path / "run/logs/version_0/metrics.csv").read_text()
+
+
+class Rates(EventClassifier):
+    def training_step(self, batch):
+        self.rates.append((self.current_epoch, self.trainer.optimizers[0].param_groups[0]["lr"]))
+        return super().training_step(batch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sizes", [(6, 3), (6, 11)])
+def test_a_run_that_resumes_with_another_batch_size_keeps_its_schedule(sizes, tmp_path):
+    first, resumed, whole = (Run(max_epochs=6, batch_size=size) for size in (*sizes, sizes[1]))
+    first.module.__class__ = Stop
+    with pytest.raises(KeyboardInterrupt):
+        first.fit(tmp_path)
+    for run, folder in ((resumed, tmp_path), (whole, None)):
+        run.module.__class__, run.module.rates = Rates, []
+        run.fit(folder)
+    expected = [step for step in whole.module.rates if step[0] >= 2]
+    assert len(resumed.module.rates) == len(expected)
+    assert resumed.module.rates[1:] == expected[1:]  # its first step has the checkpoint's own rate
+
+
+@pytest.mark.slow
+def test_a_script_with_no_main_guard_trains_once_where_there_is_no_fork(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import runpy, torch, tremora.data.module\n"
+        "print('started')\n"
+        "tremora.data.module._FORKS = False\n"
+        f"tests = runpy.run_path({__file__!r})\n"
+        "runs = [tests['Run'](max_epochs=1, workers=n).fit() for n in (0, 1)]\n"
+        "assert torch.equal(*map(tests['weights'], runs))\n"
+    )
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
 
 
 @pytest.mark.slow

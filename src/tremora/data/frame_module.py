@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-import lightning
 from torch.utils.data import DataLoader
 
 from tremora.data.mixing import Crops, Mixing, Packed
-from tremora.data.module import step_loader
+from tremora.data.module import StepDataModule
 from tremora.data.traces import EventBatch
 
 
-class FrameDataModule(lightning.LightningDataModule):
+class FrameDataModule(StepDataModule):
     """The crops that train a `FrameNetwork`, and fixed ones of the validation stretches."""
 
     def __init__(self, training: Crops, validation: Sequence[Packed], workers: int | Literal["auto"]) -> None:
@@ -23,12 +22,10 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[EventBatch]:
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return step_loader(
-            replace(self.training, rank=rank, world_size=world_size), self.trainer, self.workers
-        )
+        return self.loader(replace(self.training, rank=rank, world_size=world_size), training=True)
 
     def val_dataloader(self) -> DataLoader[EventBatch] | list[None]:
-        return step_loader(self.validating(), self.trainer, self.workers, False) if self.validation else []
+        return self.loader(self.validating(), training=False) if self.validation else []
 
     def validating(self) -> Crops:
         """Return crops of the validation stretches: mixed as in training, and otherwise as they are."""

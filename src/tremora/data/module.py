@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+import multiprocessing
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import lightning
+import loky.backend
 import numpy as np
 import torch
 from torch.utils.data import DataLoader
@@ -18,6 +21,9 @@ from tremora.data.events import EventSet
 from tremora.data.splits import event_groups, trainable, validation_events, warn_of_shared_groups
 from tremora.data.traces import EpochSteps, EventBatch, TraceBatches, TraceStore
 from tremora.errors import TremoraError, log
+
+_FORKS = sys.platform == "linux"
+"""Elsewhere loky starts the workers: Python's own ways would run a script with no `__main__` guard again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,38 @@ class EventSubset:
         return self.dataset.event_set.subset(self.indices)
 
 
-class EventDataModule(lightning.LightningDataModule):
+class StepDataModule(lightning.LightningDataModule):
+    """Loads batches that are indexed by step, from the epoch at which a checkpoint left off."""
+
+    workers: int | Literal["auto"]
+    _first_epoch = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"epochs": self.trainer.current_epoch + 1} if self.trainer else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._first_epoch = state["epochs"]
+
+    def loader(self, batches: Any, training: bool) -> DataLoader[EventBatch]:
+        """Return a loader of `batches`. In `training`, each epoch has new steps."""
+        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        workers = (4 if on_gpu else 0) if self.workers == "auto" else self.workers
+        steps = EpochSteps(len(batches), training)
+        steps.set_epoch(self._first_epoch)  # workers read ahead before Lightning says which epoch it is
+        context = multiprocessing.get_context("fork") if _FORKS else loky.backend.get_context("loky")
+        return DataLoader(
+            batches,
+            batch_size=None,
+            sampler=steps,
+            num_workers=workers,
+            multiprocessing_context=context if workers else None,
+            persistent_workers=workers > 0,
+            pin_memory=on_gpu,
+            generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
+        )
+
+
+class EventDataModule(StepDataModule):
     """Batches of a labelled dataset for training and validation.
 
     Traces are preprocessed once and streamed from disk; the network renders their images on its own device.
@@ -129,12 +166,12 @@ class EventDataModule(lightning.LightningDataModule):
             batches = replace(batches, rank=self.trainer.global_rank, world_size=self.trainer.world_size)
         if min(self.batch_size, len(self.training)) < batches.world_size:
             raise TremoraError("There are more devices than events in a step. Raise the batch_size.")
-        return step_loader(batches, self.trainer, self.workers)
+        return self.loader(batches, training=True)
 
     def val_dataloader(self) -> DataLoader[EventBatch] | list[Any]:
         # Every process scores every event, so that none is counted twice to fill a batch.
         batches = self._batches(self.validation)
-        return step_loader(batches, self.trainer, self.workers, False) if len(self.validation) else []
+        return self.loader(batches, training=False) if len(self.validation) else []
 
     def _batches(self, part: EventSubset) -> TraceBatches:
         """Return a part's events with all their traces, for scoring."""
@@ -146,23 +183,6 @@ def training_on(data: EventDataModule, indices: np.ndarray) -> EventDataModule:
     fewer = copy.copy(data)
     fewer.training = data.training.where(np.isin(data.training.indices, indices))
     return fewer
-
-
-def step_loader(
-    batches: Any, trainer: lightning.Trainer | None, workers: int | Literal["auto"], epochs: bool = True
-) -> DataLoader[EventBatch]:
-    """Return a loader of batches that are indexed by step. With `epochs`, each epoch has new steps."""
-    on_gpu = trainer is not None and trainer.strategy.root_device.type == "cuda"
-    workers = (4 if on_gpu else 0) if workers == "auto" else workers
-    return DataLoader(
-        batches,
-        batch_size=None,
-        sampler=EpochSteps(len(batches), epochs),
-        num_workers=workers,
-        persistent_workers=workers > 0,
-        pin_memory=on_gpu,
-        generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers
-    )
 
 
 def check_alike(dataset: EventDataset[Any], like: Any, name: str) -> None:

@@ -9,7 +9,7 @@ import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from tremora.data.augment import Augment
 from tremora.data.module import EventDataModule, check_alike
@@ -175,8 +175,21 @@ def cosine(optimizer: torch.optim.Optimizer, trainer: lightning.Trainer) -> dict
     steps = trainer.estimated_stepping_batches
     if not 0 <= steps < math.inf:
         raise TremoraError("A cosine schedule needs an end. Give the Trainer max_epochs or max_steps.")
-    scheduler = LambdaLR(optimizer, lambda step: warm_cosine((step + 0.5) / max(steps, 1)))
-    return {"scheduler": scheduler, "interval": "step"}
+    return {"scheduler": _WarmCosine(optimizer, max(int(steps), 1)), "interval": "step"}
+
+
+class _WarmCosine(LRScheduler):
+    def __init__(self, optimizer: torch.optim.Optimizer, steps: int) -> None:
+        self.steps = steps
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        return [rate * warm_cosine((self.last_epoch + 0.5) / self.steps) for rate in self.base_lrs]
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the same share of the steps: on another device, a run may have more or fewer."""
+        done = round(state["last_epoch"] * self.steps / state.get("steps", self.steps))
+        super().load_state_dict(state | {"steps": self.steps, "last_epoch": done})
 
 
 def warm_cosine(done: float) -> float:

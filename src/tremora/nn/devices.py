@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 
 from tremora.errors import TremoraError, log
+from tremora.nn.precision import exact_float32
 
 
 def choose_device(accelerator: str = "auto", place: int | None = None) -> torch.device:
@@ -27,9 +28,10 @@ def choose_device(accelerator: str = "auto", place: int | None = None) -> torch.
     local_rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
     device = torch.device("cuda", (local_rank if place is None else place) % torch.cuda.device_count())
     if fault := kernel_fault(device):
-        advice = (
-            f"PyTorch cannot compute on {device} ({fault}). Install a build for this card from pytorch.org"
-        )
+        fix = "Install a build for this card from pytorch.org"
+        if any(word in fault for word in ("out of memory", "busy", "ALLOC_FAILED")):
+            fix = "Another program holds it: see nvidia-smi, and wait or set CUDA_VISIBLE_DEVICES"
+        advice = f"PyTorch cannot compute on {device} ({fault}). {fix}"
         if accelerator == "gpu":
             raise TremoraError(f"{advice}, or set trainer=cpu.")
         log.warning(f"{advice}. Until then the CPU is used.")
@@ -68,6 +70,15 @@ def launcher_rank() -> int | None:
     return None
 
 
+def launched_per_node() -> int | None:
+    """Return how many processes torchrun or srun started on each machine, if it started several."""
+    if launcher_rank() is None:
+        return None
+    if "RANK" in os.environ:
+        return int(os.environ.get("LOCAL_WORLD_SIZE", 0)) or None
+    return int(os.environ["SLURM_STEP_NUM_TASKS"]) // int(os.environ.get("SLURM_STEP_NUM_NODES", 1))
+
+
 _LESS_MEMORY = {
     "training": "Lower trainer.batch_size or trainer.traces_per_event, freeze early layers "
     "(backbone.freeze=layer1), shrink spectrogram.height and spectrogram.width",
@@ -83,28 +94,13 @@ def computing(stage: Literal["training", "fitting", "scoring", "searching"]) -> 
 
     TF32 keeps three decimal digits. Only convolutions in training may use it, so scores are the CPU's.
     """
-    earlier = _allow_tf32(stage == "training", False)
     try:
-        yield
+        with exact_float32(tf32_convolutions=stage == "training"):
+            yield
     except torch.OutOfMemoryError as error:
         raise TremoraError(
             f"The GPU ran out of memory in {stage}. {_LESS_MEMORY[stage]}, or set trainer=cpu."
         ) from error
-    finally:
-        _allow_tf32(*earlier)
-
-
-def _allow_tf32(convolutions: bool, products: bool) -> tuple[bool, bool]:
-    """Return what was allowed before. Only PyTorch's older switches keep its two interfaces in step."""
-    cudnn: Any = torch.backends.cudnn
-    matmul = torch.backends.cuda.matmul
-    earlier = cudnn.conv.fp32_precision == "tf32", matmul.fp32_precision == "tf32"
-    with warnings.catch_warnings(action="ignore"):  # some releases recommend the newer ones
-        if convolutions != earlier[0]:
-            cudnn.allow_tf32 = convolutions
-        if products != earlier[1]:
-            matmul.allow_tf32 = products
-    return earlier
 
 
 def device_name(device: torch.device) -> str:

@@ -25,11 +25,12 @@ from lightning.pytorch.callbacks import (
 )
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import atomic_path, temporary_folder, write_text
-from tremora.nn.devices import choose_device, choose_precision, computing, launcher_rank
+from tremora.nn.devices import choose_device, choose_precision, computing, launched_per_node, launcher_rank
 from tremora.nn.settings import TrainerSettings
 from tremora.nn.targets import callbacks_of, loggers_of
 
@@ -88,6 +89,10 @@ def run_trainer(
                 enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
                 use_distributed_sampler=False,
             )
+            if isinstance(trainer.strategy, DDPStrategy):
+                # Tensors on a GPU would reach spawned workers by CUDA's IPC, which WSL2 lacks.
+                module.cpu()
+                torch.cuda.empty_cache()
             try:
                 trainer.fit(module.train(), datamodule=data, ckpt_path=resume)
             except SystemExit:
@@ -118,8 +123,14 @@ def _gpus_in_use(settings: TrainerSettings) -> list[torch.device]:
 
 def _placement(settings: TrainerSettings) -> dict[str, Any]:
     device, devices = choose_device(settings.accelerator), settings.devices
+    started = launched_per_node()
     if devices == "auto":
-        devices = max(torch.cuda.device_count(), 1) if device.type == "cuda" else 1
+        devices = started or (max(torch.cuda.device_count(), 1) if device.type == "cuda" else 1)
+    if started and devices != started:
+        raise TremoraError(
+            f"trainer.devices is {devices}, but {started} processes were started on each machine. "
+            "Set trainer=ddp, which takes their number."
+        )
     if device.type == "cuda" and devices > torch.cuda.device_count():
         raise TremoraError(f"trainer.devices is {devices}, but there are {torch.cuda.device_count()} GPUs.")
     launched = launcher_rank() is not None
