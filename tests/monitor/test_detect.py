@@ -29,7 +29,7 @@ def folder(archive, tmp_path_factory):
 @pytest.mark.slow
 def test_it_finds_what_a_scan_does_under_the_same_ids(folder, bulletin, archive):
     events = pd.read_csv(folder / "events.csv")
-    assert list(events.columns) == [*MEASURED, "note", "recordings"]
+    assert list(events.columns) == [*MEASURED, "sustained", "note", "recordings"]
     assert_frame_equal(events[MEASURED], bulletin[MEASURED])
     assert set(events["recordings"]) == {str(archive)}
     assert len(obspy.read_events(folder / "events.xml")) == len(events)

@@ -8,7 +8,6 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -159,7 +158,7 @@ def _scan(
             log.info(
                 f"{folder} keeps the detector's rules that it was begun with. A new folder gets today's."
             )
-            plan = replace(plan, rules=earlier["rules"]) if earlier["rules"] > 1 else plan.under_first_rules()
+            plan = plan.under_rules(earlier["rules"])
         if isinstance(source.assembler, BandAssembler):
             source.assembler.needed_hz = plan.needed_hz
         scanner = Scanner(model and model.deciding(priors="training"), plan, source)

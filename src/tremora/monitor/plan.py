@@ -30,7 +30,7 @@ ONSET_SEARCH = 12 * SHORT
 PIECE = 32
 """A frames model's frames after which a long event is kept in pieces."""
 
-RULES = 2
+RULES = 3
 """The version of the detector's rules. A folder begun under earlier ones is carried on under them."""
 
 Bands = tuple[tuple[float, float], ...]
@@ -59,7 +59,8 @@ class Plan:
         reach: the samples on either side that decide whether a frame of a frames model belongs to an event.
             `hop` is then its step.
         rules: under 1, slow channels vote, long-period waves leak into the lowest band, and the swells of a
-            narrow-band coda can start events.
+            narrow-band coda can start events. Under 1 and 2, a sustained signal is measured against the
+            past hour alone, and absorbs triggers.
     """
 
     detector: str
@@ -193,8 +194,8 @@ class Plan:
             )
         return self
 
-    def under_first_rules(self) -> Plan:
-        return replace(self, rules=1, alone=1.0)
+    def under_rules(self, rules: int) -> Plan:
+        return replace(self, rules=rules, alone=self.alone if rules > 1 else 1.0)
 
     @property
     def needed_hz(self) -> float:

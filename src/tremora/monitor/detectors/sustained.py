@@ -36,23 +36,26 @@ _BACKGROUND_DAYS = 7.0
 _SWARM_TRIGGERS = 0.5  # per block
 _TREMOR_FALLING, _SWARM_FALLING = 0.56, 0.58
 _FADING_DB = 2.0  # below the peak of the past `HOLD`; a coda with a time constant of eight minutes does that
-_CHANCE = 20.0
+_SWING, _WIDEST_SWING = 1.4, 20.0
 
 
 def is_sudden(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
     """Whether a trigger rises further than the usual level around it swings by chance, in any band.
 
     Unlike `is_distinct` it goes by the lower half of the levels, so that neighbouring events do not hide it.
-    The power of a narrow band, which swings most, is exponential. It exceeds its median by `_CHANCE` times
-    the distance from there to its lowest decile about four times in a million.
+    How far a level swings follows from r, the ratio of its median to its lowest decile: in Gaussian noise it
+    stays under `_SWING` r² medians. The narrowest band sets r for all, as its swells leak into the others.
+    Even the exponential power of a pure tone stays within `_WIDEST_SWING` times that distance of its median.
     """
     back = min(2 * plan.longest, (plan.margins[0] - 2) * BLOCK)
     around = levels.short[..., onset - back : onset + plan.longest : SHORT]
     peak = np.fmax.reduce(levels.short[..., onset : min(end, onset + ONSET_SEARCH) + SHORT], -1)
     with np.errstate(all="ignore"):
         median = quantile(around, 0.5)
-        contrast = (peak - median) / (median - quantile(around, 0.1))
-    return bool(agreed(contrast.max(1)[:, None], plan)[0] >= _CHANCE)
+        low = quantile(around, 0.1)
+        swing = _SWING * median * (median / low).max(1, keepdims=True) ** 2
+        contrast = peak / np.minimum(swing, median + _WIDEST_SWING * (median - low))
+    return bool(agreed(contrast.max(1)[:, None], plan)[0] >= 1)
 
 
 class SustainedDetector:
