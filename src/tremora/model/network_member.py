@@ -1,3 +1,0 @@
-"""Moved to tasks/events/."""
-
-from tremora.tasks.events.network_member import NetworkSettings as NetworkSettings
