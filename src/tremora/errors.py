@@ -3,7 +3,8 @@
 import difflib
 import importlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 
 log = logging.getLogger("tremora")
@@ -19,6 +20,25 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = sorted(known)
     near = difflib.get_close_matches(word, names, n=1)
     return f'Did you mean "{near[0]}"?' if near else f"Choose from: {', '.join(names)}."
+
+
+@contextmanager
+def prefixed(place: str) -> Iterator[None]:
+    """Put `place` before the message of any TremoraError that the block raises."""
+    try:
+        yield
+    except TremoraError as error:
+        raise TremoraError(f"{place} {error}") from None
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """List the first few names, and count the rest."""
+    more = len(names) - most
+    return ", ".join(names) if more < 2 else f"{', '.join(names[:most])} and {more:,} more"
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def significant(number: float, digits: int = 3) -> str:

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from tremora.data.events import common_sampling, spread
-from tremora.errors import TremoraError, check_positive, log
+from tremora.errors import TremoraError, check_positive, log, prefixed
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.files import read_headers
@@ -190,10 +190,8 @@ def _catalogued(
     events: list[Event], reader: EventReader, settings: BackgroundSettings
 ) -> list[tuple[Event, list[Span], list[Event]]]:
     """Return each recording as one of its events, with its fully catalogued spans and all its events."""
-    try:
+    with prefixed("background.spans:"):
         declared = [(parse_time(start), parse_time(end)) for start, end in settings.spans]
-    except TremoraError as error:
-        raise TremoraError(f"background.spans: {error}") from None
     timed = [e for e in events if e.start is not None]
     by_file: dict[tuple[tuple[Path, ...], bool], list[Event]] = defaultdict(list)
     for event in timed:

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
 from tremora.data.splits import grouped_folds
+from tremora.errors import counted
 from tremora.evaluation import statistics as st
 from tremora.evaluation.duplicates import Pair
 from tremora.evaluation.held_out import HeldOut
@@ -205,7 +206,3 @@ def model_warnings(
             "The model was trained on just as many events of each class. If they are these events, the "
             "figures say nothing of new ones: leave out --model to cross-validate.",
         )
-
-
-def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, some
 
 SOUND_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".ogg", ".mp3", ".w64")
 
@@ -79,10 +79,7 @@ def recordings_at(spec: str | Path, deep: bool = True) -> list[Path]:
         else:
             files[path] = len(found) > 1 and is_document(path.name)
     if documents := [file.name for file, document in files.items() if document]:
-        more = f" and {len(documents) - 5:,} more" if len(documents) > 5 else ""
-        _say_once(
-            f"{spec}: taken for documents by their names, and not read: {', '.join(documents[:5])}{more}."
-        )
+        _say_once(f"{spec}: taken for documents by their names, and not read: {some(documents, 5)}.")
     return [file for file, document in files.items() if not document]
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import obspy
 
 from tremora.data.events import EventSet, Record
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.reader import EventReader
@@ -94,8 +94,8 @@ class Inputs:
         nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
         if not card.sound and not nameless and seen.isdisjoint(card.stations):
             log.warning(
-                f"All of these stations ({_some(seen)}) are new to the model, which learned from "
-                f"{_some(card.stations)}. Other sites change how events look, so its classes and their "
+                f"All of these stations ({some(sorted(seen), 4)}) are new to the model, which learned from "
+                f"{some(card.stations, 4)}. Other sites change how events look, so its classes and their "
                 "probabilities may be wrong. Check some by eye, or adapt it with `tremora train --from`."
             )
 
@@ -175,7 +175,3 @@ def _in_memory(results: Sequence[tuple[Waveforms, tuple[str, ...]] | str]) -> In
             Record(events[i], i, "", "", w.start[0], duration_s, w.stations[0], components, w.unit, notes)
         )
     return Inputs(events, readable, records, failures)
-
-
-def _some(names: Collection[str]) -> str:
-    return ", ".join(sorted(names)[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)

@@ -4,16 +4,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 
-from tremora.errors import log
+from tremora.errors import counted, log, some
 from tremora.io.catalogs.events import Event, Listing
-
-_SHOWN = 8
-
-
-def some(names: Sequence[str]) -> str:
-    """List the first few names, and count the rest."""
-    more = len(names) - _SHOWN
-    return ", ".join(names) if more < 2 else f"{', '.join(names[:_SHOWN])} and {more:,} more"
 
 
 def report(name: str, listings: Sequence[Listing], events: Sequence[Event]) -> None:
@@ -30,7 +22,7 @@ def report(name: str, listings: Sequence[Listing], events: Sequence[Event]) -> N
             f" (Its other files have {len(sources) - 1} further sets of columns.)" if len(sources) > 3 else ""
         )
         text = " ".join(sources[: 1 if other else 3]) + other
-        log.info(f"{name}: {n_events:,} event{'s' * (n_events != 1)}{rows}. {text}")
+        log.info(f"{name}: {counted(n_events, 'event')}{rows}. {text}")
     by_reason = defaultdict(list)
     for row in (row for listing in listings for row in listing.left_out):
         place = "" if row.place == name else row.place.removeprefix(f"{name}, ") + ", "

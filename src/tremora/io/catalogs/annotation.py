@@ -3,7 +3,7 @@
 from collections import ChainMap, defaultdict
 from pathlib import Path
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, prefixed
 from tremora.io.atomic import atomic_folder
 from tremora.io.catalogs.catalog import catalog_files, format_of
 from tremora.io.catalogs.events import CatalogSettings, Verdict
@@ -22,10 +22,8 @@ def read_verdicts(path: Path) -> dict[str, Verdict]:
     verdicts = {}
     for number, cells in table.rows:
         row = dict(zip(table.header, map(str.strip, cells), strict=True))
-        try:
+        with prefixed(f"{path}, row {number}: confidence"):
             confidence = parse_number(row["confidence"].replace(",", ".")) if row.get("confidence") else None
-        except TremoraError as error:
-            raise TremoraError(f"{path}, row {number}: confidence {error}") from None
         if row["predicted"]:
             verdicts[row["id"]] = Verdict(row["predicted"], confidence)
     return verdicts

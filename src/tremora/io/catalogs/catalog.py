@@ -14,9 +14,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from tremora.errors import TremoraError, log, suggest
+from tremora.errors import TremoraError, log, some, suggest
 from tremora.io import limits
-from tremora.io.catalogs.account import report, some
+from tremora.io.catalogs.account import report
 from tremora.io.catalogs.classes import apply_classes
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats import FORMATS, TABLES

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
+from tremora.errors import some
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
@@ -20,7 +21,6 @@ _NOVEL_IN_TRAINING = 0.01  # novelty is scaled so that this share of held-out ev
 _EXCESS = 0.2
 _CHANCE = 1e-3
 _NOTABLE_S, _NOTABLE_SHARE = 600.0, 0.1  # of the scan; a shorter outage or tremor changes the counts little
-_NAMED = 8
 
 
 def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
@@ -53,8 +53,8 @@ def _unfamiliar(events: pd.DataFrame, model: Model) -> Iterator[tuple[str, str]]
 
 def _unusual_share(marked: np.ndarray, usual: float) -> str:
     """Say how many of all events, or of the latest, are marked, if that is clearly more than usual."""
-    for some, which in ((marked, ""), (marked[-_LATEST:], "the latest ")):
-        k, n = int(some.sum()), len(some)
+    for part, which in ((marked, ""), (marked[-_LATEST:], "the latest ")):
+        k, n = int(part.sum()), len(part)
         if n and k / n >= usual + _EXCESS and bdtrc(k - 1, n, usual) < _CHANCE:
             return f"{k:,} of {which}{n:,} events"
     return ""
@@ -66,7 +66,7 @@ def _other_stations(bulletin: Bulletin, model: Model) -> Iterator[tuple[str, str
         return
     trained = set(model.card.stations)
     parts = [
-        f"{_names(names)} {text}"
+        f"{some(sorted(names))} {text}"
         for names, text in ((trained - live, "had no data"), (live - trained, "played no part in training"))
         if names
     ]
@@ -89,8 +89,8 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
     if missing:
         yield (
             "outage",
-            f"The live stations changed: no data from {_names(set(missing))}. Counts before and after a "
-            "change are not alike; counts.csv gives each hour's stations.",
+            f"The live stations changed: no data from {some(sorted(set(missing)))}. Counts before and after "
+            "a change are not alike; counts.csv gives each hour's stations.",
         )
 
 
@@ -98,7 +98,7 @@ def _dead(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
     if names := {site if station == "audio" else station for site, station in bulletin.dead}:
         yield (
             "dead",
-            f"There are no usable data from {_names(names)} in the whole scan. "
+            f"There are no usable data from {some(sorted(names))} in the whole scan. "
             "`tremora inspect` says what the files hold.",
         )
 
@@ -117,8 +117,3 @@ def _sustained(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
 
 def _when(seconds: float, bulletin: Bulletin) -> str:
     return format_time(round(seconds)) if bulletin.coverage["clock"].all() else f"{seconds:.0f} s"
-
-
-def _names(names: set[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(sorted(names)[:_NAMED]) + more

@@ -4,8 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from tremora.errors import TremoraError
-from tremora.io.catalogs.account import some
+from tremora.errors import TremoraError, some
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Listing
 from tremora.io.catalogs.formats.columns import find_columns
 from tremora.io.catalogs.formats.headings import ROLES, USUAL, split_name

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from tremora.errors import TremoraError, suggest
+from tremora.errors import TremoraError, prefixed, suggest
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.paths import SOUND_SUFFIXES, resolve, stamp
 from tremora.io.tables import LeftOut
@@ -45,10 +45,8 @@ def _has_content(line: str) -> bool:
 def located(path: Path, number: int) -> Iterator[str]:
     """Yield a line's place, and put it before any error."""
     origin = f"{path}, line {number}"
-    try:
+    with prefixed(f"{origin}:"):
         yield origin
-    except TremoraError as error:
-        raise TremoraError(f"{origin}: {error}") from None
 
 
 def listing(

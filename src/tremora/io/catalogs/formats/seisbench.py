@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, prefixed
 from tremora.io import limits
 from tremora.io.atomic import atomic_folder
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part, StoredArray
@@ -77,10 +77,8 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
         ):
             event = replace(event, id=f"{chunk_of(path)}:{event.id}")
         if cells.get("trace_name") and event.paths and event.paths[0].suffix in (".hdf5", ".h5"):
-            try:
+            with prefixed(f"{event.origin}:"):
                 member = _member(cells, unnamed[event.id], settings)
-            except TremoraError as error:
-                raise TremoraError(f"{event.origin}: {error}") from None
             unnamed[event.id] += 1
             event = replace(event, parts=(Part(event.paths[0], member=member),))
         events.append(event)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part
 from tremora.io.catalogs.formats.columns import Columns, count_known, find_columns
 from tremora.io.catalogs.formats.headings import NO_VALUE, parse_units
@@ -136,8 +136,7 @@ class RowReader:
         if band := [f'"{self.columns[role].name}"' for role in ("low_hz", "high_hz") if role in self.columns]:
             said.append(f"band from {', '.join(band)}")
         if others := [name for index, name in self.others if index not in self.taken]:
-            more = f" and {len(others) - 5} more" if len(others) > 6 else ""
-            said.append(f"only carried along: {', '.join(others[: 5 if more else 6])}{more}")
+            said.append(f"only carried along: {some(others, 5)}")
         if self.nameless:
             said.append(f"not read, having no name: column {', '.join(map(str, self.nameless[:10]))}")
         return "; ".join(said) + "."
