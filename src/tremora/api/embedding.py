@@ -13,7 +13,7 @@ import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
-from tremora.config.build import build
+from tremora.config.build import Count, build
 from tremora.config.sections import merged
 from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, log, suggest
@@ -46,11 +46,7 @@ class EmbedSettings:
 
     member: str | None = None
     per: Literal["event", "station", "trace"] = "event"
-    pca: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.pca is not None and self.pca < 1:
-            raise ValueError(f"pca must be at least 1, not {self.pca}")
+    pca: Count | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,15 +2,16 @@
 
 import dataclasses
 import inspect
+import re
 import types
 import typing
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from tremora.config.limits import check_maximum
 from tremora.errors import TremoraError, suggest
@@ -18,6 +19,16 @@ from tremora.errors import TremoraError, suggest
 T = TypeVar("T")
 Paths = str | Path | Sequence[str | Path]
 
+# Bounds in an annotation are checked by `build`. A class that users construct themselves checks its own.
+Positive = Annotated[float, Field(gt=0, lt=1e9)]
+Count = Annotated[int, Field(ge=1, lt=10**9)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+_PLAINER = {
+    "greater than or equal to": "at least",
+    "less than or equal to": "at most",
+    "less than 1000000000": "below 1e9",
+}
 _LENIENT = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
 
@@ -27,7 +38,8 @@ def build(cls: type[T], values: Any, where: str, /, **given: Any) -> T:
     `where` is the dotted key under which the user knows these settings. `given` arguments are not checked.
     """
     values = section(values, where)
-    hints = parameters(typing.cast(type, cls))
+    builtin = cls.__module__.startswith("tremora.")
+    hints = parameters(typing.cast(type, cls), bounds=builtin)
     arguments = given
     for key, value in values.items():
         path = f"{where}.{key}".lstrip(".")
@@ -35,7 +47,7 @@ def build(cls: type[T], values: Any, where: str, /, **given: Any) -> T:
             known = [f"{where}.{name}".lstrip(".") for name in hints]
             raise TremoraError(f'There is no setting "{path}". {suggest(path, known) if known else ""}')
         arguments[key] = checked(hints[key], value, path)
-        if cls.__module__.startswith("tremora."):
+        if builtin:
             check_maximum(path, arguments[key])
     for key, parameter in _signature(typing.cast(type, cls)).items():
         if parameter.default is parameter.empty and key not in arguments:
@@ -75,7 +87,8 @@ def checked(hint: Any, value: Any, where: str) -> Any:
             expected = dict.fromkeys(
                 e["msg"].removeprefix("Input should be ").split(", unable")[0] for e in error.errors()
             )
-            raise TremoraError(f"{where} cannot be {value!r}. It must be {' or '.join(expected)}.") from error
+            must = re.sub("|".join(_PLAINER), lambda words: _PLAINER[words[0]], " or ".join(expected))
+            raise TremoraError(f"{where} cannot be {value!r}. It must be {must}.") from error
 
 
 def union_members(hint: Any) -> Sequence[Any]:
@@ -83,10 +96,10 @@ def union_members(hint: Any) -> Sequence[Any]:
 
 
 @cache
-def parameters(cls: type) -> dict[str, Any]:
-    """Return the annotation of each argument of a class's constructor."""
+def parameters(cls: type, bounds: bool = False) -> dict[str, Any]:
+    """Return the annotation of each argument of a class's constructor, with its `bounds` or without."""
     plain = dataclasses.is_dataclass(cls) or not isinstance(cls, type)
-    hints = typing.get_type_hints(cls if plain else cls.__init__)  # type: ignore[misc]
+    hints = typing.get_type_hints(cls if plain else cls.__init__, include_extras=bounds)  # type: ignore[misc]
     return {name: hints.get(name, Any) for name in _signature(cls)}
 
 

@@ -7,12 +7,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from tremora.config.build import Share
 from tremora.data.augment import Augment
 from tremora.data.events import EventSet, Record
 from tremora.data.presence import Presence
@@ -39,17 +42,11 @@ class Mixing:
         tilt_db: the most that a smooth random filter changes a band.
     """
 
-    share: float = 0.5
-    level_db: float = 10.0
-    speed: float = 0.1
-    pitch: float = 0.02
-    tilt_db: float = 6.0
-
-    def __post_init__(self) -> None:
-        if not (0 <= self.share <= 1 and 0 <= self.speed <= 0.5 and 0 <= self.pitch <= 0.5):
-            raise ValueError("share must lie between 0 and 1, and speed and pitch between 0 and 0.5")
-        if not (0 <= self.level_db <= 60 and 0 <= self.tilt_db <= 60):
-            raise ValueError("level_db and tilt_db must lie between 0 and 60")
+    share: Share = 0.5
+    level_db: Annotated[float, Field(ge=0, le=60)] = 10.0
+    speed: Annotated[float, Field(ge=0, le=0.5)] = 0.1
+    pitch: Annotated[float, Field(ge=0, le=0.5)] = 0.02
+    tilt_db: Annotated[float, Field(ge=0, le=60)] = 6.0
 
 
 def boxes_of(record: Record) -> list[Box]:

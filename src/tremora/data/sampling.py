@@ -12,8 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from tremora.config.build import Count, Positive
 from tremora.data.events import common_sampling, spread
-from tremora.errors import TremoraError, check_positive, log, prefixed
+from tremora.errors import TremoraError, log, prefixed
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.files import read_headers
@@ -48,14 +49,11 @@ class BackgroundSettings:
 
     complete: bool = False
     spans: tuple[tuple[str, str], ...] = ()
-    count: int | None = None
+    count: Count | None = None
     label: str = "noise"
-    window_s: float | Literal["auto"] | None = "auto"
-    max_windows: int = 20
+    window_s: Positive | Literal["auto"] | None = "auto"
+    max_windows: Count = 20
     other_bands: bool = True
-
-    def __post_init__(self) -> None:
-        check_positive(self, "count", "window_s", "max_windows")
 
 
 def training_events(

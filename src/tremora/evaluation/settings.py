@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
+from pydantic import Field, NonNegativeInt
+
+from tremora.config.build import Count, Positive
 from tremora.config.unused import Rule
 
 
@@ -24,24 +27,18 @@ class SplitSettings:
 
     kind: Literal["kfold", "random", "leave_one_out", "given", "stations", "forward"] = "kfold"
     folds: int = 5
-    repeats: int = 1
+    repeats: Count = 1
     grouped: bool = True
-    test_share: float = 0.3
-    train_share: float = 0.4
-    period_days: float | None = None
+    test_share: Annotated[float, Field(gt=0, lt=1)] = 0.3
+    train_share: Annotated[float, Field(gt=0, lt=1)] = 0.4
+    period_days: Positive | None = None
     retrain: bool = False
     stations: Sequence[str] = ()
-    station_sets: int = 2
+    station_sets: Annotated[int, Field(ge=2)] = 2
 
     def __post_init__(self) -> None:
         if self.folds < (least := 1 if self.kind == "forward" else 2):
             raise ValueError(f"folds must be at least {least}")
-        if self.repeats < 1 or self.station_sets < 2:
-            raise ValueError("repeats must be at least 1, and station_sets at least 2")
-        if not (0 < self.test_share < 1 and 0 < self.train_share < 1):
-            raise ValueError("test_share and train_share must lie between 0 and 1")
-        if self.period_days is not None and self.period_days <= 0:
-            raise ValueError("period_days must be positive")
 
     def unused_settings(self) -> Iterator[Rule]:
         used = {
@@ -69,12 +66,6 @@ class ReportSettings:
 
     page: bool = True
     half_stations: bool = False
-    doubtful: int = 40
-    resamples: int = 2000
-    duplicate_correlation: float = 0.95
-
-    def __post_init__(self) -> None:
-        if self.doubtful < 0 or self.resamples < 100:
-            raise ValueError("doubtful cannot be negative, and resamples must be at least 100")
-        if not 0 < self.duplicate_correlation <= 1:
-            raise ValueError("duplicate_correlation must lie between 0 and 1")
+    doubtful: NonNegativeInt = 40
+    resamples: Annotated[int, Field(ge=100)] = 2000
+    duplicate_correlation: Annotated[float, Field(gt=0, le=1)] = 0.95

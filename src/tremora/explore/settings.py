@@ -1,7 +1,11 @@
 """The `map` and `review` sections of the configuration."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
+
+from tremora.config.build import Count
 
 
 @dataclass(frozen=True)
@@ -22,19 +26,14 @@ class MapSettings:
     """
 
     method: Literal["auto", "diffusion", "multiview", "sum", "product", "kcca"] = "auto"
-    dimensions: int = 8
-    neighbors: int | None = 15
-    clusters: int | Literal["auto"] = "auto"
-    anomaly_neighbors: int = 4
-    anomaly_threshold: float = 4.0
+    dimensions: Annotated[int, Field(ge=2)] = 8
+    neighbors: Annotated[int, Field(ge=2)] | None = 15
+    clusters: Count | Literal["auto"] = "auto"
+    anomaly_neighbors: Count = 4
+    anomaly_threshold: NonNegativeFloat = 4.0
     anomaly_space: Literal["features", "map"] = "features"
     tsne: bool = True
-    pictures: int = 2000
-
-    def __post_init__(self) -> None:
-        _at_least(
-            self, dimensions=2, neighbors=2, clusters=1, anomaly_neighbors=1, anomaly_threshold=0, pictures=0
-        )
+    pictures: NonNegativeInt = 2000
 
 
 @dataclass(frozen=True)
@@ -52,22 +51,14 @@ class ReviewSettings:
     """
 
     classes: tuple[str, ...] = ()
-    similar: int = 4
-    traces: int = 6
-    speed: float | None = None
+    similar: NonNegativeInt = 4
+    traces: Count = 6
+    speed: Annotated[float, Field(ge=0.01)] | None = None
     open_browser: bool = True
     rejected: Literal["background", "drop"] = "background"
-    low_hz: float | None = None
+    low_hz: NonNegativeFloat | None = None
     high_hz: float | None = None
 
     def __post_init__(self) -> None:
-        _at_least(self, similar=0, traces=1, speed=0.01, low_hz=0)
         if self.high_hz is not None and self.high_hz <= (self.low_hz or 0):
             raise ValueError(f"high_hz must be above low_hz and 0, not {self.high_hz}")
-
-
-def _at_least(settings: object, **least: float) -> None:
-    for name, bound in least.items():
-        value = getattr(settings, name)
-        if isinstance(value, int | float) and value < bound:
-            raise ValueError(f"{name} must be at least {bound}, not {value}")

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from pydantic import PositiveFloat
 
+from tremora.config.build import Share
 from tremora.errors import TremoraError, suggest
 
 UNKNOWN = "unknown"
@@ -27,17 +29,10 @@ class Decision:
             limit. None turns both checks off.
     """
 
-    priors: Literal["training", "uniform"] | dict[str, float] = "training"
-    thresholds: float | dict[str, float] = 0.0
-    target_precision: float | None = None
+    priors: Literal["training", "uniform"] | dict[str, PositiveFloat] = "training"
+    thresholds: Share | dict[str, Share] = 0.0
+    target_precision: Share | None = None
     novelty: float | None = 1.25
-
-    def __post_init__(self) -> None:
-        levels = self.thresholds.values() if isinstance(self.thresholds, Mapping) else [self.thresholds]
-        if not all(0 <= level <= 1 for level in [*levels, self.target_precision or 0]):
-            raise ValueError("thresholds and target_precision must lie between 0 and 1")
-        if isinstance(self.priors, Mapping) and not all(share > 0 for share in self.priors.values()):
-            raise ValueError("every prior must be positive")
 
     def reweighted(self, probabilities: np.ndarray, classes: Sequence[str], counts: np.ndarray) -> np.ndarray:
         """Move probabilities from the training classes' `counts` to these priors, by Bayes' rule."""

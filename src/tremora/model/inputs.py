@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import obspy
+from pydantic import NonNegativeFloat
 
+from tremora.config.build import Positive
 from tremora.data.events import EventSet, Record
 from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
@@ -36,16 +38,9 @@ class Cut:
         before_s, after_s: the span around a `start` that comes with no end.
     """
 
-    sampling_rate: float | None = None
-    before_s: float | None = None
-    after_s: float | None = None
-
-    def __post_init__(self) -> None:
-        if (
-            any(x is not None and x <= 0 for x in (self.sampling_rate, self.after_s))
-            or (self.before_s or 0) < 0
-        ):
-            raise ValueError("sampling_rate and after_s must be positive, and before_s cannot be negative")
+    sampling_rate: Positive | None = None
+    before_s: NonNegativeFloat | None = None
+    after_s: Positive | None = None
 
     def around_s(self, usual: tuple[float, float]) -> tuple[float, float]:
         """Return the seconds before and after a start, with the `usual` ones where none is set."""

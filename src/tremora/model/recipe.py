@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from pydantic import NonNegativeFloat, PositiveInt
 
 from tremora.config.build import build, parameters, section, settings_of
 from tremora.config.registry import Kind, build_part, part_class, part_config
@@ -46,13 +47,9 @@ class MemberRecipe:
     reduce: dict[str, Any] | None = None
     fusion: Literal["scores", "features"] = "scores"
     scale: Literal["standard", "global", "none"] = "standard"
-    max_per_class: int | None = None
-    weight: float = 1.0
+    max_per_class: PositiveInt | None = None
+    weight: NonNegativeFloat = 1.0
     keep_per_class: Literal["random", "recent"] = "random"
-
-    def __post_init__(self) -> None:
-        if self.weight < 0 or (self.max_per_class is not None and self.max_per_class < 1):
-            raise ValueError("weight cannot be negative, and max_per_class must be at least 1")
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], shared: Mapping[str, Any], where: str) -> MemberRecipe:

@@ -7,10 +7,11 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor, nn
 
 from tremora.data.augment import Augment
@@ -42,15 +43,9 @@ class FrameFeatures(FeatureSet):
             eighth of the shortest class's usual length, or 1/64 of a clip.
     """
 
-    step_s: float | Literal["auto"] = "auto"
+    step_s: Annotated[float, Field(gt=0, le=3600)] | Literal["auto"] = "auto"
     spectrogram: Spectrogram = field(default_factory=Spectrogram)
     backbone: BackboneSettings = field(default_factory=BackboneSettings)
-
-    def __post_init__(self) -> None:
-        if self.step_s != "auto" and not 0 < self.step_s <= 3600:
-            raise ValueError(
-                f"step_s must be auto, or a positive number of seconds to 3600, not {self.step_s}"
-            )
 
     def adapted(self, data: DataSummary) -> Self:
         rate, images = data.sampling_rate, self.spectrogram

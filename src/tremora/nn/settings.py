@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+from pydantic import Field, NonNegativeFloat, NonNegativeInt
 from torch import nn
 
-from tremora.config.build import parameters
+from tremora.config.build import Count, parameters
 from tremora.config.registry import build_module, part_class
 from tremora.config.unused import Rule
 from tremora.signal.passes import device_memory
@@ -86,48 +87,27 @@ class TrainerSettings:
     """
 
     accelerator: Literal["auto", "cpu", "gpu"] = "auto"
-    devices: int | Literal["auto"] = 1
-    num_nodes: int = 1
+    devices: Count | Literal["auto"] = 1
+    num_nodes: Count = 1
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
-    max_epochs: int = 10
-    batch_size: int | Literal["auto"] = "auto"
-    traces_per_event: int | None = 3
-    learning_rate: float = 1e-3
+    max_epochs: NonNegativeInt = 10
+    batch_size: Count | Literal["auto"] = "auto"
+    traces_per_event: Count | None = 3
+    learning_rate: NonNegativeFloat = 1e-3
     optimizer: Literal["adam", "adamw", "sgd"] | dict[str, Any] = "adam"
     schedule: Literal["cosine", "constant"] | dict[str, Any] = "cosine"
-    gradient_clip_val: float | None = None
-    accumulate_grad_batches: int = 1
-    validation_share: float | None = None
+    gradient_clip_val: NonNegativeFloat | None = None
+    accumulate_grad_batches: Count = 1
+    validation_share: Annotated[float, Field(ge=0, lt=1)] | None = None
     monitor: Literal["val_balanced_accuracy", "val_loss"] = "val_balanced_accuracy"
-    patience: int | None = None
+    patience: Count | None = None
     callbacks: dict[str, dict[str, Any] | None] | list[dict[str, Any]] = field(default_factory=dict)
-    average_epochs: int = 0
-    workers: int | Literal["auto"] = "auto"
+    average_epochs: NonNegativeInt = 0
+    workers: NonNegativeInt | Literal["auto"] = "auto"
     compile: bool = False
     logger: Literal["csv", "tensorboard"] | dict[str, Any] | None = "csv"
 
     def __post_init__(self) -> None:
-        counts = (
-            "devices",
-            "num_nodes",
-            "batch_size",
-            "traces_per_event",
-            "accumulate_grad_batches",
-            "patience",
-        )
-        for name in (
-            *counts,
-            "max_epochs",
-            "learning_rate",
-            "average_epochs",
-            "workers",
-            "gradient_clip_val",
-        ):
-            value = getattr(self, name)
-            if value not in (None, "auto") and not value >= (least := int(name in counts)):
-                raise ValueError(f"{name} must be at least {least}, not {value}")
-        if not 0 <= (self.validation_share or 0) < 1:
-            raise ValueError(f"validation_share must lie between 0 and 1, not {self.validation_share}")
         if self.patience is not None and self.average_epochs:
             raise ValueError(
                 "patience keeps the best epoch, and average_epochs the last ones. Set one of them"

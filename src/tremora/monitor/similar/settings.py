@@ -1,9 +1,11 @@
 """The settings of families and of searches. Light: every command may import this."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
-from tremora.errors import check_positive
+from pydantic import Field
+
+from tremora.config.build import Count, Positive
 
 
 @dataclass(frozen=True)
@@ -15,12 +17,11 @@ class CorrelationSettings:
         low_hz, high_hz: its band: the catalogue's own, else 1 to 10 Hz, or for sound nearly all.
     """
 
-    window_s: float | None = None
-    low_hz: float | None = None
-    high_hz: float | None = None
+    window_s: Positive | None = None
+    low_hz: Positive | None = None
+    high_hz: Positive | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "window_s", "low_hz", "high_hz")
         if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
             raise ValueError("low_hz must be below high_hz")
 
@@ -36,16 +37,10 @@ class FamilySettings(CorrelationSettings):
         max_stations: use only this many, those that recorded the most events.
     """
 
-    threshold: float = 0.7
-    max_lag_s: float | None = None
-    neighbors: int = 20
-    max_stations: int = 12
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_positive(self, "max_lag_s", "neighbors", "max_stations")
-        if not 0 < self.threshold < 1:
-            raise ValueError("threshold must lie between 0 and 1")
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.7
+    max_lag_s: Positive | None = None
+    neighbors: Count = 20
+    max_stations: Count = 12
 
 
 @dataclass(frozen=True)
@@ -65,13 +60,9 @@ class SearchSettings(CorrelationSettings):
     """
 
     method: Literal["auto", "waveform", "features"] = "auto"
-    hop_s: float | None = None
-    hits: int = 200
+    hop_s: Positive | None = None
+    hits: Count = 200
     min_score: float | None = None
     min_level_db: float | None = None
-    chunk_s: float | None = None
-    workers: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_positive(self, "hop_s", "hits", "chunk_s", "workers")
+    chunk_s: Positive | None = None
+    workers: Count | None = None

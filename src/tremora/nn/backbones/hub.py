@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor, nn
 
 from tremora.config.build import build
@@ -35,11 +36,7 @@ class EncoderOptions:
             rounded up to whole patches.
     """
 
-    image_size: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.image_size is not None and not 1 <= self.image_size <= 2048:
-            raise ValueError(f"image_size must lie between 1 and 2048, not {self.image_size}")
+    image_size: Annotated[int, Field(ge=1, le=2048)] | None = None
 
 
 class HubBackbone(PublishedBackbone):

@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import numpy as np
 import torch
+from pydantic import Field
 
 from tremora.config.registry import build_part
 from tremora.config.unused import Rule
@@ -52,12 +53,8 @@ class NetworkSettings:
     augment: Augment = field(default_factory=Augment)
     start: Literal["machine", "random"] = "machine"
     fusion: Literal["features", "scores"] = "features"
-    probe_events: int = 2000
+    probe_events: Annotated[int, Field(ge=2)] = 2000
     calibrate_on: Literal["auto", "validation", "probe", "refit"] = "probe"
-
-    def __post_init__(self) -> None:
-        if self.probe_events < 2:
-            raise ValueError(f"probe_events must be at least 2, not {self.probe_events}")
 
     def unused_settings(self) -> Iterator[Rule]:
         yield "/scale", True, "a network's head scales its own input"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tremora.errors import check_positive
+from tremora.config.build import Count, Positive
 
 
 @dataclass(frozen=True)
@@ -16,12 +16,11 @@ class DetectorSettings:
     """
 
     enabled: bool = True
-    window_s: float | None = None
-    low_hz: float | None = None
-    high_hz: float | None = None
-    max_events: int = 100
+    window_s: Positive | None = None
+    low_hz: Positive | None = None
+    high_hz: Positive | None = None
+    max_events: Count = 100
 
     def __post_init__(self) -> None:
-        check_positive(self, "window_s", "low_hz", "high_hz", "max_events")
         if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
             raise ValueError("low_hz must be below high_hz")
