@@ -41,11 +41,11 @@ class FrameLoss(nn.Module):
 
         Each is (crop, class, frame + 1), and the last place is that of the whole clip.
         """
-        real, somewhere = ~scores.isnan(), known == Presence.WEAK_LABEL
-        clip = somewhere.flatten(1).any(1)[:, None]
-        contained, present = somewhere.any(-1), known == Presence.PRESENT
+        real, weak = ~scores.isnan(), known == Presence.WEAK_LABEL
+        clip = weak.flatten(1).any(1)[:, None]
+        contained, present = weak.any(-1), known == Presence.PRESENT
         absent = (known == Presence.ABSENT).all(-1) & clip
-        pooled = best_mean(scores.where(somewhere | absent[..., None], torch.nan), self.min_frames)
+        pooled = best_mean(scores.where(weak | absent[..., None], torch.nan), self.min_frames)
         by_frame = real & (present | ((known == Presence.ABSENT) & ~absent[..., None]))
         weight = torch.cat([by_frame / scores.shape[-1], ~pooled.isnan()[..., None]], -1)
         values = torch.cat([scores, pooled[..., None]], -1)
