@@ -1,7 +1,5 @@
 """Events as Raven or Audacity tables, one for each sound file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Export a model's deep member as ONNX."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 

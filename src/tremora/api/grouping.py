@@ -1,7 +1,5 @@
 """Group repeating events into families."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path

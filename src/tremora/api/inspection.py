@@ -1,7 +1,5 @@
 """See what was understood of a catalogue, and what will go wrong, before any training."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Unpack
 

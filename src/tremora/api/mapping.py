@@ -1,7 +1,5 @@
 """Map events without labels."""
 
-from __future__ import annotations
-
 from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any, Unpack

@@ -1,7 +1,5 @@
 """Load a model and classify events with it."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Unpack

@@ -1,7 +1,5 @@
 """What a scan makes of its kept scores: the bulletin, its files, warnings and alerts."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable
 from contextlib import nullcontext

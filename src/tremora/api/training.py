@@ -1,7 +1,5 @@
 """Train a model from labelled catalogues."""
 
-from __future__ import annotations
-
 import itertools
 import shutil
 from contextlib import suppress

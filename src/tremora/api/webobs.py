@@ -1,7 +1,5 @@
 """Classify the one event that a WebObs operator has marked."""
 
-from __future__ import annotations
-
 import re
 import time
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Examples for a model that filters each event to its own band, lest the band give the class away."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import replace
 

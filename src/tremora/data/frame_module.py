@@ -1,7 +1,5 @@
 """The LightningDataModule that feeds a `FrameNetwork`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal

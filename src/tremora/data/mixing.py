@@ -1,7 +1,5 @@
 """Training batches for a frames network: random crops of stretches, mixed with each other and with noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Examples that training adds to a catalogue: background between its events, and windows of long ones."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What could make the figures look better than they are, and which labels to look at again."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Paired differences between runs on the same catalogue."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 

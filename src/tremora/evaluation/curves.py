@@ -1,7 +1,5 @@
 """How precision and recall trade against each other as a class's threshold moves."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Events that are the same signal twice, whatever their names, gains and cuts."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The figures of metrics.json that follow from the held-out scores alone."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What `tremora.evaluate` returns."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Events as if only some of their stations had recorded them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 

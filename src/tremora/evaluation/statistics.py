@@ -1,7 +1,5 @@
 """Scores of a classifier and their uncertainty, as plain functions of arrays."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse, stats
 

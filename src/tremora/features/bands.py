@@ -1,7 +1,5 @@
 """What an analyst reads off a trace: its spectrum, and how each band rises, peaks and dies away."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product

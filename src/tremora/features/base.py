@@ -1,7 +1,5 @@
 """What every representation returns, and the scikit-learn transformer that they all are."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self

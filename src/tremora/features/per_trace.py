@@ -1,7 +1,5 @@
 """Feature sets that describe each trace by itself, and how their traces are arranged in rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product

@@ -1,7 +1,5 @@
 """A spectrogram of any length, in which a column depends only on the samples near it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

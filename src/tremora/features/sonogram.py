@@ -1,7 +1,5 @@
 """Sonograms aligned on a three-band STA/LTA trigger, after Lindenbaum et al. (2018)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """The station × component × attribute tensor of Peixoto et al. (2021)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product

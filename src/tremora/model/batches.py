@@ -1,7 +1,5 @@
 """A batch of events, which goes through all of a model's representations together."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The model folder: model.json and weights.safetensors, a card to read, and no pickle."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Callable

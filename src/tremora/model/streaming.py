@@ -1,7 +1,5 @@
 """Scoring a catalogue as it is decoded, with nothing kept in memory or in the cache."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import Protocol

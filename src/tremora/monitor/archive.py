@@ -1,7 +1,5 @@
 """Scanning recordings that are already there: which chunks are still to do, and doing them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Working through chunks, here or on Dask. Only the client writes, so a lost worker costs only time."""
 
-from __future__ import annotations
-
 import getpass
 import io
 import itertools

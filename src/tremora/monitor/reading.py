@@ -1,7 +1,5 @@
 """Continuous recordings as scans and searches read them."""
 
-from __future__ import annotations
-
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """The charts of an evaluation and of a comparison, drawn from the figures in their JSON."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any

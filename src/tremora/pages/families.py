@@ -1,7 +1,5 @@
 """The page of families: each one's stack, members and timeline. Its size does not grow with the catalogue."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """A scan's report: counts, amplitude, gaps and day plots. Its size does not grow with the archive."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """A scan's day plots: the envelope of one station, row by row, with the events coloured."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass

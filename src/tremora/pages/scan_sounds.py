@@ -1,7 +1,5 @@
 """Spectrograms of the busiest moments of a sound scan, with a box around each event."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

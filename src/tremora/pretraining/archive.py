@@ -1,7 +1,5 @@
 """Events from recordings that have no catalogue, read one at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

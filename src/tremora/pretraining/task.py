@@ -1,7 +1,5 @@
 """What a backbone learns in pretraining, as a LightningModule."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

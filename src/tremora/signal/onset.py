@@ -5,8 +5,6 @@ swell or hum in one band does not hide an event in another. Frames are 16 sample
 4 kHz up), so the same rules serve seismograms and sound, and none depends on how long a record is.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple

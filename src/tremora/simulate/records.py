@@ -1,7 +1,5 @@
 """Records of random sources: their paths, and the waves that reach a station."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Labelled data that an evaluation divides into folds, scores and measures."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Recordings that are held in memory or are still arriving, and how far they can be taken as complete."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import time

@@ -1,7 +1,5 @@
 """A SeedLink server's packets. ObsPy negotiates, pymseed decodes, and the loop that waits is ours."""
 
-from __future__ import annotations
-
 import logging
 import math
 import re

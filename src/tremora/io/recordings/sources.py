@@ -1,7 +1,5 @@
 """Continuous recordings, read by time: files, globs, folders of any layout, SDS archives, FDSN services."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections import Counter, defaultdict

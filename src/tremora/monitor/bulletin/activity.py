@@ -1,7 +1,5 @@
 """What each station did, minute by minute, for the alert rules."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

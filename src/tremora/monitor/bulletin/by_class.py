@@ -1,7 +1,5 @@
 """The figures of a scan against a reference that need the right class."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace

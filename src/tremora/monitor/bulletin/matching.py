@@ -1,7 +1,5 @@
 """Pairing a catalogue's events with those that a scan found."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The files that a scan writes for people and for other programs."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 
 from tremora.errors import TremoraError

@@ -1,7 +1,5 @@
 """Scoring a bulletin against a catalogue of the same recordings."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections import Counter, defaultdict

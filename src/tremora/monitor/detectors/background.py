@@ -4,8 +4,6 @@ A level that grows by a few decibels an hour never stands out from the past hour
 compared with this. It is the lower quartile of the past hours, raised by what recurs at this time of day.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from tremora.monitor.detectors.levels import moving_max

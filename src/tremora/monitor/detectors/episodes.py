@@ -3,8 +3,6 @@
 A trigger in it is an event or only a swell. The raised level is a sustained signal, or an event's long coda.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 

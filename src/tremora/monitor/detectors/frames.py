@@ -1,7 +1,5 @@
 """Events from a model that scores every frame. A scan keeps all that it may be; thresholds act afterwards."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

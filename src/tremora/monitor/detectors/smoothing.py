@@ -1,7 +1,5 @@
 """From the scores of sliding windows to events, with a fixed lag, so that no result depends on the chunks."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Search by features: a vector for every sliding window, kept, and compared with those of the queries."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache

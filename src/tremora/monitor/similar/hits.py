@@ -1,7 +1,5 @@
 """From a search's scores to its hits."""
 
-from __future__ import annotations
-
 from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterable

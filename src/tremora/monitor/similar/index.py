@@ -1,7 +1,5 @@
 """What a search keeps of an archive: arrays for each chunk, and a card of how they were made."""
 
-from __future__ import annotations
-
 import json
 import math
 import shutil

@@ -1,7 +1,5 @@
 """Telling of each episode once: the user's hooks do the telling, and alerts.json remembers it."""
 
-from __future__ import annotations
-
 import http.client
 import json
 import os

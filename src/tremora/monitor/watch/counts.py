@@ -1,7 +1,5 @@
 """counts.csv: the events of each hour, beside how much was recorded in it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

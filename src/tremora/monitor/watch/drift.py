@@ -1,7 +1,5 @@
 """Warnings that a bulletin may mislead: its network has changed, or its events are unfamiliar."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import chain
 

@@ -1,7 +1,5 @@
 """The episodes in which an alert rule holds. They follow from the scan alone, so every run finds the same."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Opening labelled catalogues as events of one class each."""
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter
 

@@ -1,7 +1,5 @@
 """The evaluation of a model that gives each event one class."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Scale, reduce and classify feature rows, and pool the scores of each event's rows."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

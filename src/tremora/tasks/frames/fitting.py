@@ -1,7 +1,5 @@
 """From a frames recipe and stretches of recording to a `FrameModel`."""
 
-from __future__ import annotations
-
 import copy
 import time
 from collections import Counter

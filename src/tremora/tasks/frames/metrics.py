@@ -1,7 +1,5 @@
 """The figures of metrics.json for a model that may name several classes for an event, or none."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

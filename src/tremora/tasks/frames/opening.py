@@ -1,7 +1,5 @@
 """Opening a catalogue for `recipe=frames`."""
 
-from __future__ import annotations
-
 import itertools
 import logging
 from collections.abc import Iterator

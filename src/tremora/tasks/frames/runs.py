@@ -1,7 +1,5 @@
 """From the probabilities of frames to events with a start and an end. No threshold plays a part."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 

@@ -1,7 +1,5 @@
 """The evaluation of `recipe=frames`, whose folds divide stretches of recording."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
