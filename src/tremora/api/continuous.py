@@ -7,6 +7,7 @@ import os
 import re
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,8 +15,9 @@ import obspy
 
 from tremora.api.invocation import Invocation
 from tremora.config.build import as_list, settings_of
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, log
 from tremora.io.recordings.assemble import Assembler
+from tremora.io.recordings.channels import CORRECTIONS
 from tremora.io.recordings.grid import check_rate
 from tremora.io.recordings.live import Buffer, array_pieces
 from tremora.io.recordings.pieces import from_traces
@@ -131,6 +133,17 @@ def check_recordings(source: Recordings, model: Model | None, *times: float | No
             raise TremoraError(f"For {site.name}, give --start and --end as {kind}.")
         if model and (isinstance(source, Source) or source.unit is None):
             check_unit(model, source.assembler.units(site.sound))
+
+
+def read_as_before(call: Invocation, earlier: dict[str, Any], folder: str | Path | None) -> None:
+    """Carry a folder on with the corrections that it was begun with, unless the call names others."""
+    now, given = settings_of(call.settings("recordings")), call.given("recordings")
+    if kept := {
+        key: earlier[key] for key in CORRECTIONS.keys() - given if earlier.get(key, now[key]) != now[key]
+    }:
+        words = " and ".join(f"recordings.{key}={str(value).lower()}" for key, value in sorted(kept.items()))
+        log.info(f"{folder} keeps {words}, as it was begun. A new folder gets today's.")
+        call.config["recordings"] = now | kept
 
 
 def reading_identity(assembler: Assembler) -> dict[str, Any]:

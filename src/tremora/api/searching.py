@@ -14,7 +14,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from tremora.api.continuous import Time, asked_times, check_recordings, reading_identity
+from tremora.api.continuous import Time, asked_times, check_recordings, read_as_before, reading_identity
 from tremora.api.embedding import default_member
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
@@ -77,6 +77,10 @@ def search(
         raise TremoraError("The matched filter uses no model. Leave out --model or search.method=waveform.")
     for name in ("", "hits.csv") if output is not None else ():
         check_output(Path(str(output)) / name, queries)
+    if output is not None:
+        read_as_before(
+            call, read_card(Path(output, "index")).get("identity", {}).get("recordings", {}), output
+        )
     times, events = asked_times(start, end), call.read_inputs(queries)
     if not (link := call.link).waveforms:
         raise TremoraError("There is nothing to search. Give the recordings with -w.")

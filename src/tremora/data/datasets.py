@@ -21,6 +21,7 @@ from tremora.features.base import FeatureSet
 from tremora.io.cache import Cache, cache_folder, digest
 from tremora.io.catalogs.events import Event
 from tremora.io.reader import EventReader
+from tremora.io.recordings.channels import CORRECTIONS, RecordingSettings
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.waveforms import Waveforms
@@ -127,7 +128,8 @@ class _HeldEvents(EventSet):
             shape = (w.samples.shape[-1] / rate, w.stations[0], w.samples.shape[2])
             records.append(Record(event, i, str(i), content, w.start[0], *shape, w.unit, ()))
         half_s = float(np.median([record.duration_s for record in records])) / 2
-        return cls(records, {}, EventReader(), rate, (half_s, half_s), Cache(cache_folder()), held=events)
+        reader = EventReader(RecordingSettings(**CORRECTIONS))
+        return cls(records, {}, reader, rate, (half_s, half_s), Cache(cache_folder()), held=events)
 
     def _entry(self, event: Event, key: str) -> State:
         return {"samples": _with_gaps(self.held[int(key)])}

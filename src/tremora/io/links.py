@@ -21,7 +21,7 @@ from tremora.io.catalogs.events import Event, Part
 from tremora.io.paths import matches
 from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.channels import RecordingSettings
+from tremora.io.recordings.channels import CORRECTIONS, RecordingSettings
 from tremora.io.recordings.fdsn import service_url
 
 FORMAT_VERSION = 1
@@ -59,7 +59,7 @@ class Link:
 
     def under(self, settings: RecordingSettings) -> dict[str, Any]:
         """Return these settings with a call's own laid over them."""
-        return self.settings | _changed(settings)
+        return self.settings | _changed(settings) | {key: getattr(settings, key) for key in CORRECTIONS}
 
     def in_unit(self, unit: str | None) -> Link:
         """Leave the inventory out for a model that takes counts."""
@@ -197,7 +197,8 @@ def _with_lead(event: Event) -> Event:
 
 
 def _changed(settings: RecordingSettings) -> dict[str, Any]:
-    usual = settings_of(RecordingSettings())
+    """The corrections are each call's own, or an old model's would pass on to a new one."""
+    usual = settings_of(RecordingSettings(**{key: getattr(settings, key) for key in CORRECTIONS}))
     return {key: value for key, value in settings_of(settings).items() if value != usual[key]}
 
 

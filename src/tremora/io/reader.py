@@ -271,9 +271,8 @@ class EventReader:
             named[i] = replace(named[i], channel=channel)
         by_channel: dict[Channel, list[Piece]] = defaultdict(list)
         windows: dict[Channel, Window] = {}
-        kept, layout = self.assembler.select(
-            named, findings, self.source.channels if self.source else frozenset()
-        )
+        known = _as_named_in(named, self.source.channels, findings) if self.source else frozenset()
+        kept, layout = self.assembler.select(named, findings, known)
         used = set(map(id, kept))
         for piece, window in zip(named, (window for pieces, window in cuts for _ in pieces), strict=True):
             if id(piece) in used:
@@ -290,6 +289,23 @@ class EventReader:
                 windows[channel] = usual, end + usual - start
         asked = max(((window[1] - window[0]) / NS for _, window in cuts if window), default=0.0)
         return [piece for own in by_channel.values() for piece in own], layout, windows, asked
+
+
+def _as_named_in(
+    pieces: list[Piece], archive: frozenset[Channel], findings: list[Finding]
+) -> frozenset[Channel]:
+    """Return the archive's channels, without those of a station that `pieces` have under another network.
+
+    Data centres and exports relabel networks. Left in, the one station would count as two.
+    """
+    own = {piece.channel[:2] for piece in pieces if piece.channel.network}
+    stations, relabelled = {channel[:2] for channel in archive if channel.network}, set()
+    for network, station in sorted(own - stations):
+        others = [code for code, name in stations if name == station]
+        if len(others) == 1 and (others[0], station) not in own:
+            findings.append(Finding("network", f"{network}.{station}", f"{others[0]}.{station}"))
+            relabelled.add(station)
+    return frozenset(c for c in archive if c.station not in relabelled) if relabelled else archive
 
 
 def _following(part: Part) -> list[Path]:

@@ -85,16 +85,15 @@ class Follower:
             done = min((-math.inf if c is None else self.plan.time(c) for c in cursors), default=-math.inf)
             if closing or done >= until:
                 break
-            feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s)
+            feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s(ahead=False))
             if (news or (self.write_when_idle and self._sites)) and (began := time.monotonic()) >= due:
                 self.write([followed.builder for followed in self._sites.values()], idle_s)
                 due, news = began + max(_WRITE_EVERY_S, 10 * (time.monotonic() - began)), False
         for followed in self._sites.values():
             self._announce(followed, followed.builder.finish(), until)
 
-    @property
-    def _margin_s(self) -> float:
-        return self.scanner.source.assembler.margin_s(self.plan.rate, self.plan.sound)
+    def _margin_s(self, ahead: bool) -> float:
+        return self.scanner.source.assembler.margin_s(self.plan.rate, self.plan.sound, ahead)
 
     def _resume(self, name: str, start: float | None, until: float) -> None:
         """Bring a site to where an earlier run left it, and announce what that run had no time to."""
@@ -127,7 +126,9 @@ class Follower:
         until = min(until, held[-1][1])
         last = plan.blocks(since, until)[1]
         if not closing:
-            last = min(last, math.floor((complete - self._margin_s) / plan.block_s) - plan.margins[1])
+            last = min(
+                last, math.floor((complete - self._margin_s(ahead=True)) / plan.block_s) - plan.margins[1]
+            )
         size = plan.chunk(self.settings.chunk_s, 3 * max(len(site.stations), 4))
         for first, stop in joined((plan.blocks(*span) for span in held), sum(plan.margins)):
             for at in range(max(int(first), cursor), min(int(stop), last), size):

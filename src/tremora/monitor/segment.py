@@ -13,6 +13,8 @@ from tremora.monitor.plan import Plan
 
 Problem = tuple[str, str, str]
 """A finding's kind, the file or channel that it is about, and the detail."""
+Fault = tuple[str, str, str, int, int]
+"""A station, its channel's code, the kind of fault, its first sample, and the one after its last."""
 
 
 @dataclass(eq=False)
@@ -30,6 +32,7 @@ class Segment:
         channels: the codes of each station's first live channel.
         stamps: the state of the recordings that it was read from.
         read: the samples that each station's components had, in the margins too.
+        faults: those that begin in these blocks.
     """
 
     first: int
@@ -46,6 +49,7 @@ class Segment:
     channels: dict[str, list[str]] = field(default_factory=dict)
     stamps: list[str] = field(default_factory=list)
     read: dict[str, list[Span]] = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
 
     def followed_by(self, other: Segment) -> Segment:
         """Join the segment that starts where this one ends."""
@@ -113,6 +117,7 @@ class Segment:
             sorted({*self.problems, *other.problems}),
             other.channels | self.channels,
             read=read,
+            faults=sorted({*self.faults, *other.faults}),
         )
 
 

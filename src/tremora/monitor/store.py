@@ -86,12 +86,18 @@ class Store:
         with self.chunks.open(name, first) as (about, arrays):
             stored = about | {key: arrays[key] for key in arrays if key != "about"}
             stored["problems"] = [tuple(problem) for problem in about["problems"]]
+            stored["faults"] = [tuple(fault) for fault in about.get("faults", ())]
             block = BLOCK * self.identity["plan"]["frame"]
             return Segment(**compat.segment(stored, blank_like(stored["rows"]), block))
 
     def segments(self, name: str) -> Iterator[Segment]:
         """Yield a site's segments in order, one in memory at a time."""
         return (self.segment(name, first) for first in self.chunks.firsts(name))
+
+
+def earlier_reading(folder: Path) -> dict[str, Any]:
+    """Return the `recordings` settings of the scores that a folder holds, or nothing."""
+    return {} if _chunks(folder).is_empty else _read_card(folder)[0].get("recordings", {})
 
 
 def earlier_plan(folder: Path) -> dict[str, Any]:

@@ -14,12 +14,13 @@ import numpy as np
 from tremora.errors import log
 from tremora.io import limits
 from tremora.io.recordings.channels import Channel, RecordingSettings
+from tremora.io.recordings.faults import mended_runs
 from tremora.io.recordings.findings import BY_CHOICE, KINDS, NOTES, Finding, describe
 from tremora.io.recordings.grid import Grid, coverage, on_grid
 from tremora.io.recordings.inventory import Inventory
 from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.pieces import NS, Piece, clipped, continuous_runs, nominal_rate, stretches
-from tremora.signal import response
+from tremora.signal import faults, response
 from tremora.signal.resample import HALF_WIDTH
 
 if TYPE_CHECKING:
@@ -84,10 +85,12 @@ class Assembler:
         self._layouts: dict[frozenset[Channel], ChannelLayout] = {}
         self._told: set[tuple[str, str]] = set()
 
-    def margin_s(self, sampling_rate: float | None, sound: bool = False) -> float:
-        """Return how far before and after a block the recordings can affect its samples."""
+    def margin_s(self, sampling_rate: float | None, sound: bool = False, ahead: bool = False) -> float:
+        """Return how far from a block the recordings can affect its samples: either way, or only `ahead`."""
         slowest = min(sampling_rate or math.inf, _SLOWEST_HZ[sound])
         margin = max(self.settings.flat_s, 20 / slowest) + (HALF_WIDTH + 2) / slowest
+        if self.settings.mend_faults and not sound:
+            margin += faults.AHEAD_S if ahead else faults.BACK_S
         return margin + (
             response.reach_s(self.settings.response_low_hz) if self.inventory and not sound else 0
         )
@@ -239,6 +242,8 @@ class Assembler:
             clipped(run.cut(*(window or (grid.start_ns, grid.end_ns)))) for run in runs
         ):
             findings.append(Finding("clipped", str(channel)))
+        if self.settings.mend_faults and not pieces[0].sound:
+            runs = mended_runs(runs, window or (grid.start_ns, grid.end_ns), findings)
         if inventory:
             runs = [part for run in runs for part in inventory.split_at_epochs(run)]
         placed: list[tuple[int, np.ndarray, float]] = []

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tremora.errors import TremoraError
 from tremora.io.recordings.findings import Finding
@@ -67,6 +67,10 @@ class Channel(NamedTuple):
         )
 
 
+CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True}
+"""The settings that are on today, and off for a model or a folder from before they existed."""
+
+
 @dataclass(frozen=True)
 class RecordingSettings:
     """How recordings are read: the config section `recordings`.
@@ -79,6 +83,8 @@ class RecordingSettings:
         codes: the recordings' sensor or channel codes to the inventory's, as {SB: BH, MBLG.SZ: SHZ}.
         listed_station: read only the station that a catalogue row names in `channel` or `station`.
         flat_s: a value held this long is a gap.
+        mend_faults: take spikes, steps and calibration pulses out of seismic data, and bridge brief gaps.
+        polarity: turn over a channel whose dip or azimuth in the inventory says that it is reversed.
         response_low_hz: the response is removed from here up.
         clock: how a sound file's name gives its time: "auto", "none" or a strptime pattern.
             "header" is "auto" with a broadcast WAV's time too.
@@ -94,6 +100,8 @@ class RecordingSettings:
     codes: dict[str, str] = field(default_factory=dict)
     listed_station: bool = False
     flat_s: float = 1.0
+    mend_faults: bool = False
+    polarity: bool = False
     response_low_hz: float = 0.2
     clock: str = "auto"
     timezone: str = "UTC"

@@ -12,7 +12,7 @@ class Unreadable(TremoraError):
 
 
 class Finding(NamedTuple):
-    """Something met while reading. `subject` is a channel or a file; a gap also has its times."""
+    """Something met while reading. `subject` is a channel or a file; a gap or a fault also has its times."""
 
     kind: str
     subject: str
@@ -86,6 +86,21 @@ KINDS = {
         "have clipped traces",
         "They are used as they are. To leave a station out, set recordings.exclude_stations=[STA].",
     ),
+    "fault": Wording(
+        "fault removed",
+        "have spikes, steps, calibration pulses or bursts of wrong values",
+        "None needed: they are removed. To keep them, set recordings.mend_faults=false.",
+    ),
+    "reversed": Wording(
+        "reversed in the metadata, and turned over",
+        "have traces whose dip or azimuth says that they are reversed",
+        "None needed, if the metadata are right. Otherwise set recordings.polarity=false.",
+    ),
+    "network": Wording(
+        "taken for the archive's station of another network",
+        "have stations that the archive holds under another network code",
+        "None needed, if they are the same stations. Otherwise leave them out with recordings.stations.",
+    ),
     "gap": Wording(
         "gap",
         "have gaps",
@@ -124,8 +139,11 @@ BY_CHOICE = ("unused", "other sensor")
 LOSSES = ("skipped", "damaged", "no component", "no response", "overlap")
 """The kinds that mean that recorded samples were not used."""
 
-CAUTIONS = ("header", "clock", "assumed", "flat", "low rate")
+CAUTIONS = ("header", "clock", "assumed", "flat", "reversed", "low rate")
 """The kinds that say on what assumption samples were used."""
+
+BRIDGED = ", bridged"
+"""How the detail of a gap ends if it was filled in."""
 
 NOTES = {name: kind.note for name, kind in KINDS.items() if name not in BY_CHOICE}
 """The kinds that go into an event's note."""

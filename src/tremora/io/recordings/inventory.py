@@ -45,6 +45,7 @@ class Epoch:
     """A channel between two POSIX times. `response` is the reason where there is none to use.
 
     `flat` says why, where the metadata give a gain but nothing on how it varies with frequency.
+    A channel is `reversed` if it points down, south or west.
     """
 
     channel: Channel
@@ -53,6 +54,7 @@ class Epoch:
     response: Response | str
     unit: str = "m/s"
     flat: str = ""
+    reversed: bool = False
 
 
 class Inventory:
@@ -154,7 +156,10 @@ class Inventory:
                 if epoch.unit != unit and callable(epoch.response):
                     return f"it gives {epoch.unit}, not {unit}: choose one kind with recordings.channels"
                 findings += [Finding("flat", str(run.channel), epoch.flat)] if epoch.flat else []
-                return _inverse(epoch, nominal_rate(run.rate), sampling_rate, self.settings.response_low_hz)
+                turned = epoch.reversed and self.settings.polarity
+                findings += [Finding("reversed", str(run.channel))] if turned else []
+                rates = nominal_rate(run.rate), sampling_rate
+                return _inverse(epoch, *rates, self.settings.response_low_hz, -1 if turned else 1)
         if epochs:
             return f"no epoch on {format_time(time)[:10]}"
         self._unknown[run.channel] = time
@@ -192,16 +197,18 @@ def _seed_code(code: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _inverse(epoch: Epoch, recorded_rate: float, rate: float, low_hz: float) -> InverseFilter | str:
-    if isinstance(epoch.response, str):
-        return epoch.response
+def _inverse(
+    epoch: Epoch, recorded_rate: float, rate: float, low_hz: float, sign: int
+) -> InverseFilter | str:
+    if isinstance(response := epoch.response, str):
+        return response
     band = corners(low_hz, recorded_rate, rate)
     if band[1] >= band[2]:
         return f"recordings.response_low_hz={low_hz:g} is too high for {min(rate, recorded_rate):g} Hz"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return InverseFilter(epoch.response, rate, band)
+            return InverseFilter(lambda hz: sign * response(hz), rate, band)
     except Exception as error:  # evalresp raises many kinds
         return f"its response cannot be evaluated: {error}"
 
@@ -228,11 +235,20 @@ def _read(path: Path, stamped: object) -> list[Epoch]:
             # By custom an epoch ends at 23:59:59 and the next begins at midnight.
             channel.end_date.timestamp + (channel.end_date.second == 59) if channel.end_date else math.inf,
             *_response(channel.response),
+            _is_reversed(channel.code, channel.dip, channel.azimuth),
         )
         for network in inventory
         for station in network
         for channel in station
     ]
+
+
+def _is_reversed(code: str, dip: float | None, azimuth: float | None) -> bool:
+    """Whether a vertical points down, or a horizontal away from north or east. Up is a dip of −90°."""
+    if code[-1:] in ("Z", "3"):
+        return dip is not None and dip > 45
+    usual = {"N": 0, "1": 0, "E": 90, "2": 90}.get(code[-1:])
+    return usual is not None and azimuth is not None and math.cos(math.radians(azimuth - usual)) < -0.5
 
 
 def _measured(unit: str) -> Measured | None:
@@ -331,6 +347,9 @@ def _poles_and_zeros(path: Path) -> Iterator[Epoch]:
             raise TremoraError(f"{path}: {error}") from None
         end += end % 60 == 59
         if measured := _measured(block.get("INPUT UNIT") or "M"):
-            yield Epoch(channel, start, end, partial(_rational, zeros, poles, gain, measured), measured.unit)
+            angles = (re.match(r"[-+]?\d+", block.get(key, "")) for key in ("DIP", "AZIMUTH"))
+            turned = _is_reversed(channel.code, *(float(angle[0]) if angle else None for angle in angles))
+            response = partial(_rational, zeros, poles, gain, measured)
+            yield Epoch(channel, start, end, response, measured.unit, reversed=turned)
         else:
             yield Epoch(channel, start, end, "it measures neither ground motion nor pressure")

@@ -176,10 +176,10 @@ def _rate(stats: Any) -> float:
 
 def continuous_runs(pieces: Sequence[Piece], flat_s: float, findings: list[Finding]) -> list[Piece]:
     """Return one channel's real samples as runs in order of time, which neither overlap nor hold a gap."""
-    valid = [part for piece in pieces for part in _split(piece, _missing_mask(piece.data))]
+    valid = [part for piece in pieces for part in split_at(piece, _missing_mask(piece.data))]
     if len(valid) > 1:
-        valid = list(_joined(_without_overlaps(valid, findings)))
-    return [part for run in valid for part in _split(run, _flat_mask(run, flat_s))]
+        valid = list(joined_in_step(_without_overlaps(valid, findings)))
+    return [part for run in valid for part in split_at(run, _flat_mask(run, flat_s))]
 
 
 def clipped(run: Piece) -> bool:
@@ -200,7 +200,8 @@ def stretches(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _split(piece: Piece, missing: np.ndarray | None) -> list[Piece]:
+def split_at(piece: Piece, missing: np.ndarray | None) -> list[Piece]:
+    """Return the parts of a piece between its `missing` samples."""
     if np.ma.isMaskedArray(piece.data):
         piece = replace(piece, data=np.ma.getdata(piece.data))
     if missing is None:
@@ -280,7 +281,7 @@ def _without_overlaps(pieces: list[Piece], findings: list[Finding]) -> list[Piec
     return kept
 
 
-def _joined(pieces: list[Piece]) -> Iterator[Piece]:
+def joined_in_step(pieces: list[Piece]) -> Iterator[Piece]:
     """Concatenate pieces that follow each other in step."""
     first, arrays, length = pieces[0], [pieces[0].data], len(pieces[0].data)
     for piece in pieces[1:]:

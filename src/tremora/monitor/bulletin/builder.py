@@ -21,10 +21,11 @@ from tremora.monitor.bulletin.events import DEAD, Bulletin, event_table, is_back
 from tremora.monitor.detectors.frames import Joiner
 from tremora.monitor.detectors.smoothing import WindowSmoother
 from tremora.monitor.detectors.sustained import SustainedDetector
+from tremora.monitor.faults import fault_rows
 from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.scanner import Scanner
-from tremora.monitor.segment import Problem, Segment, without
+from tremora.monitor.segment import Fault, Problem, Segment, without
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import SiteProgress, Store
 
@@ -50,6 +51,7 @@ class BulletinBuilder:
         self._sustained = SustainedDetector(self.plan, settings.sustained, self.events[0])
         self.covered: dict[str, list[Span]] = defaultdict(list)
         self.problems: set[Problem] = set()
+        self.faults: set[Fault] = set()
         self.channels: dict[str, list[str]] = {}
 
     def feed(self, segment: Segment) -> np.ndarray:
@@ -58,6 +60,7 @@ class BulletinBuilder:
             own = self.covered[segment.stations[s]]
             own[-1:] = joined([*own[-1:], (first, last)])
         self.problems.update(segment.problems)
+        self.faults.update(segment.faults)
         self.channels = segment.channels | self.channels
         if self.activity:
             self.activity.feed(segment)
@@ -148,6 +151,7 @@ class BulletinBuilder:
                     if b > a + (i in (0, len(edges) - 2)):  # a sample at either end is only rounding
                         detail = DEAD if station and not covered else ""
                         rows.append((station, a / rate, b / rate, "scanned" if i % 2 else "gap", detail))
+        rows += fault_rows(self.faults, spans, rate)
         if slow := self._slow_channels():
             named = ", ".join(f"{channel} ({rate})" for channel, rate in slow.items())
             text = f"Left out, as sampled too slowly for bands from {self.plan.bands[0][0]:g} Hz up: {named}"

@@ -10,6 +10,7 @@ from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.links import COLUMN, is_detection
 from tremora.io.reader import EventReader
+from tremora.io.recordings.findings import describe
 from tremora.signal.onset import signal_level
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import Waveforms
@@ -43,6 +44,8 @@ def open_queries(
         if (reading.unit == "full scale") != sound:
             kinds = ("ground motion", "sound")
             raise TremoraError(f"It is {kinds[not sound]}, and the recordings are {kinds[sound]}.")
+        for line in describe(reading.findings, ["network"], 5):
+            log.warning(f"{event.origin}: {line}.")
         w = reading.waveforms
         clean = Preprocess(low_hz=min(1.0, w.sampling_rate / 10), window_s=None).adapted(w)(
             w
