@@ -1,25 +1,21 @@
 """The seam between the commands and the tasks. Each task is a package that has what `Task` lists."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from tremora.config.build import Paths
+from tremora.data.events import EventSet
 from tremora.errors import TremoraError
+from tremora.io.catalogs.events import Event
+from tremora.io.reader import EventReader
+from tremora.model.card import Card
+from tremora.model.inputs import Cutting, Inputs
 from tremora.model.model import Model, task_named
 from tremora.model.recipe import MAIN, Recipe, RunSettings
-
-if TYPE_CHECKING:
-    from tremora.data.events import EventSet
-    from tremora.io.catalogs.events import Event
-    from tremora.io.reader import EventReader
-    from tremora.model.card import Card
-    from tremora.model.inputs import Cutting, Inputs
-    from tremora.model.storage import Stored
-    from tremora.nn.onnx import Graph
-    from tremora.state import State
+from tremora.model.storage import Stored
+from tremora.nn.onnx import Graph
+from tremora.state import State
 
 
 class Call(Protocol):

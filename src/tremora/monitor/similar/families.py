@@ -70,8 +70,8 @@ class Cuts:
 
     def are_distinct(self, pairs: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Mark the pairs that match by being alike, and not by being the very same samples."""
-        clock, apart_s = (self.places[pairs[:, 1]] - self.places[pairs[:, 0]]).T
-        return (clock != 0) | (np.abs(apart_s + lags / self.band.rate) > self.band.window_s / 4)
+        clock, distance_s = (self.places[pairs[:, 1]] - self.places[pairs[:, 0]]).T
+        return (clock != 0) | (np.abs(distance_s + lags / self.band.rate) > self.band.window_s / 4)
 
     @property
     def windows(self) -> Tensor:
