@@ -71,7 +71,7 @@ def _is_certain(rows: np.ndarray) -> np.ndarray:
 
 
 def _stands_out(rows: np.ndarray) -> np.ndarray:
-    return rows["distinct"] | rows["sudden"]
+    return rows["distinct"] | rows["sudden"] | (rows["snr"] >= 2 * _SWELL_SNR)
 
 
 @dataclass
@@ -181,7 +181,7 @@ class Episode:
         rows = self.triggers.take(self.start - SLACK, self.confirmed)
         window = (self.windows or self.spare)[-1]
         alike = (rows["snr"] < _SWELL_SNR * window["snr"]) | (rows["amplitude"] < 2 * window["amplitude"])
-        events = rows["distinct"] | (rows["sudden"] & ~alike)
+        events = rows["distinct"] | (_stands_out(rows) & ~alike)
         first = rows[~events][:1]
         self.onset += [first] if (first["start"] < (self.start + SLACK) * self.plan.block).any() else []
         return [rows[events]]

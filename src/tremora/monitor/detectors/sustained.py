@@ -36,7 +36,7 @@ _BACKGROUND_DAYS = 7.0
 _SWARM_TRIGGERS = 0.5  # per block
 _TREMOR_FALLING, _SWARM_FALLING = 0.56, 0.58
 _FADING_DB = 2.0  # below the peak of the past `HOLD`; a coda with a time constant of eight minutes does that
-_SWING, _WIDEST_SWING = 1.4, 20.0
+_SWING, _WIDEST_SWING = 1.75, 20.0
 
 
 def is_sudden(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
@@ -44,8 +44,8 @@ def is_sudden(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
 
     Unlike `is_distinct` it goes by the lower half of the levels, so that neighbouring events do not hide it.
     How far a level swings follows from r, the ratio of its median to its lowest decile: in Gaussian noise it
-    stays under `_SWING` r² medians. The narrowest band sets r for all, as its swells leak into the others.
-    Even the exponential power of a pure tone stays within `_WIDEST_SWING` times that distance of its median.
+    stays under `_SWING` r² medians, with room for the swells that leak in from a narrow band next door. Even
+    the exponential power of the narrowest stays within `_WIDEST_SWING` times that distance of its median.
     """
     back = min(2 * plan.longest, (plan.margins[0] - 2) * BLOCK)
     around = levels.short[..., onset - back : onset + plan.longest : SHORT]
@@ -53,7 +53,7 @@ def is_sudden(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
     with np.errstate(all="ignore"):
         median = quantile(around, 0.5)
         low = quantile(around, 0.1)
-        swing = _SWING * median * (median / low).max(1, keepdims=True) ** 2
+        swing = _SWING * median * (median / low) ** 2
         contrast = peak / np.minimum(swing, median + _WIDEST_SWING * (median - low))
     return bool(agreed(contrast.max(1)[:, None], plan)[0] >= 1)
 
@@ -161,7 +161,12 @@ class SustainedDetector:
             rise = max(lulls[np.searchsorted(lulls, block) - 1] + 1, block + 1 - n - walk)
             return int(max(rise - LAG, self._last_end))
 
-        events = []
+        def over_frozen(episode: Episode) -> np.ndarray:
+            return self._excess(
+                on_stations(smooth, self._stations, episode.stations), episode.noise[..., None]
+            )
+
+        events, raised = [], over_frozen(self._open) if self._open else excess
         for i in range(done, size) if self._open or confirmed[done:].any() else ():
             block, episode = self._first + i, self._open
             if episode is None:
@@ -181,12 +186,11 @@ class SustainedDetector:
                     block,
                     block + HOLD,
                 )
-            own = on_stations(smooth[..., i : i + 1], self._stations, episode.stations)
-            raised = self._excess(own, episode.noise[..., None])[0]
+                raised = over_frozen(episode)
             if swarm[i]:
-                events += episode.swarm(block, raised >= settings.off_db)
-            elif raised >= settings.off_db:
-                events += episode.hear(block, raised >= settings.on_db, fading[i], score)
+                events += episode.swarm(block, raised[i] >= settings.off_db)
+            elif raised[i] >= settings.off_db:
+                events += episode.hear(block, raised[i] >= settings.on_db, fading[i], score)
             too_long = (block - episode.start) * self.plan.block_s >= settings.longest_s
             if too_long or block >= episode.deadline:
                 events += self._close(too_long, block)
