@@ -15,7 +15,7 @@ import obspy
 
 from tremora.api.invocation import Invocation
 from tremora.config.build import as_list, settings_of
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, prefixed
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import CORRECTIONS
 from tremora.io.recordings.grid import check_rate
@@ -42,10 +42,8 @@ def _seconds(time: Time | None, flag: str) -> float | None:
     if isinstance(time, datetime):
         return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
     if isinstance(time, str) and not re.fullmatch(r"(\d{1,7}|1?\d{9})(\.\d*)?", time):
-        try:
+        with prefixed(f"{flag}:"):
             return parse_time(time)
-        except TremoraError as error:
-            raise TremoraError(f"{flag}: {error}") from None
     if time is not None and not math.isfinite(float(time)):
         raise TremoraError(f"{flag} cannot be {time}. Give a time such as 2021-03-15T08:30Z.")
     return None if time is None else float(time)

@@ -70,7 +70,7 @@ class Embedder:
             log.info(f"{recipe.features['name']} features: {recipe.preprocess}.")
             return cls(call, opened, Representation.of(recipe), None)
         call, model = Invocation.using(load(model), ("backbone", "pooling"), **options)
-        representation = _recut(model.members[_member(call, list(model.members))].representation, call)
+        representation = _recut(model.members[member_name(call, list(model.members))].representation, call)
         opened = call.open(call.read_inputs(inputs), model)
         model.check_unit(opened.event_set.summary().unit)
         return cls(call, opened, representation, model)
@@ -122,7 +122,7 @@ def _in_blocks(rows: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 
 def default_member(call: Invocation) -> MemberRecipe:
     """Return the member whose features a call with no model takes."""
-    member = call.recipe.members[_member(call, list(call.recipe.members))]
+    member = call.recipe.members[member_name(call, list(call.recipe.members))]
 
     def unscaled(
         features: dict[str, Any],
@@ -134,7 +134,7 @@ def default_member(call: Invocation) -> MemberRecipe:
     return replace(member, features=unscaled(member.features), join=join)
 
 
-def _member(call: Invocation, names: list[str]) -> str:
+def member_name(call: Invocation, names: list[str]) -> str:
     name = call.settings("embed").member or names[0]
     if name not in names:
         raise TremoraError(f'embed.member: there is no member "{name}". {suggest(name, names)}')

@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 
 from tremora.api.continuous import Time, asked_times, check_recordings, read_as_before, reading_identity
-from tremora.api.embedding import default_member
+from tremora.api.embedding import default_member, member_name
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
 from tremora.config.unused import reporting_unused
-from tremora.errors import TremoraError, check_step, log, suggest
+from tremora.errors import TremoraError, check_step, log
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
@@ -200,11 +200,7 @@ class _Search:
     ) -> tuple[Representation, Any]:
         """Return it with what tells it from any other of the same model, or of none."""
         if model:
-            name = self.call.settings("embed").member or next(iter(model.members))
-            if name not in model.members:
-                raise TremoraError(
-                    f'embed.member: there is no member "{name}". {suggest(name, model.members)}'
-                )
+            name = member_name(self.call, list(model.members))
             return model.members[name].representation, name
         data = DataSummary(rate, self.source.assembler.units(self.sound)[0], window_s, {}, 1, 1, self.sound)
         recipe = adapted_member(default_member(self.call), data)

@@ -34,7 +34,7 @@ class TraceFeatures(FeatureSet):
             component axes, so it suits a network that does not change. Absent traces are NaN.
         stations: the station axis of "event" rows. None takes those live in a quarter of the events.
         components: the labels of the component axis. None takes them from the data.
-        weighting: when an event's rows are pooled, "signal" gives little say to a trace of mere noise.
+        weighting: when an event's rows are pooled, "signal" gives a trace of mere noise little weight.
         span: "event" describes only the stretch in which the event stands above the noise, with a margin, so
             that the way its file was cut does not show. "auto" does so unless all records have one length.
     """

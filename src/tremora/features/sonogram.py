@@ -50,7 +50,7 @@ class Sonogram(FeatureSet):
             most 1 s.
         normalize: what sums to one. "band" is the paper's, and discards the spectrum's shape; "trace" keeps
             it.
-        exponent: the power to which the shares are raised. 0.5 gives weak arrivals more say.
+        exponent: the power to which the shares are raised. 0.5 gives weak arrivals more weight.
         components: the number of components in a row.
     """
 

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
 
 from tremora.errors import TremoraError
 from tremora.io.recordings.findings import Finding
@@ -99,10 +101,10 @@ class RecordingSettings:
     sensors: tuple[str, ...] = ("HH", "BH", "EH", "SH", "CH", "DH", "SB", "?H", "?P", "?", "")
     codes: dict[str, str] = field(default_factory=dict)
     listed_station: bool = False
-    flat_s: float = 1.0
+    flat_s: Annotated[float, Field(gt=0, le=3600)] = 1.0
     mend_faults: bool = False
     polarity: bool = False
-    response_low_hz: float = 0.2
+    response_low_hz: Annotated[float, Field(ge=0.001, le=1000)] = 0.2
     clock: str = "auto"
     timezone: str = "UTC"
 
@@ -110,12 +112,6 @@ class RecordingSettings:
         for pattern, component in self.components.items():
             if component.upper() not in ("Z", "N", "E", "NONE"):
                 raise TremoraError(f'recordings.components: {pattern} is "{component}". Use Z, N, E or none.')
-        if not 0 < self.flat_s <= 3600:
-            raise TremoraError(f"recordings.flat_s is {self.flat_s}. Give seconds above 0, up to 3600.")
-        if not 0.001 <= self.response_low_hz <= 1000:
-            raise TremoraError(
-                f"recordings.response_low_hz is {self.response_low_hz}. Give 0.001 to 1000 Hz."
-            )
         if self.clock not in ("auto", "header", "none") and "%" not in self.clock:
             raise TremoraError(
                 f'recordings.clock is "{self.clock}". Use auto, header, none or a pattern like %Y%m%d_%H%M.'

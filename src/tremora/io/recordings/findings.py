@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, some
 
 
 class Unreadable(TremoraError):
@@ -157,6 +157,5 @@ def describe(findings: Iterable[Finding], kinds: Collection[str], most: int = 30
     lines = []
     for kind in kinds:
         if cases := list(found[kind].values()):
-            more = f" and {len(cases) - most} more" if len(cases) > most else ""
-            lines.append(f"{KINDS[kind].note}: {', '.join(cases[:most])}{more}")
+            lines.append(f"{KINDS[kind].note}: {some(cases, most)}")
     return tuple(lines)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, prefixed
 from tremora.io.paths import content_hash, matches, stamp, walk
 from tremora.io.recordings import fdsn
 from tremora.io.recordings.channels import Channel, RecordingSettings
@@ -340,11 +340,9 @@ def _poles_and_zeros(path: Path) -> Iterator[Epoch]:
             raise TremoraError(
                 f"{path} does not say which channel it is for. Name it SAC_PZs_NET_STA_CHA_LOC."
             )
-        try:
+        with prefixed(f"{path}:"):
             start = parse_time(block["START"]) if block.get("START") else -math.inf
             end = parse_time(block["END"]) if block.get("END", "")[:1].isdigit() else math.inf
-        except TremoraError as error:
-            raise TremoraError(f"{path}: {error}") from None
         end += end % 60 == 59
         if measured := _measured(block.get("INPUT UNIT") or "M"):
             angles = (re.match(r"[-+]?\d+", block.get(key, "")) for key in ("DIP", "AZIMUTH"))

@@ -23,7 +23,7 @@ def squared_distances(a: Tensor, b: Tensor, missing: bool = False) -> Tensor:
     """Return |aᵢ − bⱼ|², (row of a, row of b).
 
     With `missing`, NaN values are left out and the rest scaled up to make up for them. Rows that share no
-    value are infinitely far nonzero.
+    value are infinitely far apart.
     """
     if not missing:
         squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2)
