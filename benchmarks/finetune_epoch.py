@@ -30,7 +30,7 @@ def run() -> list[Result]:
             events, None, Preprocess(components="one"), augment, labels=table["label"]
         )
         data = EventDataModule(images)
-    network = EventNetwork(data, BackboneSettings(weights="random", normalize=True))
+    network = EventNetwork(data, BackboneSettings(weights="random", freeze="layer1", normalize=True))
     network.adapt(data.sample(32))
     module = EventClassifier(network, schedule="cosine", counts=data.counts)
     store, y, features = data.training.store, data.training.y, network.features

@@ -46,7 +46,7 @@ def fine_tuning(catalog: Path, size: int) -> tuple[Work, Work]:
     events, table = tremora.read_events(catalog)
     images = SpectrogramDataset(events, None, Preprocess(components="one"), Augment(), labels=table["label"])
     data = EventDataModule(images)
-    network = EventNetwork(data, BackboneSettings(weights="random", normalize=True))
+    network = EventNetwork(data, BackboneSettings(weights="random", freeze="layer1", normalize=True))
     network.adapt(data.sample(32))
     module, features = EventClassifier(network, counts=data.counts), network.features
     loader = usual_way.Images(data.training.store, data.training.y, size, 3).loader(16, True)

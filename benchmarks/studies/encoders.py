@@ -15,7 +15,7 @@ from harness import real_data
 
 SETS = {"pnw_quake_blast": [], "esc10": ["catalog.group_column=fold"]}
 STATES = {
-    "frozen, random weights": ["backbone.weights=random", "trainer.max_epochs=0"],
+    "frozen, random weights": ["backbone.weights=random", "backbone.freeze=all", "trainer.max_epochs=0"],
     "frozen": ["trainer.max_epochs=0"],
     "fine-tuned": ["trainer.max_epochs=4"],
 }

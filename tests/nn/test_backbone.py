@@ -63,7 +63,7 @@ def test_a_timm_network_gets_its_own_normalisation():
     [
         ("none", {"conv1", "bn1", "layer1", "layer2"}),
         ("bn1", {"layer1", "layer2"}),
-        ("auto", {"layer2"}),
+        ("auto", {"conv1", "bn1", "layer1", "layer2"}),  # of random weights
         ("all", set()),
     ],
 )

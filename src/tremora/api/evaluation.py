@@ -39,6 +39,7 @@ def evaluate(
     *,
     output: str | Path | None = None,
     model: Model | str | Path | None = None,
+    from_model: Model | str | Path | None = None,
     **options: Unpack[Options],
 ) -> Evaluation | Comparison:
     """Score a recipe on labelled events that it was not trained on, by default with grouped five-fold.
@@ -49,19 +50,27 @@ def evaluate(
         output: a folder for the figures, the predictions and the report. Finished folds are kept there
             until the end, and the same call takes them up after an interruption.
         model: score this trained model instead of training any.
+        from_model: adapt this model in each fold, as `train` would, instead of training from nothing.
     """
     overrides = [f"recipe={','.join(as_list(recipe))}"] if recipe else []
     runs = sweep([*overrides, *as_list(options.pop("overrides", None))])
-    trained = None if model is None else load(model)
+    if model is not None and from_model is not None:
+        raise TremoraError("--model scores a model as it is, and --from adapts one. Give one of them.")
+    trained, parent = (None if given is None else load(given) for given in (model, from_model))
+    base = parent.card.config if parent else None
     folder = None if output is None else Path(output)
     studies = {}
     for (name, words), place in zip(runs.items(), _folder_names(list(runs)), strict=True):
         given: Options = {**options, "overrides": words}
-        call, used = (Invocation(**given), None) if trained is None else Invocation.using(trained, **given)
+        call, used = (
+            Invocation.using(trained, **given) if trained else (Invocation(None, base, **given), None)
+        )
         chosen = (used or call).recipe  # a mistake in any run shows before one starts
         task_of(chosen)
         inside = folder and (folder / place if len(runs) > 1 else folder)
-        studies[name] = EvaluationRun(name if len(runs) > 1 else chosen.name, call, catalog, inside, used)
+        studies[name] = EvaluationRun(
+            name if len(runs) > 1 else chosen.name, call, catalog, inside, used, parent
+        )
     for path in {folder, *(study.folder for study in studies.values())}:
         _check_folder(path, catalog)
 

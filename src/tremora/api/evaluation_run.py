@@ -37,6 +37,7 @@ from tremora.io.tables import write_csv
 from tremora.model.model import Model
 from tremora.model.ranks import trained_ranks
 from tremora.model.recipe import Recipe
+from tremora.model.storage import model_digest
 from tremora.nn.devices import launcher_rank
 from tremora.progress import track
 from tremora.state import State
@@ -47,7 +48,7 @@ FILES = ("metrics.json", "predictions.csv", "repeats.csv", "config.yaml", "repor
 
 
 class EvaluationRun:
-    """Cross-validates the call's recipe or, given a `model`, scores that.
+    """Cross-validates the call's recipe or, given a `model`, scores that. Each fold adapts any `parent`.
 
     Attributes:
         work: where finished folds are kept, once there is such a place.
@@ -57,9 +58,16 @@ class EvaluationRun:
     held: HeldOut
 
     def __init__(
-        self, name: str, call: Invocation, catalog: Paths, folder: Path | None, model: Model | None
+        self,
+        name: str,
+        call: Invocation,
+        catalog: Paths,
+        folder: Path | None,
+        model: Model | None,
+        parent: Model | None = None,
     ) -> None:
         self.name, self.call, self.catalog, self.folder, self.model = name, call, catalog, folder, model
+        self.parent = parent
         self.split: SplitSettings = call.settings("split")
         self.report: ReportSettings = call.settings("report")
         self.work: Path | None = None
@@ -131,6 +139,7 @@ class EvaluationRun:
         if model is None:
             partitions = plan_partitions(study.data, split, call.seed)
             description = describe_split(split, partitions, study.data.grouping)
+            description += ", each adapting an earlier model" if self.parent else ""
             log.info(f"{self.name}: {description}.")
             return study, partitions, {**settings_of(split), "description": description}
         test = given_fold(opened.records)[1] if split.kind == "given" else np.arange(len(opened.records))
@@ -144,7 +153,10 @@ class EvaluationRun:
         if self.folder is not None:
             call = copy.copy(self.call)  # finished folds outlast a change to the rest of the report
             call.config = {**call.config, "report": {"half_stations": self.report.half_stations}}
-            self.work = work_folder(self.folder / "folds", call, recipe, data.events, tremora.__version__)
+            start = [model_digest(self.parent)] if self.parent else []
+            self.work = work_folder(
+                self.folder / "folds", call, recipe, data.events, tremora.__version__, *start
+            )
         store = self.work and Cache(self.work)
         keys = [f"{partition.repeat:02}-{partition.fold}" for partition in partitions]
         # Read before any is written, so that the processes of a distributed run skip the same folds.
@@ -197,7 +209,9 @@ class EvaluationRun:
             for key, values in vars(recipe.decision).items()
             if isinstance(values, Mapping)
         }
-        return fit(call, replace(recipe, decision=replace(recipe.decision, **by_class)), events, folder)
+        return fit(
+            call, replace(recipe, decision=replace(recipe.decision, **by_class)), events, folder, self.parent
+        )
 
     def _write(self, folder: Path, evaluation: Evaluation, recipe: Recipe) -> None:
         if (folder / "metrics.json").exists():  # no file of an earlier evaluation may pass for this one's

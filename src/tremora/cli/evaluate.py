@@ -12,13 +12,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("catalog", nargs="+", metavar="CATALOG", help="labelled events")
     parser.add_argument("-o", "--output", metavar="DIR", required=True, help="a folder for the results")
     parser.add_argument("--model", metavar="MODEL", help="score this trained model instead of training any")
+    parser.add_argument("--from", dest="from_model", metavar="MODEL", help="adapt this model in each fold")
     add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from tremora.api.evaluation import evaluate
 
-    print_outcome(evaluate(args.catalog, output=args.output, model=args.model, **options(args)))
+    models = {"model": args.model, "from_model": args.from_model}
+    print_outcome(evaluate(args.catalog, output=args.output, **models, **options(args)))
     print(f"Wrote {args.output}")
 
 

@@ -11,6 +11,7 @@ from tremora.errors import TremoraError
 TREMORNET = "tremornet"
 FORMAT, FORMAT_VERSION = "tremora-backbone", 1
 CARD, WEIGHTS = "backbone.json", "backbone.safetensors"
+_MODEL_CARD, _MODEL_WEIGHTS = "model.json", "weights.safetensors"
 
 
 def folder_of(weights: Any) -> Path | None:
@@ -18,7 +19,8 @@ def folder_of(weights: Any) -> Path | None:
     if weights in (None, "pretrained", "random"):
         return None
     path = Path(str(weights)).expanduser()
-    if path.name == WEIGHTS and path.with_name(CARD).is_file():
+    card = {WEIGHTS: CARD, _MODEL_WEIGHTS: _MODEL_CARD, _MODEL_CARD: _MODEL_CARD}.get(path.name)
+    if card and path.with_name(card).is_file():
         return path.parent
     return path if path.is_dir() else None
 
@@ -33,11 +35,12 @@ def tensor_names(weights: Any) -> list[str]:
 
 
 def read_card(folder: Path) -> dict[str, Any]:
-    file = folder / CARD
+    """Return what a pretrained backbone, or a model's first one, was trained with, and its `file`."""
+    file = folder / (_MODEL_CARD if (folder / _MODEL_CARD).is_file() else CARD)
     if not file.is_file():
         raise TremoraError(
-            f"backbone.weights: {folder} has no {CARD}. Give a folder that `tremora pretrain` wrote, "
-            "or a .safetensors file."
+            f"backbone.weights: {folder} has no {CARD} and no {_MODEL_CARD}. Give a model, a folder that "
+            "`tremora pretrain` wrote, or a .safetensors file."
         )
     try:
         card = json.loads(file.read_bytes())
@@ -45,9 +48,14 @@ def read_card(folder: Path) -> dict[str, Any]:
         raise damaged(file, "it is not whole, valid JSON") from error
     if not isinstance(card, dict) or not isinstance(card.get("format_version"), int):
         raise damaged(file, "it is not the card of a backbone")
-    if card["format_version"] > FORMAT_VERSION:
+    if file.name == _MODEL_CARD:
+        card = _backbone_of(card, file)
+    elif card["format_version"] > FORMAT_VERSION:
         raise TremoraError(f"{file} was written by a newer Tremora. Upgrade Tremora.")
-    kinds = {"name": str, "layer": str | None, "normalize": bool, "options": dict, "spectrogram": dict}
+    else:
+        card |= {"file": WEIGHTS, "arrays": None, "architecture": None, "pooling": {}}
+    kinds = {"name": str, "layer": str | int | None, "normalize": bool, "options": dict}
+    kinds |= {"spectrogram": dict, "pooling": dict}
     for key, kind in kinds.items():
         # These join the config, where ${...} would be filled in.
         if not isinstance(card.get(key, ...), kind) or "${" in repr(card[key]):
@@ -55,5 +63,33 @@ def read_card(folder: Path) -> dict[str, Any]:
     return card
 
 
+def _backbone_of(model: dict[str, Any], file: Path) -> dict[str, Any]:
+    """Return a model's first backbone as a card. `arrays` says what its weights are called in the file."""
+    try:
+        members = model["recipe"]["members"]
+        deep = [
+            name for name in model["member_order"] if "backbone" in members.get(name, {}).get("features", ())
+        ]
+        if not deep:
+            raise TremoraError(
+                f"backbone.weights: the model {file.parent} has no backbone. Give a deep model."
+            )
+        features = members[deep[0]]["features"]
+        state = dict(model["state"]["members"][deep[0]]["representation"]["features"])
+        return {
+            "normalize": False,
+            "options": {},
+            **features["backbone"],
+            "spectrogram": features["spectrogram"] | {"sampling_rate": None},
+            "pooling": features.get("pooling", {}),
+            "architecture": state.pop("architecture", None),
+            "arrays": state,
+            "file": _MODEL_WEIGHTS,
+            "weights_sha256": model["weights_sha256"],
+        }
+    except (KeyError, TypeError, AttributeError) as error:
+        raise damaged(file, "it is not the card of a model that this Tremora knows") from error
+
+
 def damaged(file: Path, why: str) -> TremoraError:
-    return TremoraError(f"{file} cannot be used: {why}. Copy the folder again, or pretrain anew.")
+    return TremoraError(f"{file} cannot be used: {why}. Copy the folder again, or train it anew.")

@@ -91,13 +91,15 @@ def resolve(request: Request, sound: bool = False) -> Resolution:
     config.pop("run", None)  # the arguments of tremora-hydra
     config = _with_base(config, base, [place(o) for o in groups], whole, "recipe" in given)
     config = merged(config | registered, pretrained_with)
+    following = {} if whole else _following(given)
+    values = [*parse(list(following)), *values]
     for key in [*config, *(o.key_or_group.partition(".")[0] for o in values)]:
         if key not in _KNOWN:
             raise TremoraError(f'There is no setting "{key}". {suggest(str(key), _KNOWN[:-1])}')
     return Resolution(
         override(config, values),
         choices,
-        list(implied.values()),
+        [*implied.values(), *following.values()],
         [f"Using {' '.join(words)}, since {reason}. Add that to your settings." for words, reason in old],
     )
 
@@ -119,6 +121,7 @@ def _network(given: Mapping[str, Any]) -> tuple[str | None, Config]:
         # A chosen backbone keeps its name, so that a folder of another network is refused.
         keys = ("layer", "normalize", "options", *(() if "backbone" in given else ("name",)))
         settings |= {"backbone": {key: card[key] for key in keys}, "spectrogram": card["spectrogram"]}
+        settings |= {"pooling": card["pooling"]} if card["pooling"] else {}
     elif "layer4.stage.0.weight" in tensor_names(given.get("backbone.weights")):
         name = name or TREMORNET
     if isinstance(given.get("spectrogram"), str):
@@ -136,6 +139,14 @@ def _implied(given: Mapping[str, Any], network: str | None, sound: bool) -> dict
         start = TREMORNET if network == TREMORNET else "resnet18"
         implied[f"backbone={start}"] = f"The network is {network}, with the defaults of backbone={start}."
     return implied
+
+
+def _following(given: Mapping[str, Any]) -> dict[str, str]:
+    """Return the values that follow from the backbone, each with its sentence."""
+    words = {}
+    if given.get("backbone.weights") == "random" and given.get("backbone.freeze", "auto") in ("auto", "none"):
+        words["backbone.freeze_norm=false"] = "The weights are random, so training changes every layer."
+    return {word: why for word, why in words.items() if word.partition("=")[0] not in given}
 
 
 def _sort(

@@ -34,7 +34,8 @@ def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
             return f"group {record.event.group}"
         if record.start is not None:
             return f"day {record.start // _DAY_S}"
-        return f"recording {record.event.paths[:1]}"
+        arrays = [part.member.name for part in record.event.parts[:1] if part.member]  # in a file of many
+        return f"recording {record.event.paths[:1]}{''.join(arrays)}"
 
     names = [natural(record) for record in records]
     kinds = sorted({name.partition(" ")[0] for name in names})

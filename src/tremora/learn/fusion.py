@@ -102,6 +102,19 @@ class Fusion:
         logits = self._combined(scores) * self.gain_[-1] + self.offset_[-1]
         return np.where(np.isnan(logits), np.nan, np.exp(log_softmax(np.nan_to_num(logits), axis=-1)))
 
+    def contributions(self, scores: np.ndarray) -> np.ndarray:
+        """Return each member's share in how the combined scores vary from event to event.
+
+        A weight alone does not tell that: calibration flattens the scores of a member that knows nothing,
+        and it then changes no decision whatever its weight. Give scores that every member has.
+        """
+        log_p = self.member_log_proba(scores)
+        terms = self.weights_[:, None, None] * (np.exp(log_p) if self.rule == "mean" else log_p)
+        terms = terms - terms.mean(2, keepdims=True)
+        terms = terms - terms.mean(1, keepdims=True)
+        covariance = (terms * terms.sum(0)).sum((1, 2)).clip(0)
+        return covariance / (covariance.sum() or 1)
+
     def _calibrate(self, slot: int, scores: np.ndarray, y: np.ndarray, everyone: np.ndarray) -> None:
         if len(y):
             # Validation events may have other class shares than training, which the priors are moved from.

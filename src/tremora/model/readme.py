@@ -74,7 +74,14 @@ def _use(card: Card, recipe: str, members: Mapping[str, Member], weights: np.nda
         seen = features.get("backbone", features)["name"]
         judge = f"{classifier['head']['kind']} head" if "head" in classifier else classifier["name"]
         rows.append([name, member.recipe.preprocess, seen, judge, f"{weight / weights.sum():.0%}"])
-    yield _table(["Member", "Input", "Features", "Classifier", "Weight"], rows)
+    header = ["Member", "Input", "Features", "Classifier", "Weight"]
+    if not (measured := card.training.get("members")):
+        yield _table(header, rows)
+        return
+    for row, name in zip(rows, members, strict=True):
+        row[-1:] = [f"{measured[name][key]:.0%}" for key in ("contribution", "accuracy")]
+    yield _table([*header[:-1], "Contribution", "Accuracy alone"], rows)
+    yield "A member's contribution is its share in how the model's scores vary between held-out events."
 
 
 def _data(card: Card) -> Iterator[str]:

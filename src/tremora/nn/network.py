@@ -17,7 +17,7 @@ from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
-from tremora.nn.backbones import Backbone, BackboneSettings
+from tremora.nn.backbones import Backbone, BackboneSettings, restored_backbone
 from tremora.nn.backbones.registered import ModuleBackbone
 from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
 from tremora.nn.heads import Head, HeadSettings
@@ -47,9 +47,9 @@ class EventNetwork(nn.Module):
 
     Args:
         data: a labelled dataset or an `EventDataModule`. It gives the window, the images and the classes.
-        backbone: a module from images to maps (batch, channel, frequency, time); or `BackboneSettings`; or
-            the name of a registered backbone, of an option of the `backbone` group, of a timm model or of a
-            hub encoder. By default a pretrained ResNet-18.
+        backbone: a module from images to maps (batch, channel, frequency, time), such as another network's
+            `backbone`; or `BackboneSettings`; or the name of a registered backbone, of an option of the
+            `backbone` group, of a timm model or of a hub encoder. By default a pretrained ResNet-18.
         head: a module from an event's features to scores; or `HeadSettings`; or "tucker", "cp", "tt",
             "linear" or a registered name.
         pooling: how each map is shrunk; by default to at most 8 frequencies and 4 times.
@@ -206,10 +206,27 @@ def settle_norms(network: EventNetwork, batches: Iterable[EventBatch]) -> None:
                 network.rows(batch.on(network.head.mean.device))
 
 
+def _around(features: DeepFeatures, backbone: Backbone) -> DeepFeatures:
+    """Return `features` with another network's backbone, rebuilt if these images have another size."""
+    features = replace(features, backbone=backbone.settings)
+    if (backbone.image_size, backbone.channels) == features.image:
+        return features.using(backbone)
+    log.warning("The backbone was trained on other images. To keep them, make the dataset with like=network.")
+    try:
+        weights, architecture = backbone.state_dict(), backbone.architecture
+        return features.using(restored_backbone(backbone.settings, *features.image, weights, architecture))
+    except RuntimeError as error:
+        raise TremoraError(
+            "The backbone cannot take these images. Make the dataset with like=network."
+        ) from error
+
+
 def _deep_features(
     images: Spectrogram, backbone: nn.Module | BackboneSettings | str | None, pooling: Pooling
 ) -> DeepFeatures:
     features = DeepFeatures(sampling_rate=images.sampling_rate, spectrogram=images, pooling=pooling)
+    if isinstance(backbone, Backbone):
+        return _around(features, backbone)
     if isinstance(backbone, nn.Module):
         settings = build(BackboneSettings, OWN_BACKBONE | {"name": type(backbone).__name__}, "")
         return replace(features, backbone=settings).using(ModuleBackbone(settings, *features.image, backbone))

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tremora.config.pretrained import folder_of
+from tremora.config.pretrained import folder_of, read_card
 from tremora.config.registry import is_part
 from tremora.nn.backbones.base import Backbone, BackboneSettings
 from tremora.nn.backbones.hub import HubBackbone
@@ -27,17 +27,10 @@ def make_backbone(
     A hub encoder's `architecture` is downloaded, unless it is given as a model stored it.
     """
     folder = folder_of(settings.weights)  # its weights are those of a network that is already cut
-    start = replace(settings, weights="random") if folder else settings
-    backbone: Backbone
-    if is_part("backbone", settings.name):
-        backbone = RegisteredBackbone(start, image_size, channels)
-    elif "/" in settings.name and ":" not in settings.name:
-        backbone = HubBackbone(start, image_size, channels, architecture)
-    else:
-        backbone = TimmBackbone(start, image_size, channels)
-    backbone.settings = settings
-    if folder:
-        load_backbone(backbone.body, settings.name, folder)
+    if folder is None:
+        return _built(settings, settings.weights, image_size, channels, architecture)
+    backbone = _built(settings, "random", image_size, channels, read_card(folder).get("architecture"))
+    load_backbone(backbone, settings.name, folder)
     return backbone
 
 
@@ -51,7 +44,27 @@ def restored_backbone(
     """Build a backbone around stored weights, with no network and no other file."""
     if architecture is None and "/" in settings.name and not is_part("backbone", settings.name):
         raise unknown_name(settings.name)
-    backbone = make_backbone(replace(settings, weights="random"), image_size, channels, architecture)
-    backbone.settings = settings
+    backbone = _built(settings, "random", image_size, channels, architecture)
     backbone.load_state_dict(weights)
+    return backbone
+
+
+def _built(
+    settings: BackboneSettings,
+    weights: str,
+    image_size: tuple[int, int],
+    channels: int,
+    architecture: dict[str, Any] | None,
+) -> Backbone:
+    """Build the network of `settings`, but start it from `weights`."""
+    from_scratch = (settings.weights, settings.freeze) == ("random", "auto")  # nothing is worth keeping
+    start = replace(settings, weights=weights, freeze="none" if from_scratch else settings.freeze)
+    backbone: Backbone
+    if is_part("backbone", settings.name):
+        backbone = RegisteredBackbone(start, image_size, channels)
+    elif "/" in settings.name and ":" not in settings.name:
+        backbone = HubBackbone(start, image_size, channels, architecture)
+    else:
+        backbone = TimmBackbone(start, image_size, channels)
+    backbone.settings = settings
     return backbone

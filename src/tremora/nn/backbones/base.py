@@ -26,10 +26,11 @@ class BackboneSettings:
         layer: the module whose output is the feature map, such as "layer2" or "blocks.5"; or the number
             of one of the network's stages, counted as a Python list is. None is the whole of a registered
             backbone, as is a number if it lists no `stages`, and the last stage of any other.
-        weights: "pretrained" (Tremora's own, or from the Hugging Face hub), "random", a folder that
-            `tremora pretrain` wrote, or the path of a .safetensors file.
+        weights: "pretrained" (Tremora's own, or from the Hugging Face hub), "random", a model's folder,
+            one that `tremora pretrain` wrote, or the path of a .safetensors file.
         freeze: in fine-tuning, the last module that stays fixed; or "none", or "all". "auto" fixes
-            every stage that ends before the cut, so that only the last one learns.
+            every stage that ends before the cut, so that only the last one learns; of random weights,
+            it fixes none.
         learning_rate: the backbone's own, in fine-tuning.
         freeze_norm: keep the batch statistics that came with the weights while fine-tuning.
         normalize: scale images by the mean and deviation that the network was pretrained with. Otherwise

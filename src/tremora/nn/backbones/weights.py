@@ -1,4 +1,4 @@
-"""Where a backbone's weights come from: the hub, a file, or the folder that `tremora pretrain` writes."""
+"""Where a backbone's weights come from: the hub, a file, a model, or what `tremora pretrain` writes."""
 
 import hashlib
 import json
@@ -11,6 +11,8 @@ from torch import nn
 from tremora.config.pretrained import CARD, FORMAT, FORMAT_VERSION, WEIGHTS, damaged, read_card
 from tremora.errors import TremoraError
 from tremora.io.hub import HubError, hub_file
+from tremora.nn.backbones.base import Backbone
+from tremora.state import join_arrays
 
 
 class WeightsUnavailableError(TremoraError):
@@ -52,9 +54,10 @@ def write_backbone(network: nn.Module, about: dict[str, Any], folder: Path) -> N
     (folder / CARD).write_text(json.dumps(card, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def load_backbone(network: nn.Module, name: str, folder: Path) -> None:
-    """Give `network` the weights in `folder`. It may end at an earlier layer than they do."""
-    card, file = read_card(folder), folder / WEIGHTS
+def load_backbone(backbone: Backbone, name: str, folder: Path) -> None:
+    """Give `backbone` the weights in `folder`. It may end at an earlier layer than they do."""
+    card = read_card(folder)
+    file = folder / card["file"]
     if card["name"] != name:
         raise TremoraError(
             f"backbone.weights: {folder} holds {card['name']}, not {name}. Set backbone.name={card['name']}."
@@ -62,12 +65,16 @@ def load_backbone(network: nn.Module, name: str, folder: Path) -> None:
     weights = file.read_bytes() if file.is_file() else b""
     if hashlib.sha256(weights).hexdigest() != card.get("weights_sha256"):
         raise damaged(file, "it is missing, truncated or changed")
+    tensors: Any = safetensors.torch.load(weights)
     try:
-        missing = network.load_state_dict(safetensors.torch.load(weights), strict=False).missing_keys
-    except RuntimeError as error:
+        if card["arrays"] is not None:  # a model keeps the scale of its images with the network
+            tensors = join_arrays(card["arrays"], tensors)
+        network = backbone.body if card["arrays"] is None else backbone
+        missing = set(network.load_state_dict(tensors, strict=False).missing_keys) - {"mean", "std"}
+    except (RuntimeError, KeyError) as error:
         raise TremoraError(
             f"{file} does not fit this {name} ({' '.join(str(error).split())[:200]}). "
-            f"Use the backbone and spectrogram settings that {CARD} lists."
+            f"Use the backbone and spectrogram settings that it was trained with."
         ) from error
     if missing:
         raise TremoraError(f"{folder} was pretrained up to {card['layer']}. Set backbone.layer to that.")

@@ -161,6 +161,12 @@ def calibrated_model(
     if scored.any():
         right = model.reweighted(model.held_out).argmax(1) == model.held_out_y
         card.training["held_out_accuracy"] = float(right.mean())
+    if len(members) > 1 and (shared := ~np.isnan(scores).all(2).any(0)).any():
+        alone = model.reweighted(np.exp(fusion.member_log_proba(scores[:, shared]))).argmax(2) == y[shared]
+        card.training["members"] = {
+            name: {"contribution": float(share), "accuracy": float(own.mean())}
+            for name, share, own in zip(members, fusion.contributions(scores[:, shared]), alone, strict=True)
+        }
     if networks := {name: member.summary for name, member in members.items() if member.summary}:
         card.training["networks"] = networks
     return model
