@@ -3,14 +3,17 @@
 The data are simulated days of three-component 100 Hz miniSEED with 500 events each, and the model is the
 default recipe. Tremora uses two cores where it has them, and ObsPy one. Start-up (imports, loading the model,
 first calls) is given apart. Arguments choose among the parts: detect, classify, days, sound, frames.
+PhaseNet is timed if SeisBench is installed, which Tremora never needs.
 """
 
+import importlib.util
 import json
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,19 +54,30 @@ def with_obspy(folder: Path) -> None:
         trigger_onset(classic_sta_lta(trace.data, RATE, 60 * RATE), 6, 2.5)
 
 
-def detecting(model: Any, folder: Path) -> Result:
+def with_phasenet(folder: Path) -> None:
+    """Random weights cost what trained ones do. High thresholds spare them a flood of picks."""
+    import obspy
+    from seisbench.models import PhaseNet
+
+    stream = obspy.read(str(folder / "2020/XX/SUMT/*/*.001"))
+    PhaseNet().eval().classify(stream, P_threshold=0.99, S_threshold=0.99)
+
+
+def detecting(model: Any, folder: Path, detector: Any) -> Result:
     from tremora.io.recordings.sources import Source
+    from tremora.monitor.learned.detector import LearnedDetector
     from tremora.monitor.plan import Plan
     from tremora.monitor.scanner import Scanner
     from tremora.monitor.settings import ScanSettings
 
-    plan, found = Plan.of(model, ScanSettings()), []
+    plan, found = Plan.of(model, ScanSettings(detector)), []
+    learned = LearnedDetector.load()
 
     def ours() -> None:
         source = Source([folder])
         (site,), start = source.sites(), source.intervals()[0][0]
         first, last = plan.blocks(start, start + DAY_S)
-        size, scanner = plan.chunk(None, 3), Scanner(model, plan, source)
+        size, scanner = plan.chunk(None, 3), Scanner(model, plan, source, learned)
         found[:] = [
             d for at in range(first, last, size) for d in scanner.detect(site, at, min(at + size, last))[2]
         ]
@@ -71,9 +85,9 @@ def detecting(model: Any, folder: Path) -> Result:
     mine, theirs = best_of(ours, lambda: with_obspy(folder), repeats=5)
     detail = f"{mine:.2f} s against {theirs:.2f} s; {len(found)} detections of {EVENTS} events"
     return Result(
-        "Reading and detecting a day, over ObsPy's read, band-pass and STA/LTA",
+        f"Reading and detecting a day with `scan={detector}`, over ObsPy's read, band-pass and STA/LTA",
         mine / theirs,
-        at_most=1,
+        at_most=1 if detector == "sta_lta" else None,
         detail=detail,
     )
 
@@ -82,19 +96,25 @@ def further_days(model: Any, folder: Path) -> list[Result]:
     """Time whole scans with their files and report: of one day, of five, and of a night's new day."""
     import tremora
 
-    def scan(days: int, output: Path | None = None) -> None:
+    def scan(days: int, output: Path | None = None, *words: str) -> None:
         with tempfile.TemporaryDirectory() as new:
             end = f"2020-01-{1 + days:02}T00:00Z"
-            tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1"])
+            tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1", *words])
 
     (theirs,) = best_of(lambda: with_obspy(folder), repeats=5)  # straight after a scan it is half as fast
-    one, five = best_of(lambda: scan(1), lambda: scan(5))
+    one, five, *triggered = best_of(
+        *(partial(scan, days, None, *words) for words in ([], ["scan=sta_lta"]) for days in (1, 5))
+    )
     nights = []
     with tempfile.TemporaryDirectory() as kept:
         for age in (1, DAYS - 1):
             scan(age, Path(kept))
             nights += best_of(lambda age=age: scan(age + 1, Path(kept)), repeats=1)
-    day = (five - one) / 4
+    day, triggered_day, peers = (five - one) / 4, (triggered[1] - triggered[0]) / 4, []
+    if importlib.util.find_spec("seisbench"):
+        (picking,) = best_of(lambda: with_phasenet(folder))
+        claim = "Each further day, scanned and classed, over SeisBench's PhaseNet reading and picking it"
+        peers = [Result(claim, day / picking, at_most=1 / 3, detail=f"{day:.2f} s against {picking:.2f} s")]
     return [
         Result(
             "Each further day, scanned and classed, over ObsPy's read, band-pass and STA/LTA",
@@ -102,6 +122,10 @@ def further_days(model: Any, folder: Path) -> list[Result]:
             at_most=3,
             detail=f"{day:.2f} s against {theirs:.2f} s",
         ),
+        Result(
+            "The same with `scan=sta_lta`", triggered_day / theirs, at_most=3, detail=f"{triggered_day:.2f} s"
+        ),
+        *peers,
         Result(
             f"A night's new day after {DAYS - 1} scanned days, over that after one",
             nights[1] / nights[0],
@@ -224,7 +248,8 @@ def run(parts: Sequence[str] = PARTS) -> list[Result]:
             catalog = simulate_catalog(work / "events", 6, classes=CLASSES, sampling_rate=RATE)
             model = tremora.train(catalog, output=work / "model")
             write_days(work / "sds", 1 if list(parts) == ["detect"] else DAYS)
-        results += [detecting(model, work / "sds")] if "detect" in parts else []
+        if "detect" in parts:
+            results += [detecting(model, work / "sds", detector) for detector in ("learned", "sta_lta")]
         results += further_days(model, work / "sds") if "classify" in parts else []
         results += days(work / "model", work / "sds") if "days" in parts else []
         results += [sound(work)] if "sound" in parts else []

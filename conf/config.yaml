@@ -222,6 +222,9 @@ scan:
     coincidence_s: null
     separation_s: null
     longest_s: null
+  learned:
+    threshold: 0.4
+    weights: null
   sustained:
     enabled: true
     on_db: 6.0

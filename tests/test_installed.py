@@ -33,7 +33,11 @@ def test_the_wheel_holds_every_config_template_and_type_marker(site):
             p.relative_to(folder) for p in folder.rglob("*") if p.is_file() and "__pycache__" not in p.parts
         }
 
-    beside = {name / p for name in ("conf", "checkpoints/tremornet") for p in files(ROOT / name)}
+    beside = {
+        name / p
+        for name in ("conf", "checkpoints/onsetnet", "checkpoints/tremornet")
+        for p in files(ROOT / name)
+    }
     assert files(site / "tremora") == files(ROOT / "src/tremora") | beside
     assert (site / "tremora/py.typed").exists()
 

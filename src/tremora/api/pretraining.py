@@ -13,6 +13,7 @@ from typing import Any, Unpack
 
 from tremora import __version__
 from tremora.api.invocation import Invocation, Options, Paths
+from tremora.api.pretraining_detector import pretrain_detector
 from tremora.api.sole_run import sole_run
 from tremora.api.training import discard
 from tremora.config.build import as_list, settings_of
@@ -46,6 +47,8 @@ from tremora.waveforms import DataSummary, Waveforms
 def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Options]) -> Path:
     """Pretrain a backbone without labels, and return the folder that `backbone.weights` takes.
 
+    With the override `scan=learned` it trains the learned detector instead, for `scan.learned.weights`.
+
     Args:
         recordings: catalogues, or files and folders of events or of continuous data. Training carries on
             from the backbone's weights. With none it learns from simulated events, and Tremora's own
@@ -56,6 +59,12 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
     call, output, recordings = Invocation(**options), Path(output).absolute(), as_list(recordings)
     recordings = recordings or call.waveforms
     check_free(output)
+    if "scan" in call.overridden and call.settings("scan").detector == "learned":
+        if recordings:
+            raise TremoraError("The detector learns from simulated scenes alone. Leave out the recordings.")
+        unused = "pairs temperature band_weight sound_share max_events"
+        call.report_unused("pretrain", [(unused, True, "the detector is trained, and no backbone")])
+        return pretrain_detector(output, call.settings("pretrain"), call.settings("trainer"), call.seed)
     settings, trainer = call.settings("pretrain").adapted(not recordings), call.settings("trainer")
     preprocess, features = _network_member(call, simulated=not recordings)
     partial = output.with_name(f"{output.name}.partial")

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -41,6 +42,7 @@ from tremora.monitor.bulletin import reference as scoring
 from tremora.monitor.bulletin.events import as_rows
 from tremora.monitor.bulletin.outputs import check_formats
 from tremora.monitor.follow import Follower
+from tremora.monitor.learned.detector import LearnedDetector
 from tremora.monitor.plan import RULES, Plan
 from tremora.monitor.reading import BandAssembler, Recordings, usual_rate
 from tremora.monitor.scanner import Scanner
@@ -159,9 +161,18 @@ def _scan(
                 f"{folder} keeps the detector's rules that it was begun with. A new folder gets today's."
             )
             plan = plan.under_rules(earlier["rules"])
+        if settings.detector == "auto" and (
+            earlier.get("detector") == "sta_lta"
+            or any(key.startswith("scan.trigger") for key in call.changed)
+        ):
+            plan = plan.with_sta_lta()
+        learned = None
+        if plan.detector == "learned":
+            learned = LearnedDetector.load(settings.learned.weights, call.run().device)
+            plan = replace(plan, weights=learned.digest)
         if isinstance(source.assembler, BandAssembler):
             source.assembler.needed_hz = plan.needed_hz
-        scanner = Scanner(model and model.deciding(priors="training"), plan, source)
+        scanner = Scanner(model and model.deciding(priors="training"), plan, source, learned)
         store = Store(folder, _identity(scanner, assembler))
         results = ScanResults(store, model, scanner, settings, alerts, link, output is not None)
         log.info(f"Detecting with {plan}.")
@@ -210,10 +221,11 @@ def _plan_for(
 
 def _unused_settings(plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> Iterator[Rule]:
     detector, reason = plan.detector, f"the detector is {plan.detector}"
-    triggers = "trigger.on trigger.again trigger.alone trigger.coincidence_s trigger.separation_s"
     yield "trigger.alone", plan.sound or plan.rules < 2, "no station of this scan counts alone"
     yield "smoothing hop_s", detector != "windows", reason
-    yield triggers, detector != "sta_lta", reason
+    yield "trigger.on trigger.again trigger.alone", detector != "sta_lta", reason
+    yield "trigger.coincidence_s trigger.separation_s", detector not in ("learned", "sta_lta"), reason
+    yield "learned", detector != "learned", reason
     yield "sustained trigger.stations trigger.longest_s", detector in ("windows", "frames"), reason
     yield "live", not follow, "there is no --follow"
     yield "workers", scheduler != "local", "there is no --scheduler local"

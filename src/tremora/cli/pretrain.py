@@ -1,6 +1,7 @@
 """tremora pretrain"""
 
 import argparse
+from pathlib import Path
 
 from tremora.cli.arguments import add_recording_arguments, options
 
@@ -18,6 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tremora.api.pretraining import pretrain
+    from tremora.monitor.learned.weights import CARD
 
     pretrain(args.recordings, output=args.output, **options(args))
-    print(f"Pretrained a backbone. Train with backbone.weights={args.output}")
+    if Path(args.output, CARD).exists():
+        print(f"Trained a detector. Scan with scan.learned.weights={args.output}")
+    else:
+        print(f"Pretrained a backbone. Train with backbone.weights={args.output}")

@@ -30,7 +30,9 @@ def measure(
         ratio = np.nan_to_num((peak / background)[:, inside]).max(1, initial=0)
     order = np.argsort(-ratio, kind="stable")
     edge = SHORT * plan.frame
-    part = slice(max(span[0] - edge, 0), min(span[1], span[0] + plan.window) + edge)
+    # The learned detector's rows hold their S wave, which may come later than the model's window ends.
+    last = span[1] if plan.detector == "learned" else min(span[1], span[0] + plan.window)
+    part = slice(max(span[0] - edge, 0), last + edge)
     live = reading.real[order[0], :, part].any(-1)
     if not live.any():
         return {}

@@ -30,6 +30,9 @@ ONSET_SEARCH = 12 * SHORT
 PIECE = 32
 """A frames model's frames after which a long event is kept in pieces."""
 
+LEARNED_REACH = (1800, 250)
+"""The frames before and after an onset on which the learned detector's finding it depends, at most."""
+
 RULES = 3
 """The version of the detector's rules. A folder begun under earlier ones is carried on under them."""
 
@@ -58,6 +61,7 @@ class Plan:
         centred: the model learned from clips with the event in the middle, not from onsets.
         reach: the samples on either side that decide whether a frame of a frames model belongs to an event.
             `hop` is then its step.
+        threshold, weights: the learned detector's, and the digest of its weights once they are loaded.
         rules: under 1, slow channels vote, long-period waves leak into the lowest band, and the swells of a
             narrow-band coda can start events. Under 1 and 2, a sustained signal is measured against the
             past hour alone, and absorbs triggers.
@@ -86,6 +90,8 @@ class Plan:
     alone: float = 1.0
     rules: int = RULES
     reach: int = 0
+    threshold: float = 0.0
+    weights: str = ""
 
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
@@ -105,14 +111,18 @@ class Plan:
                 "Windows in several bands need a model that filters each event to its own band. Train with "
                 "preprocess.event_band=true on a catalogue with low_hz and high_hz, or drop scan.bands_hz."
             )
-        return replace(
-            cls._triggering(rate, sound, sta_s, model.card.cut_s, settings, "model's"),
-            detector=detector,
-            background=background_class(model, settings),
-            centred=centred,
-            tracks=tracks or (None,),
-            tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
-        )._checked()
+        return (
+            replace(
+                cls._triggering(rate, sound, sta_s, model.card.cut_s, settings, "model's"),
+                detector=detector,
+                background=background_class(model, settings),
+                centred=centred,
+                tracks=tracks or (None,),
+                tree_window=int(model.attachments["detector"]["window"]) if detector == "tree" else 0,
+            )
+            ._learned_if_it_fits(settings)
+            ._checked()
+        )
 
     @classmethod
     def _sliding(cls, sliding: Sliding, rate: float, sound: bool, settings: ScanSettings) -> Plan:
@@ -136,7 +146,8 @@ class Plan:
             )
         sta_s = settings.sta_s or (float(np.clip(_SOUND_SHORT / rate, *_SOUND_SHORT_S)) if sound else 1.0)
         cut_s = _CUT_SHORTS[0] * sta_s, _CUT_SHORTS[1] * sta_s
-        return cls._triggering(rate, sound, sta_s, cut_s, settings, "recordings'")._checked()
+        plan = cls._triggering(rate, sound, sta_s, cut_s, settings, "recordings'")
+        return plan._learned_if_it_fits(settings)._checked()
 
     @classmethod
     def _triggering(
@@ -185,6 +196,24 @@ class Plan:
             tree_window=0,
             alone=1.0 if sound or trigger.stations == 1 else trigger.alone,
         )
+
+    def _learned_if_it_fits(self, settings: ScanSettings) -> Plan:
+        """Take the learned detector if it is asked for, or in the place of an STA/LTA that was not."""
+        fits = (
+            not (self.sound or settings.bands_hz or settings.sta_s not in (None, 1)) and len(self.bands) >= 3
+        )
+        if settings.detector == "learned" and not fits:
+            raise TremoraError(
+                "The learned detector knows ground motion that is sampled at 14 Hz or more, in its own bands "
+                "and short window. Leave out any scan.bands_hz and scan.sta_s, or use scan=sta_lta."
+            )
+        if settings.detector == "learned":
+            return replace(self, detector="learned", threshold=settings.learned.threshold)
+        return self
+
+    def with_sta_lta(self) -> Plan:
+        """Return the plan with STA/LTA in the place of the learned detector."""
+        return replace(self, detector="sta_lta", threshold=0.0) if self.detector == "learned" else self
 
     def _checked(self) -> Plan:
         if sum(self.margins) * self.block > _MARGIN_SAMPLES:
@@ -242,6 +271,9 @@ class Plan:
         elif self.detector == "frames":
             reach = self.reach / self.frame + window + 2 * SHORT
             back, ahead = max(forgotten + self.lta + BLOCK + near, reach), reach
+        elif self.detector == "learned":
+            near = max(self.longest, window) + self.coincidence + self.separation + 4 * self._slowest
+            back, ahead = forgotten + max(LEARNED_REACH[0], self.lta + BLOCK) + near, LEARNED_REACH[1] + near
         else:
             back = forgotten + 2 * (self.lta + BLOCK + near) + max(self.longest, window) + 4 * tree
             ahead = max(self.longest, window) + near + SHORT * 4 + (window / 2 + 4 * tree if tree else 0)
@@ -277,6 +309,8 @@ class Plan:
             return f"windows of {self.window / self.rate:.3g} s every {self.hop / self.rate:.3g} s{bands}"
         if self.detector == "frames":
             return f"a score for every class every {self.hop / self.rate:.3g} s"
+        if self.detector == "learned":
+            return f"the learned detector, at a threshold of {self.threshold:g}"
         if self.detector == "tree":
             return f"a decision tree on windows of {self.tree_window / self.rate:.3g} s"
         return (

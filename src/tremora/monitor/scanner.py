@@ -18,6 +18,7 @@ from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, station_mean
 from tremora.monitor.detectors.sustained import is_sudden
+from tremora.monitor.learned.detector import LearnedDetector
 from tremora.monitor.measures import measure
 from tremora.monitor.plan import BLOCK, SHORT, Plan
 from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, read_stamps, stamps
@@ -35,7 +36,7 @@ _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is no
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
-    """A model or none, a plan and the recordings: all that a worker needs.
+    """A model or none, a plan, the recordings and any learned detector: all that a worker needs.
 
     The model's priors must be those of training, so that the kept scores suit any later decision.
     """
@@ -43,6 +44,7 @@ class Scanner:
     model: Model | None
     plan: Plan
     source: Recordings
+    learned: LearnedDetector | None = None
 
     @property
     def n_classes(self) -> int:
@@ -50,7 +52,8 @@ class Scanner:
 
     @property
     def can_fork(self) -> bool:
-        return self.model is None or self.model.can_fork
+        on_cpu = self.learned is None or self.learned.device.type == "cpu"
+        return on_cpu and (self.model is None or self.model.can_fork)
 
     def span(self, chunk: Chunk) -> tuple[float, float]:
         return self.plan.time(chunk.first), self.plan.time(chunk.last)
@@ -61,7 +64,7 @@ class Scanner:
     def segment(self, site: Site, first: int, last: int) -> Segment:
         """Scan the blocks from `first` up to `last`."""
         state = self.stamps(site, first, last)  # before the reading, in case a file grows meanwhile
-        reading, levels, detections = self.detect(site, first, last)
+        reading, levels, detections, solo = self.detect(site, first, last)
         plan, back = self.plan, self.plan.margins[0]
         own = slice(back * plan.block, (back + last - first) * plan.block)
         zero = (first - back) * plan.block
@@ -71,26 +74,32 @@ class Scanner:
             rows = self._frames(site, reading, levels, zero, own)
         else:
             rows = self._detections(site, reading, levels, zero, detections)
-        return _summary(reading, levels, plan, first, last, rows, read_stamps(state, reading))
+        return _summary(reading, levels, solo, plan, first, last, rows, read_stamps(state, reading))
 
-    def detect(self, site: Site, first: int, last: int) -> tuple[Reading, Levels, list[sta_lta.Detection]]:
-        """Read blocks with their margins, and find the events that start in them."""
+    def detect(
+        self, site: Site, first: int, last: int
+    ) -> tuple[Reading, Levels, list[sta_lta.Detection], np.ndarray]:
+        """Read blocks with their margins, and find the events that start in them.
+
+        The last result marks where each station would have found one alone: (station, frame).
+        """
         plan, (back, ahead) = self.plan, self.plan.margins
         reading = self.source.read(plan.time(first - back), plan.time(last + ahead), plan.rate, site)
         levels = Levels.of(reading.samples, reading.real, plan)
         own = back * BLOCK, (back + last - first) * BLOCK
         if not reading.stations or plan.detector in ("windows", "frames"):
-            return reading, levels, []
+            return reading, levels, [], sta_lta.solo_rises(levels, plan)
         if self.model:
             self.model.check_unit(reading.unit)
+        if plan.detector == "learned":
+            assert self.learned
+            return reading, levels, *self.learned.detect(levels, plan, *own)
         if self.model and plan.detector == "tree":
             detector = tree.TreeDetector.restore(self.model.attachments["detector"])
-            return (
-                reading,
-                levels,
-                tree.detect(detector, reading, levels, plan, (first - back) * plan.block, *own),
-            )
-        return reading, levels, sta_lta.detect(levels, plan, *own)
+            found = tree.detect(detector, reading, levels, plan, (first - back) * plan.block, *own)
+        else:
+            found = sta_lta.detect(levels, plan, *own)
+        return reading, levels, found, sta_lta.solo_rises(levels, plan)
 
     def stamps(self, site: Site, first: int, last: int) -> list[str]:
         """Describe the recordings that these blocks depend on. A stamp that is new calls for a new scan."""
@@ -124,6 +133,7 @@ class Scanner:
                 "cut": d.cut,
                 "unended": d.unended,
                 "distinct": d.distinct,
+                "regional": d.regional,
                 "sudden": d.distinct or is_sudden(levels, self.plan, d.onset, d.end),
             }
             found.append(row | self._measure(reading, levels, zero, span, None))
@@ -247,7 +257,14 @@ def _sliding(real: np.ndarray, plan: Plan, first: int, last: int) -> list[tuple[
 
 
 def _summary(
-    reading: Reading, levels: Levels, plan: Plan, first: int, last: int, rows: np.ndarray, state: list[str]
+    reading: Reading,
+    levels: Levels,
+    solo: np.ndarray,
+    plan: Plan,
+    first: int,
+    last: int,
+    rows: np.ndarray,
+    state: list[str],
 ) -> Segment:
     back, blocks, n = plan.margins[0], last - first, len(reading.stations)
     frames = slice(back * BLOCK, (back + blocks) * BLOCK)
@@ -274,7 +291,7 @@ def _summary(
         quantile(each.reshape(n, len(plan.bands), blocks, BLOCK // SHORT), 0.5, 3),
         station_mean(np.where(np.isnan(change), change, change < 0)),
         station_mean(np.moveaxis(amplitude.reshape(n, blocks, BLOCK), -1, 0)),
-        sta_lta.solo_rises(levels, plan)[:n, frames].reshape(n, blocks, BLOCK).sum(-1, np.float32),
+        solo[:n, frames].reshape(n, blocks, BLOCK).sum(-1, np.float32),
         (2 * decibels(np.fmax.reduce(np.moveaxis(amplitude.reshape(n, shorts, SHORT), -1, 0)))).astype(
             np.float16
         ),

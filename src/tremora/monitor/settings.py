@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from tremora.errors import check_positive
-from tremora.tasks.events.settings import DetectorSettings as DetectorSettings
 
 Format = Literal["quakeml", "nordic", "swarm", "raven", "audacity", "windows"]
 
@@ -41,6 +40,23 @@ class TriggerSettings:
             raise ValueError("on, off and again must be above 1, and off cannot be above on")
         if self.alone < 1:
             raise ValueError("alone cannot be below 1")
+
+
+@dataclass(frozen=True)
+class LearnedSettings:
+    """The learned detector.
+
+    Attributes:
+        threshold: the chance of an onset at which a lone station lists an event. Several need less.
+        weights: a folder that `tremora pretrain scan=learned` wrote. None is the shipped network.
+    """
+
+    threshold: float = 0.4
+    weights: str | None = None
+
+    def __post_init__(self) -> None:
+        if not 0.05 <= self.threshold < 1:
+            raise ValueError("threshold must be at least 0.05, and below 1")
 
 
 @dataclass(frozen=True)
@@ -115,7 +131,7 @@ class ScanSettings:
 
     Attributes:
         detector: "auto" is sliding windows for a model that learned a background class from sound or from
-            clips of one length, and STA/LTA for any other.
+            clips of one length. Otherwise it is the learned detector where that fits, or else STA/LTA.
         background: the class that means "no event", where the model does not say.
         sta_s: the short window, which sets the scan's time scale: 1 s, or for sound 1/20 of the model's cut.
             With no model, sound gets 200 samples, within 0.025 to 0.1 s.
@@ -128,12 +144,13 @@ class ScanSettings:
         day_plots: the most days that the report draws.
     """
 
-    detector: Literal["auto", "sta_lta", "tree", "windows"] = "auto"
+    detector: Literal["auto", "learned", "sta_lta", "tree", "windows"] = "auto"
     background: str | None = None
     sta_s: float | None = None
     bands_hz: tuple[tuple[float, float], ...] | None = None
     hop_s: float | None = None
     trigger: TriggerSettings = field(default_factory=TriggerSettings)
+    learned: LearnedSettings = field(default_factory=LearnedSettings)
     sustained: SustainedSettings = field(default_factory=SustainedSettings)
     smoothing: SmoothingSettings = field(default_factory=SmoothingSettings)
     live: LiveSettings = field(default_factory=LiveSettings)

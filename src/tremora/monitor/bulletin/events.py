@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, compress
@@ -23,6 +25,9 @@ DEAD = "no data in the whole scan"
 """The detail, in coverage.csv, of the gaps of a station that never recorded."""
 
 _NO_SIGNAL = "no signal"
+_REGIONAL = "regional earthquake"
+_VOLCANIC = re.compile(r"volc|hybrid|long period|low freq|tremor|\b(vt[ab]?|v?lp|lf|hyb|mp)\b")
+_TECTONIC = re.compile(r"quake|tect|tele|regio|distant|distal|lointain|\b(eq|reg?|r)\b")
 _DECIMALS = 4
 _LONG_WINDOWS = 5
 
@@ -116,6 +121,7 @@ def event_table(
     if plan.rules >= 3:
         columns["sustained"] = rows["track"] == SUSTAINED
     marks = {
+        _REGIONAL: rows["regional"],
         "clipped": rows["clipped"],
         "only one station live": alone,
         "short window": rows["short"],
@@ -143,6 +149,9 @@ def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any]
         reasons[i] = reasons[i].replace(_NO_SIGNAL, "too little of it to judge")
     for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
         predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
+    for i in np.flatnonzero(rows["regional"]):
+        if predicted[i] != plan.background and _is_volcanic(predicted[i], model.classes):
+            predicted[i] = UNKNOWN  # the note says why
     columns = {
         "predicted": predicted,
         "confidence": p.max(1, initial=0).round(_DECIMALS),
@@ -150,6 +159,12 @@ def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any]
         "novelty": novelty,
     }
     return columns, reasons
+
+
+def _is_volcanic(label: str, classes: Sequence[str]) -> bool:
+    """Whether `label` is a volcano's own kind of event: one of its classes that is not named as tectonic."""
+    own, *names = (re.sub(r"[\W_]+", " ", name.lower()) for name in (label, *classes))
+    return bool(_VOLCANIC.search(own) or (any(map(_VOLCANIC.search, names)) and not _TECTONIC.search(own)))
 
 
 def _own_classes(rows: np.ndarray, model: Model) -> dict[str, Any]:

@@ -41,6 +41,7 @@ class Detection:
     Attributes:
         unended: it was still going when the search for its end stopped.
         distinct: it stands out from all that is around it, as a swell of tremor does not.
+        regional: it has the P and S waves of a regional earthquake. Only the learned detector tells.
     """
 
     onset: int
@@ -48,6 +49,7 @@ class Detection:
     cut: tuple[int, int]
     unended: bool = False
     distinct: bool = True
+    regional: bool = False
 
 
 def detect(levels: Levels, plan: Plan, first: int, last: int) -> list[Detection]:
@@ -184,6 +186,14 @@ def _separated(onsets: np.ndarray, steps: np.ndarray, plan: Plan) -> list[int]:
 
 def _detection(levels: Levels, plan: Plan, previous: int | None, onset: int, following: int) -> Detection:
     end, unended = find_end(levels, plan, onset, following)
+    cut = find_cut(levels, plan, previous, onset, end, following)
+    return Detection(onset, end, cut, unended, is_distinct(levels, plan, onset, end))
+
+
+def find_cut(
+    levels: Levels, plan: Plan, previous: int | None, onset: int, end: int, following: int
+) -> tuple[int, int]:
+    """Return the first sample that the model gets of an event, and the one after the last."""
     start, stop = onset * plan.frame - plan.before, onset * plan.frame + plan.after
     if plan.centred:
         middle = (onset * plan.frame + min(end * plan.frame, onset * plan.frame + plan.window)) // 2
@@ -198,7 +208,7 @@ def _detection(levels: Levels, plan: Plan, previous: int | None, onset: int, fol
             louder = np.flatnonzero(before[:-SHORT] > max((peak + floor) / 2, floor + 3))
             clear = max(previous + SHORT, earliest + int(louder[-1]) if len(louder) else 0)
             start = max(start, min(clear, onset - SHORT) * plan.frame)
-    return Detection(onset, end, (start, stop), unended, is_distinct(levels, plan, onset, end))
+    return start, stop
 
 
 def find_end(levels: Levels, plan: Plan, onset: int, following: int) -> tuple[int, bool]:
