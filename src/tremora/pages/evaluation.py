@@ -84,8 +84,7 @@ def _write_sets_report(path: Path, metrics: Mapping[str, Any]) -> None:
 
 
 def catalog_names(metrics: Mapping[str, Any]) -> str:
-    """Name the catalogues with their folders, since so many are called catalog.csv."""
-    return ", ".join("/".join(Path(name).parts[-2:]).lstrip("/") for name in metrics["catalogs"])
+    return ", ".join(map(source_name, metrics["catalogs"]))
 
 
 def _described(member: MemberRecipe) -> dict[str, str]:
