@@ -10,12 +10,12 @@ from tremora.errors import TremoraError, log
 from tremora.explore.classes import OF_CLASSES, Classes
 from tremora.explore.decisions import Action, DecisionFile, ReviewDecision, Span
 from tremora.explore.places import EventFinder, address
-from tremora.explore.spans import beside, moved
+from tremora.explore.spans import event_in_same_recording, moved
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
 
 
 @dataclass(frozen=True)
-class Edited:
+class EventState:
     """What the decisions about one event come to.
 
     Attributes:
@@ -79,7 +79,7 @@ class Labels:
         self._numbers: dict[str, int] = {}
         self._standing: dict[str, Standing] = {}
         self._by_event: dict[int, list[Standing]] = {}
-        self._edited: dict[int, Edited] = {}
+        self._edited: dict[int, EventState] = {}
         self._last_judged: dict[int, tuple[int, str]] = {}  # the number and tab of a verdict, or its undoing
         self.background = self._background()
         self.refresh()
@@ -102,8 +102,8 @@ class Labels:
         """Return an event's classes as a catalogue's cell holds them."""
         return LABEL_JOINER.join(self.names[position]) or None
 
-    def edited(self, position: int) -> Edited:
-        return self._edited.get(position) or Edited(self.events[position])
+    def edited(self, position: int) -> EventState:
+        return self._edited.get(position) or EventState(self.events[position])
 
     def revision(self, position: int) -> str:
         """Return a mark that changes whenever the event does, or is another event."""
@@ -205,7 +205,7 @@ class Labels:
     def refresh(self) -> None:
         """Take in the decisions that have reached the file, from this program or another."""
         decisions = self.file.read_new()
-        self._places.claim(wanted for decision in decisions for wanted in decision.addresses)
+        self._places.mark_decided(wanted for decision in decisions for wanted in decision.addresses)
         strays, touched, actions = 0, set[int](), set[str]()
         for decision in decisions:
             if decision.id in self._numbers:
@@ -261,10 +261,10 @@ class Labels:
         return standing, found.count(None)
 
     def _append(self, decision: ReviewDecision) -> int | None:
-        near, position = self._places.beside(decision.place), len(self.events)
+        near, position = self._places.nearest_in_recording(decision.place), len(self.events)
         if near is None or decision.span is None:
             return None
-        self.events.append(beside(self.events[near], decision.span, decision.event))
+        self.events.append(event_in_same_recording(self.events[near], decision.span, decision.event))
         self.names.append(())
         self.added[position] = near
         self._places.enter(self.events[position], position)
@@ -293,7 +293,7 @@ class Labels:
             self.changes += range(len(self.events))
         for position in sorted(touched):
             event = self.events[position]
-            edited, names = Edited(event), self.renamed(event.labels)
+            edited, names = EventState(event), self.renamed(event.labels)
             for number, decision, _ in self._by_event[position] if position not in self.withdrawn else ():
                 if decision.action == "label":
                     names = self.class_list.renamed(decision.names, number)

@@ -47,26 +47,26 @@ class EventFinder:
             self._in_file[_path(event)].append((event.start or 0, position))
         for starts in self._in_file.values():
             starts.sort()
-        self._claimed: set[str] = set()
+        self._decided_places: set[str] = set()
         self.followed: set[int] = set()
 
     def enter(self, event: Event, position: int) -> None:
         self._exact[address(event)[1]][event.id] = position
 
-    def claim(self, addresses: Iterable[Address]) -> None:
+    def mark_decided(self, addresses: Iterable[Address]) -> None:
         """Note the places that decisions name. An event at one is never taken for a moved one."""
-        self._claimed.update(place for _, place, _ in addresses)
+        self._decided_places.update(place for _, place, _ in addresses)
 
     def find(self, wanted: Address) -> int | None:
         """Return the event at this place, or the one that was there until its start was edited."""
         name, place, _ = wanted
         if here := self._exact.get(place):
             return here.get(name, next(iter(here.values())) if len(here) == 1 else None)
-        if (position := self._edited(wanted)) is not None:
+        if (position := self._find_moved(wanted)) is not None:
             self.followed.add(position)
         return position
 
-    def beside(self, place: str) -> int | None:
+    def nearest_in_recording(self, place: str) -> int | None:
         """Return the event at a place, or else the nearest in the same recording."""
         path, start = _split(place)
         near = [*self._exact.get(place, {}).values(), *self._nearest(path, start or 0)]
@@ -77,7 +77,7 @@ class EventFinder:
         at = bisect(starts, (start, -1))
         return [p for _, p in sorted(starts[max(at - 2, 0) : at + 2], key=lambda s: abs(s[0] - start))]
 
-    def _edited(self, wanted: Address) -> int | None:
+    def _find_moved(self, wanted: Address) -> int | None:
         """An id that is no number settles it. Otherwise the old and new stretches must mostly overlap."""
         name, place, end = wanted
         path, start = _split(place)
@@ -87,7 +87,7 @@ class EventFinder:
                 return named
         for position in self._nearest(path, start) if start is not None else ():
             event = self._events[position]
-            if start is None or event.start is None or address(event)[1] in self._claimed:
+            if start is None or event.start is None or address(event)[1] in self._decided_places:
                 continue
             length = _OPEN_ENDED_S[event.utc] if event.end is None else event.end - event.start
             before = length if end is None else end - start

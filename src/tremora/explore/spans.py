@@ -38,7 +38,7 @@ def moved(event: Event, span: Span) -> Event:
     return replace(event, start=start, end=span.end, parts=tuple(map(shifted, event.parts)))
 
 
-def beside(event: Event, span: Span, name: str = "") -> Event:
+def event_in_same_recording(event: Event, span: Span, name: str = "") -> Event:
     """Return another, unlabelled event in the same recording. It keeps the group and the split."""
     extra = {key: value for key, value in event.extra.items() if key.lower() in _HOW_TO_READ}
     plain = replace(event, id=name, label=None, several_labels=False, band=None, extra=extra)

@@ -13,7 +13,7 @@ import numpy as np
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError
 from tremora.explore.decisions import Span
-from tremora.explore.spans import beside
+from tremora.explore.spans import event_in_same_recording
 from tremora.io.catalogs.events import Event
 from tremora.io.limits import EVENT_S
 from tremora.io.recordings.files import read_headers
@@ -72,7 +72,7 @@ class Surroundings:
         headers = read_headers(file, reader.settings)
         first, last = min(h.start_ns for h in headers) / NS, max(h.end_ns for h in headers) / NS
         into_s = true_seconds(file, part.start or 0) if self._sound else part.start or 0
-        self._shift = 0.0 if part.utc else first + into_s - self.shown(event.start or 0)
+        self._shift = 0.0 if part.utc else first + into_s - self.from_catalog_time(event.start or 0)
         if part.following:
             return
         if len(event.paths) == 1:
@@ -82,19 +82,19 @@ class Surroundings:
         elif self._sound and (source := Source([file], reader.assembler)).sites():
             self._site = source, source.sites()[0]
 
-    def shown(self, time: float) -> float:
+    def from_catalog_time(self, time: float) -> float:
         """Turn a catalogue's time into one of these. They differ in a triggered or slowed-down sound file."""
         return true_seconds(self._sound, time) if self._sound and not self._event.utc else time
 
-    def stated(self, time: float) -> float:
-        """The inverse of `shown`."""
+    def to_catalog_time(self, time: float) -> float:
+        """The inverse of `from_catalog_time`."""
         return played_seconds(self._sound, time) if self._sound and not self._event.utc else time
 
     def extent(self, event: Event) -> tuple[float, float | None]:
         """Return an event's start and end in this recording. A whole file's are the limits."""
         if self.whole and all(part.start is None for part in event.file_parts()):
             return self.limits
-        return self.shown(event.start or 0), event.end and self.shown(event.end)
+        return self.from_catalog_time(event.start or 0), event.end and self.from_catalog_time(event.end)
 
     def read(self, start: float, end: float) -> tuple[Waveforms, float]:
         """Return at least what was recorded between two times, and the time of its first sample."""
@@ -108,7 +108,7 @@ class Surroundings:
             (source, site), shift = self._site, self._shift or 0
             reading = source.read(start + shift, end + shift, rate, site)
             return reading.waveforms, start if reading.start is None else reading.start - shift
-        reading = self._events.reader.read(beside(self._event, Span(start, end)), rate)
+        reading = self._events.reader.read(event_in_same_recording(self._event, Span(start, end)), rate)
         placed = reading.start is not None and self._shift is not None
         return reading.waveforms, (reading.start or 0) - (self._shift or 0) if placed else start
 
@@ -130,7 +130,7 @@ class Surroundings:
         own = {old_start: event.start, old_end: event.end} if event and not self.whole else {}
 
         def edge(time: float) -> float:
-            return own.get(time) or round(self.stated(float(np.clip(time, *self.limits))), 6)
+            return own.get(time) or round(self.to_catalog_time(float(np.clip(time, *self.limits))), 6)
 
         span = Span(edge(start), None if end is None else edge(end))
         start = max(start, self.limits[0])
@@ -160,7 +160,7 @@ class Surroundings:
         times = first + np.flatnonzero(block.real.flatten(0, -2).any(0).numpy()) / rate
         return bool((np.abs(times - time) <= 2 / rate).any())
 
-    def holds(self, other: Event) -> bool:
+    def includes(self, other: Event) -> bool:
         """Whether another event belongs to the same recording. All seismic stations count as one."""
         if other.utc != self._event.utc:
             return False
@@ -168,14 +168,16 @@ class Surroundings:
             return True
         if other.utc and self._site and other.paths and other.paths[0].is_file():
             source, site = self._site
-            return _has(source, site, other.paths[0], (other.start or 0) + (self._shift or 0))
+            return _site_has_file(source, site, other.paths[0], (other.start or 0) + (self._shift or 0))
         return other.utc and not self.whole and self._site is None
 
 
-def _has(source: Source, site: Site, path: Path, time: float) -> bool:
+def _site_has_file(source: Source, site: Site, path: Path, time: float) -> bool:
     return any(map(path.samefile, source.paths(time, time + 1, site)))
 
 
 def _site_of(source: Source, path: Path, time: float) -> Site | None:
     """Return the recorder whose files, one after another, include this one."""
-    return next((s for s in source.sites() if s.sound and s.clock and _has(source, s, path, time)), None)
+    return next(
+        (s for s in source.sites() if s.sound and s.clock and _site_has_file(source, s, path, time)), None
+    )

@@ -10,13 +10,13 @@ from tremora.pages.render import data_uri, render
 from tremora.pages.traces import (
     EVERYTHING,
     Trace,
-    around,
     clearest,
     colormap,
     passband,
     spectrogram,
     spectrogram_range,
     wav_file,
+    widened_band,
 )
 from tremora.waveforms import Band, Waveforms, is_sound
 
@@ -45,7 +45,7 @@ def event_picture(
     shown = clearest(event, traces, band)
     if not shown:
         return Markup('<p class="muted">No live trace.</p>')
-    columns, (low, high) = width - _LEFT, around(band, rate)
+    columns, (low, high) = width - _LEFT, widened_band(band, rate)
     if is_sound(rate, event.unit) and not event.band[0]:
         low, high = spectrogram_range(shown[0].wide, rate, band)
     duration_s = len(shown[0].samples) / rate

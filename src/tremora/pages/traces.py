@@ -78,19 +78,19 @@ def _drift_hz(rate: float) -> float:
     return rate / 150 if rate <= FASTEST_SEISMIC_HZ else min(rate / 150, _LOWEST_HEARD_HZ)
 
 
-def around(band: Band, rate: float) -> Band:
+def widened_band(band: Band, rate: float) -> Band:
     """Return a spectrogram's range for a band: half as much again on each side, to show where it ends."""
     low, high = band
     return max(low - (high - low) / 2, 0.0), min(high + (high - low) / 2, rate / 2)
 
 
 def spectrogram_range(x: np.ndarray, rate: float, band: Band) -> Band:
-    """Return the frequencies to draw of a sound: those `around` its band, without an empty upper part.
+    """Return the frequencies to draw of a sound: its `widened_band`, without an empty upper part.
 
     A whale's call fills the lowest hundredth of a recording at 48 kHz. So the range ends a little above the
     highest frequency that holds anything visible: a sound that comes and goes, or one above the noise floor.
     """
-    low, high = around(band, rate)
+    low, high = widened_band(band, rate)
     size = 2 ** min(round(math.log2(rate / 20)), int(math.log2(max(len(x) / 8, 1))))
     if size < 64:
         return low, high

@@ -24,8 +24,8 @@ from tremora.pages.traces import colormap
 from tremora.pages.workbench.access import cookie_name, from_own_page, from_owner, has_token
 from tremora.pages.workbench.page import ReviewPage
 from tremora.pages.workbench.refusals import BodyLimit, explained
-from tremora.pages.workbench.steps import Step, take
-from tremora.pages.workbench.viewer import DEPTH_DB, Look, Viewer
+from tremora.pages.workbench.steps import Step, take_step
+from tremora.pages.workbench.viewer import DEPTH_DB, Viewer, ViewSettings
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; img-src data:; media-src blob:; connect-src 'self'; "
@@ -94,12 +94,12 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
     @app.post("/step")
     def step(step: Step) -> Response:
         with lock:
-            return _json(take(page, step, output))
+            return _json(take_step(page, step, output))
 
     @app.get("/view/{event}")
-    def view(event: int, look: Annotated[Look, FromAddress()]) -> Response:
+    def view(event: int, settings: Annotated[ViewSettings, FromAddress()]) -> Response:
         with lock:
-            return _json(viewer.view(page.position(event), look))
+            return _json(viewer.view(page.position(event), settings))
 
     @app.get("/picture/{event}")
     def picture(event: int) -> Response:
@@ -109,9 +109,9 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
             return _json({"picture": page.thumbnail(event)})
 
     @app.get("/sound/{event}")
-    def sound(event: int, look: Annotated[Look, FromAddress()]) -> Response:
+    def sound(event: int, settings: Annotated[ViewSettings, FromAddress()]) -> Response:
         with lock:
-            return Response(viewer.sound(page.position(event), look), media_type="audio/wav")
+            return Response(viewer.sound(page.position(event), settings), media_type="audio/wav")
 
     @app.post("/table")
     def table(rows: TablePage) -> Response:

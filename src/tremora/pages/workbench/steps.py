@@ -63,7 +63,7 @@ class Step(BaseModel):
     picture: bool = True
 
 
-def take(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
+def take_step(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
     """Carry out a step, and return the state of the page after it."""
     review, labels = page.review, page.labels
     page.refresh()
@@ -80,11 +80,11 @@ def take(page: ReviewPage, step: Step, output: Path) -> dict[str, Any]:
     elif step.action == "find":
         shown, notice = _find(page, step.table, shown)
     elif step.action in ("previous", "next"):
-        shown, notice = _walk(page, step, page.position(step.event, deleted=True))
+        shown, notice = _next_in_table(page, step, page.position(step.event, deleted=True))
     elif step.action in ("move", "add", "note"):
-        shown = _edit(page, step, page.position(step.event))
+        shown = _edit_event(page, step, page.position(step.event))
     elif step.action in ("class", "rename", "order"):
-        notice = _arrange(page, step)
+        notice = _edit_classes(page, step)
     elif step.action == "undo":
         shown, notice = _undo(page, step, shown)
     elif step.action == "export":
@@ -151,7 +151,7 @@ def _undo(page: ReviewPage, step: Step, shown: int | None) -> tuple[int | None, 
     return undone.positions[0] if len(undone.positions) == 1 else shown, {"message": f"Undid {what}."}
 
 
-def _walk(page: ReviewPage, step: Step, position: int) -> tuple[int, Notice]:
+def _next_in_table(page: ReviewPage, step: Step, position: int) -> tuple[int, Notice]:
     back = step.action == "previous"
     if (found := page.listing.neighbor(step.table, position, -1 if back else 1)) is None:
         return position, {"message": f"This is the {'first' if back else 'last'} event of the table."}
@@ -164,7 +164,7 @@ def _judge(page: ReviewPage, step: Step, position: int) -> tuple[int | None, Not
     if step.stay:
         after = position, {}
     elif step.queue == "table":
-        after = _walk(page, step, position)
+        after = _next_in_table(page, step, position)
     if step.action == "skip":
         page.labels.skip(position, step.tab)
     else:
@@ -200,7 +200,7 @@ def _give_verdict(page: ReviewPage, step: Step, positions: list[int]) -> None:
         page.labels.reject(positions, step.tab)
 
 
-def _edit(page: ReviewPage, step: Step, position: int) -> int:
+def _edit_event(page: ReviewPage, step: Step, position: int) -> int:
     if step.action == "note":
         page.labels.note(position, step.note, step.tab)
         return position
@@ -222,7 +222,7 @@ def _edit(page: ReviewPage, step: Step, position: int) -> int:
     return position
 
 
-def _arrange(page: ReviewPage, step: Step) -> Notice:
+def _edit_classes(page: ReviewPage, step: Step) -> Notice:
     labels, before = page.labels, len(page.labels.classes)
     if step.action == "class":
         labels.add_class(step.label, step.tab)

@@ -12,7 +12,15 @@ from pydantic import BaseModel, Field, FiniteFloat
 from tremora.errors import TremoraError
 from tremora.explore.surroundings import Surroundings
 from tremora.pages.event_views import event_sound
-from tremora.pages.traces import Trace, around, clearest, passband, spectrogram, spectrogram_range, wav_file
+from tremora.pages.traces import (
+    Trace,
+    clearest,
+    passband,
+    spectrogram,
+    spectrogram_range,
+    wav_file,
+    widened_band,
+)
 from tremora.pages.workbench.page import ReviewPage
 from tremora.waveforms import Band, Waveforms
 
@@ -29,7 +37,7 @@ _GAP = -32768
 Hertz = Annotated[FiniteFloat, Field(ge=0)]
 
 
-class Look(BaseModel):
+class ViewSettings(BaseModel):
     """What is asked for. Whatever is left out follows the event and the settings.
 
     Attributes:
@@ -60,19 +68,19 @@ class Viewer:
         self._kept: tuple[Surroundings, float, float, Waveforms, float] | None = None
         self._occupied = lru_cache(64)(self._occupied_range)
 
-    def view(self, position: int, look: Look) -> dict[str, Any]:
+    def view(self, position: int, settings: ViewSettings) -> dict[str, Any]:
         """Return the traces and the spectrogram, the events among them, and the choices made."""
         recording, event = self.page.surroundings(position), self.page.labels.edited(position).event
-        start, end = self._window(position, look)
+        start, end = self._window(position, settings)
         usual = passband(self.rate, event.band, self.page.band)
-        band = self._between(look.low_hz, look.high_hz, usual, "filter")
-        span_hz = around(usual, self.rate)
+        band = self._between(settings.low_hz, settings.high_hz, usual, "filter")
+        span_hz = widened_band(usual, self.rate)
         if self.page.events.sound and not event.band:
             span_hz = self._occupied(self.page.labels.added.get(position, position))
-        if (look.bottom_hz or 0) >= span_hz[1] or (look.top_hz or math.inf) <= span_hz[0]:
+        if (settings.bottom_hz or 0) >= span_hz[1] or (settings.top_hz or math.inf) <= span_hz[0]:
             span_hz = 0.0, self.rate / 2  # the one end that was typed lies beyond the other's default
-        bottom, top = self._between(look.bottom_hz, look.top_hz, span_hz, "spectrogram")
-        bottom = bottom or top / 100 if look.log else bottom
+        bottom, top = self._between(settings.bottom_hz, settings.top_hz, span_hz, "spectrogram")
+        bottom = bottom or top / 100 if settings.log else bottom
         shown = {
             "pick": dict(zip(("start", "end"), self.page.extent(position), strict=True)),
             "band": event.band
@@ -83,18 +91,18 @@ class Viewer:
             "limits": recording.limits,
             "filter": band,
             "range": (bottom, top),
-            "log": look.log,
+            "log": settings.log,
             "neighbors": self._neighbors(position, start, end),
             "traces": [],
         }
         try:
-            traces, first, unit = self._traces(recording, start, end, band, look.traces)
+            traces, first, unit = self._traces(recording, start, end, band, settings.traces)
         except TremoraError as error:
             return shown | {"problem": str(error)}
-        main, length = _main(traces, look), len(traces[0].samples)
-        columns = max(round(look.columns * length / self.rate / (end - start)), 2)
-        edges_hz = (np.geomspace if look.log else np.linspace)(bottom, top, 201)
-        levels, window_s = spectrogram(main.wide, self.rate, edges_hz, -(-columns // 2), look.window_s)
+        main, length = _main(traces, settings), len(traces[0].samples)
+        columns = max(round(settings.columns * length / self.rate / (end - start)), 2)
+        edges_hz = (np.geomspace if settings.log else np.linspace)(bottom, top, 201)
+        levels, window_s = spectrogram(main.wide, self.rate, edges_hz, -(-columns // 2), settings.window_s)
         shades = (255 * (1 + levels[::-1] / DEPTH_DB)).clip(0, 255).astype(np.uint8)
         return shown | {
             "held": (first, first + length / self.rate),
@@ -103,27 +111,29 @@ class Viewer:
             "spectrogram": {"rows": len(shades), "shades": _packed(shades), "window_s": window_s},
         }
 
-    def sound(self, position: int, look: Look) -> bytes:
+    def sound(self, position: int, settings: ViewSettings) -> bytes:
         """Return a WAV file of a stretch, or with none asked for of the event as the features saw it."""
-        page, speed = self.page, look.speed or self.page.speed
-        if look.start is None and position in page.review.index:
+        page, speed = self.page, settings.speed or self.page.speed
+        if settings.start is None and position in page.review.index:
             return event_sound(page.events[page.review.index[position]], speed, page.band)
-        start, end = self._window(position, look)
+        start, end = self._window(position, settings)
         if (end - start) / speed > _LONGEST_SOUND_S:
             raise TremoraError("This would play for over ten minutes. Zoom in, or raise the speed.")
         usual = passband(self.rate, page.labels.edited(position).event.band, page.band)
-        band = self._between(look.low_hz, look.high_hz, usual, "filter")
-        traces, _, _ = self._traces(page.surroundings(position), start, end, band, look.traces)
-        return wav_file(_main(traces, look).samples, self.rate * speed)
+        band = self._between(settings.low_hz, settings.high_hz, usual, "filter")
+        traces, _, _ = self._traces(page.surroundings(position), start, end, band, settings.traces)
+        return wav_file(_main(traces, settings).samples, self.rate * speed)
 
     def _occupied_range(self, position: int) -> Band:
         """It follows from the event as it was read, and so stays the same while the view moves."""
         usual = passband(self.rate, self.page.band)
         traces = clearest(self.page.events[self.page.review.index[position]], 1, usual)
-        return spectrogram_range(traces[0].wide, self.rate, usual) if traces else around(usual, self.rate)
+        return (
+            spectrogram_range(traces[0].wide, self.rate, usual) if traces else widened_band(usual, self.rate)
+        )
 
-    def _window(self, position: int, look: Look) -> tuple[float, float]:
-        start, end = look.start, look.end
+    def _window(self, position: int, settings: ViewSettings) -> tuple[float, float]:
+        start, end = settings.start, settings.end
         if start is None or end is None:
             (start, end), (before, after) = self.page.extent(position), self.page.events.around_s
             if end is not None:
@@ -172,10 +182,10 @@ class Viewer:
     def _neighbors(self, position: int, start: float, end: float) -> list[dict[str, Any]]:
         page, recording = self.page, self.page.surroundings(position)
         found: list[dict[str, Any]] = []
-        for other in page.listing.between(recording.stated(start), recording.stated(end)):
+        for other in page.listing.between(recording.to_catalog_time(start), recording.to_catalog_time(end)):
             edited = page.labels.edited(other)
             event = edited.event
-            if other != position and len(found) < _MOST_NEIGHBORS and recording.holds(event):
+            if other != position and len(found) < _MOST_NEIGHBORS and recording.includes(event):
                 found.append(
                     {"index": page.index(other), "id": event.id}
                     | dict(zip(("start", "end"), recording.extent(event), strict=True))
@@ -185,8 +195,8 @@ class Viewer:
         return found
 
 
-def _main(traces: list[Trace], look: Look) -> Trace:
-    return next((trace for trace in traces if trace.name == look.main), traces[0])
+def _main(traces: list[Trace], settings: ViewSettings) -> Trace:
+    return next((trace for trace in traces if trace.name == settings.main), traces[0])
 
 
 def _drawn(trace: Trace, columns: int, unit: str) -> dict[str, str]:
