@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tremora import __version__
-from tremora.errors import significant
+from tremora.errors import significant, some
 from tremora.model.card import Card
 from tremora.model.member import Member
 
@@ -95,8 +95,7 @@ def _data(card: Card) -> Iterator[str]:
     yield f"{sum(card.counts)} labelled events{groups}, in {_text(card.unit)} at {card.sampling_rate:.6g} Hz."
     if guessed := training.get("model_labelled_events"):
         yield f"Self-training added {guessed} model-labelled events."
-    more = f" and {len(card.stations) - 40} more" if len(card.stations) > 40 else ""
-    yield f"Stations: {', '.join(map(_text, card.stations[:40]))}{more}."
+    yield f"Stations: {some(list(map(_text, card.stations)), 40)}."
 
 
 def _share(part: int, whole: int) -> str:
