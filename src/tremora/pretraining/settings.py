@@ -1,9 +1,11 @@
 """Settings of pretraining, apart from the code that needs Lightning."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from tremora.errors import check_positive
+from pydantic import Field, NonNegativeFloat
+
+from tremora.config.build import Count, Positive, Share
 
 
 @dataclass(frozen=True)
@@ -20,18 +22,13 @@ class PretrainSettings:
         max_events: the most events, or windows of continuous data, that are read, evenly spread.
     """
 
-    steps: int | Literal["auto"] = "auto"
-    pairs: int = 48
-    learning_rate: float | Literal["auto"] = "auto"
-    temperature: float = 0.2
-    band_weight: float = 8.0
-    sound_share: float = 0.125
-    max_events: int = 20_000
-
-    def __post_init__(self) -> None:
-        check_positive(self, "steps", "learning_rate", "temperature", "max_events")
-        if self.pairs < 2 or self.band_weight < 0 or not 0 <= self.sound_share <= 1:
-            raise ValueError("pairs must be at least 2, band_weight at least 0, and sound_share from 0 to 1")
+    steps: Count | Literal["auto"] = "auto"
+    pairs: Annotated[int, Field(ge=2)] = 48
+    learning_rate: Positive | Literal["auto"] = "auto"
+    temperature: Positive = 0.2
+    band_weight: NonNegativeFloat = 8.0
+    sound_share: Share = 0.125
+    max_events: Count = 20_000
 
     def adapted(self, simulated: bool) -> Self:
         steps, rate = (4000, 4e-3) if simulated else (300, 1e-3)
