@@ -36,5 +36,7 @@ calibration:
   folds: 5
   bias: true
   fuse: learned
+copies:  # of each event, as a scan meets it
+  per_event: 6
 decision:
   priors: uniform

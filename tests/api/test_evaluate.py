@@ -39,11 +39,11 @@ def fits(monkeypatch):
     class Fits(list):
         limit = None
 
-    def fit(call, recipe, events, folder):
+    def fit(call, recipe, events, *others):
         if len(seen) == seen.limit:
             raise KeyboardInterrupt
         seen.append({record.event.id for record in events.records})
-        return real(call, recipe, events, folder)
+        return real(call, recipe, events, *others)
 
     seen, real = Fits(), study.fit
     monkeypatch.setattr(study, "fit", fit)

@@ -45,6 +45,7 @@ from tremora.tasks.study import Study
 from tremora.tasks.task import task_of
 
 FILES = ("metrics.json", "predictions.csv", "repeats.csv", "config.yaml", "report.html")
+_SCORED = ("half_stations",)  # the settings of the report that change what a fold keeps
 
 
 class EvaluationRun:
@@ -152,7 +153,7 @@ class EvaluationRun:
         _check_class_names(recipe, data.classes)
         if self.folder is not None:
             call = copy.copy(self.call)  # finished folds outlast a change to the rest of the report
-            call.config = {**call.config, "report": {"half_stations": self.report.half_stations}}
+            call.config = {**call.config, "report": {key: getattr(self.report, key) for key in _SCORED}}
             start = [model_digest(self.parent)] if self.parent else []
             self.work = work_folder(
                 self.folder / "folds", call, recipe, data.events, tremora.__version__, *start

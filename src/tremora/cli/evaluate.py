@@ -37,6 +37,7 @@ def print_outcome(outcome: Any) -> None:
         rows.append([name, m["n_events"], *scores, _percent(m["macro_f1"]), calibration])
         variants = {f"{name} alone": v for name, v in m["members"].items() if len(m["members"]) > 1}
         variants |= {"half the stations": m["half_stations"]} if "half_stations" in m else {}
+        variants |= {name.replace("_", " "): v for name, v in m.get("conditions", {}).items()}
         for name, v in variants.items():
             rows.append([f"  {name}", "", _percent(v["accuracy"]), _percent(v["balanced_accuracy"]), "", ""])
     header = [

@@ -24,7 +24,7 @@ def upgraded(card: dict[str, Any], state: State) -> tuple[dict[str, Any], State]
 def as_first_digested(card: dict[str, Any], state: State) -> tuple[dict[str, Any], State]:
     """Leave out what format 1 implied, or scores do not depend on. Scans know a model by this digest."""
     card, state = card | {"format_version": 1}, dict(state)
-    del card["sound"]
+    del card["sound"], card["recipe"]["copies"]
     for member in (*card["recipe"]["members"].values(), *(m["recipe"] for m in card["inherited"].values())):
         del member["keep_per_class"]
     if state.get("size_allowance") == _NO_ALLOWANCE and not state["faintest_db"].any():

@@ -18,7 +18,7 @@ FEATURE_SECTIONS = (
 RECIPE_SECTIONS = (
     *FEATURE_SECTIONS,
     *("reduce", "classifier", "head", "loss", "augment", "max_per_class", "keep_per_class", "weight"),
-    *("calibration", "decision", "self_training"),
+    *("calibration", "decision", "self_training", "copies"),
 )
 """The top-level keys that define a model, as opposed to a run."""
 

@@ -101,7 +101,9 @@ class EventSet(Sequence[Waveforms]):
     def __getitem__(self, index: int | slice) -> Waveforms | EventSet:
         if isinstance(index, slice):
             return self.subset(range(len(self))[index])
-        record = self.records[index]
+        return self.read(self.records[index])
+
+    def read(self, record: Record) -> Waveforms:
         samples = self._entry(record.event, record.key)["samples"]
         return Waveforms(
             torch.from_numpy(samples).nan_to_num(),

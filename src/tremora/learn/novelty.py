@@ -22,19 +22,34 @@ class Novelty:
     """Distance to the nearest training events, in units of what held-out events reach.
 
     Rows are standardised and reduced to their main components, plus the length of what those leave out.
-    A score of 1 is the 99th percentile of held-out training events.
+    A score of 1 is the 99th percentile of held-out training events. A faint row that lies nearer to noise
+    than to any event scores at least the ratio of those squared distances.
     """
+
+    noise_: State | None = None
 
     def fit(self, X: np.ndarray, folds: Sequence[tuple[np.ndarray, np.ndarray]]) -> Self:
         """Fit on rows (event, feature). With no folds to set the unit by, every score is zero."""
         with threadpool_limits(1, "blas"):  # on so little, its threads and torch's only wait for each other
-            held_out = [Novelty()._place(X[train])._distance(X[test]) for train, test in folds]
+            inner = [(Novelty()._place(X[train]), X[test]) for train, test in folds]
+            held_out = [_distance(own._coordinates(test), own.references_) for own, test in inner]
             self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
             return self._place(X)
 
-    def score(self, X: np.ndarray | Tensor) -> np.ndarray:
-        """Score rows, on their own device."""
-        return self._distance(X) / self.unit_ if self.unit_ > 0 else np.zeros(len(X))
+    def add_noise(self, X: np.ndarray, loudest_db: float) -> None:
+        """Remember rows of records with no event, which reach about `loudest_db` above their own quiet."""
+        self.noise_ = {"references": self._coordinates(X).numpy(), "loudest_db": loudest_db}
+
+    def score(self, X: np.ndarray | Tensor, level_db: np.ndarray | float = np.inf) -> np.ndarray:
+        """Score rows, on their own device, given how far each record rises above its noise."""
+        if not self.unit_ > 0:
+            return np.zeros(len(X))
+        points = self._coordinates(X)
+        distance = _distance(points, self.references_)
+        if self.noise_ is None:
+            return distance / self.unit_
+        ratio = distance / _distance(points, self.noise_["references"]).clip(1e-12)
+        return np.maximum(distance / self.unit_, ratio**2 * (level_db < self.noise_["loudest_db"]))
 
     def _place(self, X: np.ndarray) -> Self:
         X = X[:: -(-len(X) // _MOST_REFERENCES)]
@@ -54,26 +69,25 @@ class Novelty:
         inside = X @ components.T
         return torch.column_stack([inside, (X - inside @ components).norm(dim=1)])
 
-    def _distance(self, X: np.ndarray | Tensor) -> np.ndarray:
-        points = self._coordinates(X).double()
-        distances = torch.cdist(points, torch.tensor(self.references_).to(points.device, points.dtype))
-        return (
-            distances.topk(min(_NEIGHBOURS, len(self.references_)), largest=False)
-            .values.mean(1)
-            .cpu()
-            .numpy()
-        )
-
     def export_state(self) -> State:
         return {
             "scaler": self.scaler_.export_state(),
             "components": self.components_,
             "references": self.references_,
             "unit": self.unit_,
+            **({"noise": self.noise_} if self.noise_ else {}),
         }
 
     def restore_state(self, state: State) -> Self:
         self.scaler_ = Scaler().restore_state(state["scaler"])
         self.components_, self.references_ = state["components"], state["references"]
-        self.unit_ = float(state["unit"])
+        self.unit_, self.noise_ = float(state["unit"]), state.get("noise")
+        if self.noise_ and self.noise_["references"].shape[1:] != self.references_.shape[1:]:
+            raise ValueError("the examples of noise do not match those of events")
         return self
+
+
+def _distance(points: Tensor, references: np.ndarray) -> np.ndarray:
+    """Return each point's mean distance to its nearest references."""
+    distances = torch.cdist(points.double(), torch.tensor(references).to(points.device, torch.float64))
+    return distances.topk(min(_NEIGHBOURS, len(references)), largest=False).values.mean(1).cpu().numpy()

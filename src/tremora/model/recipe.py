@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from tremora.config.build import build, parameters, section, settings_of
 from tremora.config.registry import Kind, build_part, part_class, part_config
@@ -112,12 +112,26 @@ class SelfTraining:
 
 
 @dataclass(frozen=True)
+class Copies:
+    """Copies of seismic training events as a scan meets them: at one station, faint, cut short and crowded.
+
+    Attributes:
+        per_event: the most that are made of one event; 0 makes none.
+        most: the most in all. "auto" keeps their cost below that of the events themselves.
+    """
+
+    per_event: Annotated[int, Field(ge=0, le=100)] = 0
+    most: PositiveInt | Literal["auto"] = "auto"
+
+
+@dataclass(frozen=True)
 class Recipe:
     name: str
     members: dict[str, MemberRecipe]
     calibration: Calibration = field(default_factory=Calibration)
     decision: Decision = field(default_factory=Decision)
     self_training: SelfTraining = field(default_factory=SelfTraining)
+    copies: Copies = field(default_factory=Copies)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Recipe:
@@ -141,6 +155,7 @@ class Recipe:
             build(Calibration, config.get("calibration"), "calibration"),
             build(Decision, config.get("decision"), "decision"),
             build(SelfTraining, config.get("self_training"), "self_training"),
+            build(Copies, config.get("copies"), "copies"),
         )
 
     def to_config(self) -> dict[str, Any]:

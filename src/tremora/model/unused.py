@@ -40,6 +40,7 @@ def _recipe_rules(recipe: Recipe) -> Iterator[Rule]:
     yield "weight calibration.fuse", len(recipe.members) == 1, "the model has one member"
     yield "calibration.bias", recipe.calibration.folds < 2 and not networks, "there are no inner folds"
     yield "self_training.confidence", not recipe.self_training.rounds, "self_training.rounds is 0"
+    yield "copies.most", not recipe.copies.per_event, "copies.per_event is 0"
     own = "features classifier reduce join stack fusion scale max_per_class keep_per_class"
     yield own, MAIN not in recipe.members, "the first member has weight 0"
 

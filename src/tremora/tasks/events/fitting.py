@@ -19,6 +19,7 @@ from tremora.model.model import Model
 from tremora.model.recipe import Recipe, RunSettings
 from tremora.model.representation import adapted_member, fill_cache
 from tremora.state import Storable
+from tremora.tasks.events.copies import learn_noise, training_copies
 from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
 from tremora.tasks.events.model import EventModel, make_member
 from tremora.tasks.events.presence import SizeAllowance, faintest_db, level_of, spans_in
@@ -89,8 +90,16 @@ def fit_model(
         recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
     frozen = [m.representation for m in members.values() if m.recipe.classifier["name"] != "network"]
     fill_cache(labelled, [*frozen, level_of(next(iter(members.values())).recipe.preprocess)], run.device)
+    examples = training_copies(examples, recipe, _cut(labelled, data, run.device), run.seed)
+    n_copies = len(examples.y) - len(y)
+    fill_cache(examples.events[len(y) :], frozen, run.device)
     scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
-    model = calibrated_model(recipe, members, scores, y, classes, labelled, run, is_background)
+    model = calibrated_model(
+        recipe, members, scores, examples.y, classes, labelled, run, is_background, n_copies
+    )
+    if n_copies:
+        model.card.training["copies"] = n_copies
+        learn_noise(model, labelled, n_copies, run)
     guessed = 0
     for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
         guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
@@ -116,10 +125,15 @@ def calibrated_model(
     events: EventSet,
     run: RunSettings,
     is_background: Callable[[str], bool] | None = None,
+    n_copies: int = 0,
 ) -> EventModel:
-    """Make a model of members trained on `events`, given their held-out `scores` (member, event, class)."""
+    """Make a model of members trained on `events`, given their held-out `scores` (member, event, class).
+
+    The last `n_copies` scores are of copies, which calibrate it but are not counted as events.
+    """
     weights = [member.recipe.weight for member in members.values()]
     fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).fit(scores, y)
+    scores, y = scores[:, : len(y) - n_copies], y[: len(y) - n_copies]
     held_out = fusion.predict_proba(scores)
     scored = ~np.isnan(held_out).any(1)
     if any(member.summary.get("calibrated_on") == "validation" for member in members.values()):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import torch
 
+from tremora.data.copies import Copy
 from tremora.data.events import EventSet
 from tremora.data.splits import Fold, by_turns, capped, event_times
 from tremora.errors import TremoraError, log
@@ -42,9 +43,11 @@ class TrainingSet:
     classes: Sequence[str]
 
     def kept(self, recipe: MemberRecipe, seed: int, among: np.ndarray) -> np.ndarray:
-        """Return those of the events `among` that the recipe's `max_per_class` lets train."""
+        """Return those of the events `among` that `max_per_class` lets train, and their copies."""
+        if recipe.max_per_class is None:
+            return among
         times = None
-        if recipe.keep_per_class == "recent" and recipe.max_per_class is not None:
+        if recipe.keep_per_class == "recent":
             times = event_times(self.events.records)
             if np.isnan(times).any():
                 origin = self.events.records[np.isnan(times).argmax()].event.origin
@@ -52,7 +55,11 @@ class TrainingSet:
                     f"{origin}: keep_per_class=recent needs each event's time, and this recording has no "
                     "clock. Give `start` as a UTC time, or set keep_per_class=random."
                 )
-        return capped(among, self.y, recipe.max_per_class, seed, times)
+        copy = np.array([isinstance(record, Copy) for record in self.events.records])
+        position = np.array([record.position for record in self.events.records])
+        originals, copies = among[~copy[among]], among[copy[among]]
+        kept = capped(originals, self.y, recipe.max_per_class, seed, times)
+        return np.concatenate([kept, copies[np.isin(position[copies], position[kept])]])
 
     def subset(self, indices: np.ndarray) -> TrainingSet:
         """Return the events at rising `indices`, in the folds that they were in."""
@@ -118,11 +125,12 @@ class EventMember(Member):
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(rows)
 
-    def judge(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def judge(self, batch: Batch, level_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return scores (event, class) and novelty (event,), both NaN for an event with no usable trace."""
         rows = self.representation.of_batch(batch, self.pooled)
         scores = self.scores(rows)
-        return scores, np.where(np.isnan(scores).all(1), np.nan, self.novelty.score(rows.pooled().flatten(1)))
+        novelty = self.novelty.score(rows.pooled().flatten(1), level_db)
+        return scores, np.where(np.isnan(scores).all(1), np.nan, novelty)
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         from tremora.nn.network import EventNetwork, Layout
@@ -199,7 +207,7 @@ class InheritedMember(EventMember):
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(self._as_rows(self.source.scores(rows)))
 
-    def judge(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    def judge(self, batch: Batch, level_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = self.scores(self.representation.of_batch(batch, self.pooled))
         return scores, np.full(len(scores), np.nan)  # what was new to the earlier model says nothing here
 

@@ -91,8 +91,10 @@ class EventModel(Model):
         members, level = list(self.members.values()), level_of(self._preprocess)
 
         def judged(batch: Batch) -> np.ndarray:
-            columns = [np.column_stack(member.judge(batch)) for member in members]
-            return np.hstack([*columns, level.of_batch(batch).values.cpu().numpy()])
+            level_db = level.of_batch(batch).values[:, 0].cpu().numpy()
+            return np.column_stack(
+                [*(x for member in members for x in member.judge(batch, level_db)), level_db]
+            )
 
         representations, width = [*(m.representation for m in members), level], len(self.classes) + 1
         batches = in_batches(judged, events, representations, self.device, "Classifying", self.can_fork)

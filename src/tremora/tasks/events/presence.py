@@ -13,7 +13,7 @@ from tremora.signal.onset import CLEAR_DB
 from tremora.signal.preprocess import Preprocess
 from tremora.waveforms import DataSummary, Waveforms
 
-_STEADY_DB = 5.0  # about the most that steady noise reaches
+STEADY_DB = 5.0  # about the most that steady noise reaches
 _MARGIN = 0.8
 
 
@@ -61,7 +61,7 @@ def faintest_db(levels: np.ndarray, y: np.ndarray, n_classes: int, background: i
     y, needed = y[: len(levels)], np.zeros(n_classes)  # a network's validation events come last
     for k in set(y) - {background}:
         faint, weak = _MARGIN * np.quantile(levels[y == k], (0.05, 0.2))
-        needed[k] = min(max(faint, min(weak, _STEADY_DB)), CLEAR_DB)
+        needed[k] = min(max(faint, min(weak, STEADY_DB)), CLEAR_DB)
     return needed
 
 

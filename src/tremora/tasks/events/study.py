@@ -1,5 +1,6 @@
 """The evaluation of a model that gives each event one class."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,15 +14,22 @@ from tremora.evaluation.splits import Partition, repeat_seed
 from tremora.model.model import Model
 from tremora.state import State
 from tremora.tasks import study
+from tremora.tasks.events.copies import measure_conditions, score_conditions
 from tremora.tasks.events.model import EventModel
 from tremora.tasks.events.opening import filters_to_bands
 from tremora.tasks.events.reliance import explain, time_per_event
 
+_IN_CONDITIONS = 200  # the held-out events, over all folds, that are scored in each condition
+
 
 class Study(study.Study):
     def score(self, model: Model, partition: Partition) -> State:
-        halving_seed = repeat_seed(self.call.seed, partition.repeat) if self.report.half_stations else None
-        return score_trial(model, partition.test_events(self.data.events), self.data.classes, halving_seed)
+        seed, events = repeat_seed(self.call.seed, partition.repeat), partition.test_events(self.data.events)
+        result = score_trial(model, events, self.data.classes, seed if self.report.half_stations else None)
+        if not self.data.events.sound:
+            most = math.ceil(_IN_CONDITIONS * len(events) / np.count_nonzero(self.data.y >= 0))
+            result["conditions"] = score_conditions(model, events, most, seed)
+        return result
 
     def measure(
         self, held: HeldOut, partitions: Sequence[Partition], results: Sequence[State], thorough: bool
@@ -40,8 +48,10 @@ class Study(study.Study):
             *(checks.model_warnings(data, model.classes, model.card.counts) if model else ()),
             *checks.leak_warnings(leaks, shortcuts),
         ]
+        conditions = [result["conditions"] for result in results if "conditions" in result]
         return {
             **measure(held, report.resamples),
+            **({"conditions": measure_conditions(conditions)} if conditions else {}),
             "leaks": {**leaks, "duplicate_correlation": correlation},
             "shortcuts": shortcuts,
             "doubtful": list(doubtful.values()),
