@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from tremora.data import simulate_recording
-from tremora.signal.faults import clipping, mended
+from tremora.signal.faults import mended, plateaus
 from tremora.signal.gaps import bridge
 
 
@@ -101,18 +101,26 @@ def test_brief_sharp_or_clipped_events_are_left_as_they_are(rate):
 
 def test_a_quiet_channel_has_no_faults_in_counts_or_as_floats():
     x = np.random.default_rng(0).normal(0, 0.25, 100_000).round()
-    assert mended(x.astype(np.int32), 100)[1] == mended(x * 1e-9, 100)[1] == clipping(x, 100) == []
+    assert mended(x.astype(np.int32), 100)[1] == mended(x * 1e-9, 100)[1] == plateaus(x, 100) == []
 
 
 def test_clipping_is_where_a_swing_stays_at_its_limit():
     t, x = background(100)
     x = (x + 30_000 * np.sin(12 * t) * np.exp(-(t**2))).round()
-    assert clipping(x, 100) == []
+    assert plateaus(x, 100) == []
     marked = np.zeros(len(x), bool)
-    for fault in clipping(x.clip(-8000, 16_000), 100):
+    for fault in plateaus(x.clip(-8000, 16_000), 100):
+        assert fault.kind == "clipping"
         marked[fault.first : fault.last] = True
     limited = (x <= -8000) | (x >= 16_000)
     assert not marked[~limited].any() and marked[limited].mean() > 0.95
+
+
+def test_a_value_that_is_repeated_inside_a_swing_is_a_hold():
+    t, x = background(100)
+    x = (x + 3000 * np.sin(6 * t)).round()
+    x[4001:4040] = x[4000]
+    assert plateaus(x, 100) == [("hold", 4000, 4040)]
 
 
 @pytest.mark.parametrize("n", [1, 5, 25, 90])

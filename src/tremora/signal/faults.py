@@ -23,6 +23,7 @@ _BURST_S, _CALM_S = 4.0, 1.2  # the longest burst; the calm on its sides, longer
 _RINGING, _RINGING_RATIO = 40, 2.5  # the samples over which a digitiser's filter can spread a spike
 _INTERPOLATED = 5  # samples; a longer fault becomes a gap
 _CLIP_APPROACH, _CLIP_SWING, _CLIP_S = 20, 500, 2.0  # in counts: the last two steps; the range in that time
+_SHORTEST_HOLD = 8  # samples: a link that repeats its last value while it is down
 _AT_ONCE = 1 << 15  # samples that stay in the processor's cache
 
 AHEAD_S = max(SPAN_S, _BURST_S) + 4
@@ -31,7 +32,7 @@ BACK_S = LASTING_S + AHEAD_S
 
 
 class Fault(NamedTuple):
-    """A "spike", "burst", "step", "pulse" or "clipping", from sample `first` up to `last`."""
+    """A "spike", "burst", "step", "pulse", "hold" or "clipping", from sample `first` up to `last`."""
 
     kind: str
     first: int
@@ -67,23 +68,27 @@ def mended(x: np.ndarray, rate: float, index: int = 0) -> tuple[np.ndarray, list
     return y, faults
 
 
-def clipping(x: np.ndarray, rate: float) -> list[Fault]:
-    """Return where a wide swing runs into a limit, and stays there for three samples or more."""
+def plateaus(x: np.ndarray, rate: float) -> list[Fault]:
+    """Return where a moving trace stands still: "clipping" at the limit of a wide swing, else a "hold"."""
     same = x[1:] == x[:-1]
     at = np.flatnonzero(same[3:] & same[2:-1] & ~same[1:-2]) + 2
+    if rate < SLOWEST_HZ or not len(at):
+        return []
     # A quiet channel repeats its count too, but creeps up to it.
     at = at[np.abs(x[at] - x[at - 2].astype(np.float64)) > _CLIP_APPROACH * (x[at] % 1 == 0)]
     found, reach = [], round(_CLIP_S * rate)
     for first in range(0, len(at), 256):
         some = at[first : first + 256]
         near = x.take(some[:, None] + np.arange(-reach, reach + 1), mode="clip").astype(np.float64)
-        low, high, steps = near.min(1), near.max(1), np.abs(np.diff(near))
+        low, high, steps = np.nanmin(near, 1), np.nanmax(near, 1), np.abs(np.diff(near))
         wide = high - low > _CLIP_SWING * np.where(
             x[some] % 1 == 0, 1, steps.min(1, where=steps > 0, initial=np.inf)
         )
-        for k in np.flatnonzero(wide & ((x[some] == low) | (x[some] == high))):
-            held = int(np.cumprod(near[k, reach:] == near[k, reach]).sum())
-            found.append(Fault("clipping", int(some[k]), int(some[k]) + held))
+        lengths = np.cumprod(near[:, reach:] == near[:, reach, None], 1).sum(1)
+        clipped = wide & ((x[some] == low) | (x[some] == high))
+        held = (lengths >= _SHORTEST_HOLD) & (np.abs(x[some] - (low + high) / 2) < 0.4 * (high - low))
+        for k in np.flatnonzero(clipped | held):
+            found.append(Fault("clipping" if clipped[k] else "hold", int(some[k]), int(some[k] + lengths[k])))
     return found
 
 

@@ -21,8 +21,15 @@ def mended_runs(runs: list[Piece], window: Window, findings: list[Finding]) -> l
     parts: list[Piece] = []
     for run in runs:
         data, own = faults.mended(run.data, run.rate, round(run.start_ns / NS * run.rate))
-        found += _findings("fault", run, own) + _findings("clipped", run, faults.clipping(data, run.rate))
-        parts += split_at(replace(run, data=data), np.isnan(data)) if own else [run]
+        flat = faults.plateaus(data, run.rate)
+        found += _findings(run, own + flat)
+        if not (own or flat):
+            parts.append(run)
+            continue
+        missing = np.isnan(data)
+        for kind, first, last in flat:
+            missing[first:last] = kind == "hold"
+        parts += split_at(replace(run, data=data), missing)
     if len(parts) > 1:
         ends = {run.end_ns // 1000 for run in runs}  # a gap elsewhere is a fault's, and already noted
         parts = list(joined_in_step(list(_with_bridges(parts, ends, found))))
@@ -30,11 +37,10 @@ def mended_runs(runs: list[Piece], window: Window, findings: list[Finding]) -> l
     return parts
 
 
-def _findings(kind: str, run: Piece, found: Iterable[faults.Fault]) -> list[Finding]:
-    return [
-        Finding(kind, str(run.channel), name * (kind == "fault"), *(_time(run, i) for i in (first, last)))
-        for name, first, last in found
-    ]
+def _findings(run: Piece, found: Iterable[faults.Fault]) -> Iterator[Finding]:
+    for name, first, last in found:
+        kind, detail = ("clipped", "") if name == "clipping" else ("fault", name)
+        yield Finding(kind, str(run.channel), detail, _time(run, first), _time(run, last))
 
 
 def _time(run: Piece, sample: int) -> float:
