@@ -47,4 +47,4 @@ def _slow_motion(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     misfits = [np.std(values - curve[known]) for curve in curves]
     if len(values) > 4 * _FEWEST and misfits[2] < min(misfits[0] / 5, 0.8 * misfits[1]):
         return quintic
-    return cubic if misfits[1] < misfits[0] / 4 else line
+    return cubic if misfits[1] < misfits[0] / 2 else line
