@@ -92,7 +92,7 @@ def main(data: str, picture: str | None = None) -> None:
             found += [(run, fault) for fault in faults]
             hours, samples = hours + len(y) / run.rate / 3600, samples + len(y)
             changed += sum(fault.last - fault.first for fault in faults)
-            hosts += [run] * (len(y) > 600 * run.rate)
+            hosts += [run] * (len(y) > 600 * run.rate and "continuous" in folder.name)
         row = [folder.name, f"{hours:.0f}", *(counts[kind] for kind in KINDS), round(1e6 * changed / samples)]
         print("| " + " | ".join(map(str, row)) + " |")
     added_faults(hosts)

@@ -18,6 +18,7 @@ _BEFORE_S = 2.0
 _STRIDE_S = 0.05
 _RISE = 3.0  # how much faster than in the seconds before a trace must move, to be fitted at all
 _MIN_HEIGHT = 15.0  # times the noise
+_BRIEF_S, _MIN_BRIEF_HEIGHT = 0.2, 50.0  # a lower one could be an icequake whose coda the noise hides
 _MISFIT = 2.5  # times the noise, in the quarter of a second that fits worst
 _FASTEST_HZ = 10.0  # of a sensor
 _SHAPE_ERROR = 0.03  # of the height: what filters and a sensor's flaws add to the misfit of a brief pulse
@@ -78,11 +79,14 @@ def _fit_pulse(x: np.ndarray, at: int, rate: float) -> Pulse | None:
     t = (np.arange(len(y)) + first - at) / rate
     quiet, extent = t < -6 * _STRIDE_S, np.ptp(y)
     noise = np.std(_unexplained(y[quiet], np.vander(t[quiet], 3)))
-    if not 0 < _MIN_HEIGHT * noise < extent or not _swings_freely(y, t, max(round(_STRIDE_S * rate / 2), 1)):
+    lag = max(round(_STRIDE_S * rate / 2), 1)
+    width = np.count_nonzero(np.abs(y - y[quiet].mean()) > extent / 4)
+    min_height = noise * (_MIN_HEIGHT if width > _BRIEF_S * rate else _MIN_BRIEF_HEIGHT)
+    if not 0 < min_height < extent or width <= 3 * lag or not _swings_freely(y, t, lag):
         return None
     drift = np.linalg.qr(np.vander(t, 4))[0]  # ocean swell goes on underneath
     y = _unexplained(y, drift)
-    if np.ptp(y) < _MIN_HEIGHT * noise:
+    if np.ptp(y) < min_height:
         return None
     best = _best_fit(y, t, drift, rate, np.ptp(y) * _SHAPE_ERROR + 3 * noise)
     shapes = _free_motion(t, best[None])[0]
@@ -94,8 +98,8 @@ def _fit_pulse(x: np.ndarray, at: int, rate: float) -> Pulse | None:
     above = np.flatnonzero(np.abs(pulse) > noise / 2)
     is_step, brief = bool(abs(pulse[onset]) > 0.7 * height), bool(len(above)) and above[-1] < len(y) - 1
     allowed = _MISFIT * noise + (_SHAPE_ERROR * height if brief or is_step else 0)
-    worst = np.convolve(misfit**2, np.ones(width := round(rate / 4)) / width).max() ** 0.5
-    if not _MIN_HEIGHT * noise < height < 1.5 * extent or worst > allowed:
+    worst = np.convolve(misfit**2, np.ones(n := round(rate / 4)) / n).max() ** 0.5
+    if not min_height < height < 1.5 * extent or worst > allowed:
         return None
     if brief:
         return Pulse(first + max(onset - _BLURRED, 0), first + int(above[-1]) + 1)
@@ -114,14 +118,13 @@ def _unexplained(y: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _swings_freely(y: np.ndarray, t: np.ndarray, lag: int) -> bool:
     """Whether, soon after time 0, two earlier samples foretell the next as well as they did before.
 
-    Free motion passes this test, which is far quicker than the fit. A coda, and a mere spike, do not.
+    Free motion passes this test, which is far quicker than the fit. A coda does not.
     """
     y, t = y - y[0], t[2 * lag :]
     now, earlier = y[2 * lag :], np.column_stack([y[lag:-lag], y[: -2 * lag], np.vander(t, 4)])
     bend, after = now - 2 * earlier[:, 0] + earlier[:, 1], t > 4 * _STRIDE_S
     allowed = 1.5 * np.std(bend[t < -6 * _STRIDE_S]) + _SHAPE_ERROR * np.std(bend[after])
-    broad = np.count_nonzero(np.abs(y - np.median(y[: len(y) // 4])) > np.ptp(y) / 4) > 3 * lag
-    return bool(broad and np.std(_unexplained(now[after], earlier[after])) < allowed)
+    return bool(np.std(_unexplained(now[after], earlier[after])) < allowed)
 
 
 def _free_motion(t: np.ndarray, settings: np.ndarray) -> np.ndarray:
