@@ -164,6 +164,8 @@ recordings:
   codes: {}
   listed_station: false
   flat_s: 1.0
+  mend_faults: true
+  polarity: true
   response_low_hz: 0.2
   clock: auto
   timezone: UTC

@@ -12,6 +12,7 @@ from tremora.config.compose import sweep
 from tremora.config.groups import CONF, root_settings
 from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, SHARED_SECTIONS
 from tremora.errors import TremoraError
+from tremora.io.recordings.channels import CORRECTIONS
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.nn import DeepFeatures
 from tremora.tasks.events.network_member import NetworkSettings
@@ -146,4 +147,5 @@ def test_the_root_file_holds_the_same_defaults_as_the_classes():
     member = settings_of(MemberRecipe())
     assert all(root[key] == member[key] for key in member.keys() - {"features", "reduce", "classifier"})
     for key, place in SECTIONS.items():
-        assert root[key] == settings_of(pkgutil.resolve_name(f"tremora.{place}")())
+        differs = CORRECTIONS if key == "recordings" else {}
+        assert root[key] == settings_of(pkgutil.resolve_name(f"tremora.{place}")()) | differs

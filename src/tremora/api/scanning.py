@@ -22,6 +22,7 @@ from tremora.api.continuous import (
     check_unit,
     live_address,
     open_recordings,
+    read_as_before,
     reading_identity,
 )
 from tremora.api.invocation import Invocation, Options, Paths, check_output
@@ -47,7 +48,7 @@ from tremora.monitor.plan import RULES, Plan
 from tremora.monitor.reading import BandAssembler, Recordings, usual_rate
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.settings import ScanSettings
-from tremora.monitor.store import Store, earlier_plan, scanned_until
+from tremora.monitor.store import Store, earlier_plan, earlier_reading, scanned_until
 from tremora.waveforms import FASTEST_SEISMIC_HZ, is_sound
 
 _USUAL_HZ = 100.0
@@ -129,6 +130,7 @@ def _scan(
     listed = read_catalog(as_list(reference), call.settings("catalog")) if reference else None
     for name in ("", "events.csv", "windows.csv", "counts.csv") if output is not None else ():
         check_output(Path(str(output)) / name, reference or ())
+    read_as_before(call, {} if output is None else earlier_reading(Path(output)), output)
     assembler, address = BandAssembler(call.settings("recordings"), call.inventory), live_address(x, follow)
     source, link = None, None
     if not address:

@@ -11,13 +11,14 @@ import numpy as np
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, LOSSES
 from tremora.io.recordings.pieces import stretches
-from tremora.io.recordings.sources import Site, Source, joined
+from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, station_mean
 from tremora.monitor.detectors.sustained import is_sudden
+from tremora.monitor.faults import Recorded
 from tremora.monitor.learned.detector import LearnedDetector
 from tremora.monitor.measures import measure
 from tremora.monitor.plan import BLOCK, SHORT, Plan
@@ -270,17 +271,16 @@ def _summary(
     frames = slice(back * BLOCK, (back + blocks) * BLOCK)
     amplitude = np.sqrt(levels.power[:n, :, frames].sum(1))
     change = levels.change[frames].reshape(blocks, BLOCK).T
-    zero, covered, read = (first - back) * plan.block, list[tuple[int, float, float]](), {}
-    for (s, c), (channel, _) in reading.channels.items():
-        real = reading.real[s, c]
-        runs = np.array([(0, len(real))]) if real.all() else stretches(real)
-        read[f"{reading.stations[s]}/{channel.code[-1:]}"] = (zero + runs).tolist()
-    for s, name in enumerate(reading.stations):
-        spans = joined(
-            tuple(span) for key, own in read.items() if key.rpartition("/")[0] == name for span in own
-        )
-        inside = ((max(a, first * plan.block), min(b, last * plan.block)) for a, b in spans)
-        covered += [(s, a, b) for a, b in inside if a < b]
+    recorded, (start, stop) = (
+        Recorded.of(reading, (first - back) * plan.block),
+        (first * plan.block, last * plan.block),
+    )
+    covered = [
+        (s, max(a, start), min(b, stop))
+        for s, name in enumerate(reading.stations)
+        for a, b in recorded.covered[name]
+        if a < stop and b > start
+    ]
     each = levels.short[:n, :, frames][..., SHORT - 1 :: SHORT]
     shorts = blocks * BLOCK // SHORT
     return Segment(
@@ -299,5 +299,6 @@ def _summary(
         sorted({(f.kind, f.subject, f.detail) for f in reading.findings if f.kind in _PROBLEMS}),
         {reading.stations[s]: list(own[0]) for (s, _), own in sorted(reading.channels.items(), reverse=True)},
         state,
-        read,
+        recorded.read,
+        [fault for fault in recorded.faults if start <= fault[3] < stop],
     )
