@@ -65,6 +65,10 @@ REFUSED = {
     f"{EMBED} features=bands features.step_s=1e-6": "the limit is one sample",
     "train boxes.csv recipe=frames features.step_s=1e-6": "the limit is one sample",
     "search q.csv -w r.mseed search.method=features search.hop_s=1e-6": "the limit is one sample",
+    "search q.csv -w r.mseed search.method=features search.window_s=1e-6": "the limit is one sample",
+    "families c/catalog.csv families.max_lag_s=1e6": "the limit is 1,048,576 samples",
+    "families c/catalog.csv families.low_hz=1e-6": "the limit is 1,048,576 samples",
+    "train boxes.csv recipe=frames spectrogram.window_s=1e6": "the limit is 65,536 samples",
     "detect r.mseed scan.hop_s=1e-6": "the limit is one sample",
     "embed q.csv spectrogram.height=1000000": "between 2 and 4096",
 }

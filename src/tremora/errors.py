@@ -64,6 +64,14 @@ def check_positive(settings: object, *names: str) -> None:
             raise ValueError(f"{name} must be a positive number below 1e9, not {value:g}")
 
 
+def check_span(what: str, seconds: float, rate: float, most: int = 1 << 20) -> None:
+    """Refuse a time that spans over `most` samples."""
+    if seconds * rate > most:
+        raise TremoraError(
+            f"{what} is {seconds:g} s, and the limit is {most:,} samples: {most / rate:g} s at {rate:g} Hz."
+        )
+
+
 def check_step(key: str, seconds: float, rate: float) -> None:
     """Refuse a step that would round to no sample."""
     if seconds * rate <= 0.5:

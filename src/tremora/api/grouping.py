@@ -11,7 +11,7 @@ import pandas as pd
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.config.unused import reporting_unused
 from tremora.data.events import common_sampling, spread
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, check_span, log
 from tremora.io.catalogs.catalog import Event, write_catalog
 from tremora.io.links import COLUMN
 from tremora.model.inputs import Inputs
@@ -42,6 +42,7 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
     events, device = call.read_inputs(catalog), call.run().device
     band = _band(call, events, settings)
     lag_s = settings.max_lag_s or _LAG * band.window_s
+    check_span("families.max_lag_s", lag_s, band.rate)
     inputs = Inputs.read([open_ended(e) for e in events], call.reader, band.rate, band.around_s(lag_s))
     inputs.note_long_recordings(None)
     if not (records := inputs.records):

@@ -166,6 +166,7 @@ class _Search:
         rate = model.sampling_rate if model else self._rate(archive_hz, kept.get("rate"))
         check_rates(self.queries, archive_hz, rate)
         usual_s = sum(model.card.cut_s) if model else kept.get("window_s") or self._window_s(rate)
+        check_step("search.window_s", settings.window_s or usual_s, rate)
         window = max(round((settings.window_s or usual_s) * rate), 2)
         window_s = window / rate
         representation, described = self._representation(model, rate, window_s)

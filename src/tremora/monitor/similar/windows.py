@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tremora.errors import TremoraError, significant
+from tremora.errors import TremoraError, check_span, significant
 from tremora.io.catalogs.events import Event
 from tremora.io.links import is_detection
 from tremora.monitor.similar.settings import CorrelationSettings
@@ -74,7 +74,9 @@ class Band:
                 f"{section}: a window of {window_s:g} s cannot be correlated at {rate:g} Hz. "
                 f"Set {section}.window_s between {shortest:.2g} and {longest:.0f}."
             )
-        return cls(rate, low, high, round(window_s * rate))
+        chosen = cls(rate, low, high, round(window_s * rate))
+        check_span(f"The filter's ringing from {section}.low_hz to {section}.high_hz", chosen.ringing_s, rate)
+        return chosen
 
     @property
     def window_s(self) -> float:

@@ -11,7 +11,7 @@ from tremora.config.registry import build_part, part_config
 from tremora.data.events import EventSet
 from tremora.data.splits import trainable
 from tremora.data.stretches import Annotations
-from tremora.errors import TremoraError, check_step, log
+from tremora.errors import TremoraError, check_span, check_step, log
 from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.model.decision import UNKNOWN
 from tremora.model.inputs import Inputs
@@ -70,6 +70,8 @@ def _stretches(call: Call, catalog: Paths, recipe: Recipe, keep_test: bool) -> t
     step_s = None if features.step_s == "auto" else features.step_s
     if step_s:
         check_step("features.step_s", step_s, cutting[0])
+    if features.spectrogram.window_s != "auto":
+        check_span("spectrogram.window_s", features.spectrogram.window_s, cutting[0], 1 << 16)
     stretches, step_s = annotations.stretches(events, step_s, call.seed)
     if not keep_test:
         stretches = list(itertools.compress(stretches, trainable(stretches)))
