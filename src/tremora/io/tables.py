@@ -16,13 +16,10 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io import limits
 from tremora.io.atomic import atomic_file
 from tremora.io.text import read_bytes, read_catalog_text
-from tremora.io.times import format_time
 from tremora.io.workbooks import Row, read_sheets
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["Table", "format_time", "load_table", "read_table", "write_csv", "write_rows"]
 
 _PLAIN = (int, float)
 _QUOTED = re.compile(r'[",;\t\r\n]|^[ #]')

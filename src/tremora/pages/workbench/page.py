@@ -19,7 +19,7 @@ from tremora.explore.review import Queue, Review
 from tremora.explore.settings import ReviewSettings
 from tremora.explore.surroundings import Surroundings
 from tremora.io.links import COLUMN as RECORDINGS
-from tremora.io.tables import format_time
+from tremora.io.times import format_time
 from tremora.pages.event_views import event_picture
 from tremora.pages.render import class_colors
 from tremora.pages.traces import audible_speed
