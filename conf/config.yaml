@@ -225,7 +225,7 @@ scan:
     separation_s: null
     longest_s: null
   learned:
-    threshold: 0.4
+    threshold: 0.35
     weights: null
   sustained:
     enabled: true

@@ -38,8 +38,8 @@ from tremora.model.model import Model
 Row = tuple[str, str]
 
 PARTS = ("added", "cut", "volcanoes", "pnw")
-DETECTORS = {"STA/LTA": ["scan=sta_lta"]}
-TRAININGS: dict[str, list[str]] = {"default training": []}
+DETECTORS = {"STA/LTA": ["scan=sta_lta"], "learned": ["scan=learned"]}
+TRAININGS = {"no copies": ["copies.per_event=0"], "copies": []}
 VOLCANOES = {
     "St Helens": "st_helens_2004_continuous",
     "Redoubt": "redoubt_2009_continuous",

@@ -121,13 +121,13 @@ def test_a_killed_run_carries_on(model, archive, bulletin, tmp_path, monkeypatch
 
 @pytest.mark.slow
 def test_a_later_end_and_new_files_extend_a_scan(model, stream, save, bulletin, tmp_path, scanned):
-    files, out = save(stream, tmp_path / "all", [480]), tmp_path / "scan"
+    files, out = save(stream, tmp_path / "all", [540]), tmp_path / "scan"
     (tmp_path / "now").mkdir()
     shutil.move(files / "0.mseed", tmp_path / "now")
     same(tremora.scan(model, tmp_path / "now", output=out, end=T0 + 303, overrides=CHUNKS), bulletin[:4])
     tremora.scan(model, tmp_path / "now", output=out, overrides=CHUNKS)
     scanned.clear()
-    shutil.move(files / "480.mseed", tmp_path / "now")
+    shutil.move(files / "540.mseed", tmp_path / "now")
     same(tremora.scan(model, tmp_path / "now", output=out, overrides=CHUNKS), bulletin)
     assert min(scanned) >= 300  # the chunks that the new file cannot affect are kept
     (tmp_path / "now" / "0.mseed").unlink()
@@ -150,7 +150,9 @@ def test_a_folder_refuses_what_would_mix_results(model, archive, tmp_path):
     before = (tmp_path / "events.csv").read_bytes()
     with pytest.raises(TremoraError, match="another model"):
         tremora.scan(replace(model, held_out=model.held_out[::-1]), archive, output=tmp_path)
-    with pytest.raises(TremoraError, match=r"other scan settings \(on\)"):
+    with pytest.raises(TremoraError, match=r"other scan settings \(threshold\)"):
+        tremora.scan(model, archive, output=tmp_path, overrides=["scan.learned.threshold=0.6"])
+    with pytest.raises(TremoraError, match=r"other scan settings \(detector, on, "):
         tremora.scan(model, archive, output=tmp_path, overrides=["scan.trigger.on=9"])
     with exclusive(tmp_path), pytest.raises(TremoraError, match="Another scan"):
         tremora.scan(model, archive, output=tmp_path)

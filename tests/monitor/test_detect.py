@@ -80,7 +80,7 @@ def test_what_needs_a_model_is_refused(archive, overrides, message):
 @pytest.mark.slow
 def test_a_setting_that_plays_no_part_is_named(stream, caplog):
     tremora.detect(stream, overrides=["scan.smoothing.quiet_s=9", "scan.live.late_s=9", "map.tsne=false"])
-    assert "scan.smoothing.quiet_s has no effect: the detector is sta_lta" in caplog.text
+    assert "scan.smoothing.quiet_s has no effect: the detector is learned" in caplog.text
     assert "late_s has no effect: there is no --follow" in caplog.text and "map.tsne has no" in caplog.text
 
 
@@ -139,7 +139,12 @@ def test_a_lost_station_is_told_of(stream, tmp_path, caplog, no_report):
 @pytest.mark.slow
 def test_either_of_redoubts_stations_alone_counts_about_what_both_do(real_data):
     both, *alone = (
-        len(tremora.detect(real_data / "redoubt_2009_continuous", overrides=[f"recordings.stations={names}"]))
+        len(
+            tremora.detect(
+                real_data / "redoubt_2009_continuous",
+                overrides=["scan=sta_lta", f"recordings.stations={names}"],
+            )
+        )
         for names in ("[REF,RSO]", "REF", "RSO")
     )
     assert alone == pytest.approx([both] * 2, rel=0.1)

@@ -20,7 +20,7 @@ from tremora.monitor.settings import ScanSettings, SustainedSettings
 
 T0, RATE = obspy.UTCDateTime(2020, 1, 1), 50
 PLAN, HOUR = Plan.without_model(RATE, False, ScanSettings()), 360
-DETECTORS = ["sta_lta"]
+DETECTORS = ["sta_lta", "learned"]
 
 
 def segments(db, cuts=()):

@@ -17,7 +17,7 @@ import numpy as np
 
 from tremora.errors import TremoraError, check_step, log, significant, suggest
 from tremora.model.model import Model, Sliding
-from tremora.monitor.settings import ScanSettings
+from tremora.monitor.settings import ScanSettings, TriggerSettings
 from tremora.signal.preprocess import HIGHEST_CORNER
 
 SHORT = 5
@@ -30,7 +30,7 @@ ONSET_SEARCH = 12 * SHORT
 PIECE = 32
 """A frames model's frames after which a long event is kept in pieces."""
 
-LEARNED_REACH = (1800, 250)
+LEARNED_REACH = (2500, 330)
 """The frames before and after an onset on which the learned detector's finding it depends, at most."""
 
 RULES = 3
@@ -42,6 +42,7 @@ _SEISMIC_BANDS = ((0.8, 2.5), (2.5, 5.0), (5.0, 10.0), (10.0, 20.0))
 _MOST_BANDS = 8
 _LONGEST_SHORT = 50_000  # samples; it keeps the margins of fast sound small
 _SOUND_SHORT, _SOUND_SHORT_S = 200, (0.025, 0.1)  # with no model: samples, and the bounds of their length
+_SEPARATION = {"sta_lta": 4, "learned": 5}  # in short windows
 _CUT_SHORTS = (5, 55)
 _CHUNK_SAMPLES = 1 << 23
 _LONGEST_CHUNK_S = 6 * 3600
@@ -186,7 +187,7 @@ class Plan:
             stations=trigger.stations,
             lta=frames(trigger.lta_s, 60),
             coincidence=frames(trigger.coincidence_s, 3),
-            separation=frames(trigger.separation_s, 4),
+            separation=frames(trigger.separation_s, _SEPARATION["sta_lta"]),
             longest=frames(trigger.longest_s, 120),
             before=before,
             after=window - before,
@@ -207,13 +208,17 @@ class Plan:
                 "The learned detector knows ground motion that is sampled at 14 Hz or more, in its own bands "
                 "and short window. Leave out any scan.bands_hz and scan.sta_s, or use scan=sta_lta."
             )
-        if settings.detector == "learned":
-            return replace(self, detector="learned", threshold=settings.learned.threshold)
-        return self
+        usual = (settings.detector, settings.trigger, self.detector) == ("auto", TriggerSettings(), "sta_lta")
+        if not ((fits and usual) or settings.detector == "learned"):
+            return self
+        separation = self.separation if settings.trigger.separation_s else _SEPARATION["learned"] * SHORT
+        return replace(self, detector="learned", threshold=settings.learned.threshold, separation=separation)
 
     def with_sta_lta(self) -> Plan:
-        """Return the plan with STA/LTA in the place of the learned detector."""
-        return replace(self, detector="sta_lta", threshold=0.0) if self.detector == "learned" else self
+        """Return the plan with STA/LTA in the place of a learned detector that was chosen by default."""
+        if self.detector != "learned":
+            return self
+        return replace(self, detector="sta_lta", threshold=0.0, separation=_SEPARATION["sta_lta"] * SHORT)
 
     def _checked(self) -> Plan:
         if sum(self.margins) * self.block > _MARGIN_SAMPLES:
@@ -272,7 +277,7 @@ class Plan:
             reach = self.reach / self.frame + window + 2 * SHORT
             back, ahead = max(forgotten + self.lta + BLOCK + near, reach), reach
         elif self.detector == "learned":
-            near = max(self.longest, window) + self.coincidence + self.separation + 4 * self._slowest
+            near = max(self.longest, window) + self.coincidence + self.separation
             back, ahead = forgotten + max(LEARNED_REACH[0], self.lta + BLOCK) + near, LEARNED_REACH[1] + near
         else:
             back = forgotten + 2 * (self.lta + BLOCK + near) + max(self.longest, window) + 4 * tree

@@ -20,7 +20,7 @@ class TriggerSettings:
         alone: how many times more power a seismic station needs when no other is live to confirm it.
         lta_s: the background is a low quantile of this much past; 60 short windows.
         coincidence_s: how far apart the stations may trigger; 3 short windows.
-        separation_s: the least time between two onsets; 4 short windows.
+        separation_s: the least time between two onsets; 4 short windows, or 5 for the learned detector.
         longest_s: how far ahead an event's end is looked for; 120 short windows.
     """
 
@@ -51,7 +51,7 @@ class LearnedSettings:
         weights: a folder that `tremora pretrain scan=learned` wrote. None is the shipped network.
     """
 
-    threshold: float = 0.4
+    threshold: float = 0.35
     weights: str | None = None
 
     def __post_init__(self) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 
 from tremora.monitor.detectors import sta_lta
-from tremora.monitor.detectors.levels import Levels, agreed
+from tremora.monitor.detectors.levels import Levels, agreed, moving_mean
 from tremora.monitor.learned.association import associate, picks
 from tremora.monitor.learned.inputs import network_inputs
+from tremora.monitor.learned.unfamiliar import unfamiliar_onsets
 from tremora.monitor.learned.weights import SHIPPED, read_detector
-from tremora.monitor.plan import SHORT, Plan
+from tremora.monitor.plan import ONSET_SEARCH, SHORT, Plan
 from tremora.nn.onsetnet import N_BANDS, N_OUTPUTS, OnsetNet
 
 REMEMBERED = 90 * SHORT
@@ -22,7 +23,8 @@ REMEMBERED = 90 * SHORT
 _TILE = 24_000  # frames of one station, whose maps stay in a CPU's cache
 _FRAMES_ON_GPU = 2_000_000
 _SURE = 0.8  # an onset this likely is never taken for a swell of a sustained signal
-_REGIONAL, _REGIONAL_FRAMES = 0.7, 3 * SHORT
+_CHANCE, _LOUD = 6.0, 25.0  # times the background's power
+_REGIONAL, _S_WAVE, _S_STEP_DB = 0.7, 3 * SHORT, 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,24 +65,49 @@ class LearnedDetector:
         inputs = network_inputs(levels.power)
         onset, going, regional = self.chances(inputs)
         known = inputs[..., N_BANDS] > 0
-        onsets, detections = associate(onset, going, known, plan), []
-        for previous, at, following in zip(
-            [None, *onsets], onsets, [*onsets[1:], known.shape[1]], strict=False
-        ):
-            if not first <= at < last:
-                continue
+        familiar = [at for at in associate(onset, going, known, plan) if _is_credible(levels, at)]
+        others = set(unfamiliar_onsets(levels, plan, familiar, going))
+        onsets, detections = sorted({*familiar, *others}), []
+        around = zip([None, *onsets], onsets, [*onsets[1:], known.shape[1]], strict=False)
+        for previous, at, following in (three for three in around if first <= three[1] < last):
             span = slice(at, min(at + REMEMBERED, at + plan.longest, following))
-            live = known[:, span].any(1)
+            live = known[:, span].any(1) | ~known[:, span].any()
             end, unended = at + _length(agreed(going[live, span], plan) >= 0.5, plan), False
-            is_regional = (agreed(regional[live, at:end], plan) >= _REGIONAL).sum() >= _REGIONAL_FRAMES
-            if end == span.stop < following:  # the rest is left to the level
+            is_regional = _has_s_wave(levels, at, agreed(regional[live, at:end], plan) >= _REGIONAL)
+            by_level = at in others or end == span.stop < following or _at_its_height(levels, plan, at, end)
+            sure = not by_level and onset[:, at : at + plan.coincidence + 1].max() >= _SURE
+            if by_level:
                 later, unended = sta_lta.find_end(levels, plan, at, following)
-                end = max(end, later)
-            sure = end < span.stop and onset[:, at : at + plan.coincidence + 1].max() >= _SURE
-            distinct = sure or is_regional or sta_lta.is_distinct(levels, plan, at, end)
+                end = later if at in others else max(end, later)
+            distinct = sure or sta_lta.is_distinct(levels, plan, at, end)
             cut = sta_lta.find_cut(levels, plan, previous, at, end, following)
-            detections.append(sta_lta.Detection(at, end, cut, unended, bool(distinct), bool(is_regional)))
+            detections.append(sta_lta.Detection(at, end, cut, unended, bool(distinct), is_regional))
         return detections, picks(onset, plan.threshold) > 0
+
+
+def _is_credible(levels: Levels, onset: int) -> bool:
+    """Whether an onset is confirmed by other stations, or leads to more power than noise has by chance."""
+    return bool(levels.live[onset] != 1 or (levels.ratio[..., onset : onset + ONSET_SEARCH] >= _CHANCE).any())
+
+
+def _at_its_height(levels: Levels, plan: Plan, onset: int, end: int) -> bool:
+    """Whether a signal is still loud, and near its peak, at what the network takes for its end."""
+    level = levels.over(onset, end, onset).max(1)
+    high = (level[:, -1] >= _LOUD) & (level[:, -1] >= np.fmax.reduce(level, 1) / 4)
+    return bool(high.sum() >= plan.needed(levels.live[onset]))
+
+
+def _has_s_wave(levels: Levels, onset: int, regional: np.ndarray) -> bool:
+    """Whether the network marks frames from `onset` on as `regional`, and the level steps up at the first.
+
+    Without that step, any signal that dies away slowly would pass.
+    """
+    if np.count_nonzero(regional) < _S_WAVE:
+        return False
+    at = onset + int(regional.argmax())
+    first = max(at - 3 * _S_WAVE, onset + _S_WAVE)
+    level = moving_mean(levels.envelope(first, max(at, first) + 2 * _S_WAVE), _S_WAVE)
+    return bool(np.fmax.reduce(level - np.fmin.accumulate(level)) >= _S_STEP_DB)
 
 
 def _length(going: np.ndarray, plan: Plan) -> int:

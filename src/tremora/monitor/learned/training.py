@@ -61,7 +61,8 @@ class DetectorTraining(lightning.LightningModule):
         self.log("loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        hidden, rest = [], []
+        hidden: list[torch.Tensor] = []
+        rest: list[torch.Tensor] = []
         for name, parameter in self.network.named_parameters():
             (hidden if parameter.ndim == 2 and not name.startswith("head") else rest).append(parameter)
         return [
