@@ -8,6 +8,7 @@ from .api.caching import cache as cache
 from .api.conversion import convert as convert
 from .api.embedding import embed as embed
 from .api.evaluation import evaluate as evaluate
+from .api.explaining import explain as explain
 from .api.grouping import families as families
 from .api.inspection import inspect as inspect
 from .api.mapping import map_events as map_events

@@ -23,6 +23,7 @@ COMMANDS = {
     "pretrain": "pretrain a backbone without labels, on simulated events or on your recordings",
     "evaluate": "cross-validate recipes, or score a trained model",
     "predict": "classify events with a model",
+    "explain": "show which times, bands and stations decided each event's class",
     "embed": "export each event's features",
     "detect": "find the events in continuous recordings, with no model",
     "scan": "turn continuous recordings or a live feed into a bulletin",
