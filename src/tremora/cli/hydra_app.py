@@ -68,8 +68,19 @@ def _forced(word: str, before: str) -> str:
     return word if (CONF / group).is_dir() else f"++{keep_text(word)}"
 
 
+def _after_settings(words: list[str]) -> int:
+    """Return where one more setting can go. Hydra wants them all in a row."""
+    return max((i for i, word in enumerate(words) if "=" in word and word[0] != "-"), default=0) + 1
+
+
 def main() -> int:
     sys.argv[1:] = [_forced(word, before) for before, word in zip(sys.argv, sys.argv[1:], strict=False)]
+    if {"-m", "--multirun"} & set(sys.argv) or any(
+        re.fullmatch(r"\+*hydra.mode=MULTIRUN", w) for w in sys.argv
+    ):
+        sys.argv.insert(
+            _after_settings(sys.argv), "++hydra.callbacks.ranking._target_=tremora.cli.sweep_ranking.Ranking"
+        )
     with _help_as_text():
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_reported)()
     return 0
