@@ -16,6 +16,10 @@ OWN_BACKBONE = {"layer": None, "freeze": "none", "freeze_norm": False, "learning
 """How a user's own backbone is trained unless they say otherwise: all of it, as in plain PyTorch."""
 
 
+MULTICHANNEL_RANKS = {"tucker": [4, 3, 16, 4, 4], "tt": [4, 8, 8, 4]}
+"""The heads' files give a rank for each mode of a map. With stations and components there are two more."""
+
+
 def root_settings() -> dict[str, Any]:
     """Return the defaults that stand in config.yaml."""
     return yaml.safe_load((CONF / "config.yaml").read_bytes())

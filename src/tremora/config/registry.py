@@ -13,7 +13,7 @@ from typing import Any, Literal
 from tremora.config.build import build, parameters, settings_of
 from tremora.errors import TremoraError, suggest
 
-Kind = Literal["features", "reduce", "classifier", "backbone", "head", "loss"]
+Kind = Literal["features", "reduce", "classifier", "backbone", "head", "loss", "augment"]
 
 # Tremora's own parts are imported only when a recipe names them.
 _PARTS: dict[str, dict[str, str | type]] = {
@@ -23,6 +23,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "emd": "features.emd:EMDFeatures",
         "frames": "nn.frames:FrameFeatures",
         "mfcc": "features.mfcc:MFCCFeatures",
+        "multichannel": "nn.multichannel:MultichannelFeatures",
         "psd": "features.psd:PSDFeatures",
         "shape": "features.shape:ShapeFeatures",
         "sonogram": "features.sonogram:Sonogram",
@@ -64,11 +65,12 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "cross_entropy": "nn.losses:CrossEntropyLoss",
         "one_against_all": "nn.losses:HingeLoss",
     },
+    "augment": {},
 }
 
 
 def register(kind: Kind, name: str, cls: type) -> None:
-    """Add your own features, reducer, classifier, backbone, head or loss to the parts that can be named.
+    """Add your own features, reducer, classifier, backbone, head, loss or augmentation, under a name.
 
     An installed package can do the same with an entry point in the group `tremora.<kind>`.
     """
@@ -89,6 +91,12 @@ def is_part(kind: Kind, name: str) -> bool:
 
 def is_builtin(kind: Kind, name: str) -> bool:
     return isinstance(_PARTS[kind].get(name), str)
+
+
+def takes_waveforms(backbone: str) -> bool:
+    """Whether `backbone` names a registered network that takes samples instead of images."""
+    own = is_part("backbone", backbone) and not is_builtin("backbone", backbone)
+    return own and getattr(part_class("backbone", backbone), "takes", None) == "waveforms"
 
 
 def name_of(kind: Kind, part: object) -> str:
@@ -142,7 +150,7 @@ def build_part(kind: Kind, config: Mapping[str, Any], where: str | None = None, 
 
 
 def build_module(kind: Kind, name: str, options: Mapping[str, Any], /, **context: Any) -> Any:
-    """Build a backbone, head or loss from the user's `options`, and from the `context` that it asks for."""
+    """Build a part of a network from the user's `options`, and from the `context` that it asks for."""
     cls = part_class(kind, name)
     asked = {key: value for key, value in context.items() if key in parameters(cls) and key not in options}
     return build(cls, options, f"{kind}.options", **asked)

@@ -16,12 +16,13 @@ from hydra.core.override_parser.types import Override
 from tremora.compat.words import spelled_out
 from tremora.config.build import settings_of
 from tremora.config.compose import compose, override, parse
-from tremora.config.groups import CONF, options, registered_option, root_settings
+from tremora.config.groups import CONF, MULTICHANNEL_RANKS, options, registered_option, root_settings
 from tremora.config.pretrained import TREMORNET, folder_of, read_card, tensor_names
+from tremora.config.registry import is_part, takes_waveforms
 from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, Config, leaves, merged
 from tremora.errors import TremoraError, suggest
 
-_FOR_SOUND = {"default": "recipe=sound", "finetune": "backbone=resnet18"}
+_FOR_SOUND = {"default": "recipe=sound", "finetune": "backbone=resnet18", "multichannel": "backbone=resnet18"}
 """ImageNet's networks do better on sound than Tremora's own."""
 
 _KNOWN = (*RECIPE_SECTIONS, *SECTIONS, "seed", "config_version")
@@ -91,7 +92,7 @@ def resolve(request: Request, sound: bool = False) -> Resolution:
     config.pop("run", None)  # the arguments of tremora-hydra
     config = _with_base(config, base, [place(o) for o in groups], whole, "recipe" in given)
     config = merged(config | registered, pretrained_with)
-    following = {} if whole else _following(given)
+    following = _following(given, network, config)
     values = [*parse(list(following)), *values]
     for key in [*config, *(o.key_or_group.partition(".")[0] for o in values)]:
         if key not in _KNOWN:
@@ -141,11 +142,19 @@ def _implied(given: Mapping[str, Any], network: str | None, sound: bool) -> dict
     return implied
 
 
-def _following(given: Mapping[str, Any]) -> dict[str, str]:
-    """Return the values that follow from the backbone, each with its sentence."""
+def _following(given: Mapping[str, Any], network: str | None, config: Config) -> dict[str, str]:
+    """Return the values that follow from the backbone and the features, each with its sentence."""
     words = {}
     if given.get("backbone.weights") == "random" and given.get("backbone.freeze", "auto") in ("auto", "none"):
         words["backbone.freeze_norm=false"] = "The weights are random, so training changes every layer."
+    if network and takes_waveforms(str(network)) and "preprocess" not in given:
+        words["preprocess.components=null"] = f"{network} takes waveforms, so it gets every component."
+    features, head = (
+        part if isinstance(part := config.get(key), dict) else {} for key in ("features", "head")
+    )
+    rank = MULTICHANNEL_RANKS.get(kind := str(given.get("head.kind", head.get("kind"))))
+    if features.get("name") == "multichannel" and rank and head.get("rank") == options("head")[kind]["rank"]:
+        words[f"head.rank={rank}"] = f"The features have five modes, so head.rank starts from {rank}."
     return {word: why for word, why in words.items() if word.partition("=")[0] not in given}
 
 
@@ -162,7 +171,9 @@ def _sort(
             )
         group, name = word.key_or_group, str(word.value())
         files = {file.stem for folder in folders for file in (folder / group).glob("*.yaml")}
-        if not files or word.is_delete() or isinstance(word.value(), dict):
+        if group == "augment" and not files and is_part("augment", name):
+            values += parse([f"augment.extra.{name}={{}}"])
+        elif not files or word.is_delete() or isinstance(word.value(), dict):
             values.append(word)
         elif name in files:
             groups.append(word)

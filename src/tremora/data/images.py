@@ -1,7 +1,7 @@
 """A PyTorch dataset of spectrogram images."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -64,14 +64,20 @@ class SpectrogramDataset(EventDataset[tuple[Rows, Tensor]]):
             if not isinstance(self.features, Spectrogram):
                 raise TremoraError("`like` has no images. Use a FeatureTensorDataset.")
             return
-        data = events.summary() if isinstance(events, EventSet) and labels is not None else None
-        data = data or DataSummary.of(spread(events, 200))
+        data = self.summary
         self.preprocess = (preprocess or Preprocess()).adapted(data)
         if self.preprocess.n_samples is None:
             raise TremoraError("Images need one fixed window. Set the preprocessing's window_s.")
         self.features = (spectrogram or Spectrogram()).adapted(self.preprocess.summary(data))
         if self.preprocess != preprocess:
             log.info(f"This dataset takes {self.preprocess}. Give it as `like` to any other.")
+
+    @cached_property
+    def summary(self) -> DataSummary:
+        """What "auto" settings are chosen from."""
+        if isinstance(self.events, EventSet) and self.labels is not None:
+            return self.events.summary()
+        return DataSummary.of(spread(self.events, 200))
 
     @property
     def spectrogram(self) -> Spectrogram:
@@ -85,7 +91,9 @@ class SpectrogramDataset(EventDataset[tuple[Rows, Tensor]]):
         rows, event = store.traces_of(events := np.arange(len(indices)))
         if self.augment is not None:
             rng = np.random.default_rng(int(torch.randint(1 << 62, ())))
-            rows = np.sort(store.draw(events, rng, self.augment.drop_station)[0])
+            rows = np.sort(
+                store.draw(events, rng, self.augment.drop_station, None, self.augment.drop_component)[0]
+            )
         traces = store.read(rows).to(self.device)
         images = traces.new_zeros(0, *map(len, self.features.modes().values()))
         if len(traces):

@@ -19,7 +19,7 @@ from tremora.config.build import settings_of
 from tremora.data.datasets import NO_CLASS, EventDataset
 from tremora.data.events import EventSet
 from tremora.data.splits import event_groups, trainable, validation_events, warn_of_shared_groups
-from tremora.data.traces import EpochSteps, EventBatch, TraceBatches, TraceStore
+from tremora.data.traces import EpochSteps, EventBatch, Needs, StreamedTraces, TraceBatches, TraceStore
 from tremora.errors import TremoraError, log
 
 _FORKS = sys.platform == "linux"
@@ -32,7 +32,7 @@ class EventSubset:
 
     dataset: EventDataset[Any]
     indices: np.ndarray
-    store: TraceStore
+    store: TraceStore | StreamedTraces
     y: np.ndarray
 
     @classmethod
@@ -104,7 +104,8 @@ class EventDataModule(StepDataModule):
         groups: a value for each event; those with the same one stay on one side. By default the
             catalogue's groups, or else the days.
         batch_size: events per step, over all devices together.
-        traces_per_event: the most traces of one event in a training step; None takes all.
+        traces_per_event: the most traces of one event in a training step; None takes all. For a
+            network that takes waveforms it counts stations, and a multichannel one takes all.
         workers: loading processes; "auto" is four for a GPU and none for a CPU.
 
     Attributes:
@@ -126,7 +127,7 @@ class EventDataModule(StepDataModule):
         if batch_size < 1 or (traces_per_event is not None and traces_per_event < 1):
             raise TremoraError("batch_size and traces_per_event must be at least 1.")
         self.dataset, self.batch_size, self.traces_per_event = dataset, batch_size, traces_per_event
-        self.workers, self.seed = workers, seed
+        self.workers, self.seed, self.needs = workers, seed, Needs()
         usable = EventSubset.of(dataset)
         if isinstance(validation, EventDataset):
             check_alike(validation, dataset, "training set")
@@ -150,6 +151,16 @@ class EventDataModule(StepDataModule):
         """The training events of each class."""
         return np.bincount(self.training.y, minlength=len(self.dataset.classes))
 
+    def feed(self, needs: Needs) -> None:
+        """Give batches as a network `needs` them. `EventClassifier` calls this, and so must your own loop."""
+        self.needs = needs
+        training, self.validation = (
+            side.where(side.store.meets(needs)) for side in (self.training, self.validation)
+        )
+        if lost := len(self.training) - len(training):
+            log.warning(f"{lost} events have none of the network's stations or components, and are left out.")
+        self.training = training
+
     def sample(self, events: int) -> list[EventBatch]:
         """Return batches of about this many training events, with as many traces as a training step has."""
         batches = replace(self._batches(self.training), traces_per_event=self.traces_per_event)
@@ -161,6 +172,7 @@ class EventDataModule(StepDataModule):
             self._batches(self.training),
             traces_per_event=self.traces_per_event,
             drop_station=augment.drop_station if augment else 0.0,
+            drop_component=augment.drop_component if augment else 0.0,
         )
         if self.trainer is not None:
             batches = replace(batches, rank=self.trainer.global_rank, world_size=self.trainer.world_size)
@@ -175,7 +187,7 @@ class EventDataModule(StepDataModule):
 
     def _batches(self, part: EventSubset) -> TraceBatches:
         """Return a part's events with all their traces, for scoring."""
-        return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed)
+        return TraceBatches(part.store, part.y, self.batch_size, seed=self.seed, needs=self.needs)
 
 
 def training_on(data: EventDataModule, indices: np.ndarray) -> EventDataModule:
@@ -202,6 +214,9 @@ def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) 
     records = usable.dataset.event_set.records
     if groups is not None and len(groups) != len(records):
         raise TremoraError(f"Expected a group for each of {len(records)} events, but got {len(groups)}.")
-    groups = (event_groups(records)[0] if groups is None else np.asarray(groups))[usable.indices]
+    own, kind = event_groups(records)
+    groups = own if groups is None else np.asarray(groups)
+    if share is None and kind == "block of time" and np.array_equal(groups, own):
+        groups = np.arange(len(records))  # the blocks are Tremora's, so to share one is no fault of the split
     dev = np.array([records[i].event.split == "dev" for i in usable.indices], bool)
-    return validation_events(dev, usable.y, groups, share, seed)
+    return validation_events(dev, usable.y, groups[usable.indices], share, seed)

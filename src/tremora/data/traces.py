@@ -3,21 +3,57 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 
+from tremora.errors import TremoraError
 from tremora.io.cache import Cache
 from tremora.progress import track
 from tremora.signal.preprocess import Conditioned, Preprocess
 from tremora.signal.processes import parallel_map, runs_of
 from tremora.waveforms import Waveforms
+
+
+class Needs(NamedTuple):
+    """Which traces a network can use, and which of them it must see together.
+
+    Attributes:
+        whole: what training draws as one, when it takes only some of an event.
+        components: how many it has places for; None is any number.
+        stations: the `station_code` of each that it has a place for; none is any.
+    """
+
+    whole: Literal["trace", "station", "event"] = "trace"
+    components: int | None = None
+    stations: tuple[int, ...] = ()
+
+    def met(self, place: np.ndarray) -> np.ndarray:
+        """Return which of the traces at these `trace_places` it can use."""
+        known = np.isin(place[:, 2], self.stations) if self.stations else True
+        return (place[:, 1] < (self.components or np.inf)) & known
+
+
+_ANY = Needs()
+
+
+def station_code(name: str) -> int:
+    """Return a number that stands for a station's name in a tensor."""
+    return zlib.crc32(name.encode(errors="backslashreplace"))
+
+
+def trace_places(batch: Waveforms) -> np.ndarray:
+    """Return each live trace's station in its event, its component, and its `station_code`: (trace, 3)."""
+    event, station, component = batch.live.cpu().numpy().nonzero()
+    codes = [station_code(batch.stations[e][s]) for e, s in zip(event, station, strict=True)]
+    return np.column_stack([station, component, codes]).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +66,7 @@ class TraceStore:
         first, count: where each event's traces begin, and how many they are.
         station: each trace's station, numbered within its event.
         weight: each trace's weight in its event.
+        place: each trace's `trace_places`, if the rows are traces.
     """
 
     source: Path | Tensor
@@ -38,6 +75,7 @@ class TraceStore:
     count: np.ndarray
     station: np.ndarray
     weight: np.ndarray
+    place: np.ndarray | None = None
 
     @classmethod
     def build(cls, events: Sequence[Waveforms], preprocess: Preprocess, cache: Cache, key: str) -> TraceStore:
@@ -72,12 +110,50 @@ class TraceStore:
         owner = np.repeat(np.arange(len(events)), count)
         return self.first[events][owner] + np.arange(len(owner)) - (count.cumsum() - count)[owner], owner
 
+    def meets(self, needs: Needs) -> np.ndarray:
+        """Return which events have a trace that a network with these `needs` can use."""
+        rows, owner = self.traces_of(np.arange(len(self)))
+        usable = owner if self.place is None else owner[needs.met(self.place[rows])]
+        return np.bincount(usable, minlength=len(self)) > 0
+
+    def holding(self, events: np.ndarray) -> tuple[TraceStore, np.ndarray]:
+        """Return a store with the traces of `events`, and their numbers in it."""
+        return self, events
+
     def draw(
-        self, events: np.ndarray, rng: np.random.Generator, drop_station: float, most: int | None = None
+        self,
+        events: np.ndarray,
+        rng: np.random.Generator,
+        drop_station: float,
+        most: int | None = None,
+        drop_component: float = 0.0,
+        needs: Needs = _ANY,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `traces_of` does, for the traces that `draw_traces` chooses to train on."""
+        """Return what `traces_of` does, for the traces that `draw_traces` chooses to train on.
+
+        `most` counts whatever the network `needs` whole.
+        """
         rows, owner = self.traces_of(events)
-        drawn = draw_traces(owner, self.station[rows], self.weight[rows], rng, drop_station, most)
+        if self.place is not None:
+            usable = needs.met(self.place[rows])
+            rows, owner = rows[usable], owner[usable]
+        station, weight = self.station[rows], self.weight[rows]
+        if needs.whole == "station":
+            _, first, own = np.unique(
+                owner * len(self.station) + station, return_index=True, return_inverse=True
+            )
+            chosen = draw_traces(
+                owner[first], station[first], np.maximum.reduceat(weight, first), rng, drop_station, most
+            )
+            drawn = np.flatnonzero(np.isin(own, chosen))
+        else:
+            drawn = draw_traces(
+                owner, station, weight, rng, drop_station, most if needs.whole == "trace" else None
+            )
+        if drop_component:  # an event's first trace stays
+            drawn = drawn[
+                (rng.random(len(drawn)) >= drop_component) | (np.diff(owner[drawn], prepend=-1) > 0)
+            ]
         return rows[drawn], owner[drawn]
 
     def read(self, rows: np.ndarray) -> Tensor:
@@ -88,11 +164,39 @@ class TraceStore:
         return torch.from_numpy(np.asarray(mapped[rows]))
 
 
+@dataclass(frozen=True, eq=False)
+class StreamedTraces:
+    """Stands in for the `TraceStore` of a set that is too large to pack: each batch is preprocessed anew."""
+
+    events: Sequence[Waveforms]
+    preprocess: Preprocess
+    indices: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def count(self) -> np.ndarray:
+        """Each event is taken to have a trace. One that turns out to have none is left out of its batch."""
+        return np.ones(len(self), int)
+
+    def meets(self, needs: Needs) -> np.ndarray:
+        return self.count > 0
+
+    def subset(self, events: np.ndarray) -> StreamedTraces:
+        return replace(self, indices=self.indices[events])
+
+    def holding(self, events: np.ndarray) -> tuple[TraceStore, np.ndarray]:
+        some = [self.events[i] for i in self.indices[events].tolist()]
+        return TraceStore.in_memory(some, self.preprocess), np.arange(len(events))
+
+
 def _packed(events: Sequence[Waveforms], preprocess: Preprocess) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the windows of the live traces, and their `count`, `station` and `weight`."""
+    """Return the windows of the live traces, and the index of a `TraceStore` to them."""
     batch = Conditioned([event[0] for event in events], preprocess).windows(preprocess)
     traces, live = batch.shared, batch.live.cpu().numpy()
     index = {"count": live.sum((1, 2)), "station": live.nonzero()[1], "weight": traces.weight.cpu().numpy()}
+    index["place"] = trace_places(batch)
     return traces.samples.where(traces.real, torch.nan).float().cpu().numpy(), index
 
 
@@ -100,7 +204,8 @@ class EventBatch(NamedTuple):
     """The rows of some events, each with its `event` in the batch and its `weight` there.
 
     `values` are traces (trace, time), NaN where not real, or feature tensors. `target` has each event's class
-    number. `share` is the part of the whole step's events that this process holds.
+    number. `share` is the part of the whole step's events that this process holds. `place` has the traces'
+    `trace_places`.
     """
 
     values: Tensor
@@ -108,6 +213,7 @@ class EventBatch(NamedTuple):
     weight: Tensor
     target: Tensor
     share: Tensor
+    place: Tensor = torch.zeros(0, 3, dtype=torch.long)
 
     def on(self, device: torch.device) -> EventBatch:
         return EventBatch(*(part.to(device) for part in self))
@@ -122,10 +228,11 @@ class TraceBatches(Dataset[EventBatch]):
 
     Attributes:
         traces_per_event: draw at most this many traces of each event, clear ones more often.
-        drop_station: the chance that a station is left out of an event. One always stays.
+        drop_station, drop_component: the chance that a station, or a trace, is left out. One always stays.
+        needs: those of the network. An event with no trace that meets them is left out of its batch.
     """
 
-    store: TraceStore
+    store: TraceStore | StreamedTraces
     target: np.ndarray
     batch_size: int
     traces_per_event: int | None = None
@@ -133,6 +240,8 @@ class TraceBatches(Dataset[EventBatch]):
     seed: int = 0
     rank: int = 0
     world_size: int = 1
+    drop_component: float = 0.0
+    needs: Needs = _ANY
 
     def __len__(self) -> int:
         """The steps of one epoch. Later epochs have the steps beyond."""
@@ -145,16 +254,23 @@ class TraceBatches(Dataset[EventBatch]):
             self._order = np.random.default_rng([self.seed, epoch]).permutation(len(self.store))
         events = self._order[batch :: len(self)]
         rng = np.random.default_rng([self.seed, epoch, batch + 1])
-        rows, owner = self.store.draw(events, rng, self.drop_station, self.traces_per_event)
+        store, held = self.store.holding(events)
+        rows, owner = store.draw(
+            held, rng, self.drop_station, self.traces_per_event, self.drop_component, self.needs
+        )
+        present, owner = np.unique(owner, return_inverse=True)
+        if len(events := events[present]) < self.world_size:
+            raise TremoraError("A batch has too few events that the network can use. See `tremora inspect`.")
         mine = owner % self.world_size == self.rank
         rows, target = rows[mine], self.target[events[self.rank :: self.world_size]]
-        return EventBatch(
-            self.store.read(rows),
+        batch = EventBatch(
+            store.read(rows),
             torch.from_numpy(owner[mine] // self.world_size),
-            torch.from_numpy(self.store.weight[rows]),
+            torch.from_numpy(store.weight[rows]),
             torch.from_numpy(target),
             torch.tensor(len(target) / len(events)),
         )
+        return batch if store.place is None else batch._replace(place=torch.from_numpy(store.place[rows]))
 
 
 def draw_traces(

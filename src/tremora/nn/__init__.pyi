@@ -1,7 +1,6 @@
 from .backbones import BackboneSettings as BackboneSettings
 from .classifier import EventClassifier as EventClassifier
 from .deep_features import DeepFeatures as DeepFeatures
-from .deep_features import Pooling as Pooling
 from .heads import HeadSettings as HeadSettings
 from .heads import WeightLayer as WeightLayer
 from .heads.cp_layer import CPLayer as CPLayer
@@ -9,5 +8,7 @@ from .heads.linear_layer import LinearLayer as LinearLayer
 from .heads.tt_layer import TTLayer as TTLayer
 from .heads.tucker_layer import TuckerLayer as TuckerLayer
 from .losses import HingeLoss as HingeLoss
+from .maps import Pooling as Pooling
+from .multichannel import MultichannelFeatures as MultichannelFeatures
 from .network import EventNetwork as EventNetwork
 from .settings import LossSettings as LossSettings

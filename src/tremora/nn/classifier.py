@@ -86,6 +86,7 @@ class EventClassifier(lightning.LightningModule):
         if isinstance(data, EventDataModule):
             check_alike(data.dataset, self.network, "network")
             self.augment = data.dataset.augment
+            data.feed(self.network.needs)
             if self.counts is None:
                 self._weigh(data.counts)
         elif self.counts is None and stage == "fit":

@@ -1,67 +1,37 @@
-"""A backbone's view of spectrograms: as a module to train, and as a feature set."""
+"""A backbone's view of events, as a feature set."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
-from copy import deepcopy
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tremora.data.augment import Augment, rendered
-from tremora.errors import TremoraError
+from tremora.config.registry import takes_waveforms
+from tremora.config.unused import Rule
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
-from tremora.nn.devices import torchaudio_fault
-from tremora.signal.conditioned import live_traces
-from tremora.signal.filters import normalize
-from tremora.signal.passes import full_precision, in_passes, samples_per_pass
+from tremora.nn.heads import Head
+from tremora.nn.maps import SPEECH_HZ, FeatureMaps, Playback, Pooling, StationMaps
+from tremora.signal.passes import samples_per_pass
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
-_SPEECH_HZ = 16_000.0
-
-
-@dataclass(frozen=True)
-class Pooling:
-    """How a feature map is reduced.
-
-    Attributes:
-        frequency, time: the most bins kept along each axis; None keeps all. 1 and 1 is global pooling.
-        statistic: what a bin holds. "mean_max" keeps both, as twice the channels.
-    """
-
-    frequency: int | None = 8
-    time: int | None = 4
-    statistic: Literal["mean", "max", "mean_max"] = "mean"
-
-    def __post_init__(self) -> None:
-        if any(bins is not None and bins < 1 for bins in (self.frequency, self.time)):
-            raise ValueError("frequency and time must be at least 1, or null")
-
-    def shape(self, full: tuple[int, ...]) -> tuple[int, int, int]:
-        channels, height, width = full
-        channels *= 2 if self.statistic == "mean_max" else 1
-        return channels, min(self.frequency or height, height), min(self.time or width, width)
-
-    def __call__(self, maps: Tensor) -> Tensor:
-        size = self.shape(maps.shape[1:])[1:]
-        pools: dict[str, Callable[..., Tensor]] = {
-            "mean": F.adaptive_avg_pool2d,
-            "max": F.adaptive_max_pool2d,
-        }
-        return torch.cat([pools[name](maps, size) for name in self.statistic.split("_")], 1)
+_USUAL_SAMPLES = 3000  # of a waveform backbone that has seen no data yet
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class DeepFeatures(FeatureSet):
-    """One pooled feature map (channel, frequency, time) per live trace, from any layer of a backbone."""
+    """One pooled feature map (channel, frequency, time) per live trace, from any layer of a backbone.
+
+    A backbone that takes waveforms gives one for each station. Adapting writes the size of its input into its
+    options, as `in_channels` and `n_samples`.
+    """
 
     spectrogram: Spectrogram = field(default_factory=Spectrogram)
     backbone: BackboneSettings = field(default_factory=BackboneSettings)
@@ -69,9 +39,21 @@ class DeepFeatures(FeatureSet):
 
     def adapted(self, data: DataSummary) -> Self:
         backbone = replace(self.backbone, normalize=bool(self.backbone.normalize))
+        if self.takes_waveforms:
+            backbone = sized(backbone, data)
         spectrogram = self.spectrogram.adapted(data)
         adapted = replace(self, sampling_rate=data.sampling_rate, spectrogram=spectrogram, backbone=backbone)
         return adapted.using(self._network) if hasattr(self, "_network") else adapted
+
+    @property
+    def takes_waveforms(self) -> bool:
+        built = getattr(self, "_network", None)
+        return takes_waveforms(self.backbone.name) if built is None else built.takes_waveforms
+
+    @property
+    def per(self) -> str:
+        """What one row describes."""
+        return "station" if self.takes_waveforms else "trace"
 
     @property
     def network(self) -> Backbone:
@@ -103,28 +85,31 @@ class DeepFeatures(FeatureSet):
 
     @torch.no_grad()
     def describe(self, waveforms: Waveforms) -> Rows:
-        traces = live_traces(waveforms)
-        samples, values = traces.samples, traces.samples.new_zeros(0, *self.shape)
-        if len(traces):
-            maps = self.maps(samples.shape[-1]).to(samples.device).eval()
-            size = max(samples_per_pass(samples.device) // 2 // math.prod(self.image[0]), 1)  # in pixels
-            values = in_passes(maps, samples, traces.real, size=size)
-        return Rows(values, traces.event, len(waveforms), traces.weight)
+        device = waveforms.samples.device
+        size = max(samples_per_pass(device) // 2 // math.prod(self.image[0]), 1)  # in pixels
+        return self.maps(waveforms.samples.shape[-1]).to(device).eval().rows(waveforms, size=size)
 
     def maps(self, n_samples: int) -> FeatureMaps:
         """Return the module for traces of `n_samples`. It shares this feature set's backbone."""
+        if self.takes_waveforms:
+            return StationMaps(self.network, self.pooling)
         if self.network.takes_samples:
-            return FeatureMaps(Playback(self.sampling_rate or _SPEECH_HZ), self.network, self.pooling)
+            return FeatureMaps(Playback(self.sampling_rate or SPEECH_HZ), self.network, self.pooling)
         return FeatureMaps(self.spectrogram.renderer(n_samples), self.network, self.pooling)
 
     def modes(self) -> dict[str, list[str]]:
         channels, bands, columns = self.shape
         hz = self.spectrogram.frequencies()
+        centres = [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)]
         return {
             "channel": [f"channel {i}" for i in range(channels)],
-            "frequency": [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)],
+            "frequency": ["all bands"] * bands if self.takes_waveforms else centres,
             "time": [f"part {i + 1} of {columns}" for i in range(columns)],
         }
+
+    def head(self, layer: nn.Module) -> Head:
+        """Return `layer` behind the standardisation that suits these features."""
+        return Head(layer, self.shape)
 
     def names(self) -> list[str]:
         return [", ".join(labels) for labels in itertools.product(*self.modes().values())]
@@ -140,55 +125,28 @@ class DeepFeatures(FeatureSet):
 
     @property
     def image(self) -> tuple[tuple[int, int], int]:
-        """The size of the images, and their number of channels."""
+        """The size of the images, and their number of channels. Waveforms count as one row."""
+        if self.takes_waveforms:
+            return waveform_size(self.backbone)
         return (self.spectrogram.height, self.spectrogram.width), len(self.spectrogram.channels)
 
-
-class Playback(nn.Module):
-    """Traces as an encoder of speech takes them: standardised, as images of one row.
-
-    Sound faster than 16 kHz is resampled. Slower data keep their samples, as if played faster.
-    """
-
-    def __init__(self, sampling_rate: float) -> None:
-        super().__init__()
-        self.resample: nn.Module = nn.Identity()
-        if sampling_rate > _SPEECH_HZ:
-            if fault := torchaudio_fault():
-                raise TremoraError(f"An encoder of speech needs torchaudio, which {fault}.")
-            from torchaudio.transforms import Resample
-
-            # To the nearest 50 Hz, which no encoder can tell, or the filter bank would be huge.
-            self.resample = Resample(round(sampling_rate / 50), round(_SPEECH_HZ / 50))
-
-    def forward(self, samples: Tensor, real: Tensor) -> Tensor:
-        with full_precision(samples):
-            samples = self.resample(normalize(samples, real, "zscore"))
-        return F.pad(samples, (0, max(800 - samples.shape[-1], 0)))[:, None, None]  # at least two frames
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        images = "/spectrogram /pooling.frequency /augment.time_mask /augment.frequency_mask"
+        yield images, self.takes_waveforms, f"{self.backbone.name} takes waveforms"
 
 
-class FeatureMaps(nn.Module):
-    """Traces and their `real`, both (trace, time), to pooled feature maps in float32."""
+def sized(backbone: BackboneSettings, data: DataSummary) -> BackboneSettings:
+    """Return a waveform backbone's settings with the size of the preprocessed `data` among its options."""
+    n_samples = round(data.duration_s * data.sampling_rate)
+    return replace(
+        backbone, options={"in_channels": data.components, **backbone.options, "n_samples": n_samples}
+    )
 
-    def __init__(self, renderer: nn.Module, backbone: Backbone, pooling: Pooling) -> None:
-        super().__init__()
-        self.renderer, self.backbone, self.pooling = renderer, backbone, pooling
 
-    def forward(self, samples: Tensor, real: Tensor, augment: Augment | None = None) -> Tensor:
-        return self.of_images(rendered(self.renderer, samples, real, augment))
-
-    @torch.no_grad()
-    def training_bytes(self, n_samples: int) -> int:
-        """Return about the memory that one trace takes in a training step: that of every layer's output."""
-        sizes, copy = [64 * n_samples], deepcopy(self).cpu().eval()
-        for layer in copy.modules():
-            if not list(layer.children()):
-                layer.register_forward_hook(lambda _, __, out: sizes.append(getattr(out, "nbytes", 0)))
-        copy(torch.ones(1, n_samples), torch.ones(1, n_samples, dtype=torch.bool))
-        return sum(sizes)
-
-    def of_images(self, images: Tensor) -> Tensor:
-        return self.pooling(self.backbone(images)).float().contiguous()
+def waveform_size(backbone: BackboneSettings) -> tuple[tuple[int, int], int]:
+    """Return what `sized` wrote, as the size of an image and its channels."""
+    return (1, backbone.options.get("n_samples", _USUAL_SAMPLES)), backbone.options.get("in_channels", 3)
 
 
 def module_state(module: nn.Module) -> State:

@@ -13,6 +13,8 @@ HingeKind = Literal["one_against_all", "crammer_singer"]
 class HingeLoss(nn.Module):
     """The mean hinge loss of scores s (batch, class) against class numbers y (batch,).
 
+    Soft targets (batch, class), as mixup makes them, give the mean of the classes' losses, weighted by them.
+
     "one_against_all" is Σₖ max(0, 1 − tₖ sₖ), with tₖ = 1 for the true class and −1 for the others.
     "crammer_singer" is max(0, 1 + max_{k ≠ y} sₖ − s_y). `squared` squares each hinge.
 
@@ -35,16 +37,26 @@ class HingeLoss(nn.Module):
         self.register_buffer("class_weight", weight, persistent=False)
 
     def forward(self, scores: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
-        if scores.ndim != 2 or target.shape != scores.shape[:1]:
+        soft = target.is_floating_point() and target.shape == scores.shape
+        if scores.ndim != 2 or not (soft or target.shape == scores.shape[:1]):
             raise TremoraError(
-                "Expected scores (batch, class) and class numbers (batch,), but got shapes "
-                f"{tuple(scores.shape)} and {tuple(target.shape)}."
+                "Expected scores (batch, class) and class numbers (batch,) or soft targets (batch, class), "
+                f"but got shapes {tuple(scores.shape)} and {tuple(target.shape)}."
             )
         if self.class_weight is not None and self.class_weight.shape != scores.shape[1:]:
             raise TremoraError(
                 f"Got {self.class_weight.numel()} class weights for {scores.shape[1]} classes."
             )
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+        if soft:
+            n, classes = scores.shape
+            each = torch.arange(classes, device=scores.device).repeat(n)
+            loss = (self._losses(scores.repeat_interleave(classes, 0), each).view(n, classes) * target).sum(1)
+        else:
+            loss = self._losses(scores, target)
+        return (loss if sample_weight is None else loss * sample_weight).mean()
+
+    def _losses(self, scores: Tensor, target: Tensor) -> Tensor:
         index = target.long()[:, None]
         true = torch.zeros_like(scores, dtype=torch.bool).scatter(1, index, True)
         if self.kind == "one_against_all":
@@ -53,9 +65,7 @@ class HingeLoss(nn.Module):
             rival = scores.masked_fill(true, -torch.inf).amax(1, keepdim=True)
             hinge = (1 + rival - scores.gather(1, index)).relu()
         loss = (hinge.square() if self.squared else hinge).sum(1)
-        if self.class_weight is not None:
-            loss = loss * self.class_weight.index_select(0, index[:, 0])
-        return (loss if sample_weight is None else loss * sample_weight).mean()
+        return loss if self.class_weight is None else loss * self.class_weight.index_select(0, index[:, 0])
 
     def extra_repr(self) -> str:
         return f"kind={self.kind}, squared={self.squared}"

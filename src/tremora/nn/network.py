@@ -10,22 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from tremora.config.build import build, settings_of
-from tremora.config.groups import OWN_BACKBONE, option, options
+from tremora.config.groups import MULTICHANNEL_RANKS, OWN_BACKBONE, option, options
 from tremora.config.pretrained import TREMORNET
 from tremora.data.augment import Augment
-from tremora.data.traces import EventBatch
+from tremora.data.traces import EventBatch, Needs
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbones import Backbone, BackboneSettings, restored_backbone
 from tremora.nn.backbones.registered import ModuleBackbone
-from tremora.nn.deep_features import DeepFeatures, FeatureMaps, Pooling
+from tremora.nn.deep_features import DeepFeatures, sized, waveform_size
 from tremora.nn.heads import Head, HeadSettings
-from tremora.signal.conditioned import live_traces
-from tremora.signal.onset import trace_weight
+from tremora.nn.maps import FeatureMaps, Pooling
+from tremora.nn.multichannel import MultichannelFeatures
 from tremora.signal.passes import full_precision
 from tremora.signal.preprocess import Conditioned, Preprocess
-from tremora.waveforms import Waveforms
+from tremora.waveforms import DataSummary, Waveforms
 
 Events = Waveforms | Sequence[Waveforms] | EventBatch | Tensor
 
@@ -55,6 +55,7 @@ class EventNetwork(nn.Module):
         pooling: how each map is shrunk; by default to at most 8 frequencies and 4 times.
         fusion: "scores" scores each trace and takes the mean of the scores instead.
         standardize: centre and scale the head's input by statistics taken when training starts.
+        multichannel: keep stations and components as modes of the features, instead of averaging them.
 
     Attributes:
         maps: traces to pooled feature maps, as `renderer`, `backbone` and `pooling`; None for tensors.
@@ -74,6 +75,7 @@ class EventNetwork(nn.Module):
         pooling: Pooling | None = None,
         fusion: Literal["features", "scores"] = "features",
         standardize: bool = True,
+        multichannel: bool = False,
     ) -> None:
         super().__init__()
         data = getattr(data, "dataset", data)
@@ -87,8 +89,12 @@ class EventNetwork(nn.Module):
         self.features: FeatureSet = data.features
         self.classes, self.fusion, self.standardize = list(data.classes), fusion, standardize
         if isinstance(self.features, Spectrogram) and not isinstance(data, Layout):
-            self.features = _deep_features(self.features, backbone, pooling or Pooling())
-        elif backbone is not None or pooling is not None:
+            summary = data.preprocess.summary(data.summary)
+            blank = (MultichannelFeatures if multichannel else DeepFeatures)(
+                sampling_rate=summary.sampling_rate, spectrogram=self.features, pooling=pooling or Pooling()
+            )
+            self.features = _with_backbone(blank, backbone, summary).adapted(summary)
+        elif backbone is not None or pooling is not None or multichannel:
             raise TremoraError("A backbone takes images. Use a SpectrogramDataset, or leave it out.")
         self.maps, self.shape = self._first_stage()
         self.head_settings: HeadSettings | None = None
@@ -99,12 +105,17 @@ class EventNetwork(nn.Module):
     def backbone(self) -> Backbone | None:
         return None if self.maps is None else self.maps.backbone
 
+    @property
+    def needs(self) -> Needs:
+        """Which traces a training batch must hold."""
+        return getattr(self.maps, "needs", Needs())
+
     def forward(self, events: Events, augment: Augment | None = None) -> Tensor:
         """Return scores (event, class), which are NaN for an event with no usable trace.
 
         Args:
             events: `Waveforms` as they were read, or a list of them; a batch of an `EventDataModule`; or one
-                event's preprocessed traces (trace, time), NaN in gaps, as `Model.traces` yields them.
+                event's preprocessed traces, NaN in gaps, as `Model.traces` yields them.
             augment: random changes to the traces and their images, for training.
         """
         return self.score(self.rows(events, augment))
@@ -114,26 +125,18 @@ class EventNetwork(nn.Module):
         return self.rows(events).pooled()
 
     def rows(self, events: Events, augment: Augment | None = None) -> Rows:
-        """Return the features of each trace, with its event and its weight there."""
+        """Return the features of each trace, station or event, with its event and its weight there."""
+        if isinstance(events, Tensor):
+            return self._one_event(events, augment)
         if isinstance(events, EventBatch):
             rows = Rows(events.values, events.event, len(events.target), events.weight)
-        elif isinstance(events, Tensor):
-            rows = self._one_event(events)
+            return rows if self.maps is None else self.maps.rows(events, augment)
+        singles, device = [one for some in events for one in some], self.head.mean.device
+        if self.preprocess:
+            batch: Waveforms = Conditioned(singles, self.preprocess, device).windows(self.preprocess)
         else:
-            singles, device = [one for some in events for one in some], self.head.mean.device
-            if self.preprocess:
-                batch: Waveforms = Conditioned(singles, self.preprocess, device).windows(self.preprocess)
-            else:
-                batch = Waveforms.concat(singles).to(device)
-            if self.maps is None:
-                return self.features.describe(batch)
-            if not len(traces := live_traces(batch)):
-                return Rows(traces.samples.new_zeros(0, *self.shape), traces.event, len(batch))
-            rows = Rows(traces.samples.where(traces.real, torch.nan), traces.event, len(batch), traces.weight)
-        if self.maps is None:
-            return rows
-        real = ~rows.values.isnan()
-        return replace(rows, values=self.maps(rows.values.where(real, 0), real, augment))
+            batch = Waveforms.concat(singles).to(device)
+        return self.features.describe(batch) if self.maps is None else self.maps.rows(batch, augment)
 
     def score(self, rows: Rows) -> Tensor:
         """Fuse each event's rows and score them."""
@@ -165,18 +168,22 @@ class EventNetwork(nn.Module):
             maps = self.features.maps(self.preprocess.n_samples)
         return maps, tuple(map(len, self.features.modes().values()))
 
-    def _one_event(self, traces: Tensor) -> Rows:
-        n_samples = self.preprocess and self.preprocess.n_samples
-        if self.maps is None or self.preprocess is None or traces.ndim != 2 or traces.shape[1] != n_samples:
-            expected = "Waveforms" if self.maps is None else f"one event's traces, (trace, {n_samples}),"
-            raise TremoraError(f"Expected {expected} but got a tensor of shape {tuple(traces.shape)}.")
-        real = ~traces.isnan()
-        weight = trace_weight(traces.where(real, 0), real, self.preprocess.rate)
-        return Rows(traces, torch.zeros_like(weight, dtype=torch.long), 1, weight)
+    def _one_event(self, traces: Tensor, augment: Augment | None) -> Rows:
+        if self.maps is None or self.preprocess is None:
+            raise TremoraError(f"Expected Waveforms but got a tensor of shape {tuple(traces.shape)}.")
+        axes, n_samples = self.maps.axes, self.preprocess.n_samples
+        if traces.ndim != len(axes) + 1 or traces.shape[-1] != n_samples:
+            raise TremoraError(
+                f"Expected one event's traces, ({', '.join(axes)}, {n_samples}), but got a tensor of shape "
+                f"{tuple(traces.shape)}."
+            )
+        return self.maps.of_event(traces, self.preprocess.rate, augment)
 
     def _new_head(self, head: nn.Module | HeadSettings | str) -> Head:
         if isinstance(head, str):  # the group's ranks are chosen for feature maps
             known = option("head", head) if self.maps is not None else None
+            if isinstance(self.features, MultichannelFeatures) and head in MULTICHANNEL_RANKS:
+                known = {"kind": head, "rank": MULTICHANNEL_RANKS[head]}
             head = build(HeadSettings, known or {"kind": head}, "head")
         if isinstance(head, HeadSettings):
             self.head_settings, head = head, head.layer(self.shape, len(self.classes))
@@ -194,6 +201,8 @@ class EventNetwork(nn.Module):
             raise TremoraError(
                 f"The head must give {len(self.classes)} scores for an event, not shape {found}."
             )
+        if isinstance(self.features, DeepFeatures):
+            return self.features.head(layer)
         return Head(layer, self.shape, by_channel=self.maps is not None)
 
 
@@ -206,36 +215,41 @@ def settle_norms(network: EventNetwork, batches: Iterable[EventBatch]) -> None:
                 network.rows(batch.on(network.head.mean.device))
 
 
-def _around(features: DeepFeatures, backbone: Backbone) -> DeepFeatures:
+def _around(features: DeepFeatures, backbone: Backbone, data: DataSummary) -> DeepFeatures:
     """Return `features` with another network's backbone, rebuilt if these images have another size."""
-    features = replace(features, backbone=backbone.settings)
+    settings = sized(backbone.settings, data) if backbone.takes_waveforms else backbone.settings
+    features = replace(features, backbone=settings)
     if (backbone.image_size, backbone.channels) == features.image:
         return features.using(backbone)
     log.warning("The backbone was trained on other images. To keep them, make the dataset with like=network.")
     try:
         weights, architecture = backbone.state_dict(), backbone.architecture
-        return features.using(restored_backbone(backbone.settings, *features.image, weights, architecture))
+        return features.using(restored_backbone(settings, *features.image, weights, architecture))
     except RuntimeError as error:
         raise TremoraError(
             "The backbone cannot take these images. Make the dataset with like=network."
         ) from error
 
 
-def _deep_features(
-    images: Spectrogram, backbone: nn.Module | BackboneSettings | str | None, pooling: Pooling
+def _with_backbone(
+    features: DeepFeatures, backbone: nn.Module | BackboneSettings | str | None, data: DataSummary
 ) -> DeepFeatures:
-    features = DeepFeatures(sampling_rate=images.sampling_rate, spectrogram=images, pooling=pooling)
     if isinstance(backbone, Backbone):
-        return _around(features, backbone)
+        return _around(features, backbone, data)
     if isinstance(backbone, nn.Module):
-        settings = build(BackboneSettings, OWN_BACKBONE | {"name": type(backbone).__name__}, "")
-        return replace(features, backbone=settings).using(ModuleBackbone(settings, *features.image, backbone))
+        settings, size = (
+            build(BackboneSettings, OWN_BACKBONE | {"name": type(backbone).__name__}, ""),
+            features.image,
+        )
+        if getattr(backbone, "takes", None) == "waveforms":
+            size = waveform_size(settings := sized(settings, data))
+        return replace(features, backbone=settings).using(ModuleBackbone(settings, *size, backbone))
     if not isinstance(backbone, BackboneSettings):
         known = option("backbone", backbone or "resnet18") or {"name": backbone}
         backbone = build(BackboneSettings, {"normalize": True} | known, "backbone")
     if (backbone.name, backbone.weights) == (TREMORNET, "pretrained"):
         learned = options("backbone")[TREMORNET]["spectrogram"]
-        if any(settings_of(images)[key] != value for key, value in learned.items()):
+        if any(settings_of(features.spectrogram)[key] != value for key, value in learned.items()):
             words = ", ".join(f"{key}={value}" for key, value in learned.items())
             log.warning(f"{TREMORNET} was pretrained on other images. Give the dataset Spectrogram({words}).")
     return replace(features, backbone=backbone)

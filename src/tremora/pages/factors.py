@@ -1,8 +1,8 @@
 """Which stations, components and features decide each class of a tensor classifier."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -12,9 +12,11 @@ from matplotlib.figure import Figure
 from tremora.errors import TremoraError
 from tremora.learn.tensor.mpca import MPCA
 from tremora.learn.tensor.stm import SupportTensorMachine
+from tremora.model.model import Model
 from tremora.nn import multilinear as ml
 from tremora.nn.heads import WeightLayer
 from tremora.pages.render import FIGURE_STYLE, plain_hertz
+from tremora.tasks.events.members import InheritedMember
 
 _MOST_LABELS = 64
 
@@ -63,7 +65,7 @@ def mode_profiles(
 
 
 def plot_factors(
-    source: SupportTensorMachine | WeightLayer,
+    source: SupportTensorMachine | WeightLayer | Model,
     modes: Mapping[str, Sequence[str]] | None = None,
     classes: Sequence[str] | None = None,
     reducer: MPCA | None = None,
@@ -72,10 +74,15 @@ def plot_factors(
 
     Args:
         source: a fitted machine or a network's head. Weights compare fairly only on standardised features.
+            Or a model, whose first factored member then gives all the other arguments.
         modes: each mode's name and labels, as `FeatureSet.modes()` gives them.
         classes: their names, in the order of the outputs.
         reducer: the fitted MPCA between the features and `source`, if there is one.
     """
+    if isinstance(source, Model):
+        for _, arguments in factored_members(source):
+            return plot_factors(*arguments)
+        raise TremoraError("This model has no factored weight. Train one with recipe=multichannel or stum.")
     profiles = mode_profiles(source, reducer)
     count, sizes = len(profiles[0].share), [profile.share.shape[1] for profile in profiles]
     if modes is None:
@@ -101,9 +108,13 @@ def plot_factors(
             )
             top.set_title(f"{name}\n≤ {share.max():.0%}")
             every = math.ceil(len(labels) / _MOST_LABELS)
-            ticks = range(0, len(labels), every)
+            ticks = range((len(labels) - 1) % every, len(labels), every)  # the last may be a kind of its own
             bottom.set_xticks(
-                ticks, list(map(plain_hertz, labels[::every])), rotation=90, fontsize=7, parse_math=False
+                ticks,
+                list(map(plain_hertz, labels[ticks.start :: every])),
+                rotation=90,
+                fontsize=7,
+                parse_math=False,
             )
         for first in axes[:, 0]:
             first.set_yticks(range(count), classes, parse_math=False)
@@ -114,3 +125,22 @@ def plot_factors(
             [-1, 1], labels=["against", "for"]
         )
     return figure
+
+
+def factored_members(
+    model: Model,
+) -> Iterator[tuple[str, tuple[Any, dict[str, list[str]], list[str], MPCA | None]]]:
+    """Yield the members whose weight lies over their features' modes, with `plot_factors`' arguments."""
+    for name, member in model.members.items():
+        modes, table = member.representation.modes(), getattr(member, "table", None)
+        if isinstance(member, InheritedMember) or len(modes) < 2:
+            continue
+        if isinstance(layer := getattr(getattr(member, "head", None), "layer", None), WeightLayer):
+            yield name, (layer, modes, model.classes, None)
+        elif (
+            table is not None
+            and isinstance(table.classifier, SupportTensorMachine)
+            and isinstance(table.reducer, MPCA | None)
+            and len(table.classifier.shape_) == len(modes)
+        ):
+            yield name, (table.classifier, modes, [model.classes[k] for k in table.shown], table.reducer)

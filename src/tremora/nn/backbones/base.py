@@ -62,18 +62,19 @@ class Backbone(nn.Module):
         layer: the name of the module at which it is cut; None if it is whole.
         shape: that of one map.
         takes_samples: it is given each trace itself, as an image of one row.
+        takes_waveforms: it is given (station, component, time), and `image_size` is (1, samples).
         untrained: it is a user's own network, with no file of weights behind it.
         architecture: what a model must store beside the settings and the weights, to build it again.
     """
 
     mean: Tensor | None
     std: Tensor | None
-    takes_samples = untrained = False
+    takes_samples = takes_waveforms = untrained = False
     architecture: dict[str, Any] | None = None
 
     def __init__(self, settings: BackboneSettings, image_size: tuple[int, int], channels: int) -> None:
         super().__init__()
-        if max(image_size) > LARGEST_IMAGE:
+        if max(image_size) > LARGEST_IMAGE and not self.takes_waveforms:
             raise TremoraError(f"spectrogram.height and spectrogram.width may be at most {LARGEST_IMAGE}.")
         self.settings, self.image_size, self.channels = settings, image_size, channels
 
@@ -96,7 +97,7 @@ class Backbone(nn.Module):
         return x[:, :, None]
 
     def _example(self) -> Tensor:
-        return torch.zeros(1, self.channels, *self.image_size)
+        return torch.zeros(1, self.channels, *self.image_size[self.takes_waveforms :])
 
     @torch.no_grad()
     def _cut(self, whole: nn.Module, layer: str | int | None, card: Mapping[str, Any]) -> list[str]:
@@ -113,11 +114,16 @@ class Backbone(nn.Module):
         try:
             return self._take_body(whole.eval(), example.to(next(whole.parameters(), example).device))
         except Exception as error:  # each network checks its input in its own way
+            given = f"{self.image_size[0]} × {self.image_size[1]} images"
+            fix = "Change spectrogram.height and spectrogram.width (most networks were made for 224)"
+            if self.takes_waveforms:
+                given = f"{self.channels} components of {self.image_size[1]} samples"
+                fix = "Change preprocess.window_s or backbone.options.in_channels"
+            elif any(isinstance(part, nn.Conv1d) for part in whole.modules()):
+                fix = 'For a network of samples, give its class the attribute takes = "waveforms"'
             raise TremoraError(
-                f"{self.settings.name} cannot take {self.image_size[0]} × {self.image_size[1]} images to "
-                f"{self.layer or 'its output'} ({' '.join(str(error).split())[:120]}). "
-                "Change spectrogram.height and spectrogram.width (most networks were made for 224), "
-                "or choose another backbone.layer."
+                f"{self.settings.name} cannot take {given} to {self.layer or 'its output'} "
+                f"({' '.join(str(error).split())[:120]}). {fix}, or choose another backbone.layer."
             ) from error
 
     def _take_body(self, whole: nn.Module, example: Tensor) -> list[str]:

@@ -115,8 +115,11 @@ class Head(nn.Module):
         else:
             variance = variance.mean((0, 2, 3))[:, None, None]
             variance = variance + variance.mean() + 1e-20  # so that a silent channel is not blown up
-        size = self.mean.numel() if isinstance(self.layer, WeightLayer) else 1
-        self.scale = (variance * size / 2).sqrt().float()
+        self.scale = (variance * self._size / 2).sqrt().float()
+
+    @property
+    def _size(self) -> int:
+        return self.mean.numel() if isinstance(self.layer, WeightLayer) else 1
 
     def standardized(self, features: Tensor) -> Tensor:
         return (features.where(~features.isnan(), self.mean) - self.mean) / self.scale

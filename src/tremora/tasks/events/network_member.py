@@ -98,7 +98,8 @@ class NetworkMember(EventMember):
                 settle_norms(self.net, data.sample(256))
                 self._adopt(self.net)
         probe = np.sort(by_turns(data.training.indices, y, run.seed)[: self.settings.probe_events])
-        frozen = self.representation.rows(examples.events.subset(probe), run.device, pooled=True).values
+        rows = self.representation.rows(examples.events.subset(probe), run.device, pooled=True)
+        probe, frozen = probe[rows.event.numpy()], rows.values
         source = self._calibration_source(data)
         held_out = np.full((len(y), self.n_classes), np.nan)
         for k, (train, test) in enumerate(examples.folds if source != "validation" else ()):
@@ -147,6 +148,8 @@ class NetworkMember(EventMember):
             workers=trainer.workers,
             seed=run.seed,
         )
+        if isinstance(self.features, DeepFeatures):
+            data.feed(self.features.maps(preprocess.n_samples or 1).needs)
         return training_on(data, examples.kept(self.recipe, run.seed, data.training.indices))
 
     def _events_per_step(self, examples: TrainingSet, run: RunSettings) -> int:
@@ -170,9 +173,12 @@ class NetworkMember(EventMember):
 
         settings, shape = self.settings, features.shape[1:]
         with seeded(run.seed):
-            head = Head(
-                settings.head.layer(shape, self.n_classes), shape, isinstance(self.features, DeepFeatures)
-            )
+            layer = settings.head.layer(shape, self.n_classes)
+        head = (
+            self.features.head(layer)
+            if isinstance(self.features, DeepFeatures)
+            else Head(layer, shape, False)
+        )
         head.adapt(features)
         if not settings.head.factored or (settings.start == "random" and not probing):
             return head

@@ -73,7 +73,8 @@ def _member(network: EventNetwork, data: EventDataModule) -> NetworkMember:
     if isinstance(features, DeepFeatures) and isinstance(features.network, ModuleBackbone):
         backbone, body = features.backbone, features.network.body
         if not isinstance(features.network, RegisteredBackbone) or not is_part("backbone", backbone.name):
-            options = constructor_options(body, "in_channels", "image_size")
+            size = backbone.options if features.takes_waveforms else {}
+            options = constructor_options(body, "in_channels", "image_size") | size
             backbone = replace(backbone, name=name_of("backbone", body), options=options)
         features = replace(features, backbone=backbone).using(features.network)
     rate = data.training.events.sampling_rate

@@ -124,7 +124,7 @@ class _Probe:
     def saliency(self, events: EventSet, classes: list[str], per_class: int) -> Figures | None:
         """Return each class's mean spectrogram, and the log odds that it loses when a patch is silenced."""
         deep = [(key, features) for key, features in self.sets.items() if isinstance(features, DeepFeatures)]
-        if not deep:
+        if not deep or deep[0][1].per != "trace":  # only then is one trace's image all that is scored
             return None
         (key, features), preprocess, found = deep[0], self.member.representation.preprocess, {}
         for k, name in enumerate(classes):

@@ -1,0 +1,98 @@
+"""Backbones that take samples, registered augmentations, and soft targets."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import tremora
+from tremora import Model, TremoraError
+from tremora.config import registry
+from tremora.data import EventDataModule, SpectrogramDataset, simulate_recording
+from tremora.nn import EventNetwork, HingeLoss
+
+QUICK = ["calibration.folds=0", "detector.enabled=false", "head=linear", "trainer.max_epochs=1"]
+
+
+class Forgetful(nn.Sequential):
+    def __init__(self, in_channels: int, width: int = 6):
+        super().__init__(nn.Conv1d(in_channels, width, 15, 8), nn.BatchNorm1d(width), nn.ReLU())
+        self.width = width
+
+
+class Samples(Forgetful):
+    takes = "waveforms"
+    given = None
+
+    def forward(self, x):
+        Samples.given = x
+        return super().forward(x)
+
+
+class Flip:
+    calls = 0
+
+    def __init__(self, chance: float = 0.5):
+        self.chance = chance
+
+    def traces(self, samples, real):
+        Flip.calls += self.chance == 1
+        return -samples, real
+
+
+@pytest.fixture(autouse=True)
+def parts(monkeypatch):
+    monkeypatch.setattr(registry, "_PARTS", {kind: dict(known) for kind, known in registry._PARTS.items()})
+    tremora.register("backbone", "samples", Samples)
+    tremora.register("backbone", "forgetful", Forgetful)
+    tremora.register("augment", "flip", Flip)
+
+
+def test_a_waveform_backbone_trains_saves_loads_embeds_and_scans(catalog, tmp_path):
+    words = [*QUICK, "backbone=samples", "augment=flip", "augment.extra.flip.chance=1"]
+    model = tremora.train(catalog, "finetune", overrides=words, output=tmp_path / "model")
+    assert Flip.calls == 3 and Samples.given.shape[1] == 3
+    del registry._PARTS["augment"]["flip"]  # a trained model needs no augmentation
+    loaded, (events, _) = tremora.load(tmp_path / "model"), tremora.read_events(catalog)
+    np.testing.assert_allclose(loaded.embed(catalog), model.embed(catalog), atol=1e-6)
+    rows = tremora.embed(catalog, loaded, overrides=["embed.per=station"])
+    assert tuple(rows["station"][rows["id"] == "1"]) == events[0].stations[0]
+    with torch.no_grad():
+        network = loaded.network()
+        torch.testing.assert_close(
+            network(torch.from_numpy(next(loaded.traces(catalog)))), network(events[:1])
+        )
+    assert len(tremora.scan(loaded, simulate_recording([(100, "VT")], 200))) == 1
+
+
+def test_a_waveform_backbone_gets_whole_stations_with_their_components_ratios(catalog, tmp_path):
+    events, table = tremora.read_events(catalog)
+    data = EventDataModule(SpectrogramDataset(events, labels=table["label"]), traces_per_event=2)
+    network = EventNetwork(data, Samples(3), "linear")
+    x = np.random.default_rng(0).normal(size=1500) * np.array([[1], [5], [np.nan]]) * 1e-8
+    network(tremora.Waveforms.from_array(x[None], 50))
+    assert Samples.given.shape == (1, 3, network.preprocess.n_samples)
+    torch.testing.assert_close(Samples.given[0, 1], 5 * Samples.given[0, 0], atol=1e-4, rtol=0)
+    assert not Samples.given[0, 2].any() and abs(Samples.given[Samples.given != 0].std() - 1) < 0.01
+    data.feed(network.needs)
+    batch = next(iter(data.train_dataloader()))
+    assert network.rows(batch).event.bincount().max() == 2 and batch.event.bincount().max() == 6
+    Model.from_network(network, data).save(tmp_path / "model")
+    assert tremora.load(tmp_path / "model").network().shape == network.shape
+
+
+def test_a_network_of_samples_that_does_not_say_so_is_told_how(catalog):
+    with pytest.raises(TremoraError, match='takes = "waveforms"'):
+        tremora.train(catalog, "finetune", overrides=["backbone=forgetful"])
+
+
+@pytest.mark.parametrize("kind", ["one_against_all", "crammer_singer"])
+def test_soft_targets_mix_the_hinges_of_their_classes(kind):
+    scores = torch.randn(6, 3, generator=torch.Generator().manual_seed(0))
+    first, second, loss = (
+        torch.arange(6) % 3,
+        torch.arange(6) // 2,
+        HingeLoss(kind, True, torch.tensor([1.0, 2, 3])),
+    )
+    soft = 0.3 * torch.eye(3)[first] + 0.7 * torch.eye(3)[second]
+    torch.testing.assert_close(loss(scores, soft), 0.3 * loss(scores, first) + 0.7 * loss(scores, second))
