@@ -54,3 +54,27 @@ def test_a_row_holds_the_features_of_its_own_trace_or_station_alone(per, compone
 def test_features_of_whole_events_have_no_rows_for_traces():
     with pytest.raises(tremora.TremoraError, match="no row for each station"):
         tremora.embed(CATALOG, overrides=["features=tensor", "embed.per=station"])
+
+
+def test_windows_slide_along_a_recording_whatever_the_chunks(model, tmp_path, monkeypatch):
+    stream = simulate_recording([(40, "VT")], 130)
+    stream.write(str(tmp_path / "day.mseed"), format="MSEED")
+    words, start = ["embed.window_s=30", "embed.hop_s=20"], stream[0].stats.starttime
+    rows = tremora.embed(tmp_path / "day.mseed", model, overrides=words)
+    assert [obspy.UTCDateTime(text) - start for text in rows["start"]] == [0, 20, 40, 60, 80, 100]
+    assert obspy.UTCDateTime(rows["end"].iloc[-1]) - start == 130
+    alone = model.embed(stream.slice(start + 40, start + 69.98))
+    np.testing.assert_allclose(rows.iloc[2, 4:].to_numpy(float), alone[0], atol=1e-4)
+    monkeypatch.setattr("tremora.monitor.windows._MOST_WINDOWS", 2)
+    tremora.embed(tmp_path / "day.mseed", model, output=tmp_path / "rows.npz", overrides=words)
+    np.testing.assert_allclose(np.load(tmp_path / "rows.npz")["features"], rows.iloc[:, 4:], atol=1e-4)
+    assert len(tremora.embed(tmp_path / "day.mseed", overrides=["features=psd", "embed.window_s=65"])) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["embed.hop_s=5"], "needs embed.window_s"), (["embed.window_s=5"], "is a catalogue")],
+)
+def test_windows_need_a_length_and_recordings(words, message):
+    with pytest.raises(tremora.TremoraError, match=message):
+        tremora.embed(CATALOG, overrides=["features=psd", *words])
