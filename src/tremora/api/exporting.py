@@ -1,7 +1,9 @@
-"""Export a model's deep member as ONNX."""
+"""Export a model's members as ONNX, with a NumPy file that runs them from raw samples."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,46 +12,82 @@ from tremora.api.invocation import check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
 from tremora.errors import TremoraError, import_extra, log
-from tremora.io.atomic import atomic_path
+from tremora.io.atomic import atomic_path, write_text
 from tremora.model.model import Model
-from tremora.nn.onnx import write_onnx
+from tremora.nn import standalone
+from tremora.nn.onnx import Graph, write_onnx
+from tremora.signal import filters
+from tremora.signal.preprocess import Preprocess
 from tremora.tasks.task import task_of
 
 _VERSION = 1
 _TOLERANCE = 1e-3
 
 
-def export(model: Model | str | Path, output: str | Path) -> None:
-    """Write the spectrogram, backbone, fusion over traces, head and calibration as one ONNX graph.
+def export(model: Model | str | Path, output: str | Path) -> list[Path]:
+    """Write each member as an ONNX graph, and beside them a NumPy file. Return the files.
 
-    The graph takes one event's preprocessed traces or, of a frames model, a record of any length. It is run
-    in ONNX Runtime and compared with PyTorch before the file is kept.
+    A graph holds the features, the fusion over traces, the head and the calibration. It takes one event's
+    preprocessed traces or, of a frames model, a record of any length, and is run in ONNX Runtime and compared
+    with PyTorch before it is kept. The NumPy file preprocesses raw samples, and combines the members.
     """
     output = check_output(output, suffixes=[".onnx"])
-    runtime = import_extra("onnxruntime", "onnx")
-    model = load(model)
-    (name, member), *others = model.members.items()
-    graph = task_of(model.recipe).graph(model)
-    metadata = {
-        "tremora_format_version": str(_VERSION),
-        "classes": json.dumps(model.classes),
-        "unit": model.card.unit,
-        "preprocess": json.dumps(settings_of(member.recipe.preprocess)),
-    }
-    with atomic_path(output) as temporary:
-        write_onnx(graph, temporary, metadata)
-        session = runtime.InferenceSession(temporary)
-        theirs = session.run(None, {graph.input: graph.example.numpy()})
-        with torch.no_grad():
-            for ours, value in zip(graph(graph.example), theirs, strict=True):
-                allowed = _TOLERANCE * float(ours.nan_to_num().abs().max())
-                if not np.allclose(ours, value, 0, allowed, equal_nan=True):
-                    raise TremoraError(
-                        "ONNX Runtime computes other values than PyTorch for this backbone, so "
-                        "nothing was written. Upgrade the onnx extra, or use another backbone."
-                    )
-    if others:
-        left_out = ", ".join(other for other, _ in others)
-        log.warning(
-            f'The file holds the member "{name}" alone, without {left_out}, and gives its probabilities.'
+    script, code = output.with_name(f"{output.stem}_onnx.py"), Path(standalone.__file__).read_text("utf-8")
+    if script.exists() and not script.read_bytes().startswith(code.partition(".")[0].encode()):
+        raise TremoraError(
+            f"{script} is not from an export, and this would overwrite it. Choose another output."
         )
+    import_extra("onnxruntime", "onnx")
+    model = load(model)
+    first = task_of(model.recipe).graph(model)
+    graphs = {output.with_suffix(f".{k}.onnx"): graph for k, graph in enumerate(first.others, 2)}
+    with ExitStack() as files:  # all are kept, or none
+        for (path, graph), member in zip(
+            ({output: first} | graphs).items(), model.members.values(), strict=False
+        ):
+            metadata = {
+                "tremora_format_version": str(_VERSION),
+                "classes": json.dumps(model.classes),
+                "unit": model.card.unit,
+                "preprocess": json.dumps(settings_of(member.recipe.preprocess)),
+                "input": json.dumps(input_of(graph, member.recipe.preprocess)),
+            }
+            write_onnx(graph, temporary := files.enter_context(atomic_path(path)), metadata)
+            _check(graph, temporary)
+    write_text(script, code)
+    name, *others = model.members
+    if others and not graphs:
+        log.warning(
+            f'The file holds the member "{name}" alone, without {", ".join(others)}, and gives its '
+            "probabilities."
+        )
+    elif others:
+        log.warning(f'{output.name} holds the member "{name}" alone. {script.name} combines all members.')
+    return [output, *graphs, script]
+
+
+def input_of(graph: Graph, preprocess: Preprocess) -> dict[str, Any]:
+    """Return what the NumPy file needs beside the preprocessing's settings, and cannot work out itself."""
+    taps = (
+        [filters.savgol_taps(preprocess.savgol_window, preprocess.savgol_order)]
+        if preprocess.savgol_window
+        else []
+    )
+    low, high = (None if f is None else float(f) for f in (preprocess.low_hz, preprocess.high_hz))
+    if preprocess.filter == "fir" and (low or high):
+        taps.append(filters.fir_taps(preprocess.rate, low, high, preprocess.order or 128))
+    layout = {"axes": graph.axes, "n_components": graph.n_components, "stations": graph.stations}
+    return layout | {"taps": [own.tolist() for own in taps]}
+
+
+def _check(graph: Graph, file: Path) -> None:
+    session = import_extra("onnxruntime", "onnx").InferenceSession(file)
+    theirs = session.run(None, {graph.input: graph.example.numpy()})
+    with torch.no_grad():
+        for ours, value in zip(graph(graph.example), theirs, strict=True):
+            allowed = _TOLERANCE * float(ours.nan_to_num().abs().max())
+            if not np.allclose(ours, value, 0, allowed, equal_nan=True):
+                raise TremoraError(
+                    "ONNX Runtime computes other values than PyTorch for this backbone, so "
+                    "nothing was written. Upgrade the onnx extra, or use another backbone."
+                )

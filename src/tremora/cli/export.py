@@ -15,5 +15,4 @@ def run(args: argparse.Namespace) -> None:
 
     if args.overrides:
         raise TremoraError(f'export takes no settings. Leave out "{args.overrides[0]}".')
-    export(args.model, args.output)
-    print(f"Wrote {args.output}")
+    print(f"Wrote {', '.join(map(str, export(args.model, args.output)))}")

@@ -20,6 +20,8 @@ class Graph(nn.Module):
     Attributes:
         input, axes, outputs: the names of the graph's input, of its axes of any size, and of its outputs.
         traced, example: the input that it is exported with, and one of another size to check it with.
+        n_components, stations: what the axes of its input hold, where they are fixed.
+        others: the graphs of the model's other members.
         metadata: what the file says besides the classes, the unit and the preprocessing.
     """
 
@@ -35,6 +37,9 @@ class Graph(nn.Module):
         super().__init__()
         self.network: Any = network
         self.metadata: dict[str, str] = {}
+        self.n_components: int | None = None
+        self.stations: list[str] = []
+        self.others: list[Graph] = []
         self.register_buffer("gain", torch.tensor(gain).float())
         self.register_buffer("offset", torch.tensor(offset).float())
 
@@ -52,7 +57,7 @@ def write_onnx(graph: Graph, path: Path, metadata: dict[str, str]) -> None:
             (graph.traced,),
             input_names=[graph.input],
             output_names=list(graph.outputs),
-            dynamic_shapes=[dict(enumerate(graph.axes))],
+            dynamic_shapes=[dict(enumerate(graph.axes))] if graph.axes else None,
             dynamo=True,
             optimize=False,  # its rewrites may take the tiny constants that guard logarithms for zero
             verbose=False,

@@ -64,17 +64,25 @@ def fir(x: Tensor, sampling_rate: float, low_hz: float | None, high_hz: float | 
     """Apply a Hamming-window FIR filter of even `order`, with its delay removed."""
     if low_hz is None and high_hz is None:
         return x
+    return _convolve(x, fir_taps(sampling_rate, low_hz, high_hz, order))
+
+
+def fir_taps(sampling_rate: float, low_hz: float | None, high_hz: float | None, order: int) -> np.ndarray:
     from scipy.signal import firwin  # slow to import, and seldom needed
 
     corners, kind = _band(low_hz, high_hz)
-    return _convolve(x, firwin(order // 2 * 2 + 1, corners, pass_zero=kind, fs=sampling_rate))
+    return firwin(order // 2 * 2 + 1, corners, pass_zero=kind, fs=sampling_rate)
 
 
 def savitzky_golay(x: Tensor, window: int, order: int) -> Tensor:
     """Smooth with a local polynomial over an odd `window` of samples, taking zeros beyond the ends."""
+    return _convolve(x, savgol_taps(window, order))
+
+
+def savgol_taps(window: int, order: int) -> np.ndarray:
     from scipy.signal import savgol_coeffs
 
-    return _convolve(x, savgol_coeffs(window, order))
+    return savgol_coeffs(window, order)
 
 
 def normalize(x: Tensor, real: Tensor, kind: Literal["energy", "zscore", "peak"]) -> Tensor:
