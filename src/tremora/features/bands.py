@@ -172,7 +172,11 @@ def _spectrum(power: Tensor, noise: Tensor) -> Tensor:
 def _timing(excess: Tensor, smooth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the times between shares of energy, each band's delay behind the sum, and its time to peak."""
     arrived = excess.cumsum(-1)
-    times = torch.searchsorted(arrived, arrived[..., -1:] * arrived.new_tensor(_SHARES)).to(excess.dtype)
+    shares = arrived[..., -1:] * arrived.new_tensor(_SHARES)
+    if torch.compiler.is_compiling():  # ONNX has no search
+        times = (arrived[..., None, :] < shares[..., None]).to(excess.dtype).sum(-1)
+    else:
+        times = torch.searchsorted(arrived, shares).to(excess.dtype)
     delays = times[:, :-1, 1::2] - times[:, -1:, 1::2]
     return times.diff().log1p(), (delays / 4).asinh(), ((smooth.argmax(-1) - times[:, -1:, 0]) / 4).asinh()
 

@@ -124,6 +124,10 @@ class FrameMaps(nn.Module):
 
     def __init__(self, features: FrameFeatures, backbone: Backbone) -> None:
         super().__init__()
+        if backbone.takes_waveforms:
+            raise TremoraError(
+                f"{backbone.settings.name} takes waveforms, and frames need images. Use framenet."
+            )
         self.backbone, frames = backbone, backbone.shape[2]
         image = torch.zeros(1, 3, *backbone.image_size)
         image[..., _PROBE // 2 : _PROBE // 2 + 2] = torch.nan

@@ -114,6 +114,7 @@ class FeatureMaps(nn.Module):
     Attributes:
         needs: which traces a training batch must hold for it.
         axes: those of `arranged`, before time.
+        shape: that of one row.
     """
 
     needs = Needs()
@@ -122,17 +123,13 @@ class FeatureMaps(nn.Module):
     def __init__(self, renderer: nn.Module, backbone: Backbone, pooling: Pooling) -> None:
         super().__init__()
         self.renderer, self.backbone, self.pooling = renderer, backbone, pooling
+        self.shape: tuple[int, ...] = pooling.shape(backbone.shape)
 
     def forward(self, samples: Tensor, real: Tensor, augment: Augment | None = None) -> Tensor:
         return self.of_images(rendered(self.renderer, samples, real, augment))
 
     def of_images(self, images: Tensor) -> Tensor:
         return self.pooling(self.backbone(images)).float().contiguous()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of one row."""
-        return self.pooling.shape(self.backbone.shape)
 
     def rows(
         self, batch: Waveforms | EventBatch, augment: Augment | None = None, size: int | None = None

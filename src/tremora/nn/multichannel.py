@@ -111,11 +111,8 @@ class MultichannelMaps(FeatureMaps):
         self.levels, self.stations, self.components = levels, list(stations or ()), components
         self.needs = Needs("event", components, tuple(map(station_code, self.stations)))
         self.register_buffer("codes", torch.tensor(self.needs.stations, dtype=torch.long), persistent=False)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        channels, bands, columns = super().shape
-        return len(self.stations) or 1, self.components, channels + 1, bands, columns
+        channels, bands, columns = maps.shape
+        self.shape = len(self.stations) or 1, components, channels + 1, bands, columns
 
     def arranged(self, event: Waveforms) -> Tensor:
         x = with_components(event, self.components)
