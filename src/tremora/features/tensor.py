@@ -62,8 +62,7 @@ class FeatureTensor(FeatureSet):
     def adapted(self, data: DataSummary) -> Self:
         layout, stations = self.layout, self.stations
         if layout == "auto":
-            shares = sorted(data.stations.values(), reverse=True)[: data.stations_per_event]
-            layout = "fixed" if stations or min(shares, default=0) >= _STEADY else "pool"
+            layout = "fixed" if stations or steady_stations(data) else "pool"
             if layout == "pool" and data.stations_per_event > 1:
                 log.warning(
                     "The stations change from event to event, so the feature tensor pools them. Set "
@@ -225,6 +224,11 @@ class FeatureTensor(FeatureSet):
     def unused_settings(self) -> Iterator[Rule]:
         yield from super().unused_settings()
         yield "weighting", self.layout in ("fixed", "level"), "the stations are not pooled"
+
+
+def steady_stations(data: DataSummary) -> bool:
+    """Whether most events share their stations."""
+    return min(sorted(data.stations.values(), reverse=True)[: data.stations_per_event], default=0) >= _STEADY
 
 
 def _peak(x: Tensor) -> Tensor:

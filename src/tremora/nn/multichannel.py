@@ -15,7 +15,7 @@ from tremora.data.augment import Augment
 from tremora.data.traces import Needs, station_code
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
-from tremora.features.tensor import FeatureTensor
+from tremora.features.tensor import FeatureTensor, steady_stations
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.heads import Head
 from tremora.nn.maps import FeatureMaps, Traces, with_components
@@ -51,9 +51,15 @@ class MultichannelFeatures(DeepFeatures):
                 f"{self.backbone.name} takes waveforms, and joins a station's components itself. "
                 "Use recipe=finetune."
             )
-        places = self._places().adapted(data)
         adapted = super().adapted(data)
-        adapted.layout = "fixed" if places.layout == "fixed" else "pool"
+        if self.layout == "auto":
+            adapted.layout = "fixed" if self.stations or steady_stations(data) else "pool"
+            if adapted.layout == "pool" and data.stations_per_event > 1:
+                log.warning(
+                    "The stations change from event to event, so they are pooled, and only the components are "
+                    "kept apart. To keep some stations apart too, name them in features.stations."
+                )
+        places = adapted._places().adapted(data)
         adapted.stations, adapted.n_components = places.stations, places.n_components
         return adapted
 
