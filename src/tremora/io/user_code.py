@@ -39,6 +39,8 @@ def _users_parts(settings: Any) -> Iterator[type]:
         for kind in get_args(Kind) if key in ("name", "kind") and isinstance(value, str) else ():
             if is_part(kind, value) and not is_builtin(kind, value):
                 yield part_class(kind, value)
+        if key == "extra" and isinstance(value, Mapping):  # augmentations are listed by their names
+            yield from (part_class("augment", name) for name in value if is_part("augment", name))
         yield from _users_parts(value)
 
 
