@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tremora.errors import TremoraError, suggest
+from tremora.signal.passes import on_host
 
 HingeKind = Literal["one_against_all", "crammer_singer"]
 
@@ -38,6 +39,8 @@ class HingeLoss(nn.Module):
 
     def forward(self, scores: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
         soft = target.is_floating_point() and target.shape == scores.shape
+        if soft and on_host(target) and not torch.allclose(target.sum(-1).float(), torch.ones(()), atol=0.02):
+            raise TremoraError("Each event's soft targets must sum to 1. Or give class numbers (batch,).")
         if scores.ndim != 2 or not (soft or target.shape == scores.shape[:1]):
             raise TremoraError(
                 "Expected scores (batch, class) and class numbers (batch,) or soft targets (batch, class), "
