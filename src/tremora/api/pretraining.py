@@ -75,7 +75,8 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
             partial.mkdir(parents=True, exist_ok=True)
             events = _events(call, recordings, preprocess, settings.max_events)
             pairs = RecordedPairs.write(events, traces, ", ".join(recordings))
-        module = Pretraining(adapted := features.adapted(summary(pairs)), pairs, settings, call.seed)
+        adapted = features.adapted(replace(summary(pairs), components=3))  # for a backbone of waveforms
+        module = Pretraining(adapted, pairs, settings, call.seed)
         about = _card(features, adapted, module)
         log.info(f"Pretraining {about['name']} on {pairs.about['source']} for {settings.steps:,} steps.")
         code = filter(None, [user_code(features)])

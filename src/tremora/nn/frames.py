@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Self
 
@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
+from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.presence import FRAMES_PER_CLIP
 from tremora.data.traces import EventBatch
@@ -99,6 +100,10 @@ class FrameFeatures(FeatureSet):
 
     def names(self) -> list[str]:
         return [", ".join(labels) for labels in itertools.product(*self.modes().values())]
+
+    def unused_settings(self) -> Iterator[Rule]:
+        yield from super().unused_settings()
+        yield "/augment.drop_component", True, "a station's components are averaged"
 
     def export_state(self) -> State:
         return module_state(self.maps.backbone)

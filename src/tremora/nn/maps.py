@@ -174,8 +174,8 @@ class FeatureMaps(nn.Module):
 class StationSamples(nn.Module):
     """Stations (station, component, time) as a waveform backbone takes them: each with unit variance.
 
-    A station's components share one scale, so their ratios are kept. Traces (trace, time) are taken as
-    stations that have only their first component.
+    A station's components share one scale, so their ratios are kept. Single traces (trace, time), as
+    pretraining has them, become stations with one live component, each of the components in turn.
     """
 
     def __init__(self, components: int) -> None:
@@ -184,7 +184,9 @@ class StationSamples(nn.Module):
 
     def forward(self, samples: Tensor, real: Tensor) -> Tensor:
         if samples.ndim == 2:
-            samples, real = (F.pad(x[:, None], (0, 0, 0, self.components - 1)) for x in (samples, real))
+            turn = torch.arange(len(samples), device=samples.device) % self.components
+            own = F.one_hot(turn, self.components).bool()[..., None]
+            samples, real = samples[:, None] * own, real[:, None] & own
         with full_precision(samples):
             x = samples.float() / samples.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
             power = x.square().sum((1, 2), keepdim=True) / real.sum((1, 2), keepdim=True).clamp_min(1)
