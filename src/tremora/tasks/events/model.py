@@ -19,6 +19,7 @@ from tremora.model.recipe import MemberRecipe
 from tremora.model.representation import in_batches
 from tremora.model.scores import Scores
 from tremora.model.storage import LIMITS, Stored
+from tremora.nn.deep_features import DeepFeatures
 from tremora.tasks.events.members import EventMember, InheritedMember
 from tremora.tasks.events.presence import SizeAllowance, level_of
 from tremora.waveforms import Waveforms
@@ -116,6 +117,10 @@ class EventModel(Model):
     def _graph_input(self, event: Waveforms | None) -> np.ndarray:
         if event is None:
             return np.empty((0, self._preprocess.n_samples or 0), np.float32)
+        features = next(iter(self.members.values())).representation.features
+        if isinstance(features, DeepFeatures) and features.per != "trace":
+            maps = features.maps(self._preprocess.n_samples or 1)
+            return maps.arranged(self._preprocess(event)).cpu().numpy()
         samples, real, _ = self._preprocess(event).traces()
         return samples.where(real, torch.nan).cpu().numpy()
 
