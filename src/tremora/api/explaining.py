@@ -80,7 +80,8 @@ def explain(
 
 
 def _strongest(own: Explanation) -> dict[str, Any]:
-    band, time = int(own.station_band[own.deciding_station].argmax()), int(own.time.argmax())
+    band = int(own.station_band[own.deciding_station].argmax())
+    time = int(own.band_time[band].argmax())
     return {
         "station": own.stations[own.deciding_station],
         "low_hz": own.band_edges_hz[band].round(3),
