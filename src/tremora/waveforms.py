@@ -44,6 +44,7 @@ class Waveforms:
         start: POSIX time of each event's first sample, or None for a recording with no clock.
         band: each event's own (low_hz, high_hz), or None.
         unit: "counts", "m/s", "Pa", or "full scale" for sound.
+        pick_s: the seconds from each event's first sample to its P pick, or None. Empty if none has one.
     """
 
     samples: Tensor
@@ -53,6 +54,7 @@ class Waveforms:
     start: tuple[float | None, ...]
     band: tuple[Band | None, ...]
     unit: str = "counts"
+    pick_s: tuple[float | None, ...] = ()
 
     @classmethod
     def from_array(cls, x: Any, sampling_rate: float, unit: str = "counts") -> Waveforms:
@@ -103,6 +105,7 @@ class Waveforms:
             stations=tuple(names for b in batches for names in b.stations),
             start=tuple(start for b in batches for start in b.start),
             band=tuple(band for b in batches for band in b.band),
+            pick_s=tuple(pick for b in batches for pick in b.pick_s or (None,) * len(b)),
         )
 
     def __len__(self) -> int:
@@ -127,6 +130,7 @@ class Waveforms:
             stations=(self.stations[index],),
             start=(self.start[index],),
             band=(self.band[index],),
+            pick_s=self.pick_s and (self.pick_s[index],),
         )
 
     def _tight(self) -> bool:
@@ -173,6 +177,7 @@ class DataSummary:
         stations_per_event: the median number of live stations.
         components: the most components that any event has.
         equal_lengths: nine records in ten are within 2% of the median length, as clips are.
+        picked: some events have a P pick.
     """
 
     sampling_rate: float
@@ -182,6 +187,7 @@ class DataSummary:
     stations_per_event: int
     components: int
     equal_lengths: bool = False
+    picked: bool = False
 
     @property
     def sound(self) -> bool:
@@ -190,13 +196,14 @@ class DataSummary:
     @classmethod
     def of(cls, events: Iterable[Waveforms]) -> DataSummary:
         """Summarise events given one at a time."""
-        stations, durations_s, components = [], [], 1
+        stations, durations_s, components, picked = [], [], 1, False
         for event in events:
             live = event.live[0].any(-1).tolist()
             stations.append([name for name, alive in zip(event.stations[0], live, strict=False) if alive])
             durations_s.append(event.samples.shape[-1] / event.sampling_rate)
             components = max(components, event.samples.shape[2])
-        return cls.tally(event.sampling_rate, event.unit, stations, durations_s, components)
+            picked |= any(pick is not None for pick in event.pick_s)
+        return cls.tally(event.sampling_rate, event.unit, stations, durations_s, components, picked)
 
     @classmethod
     def tally(
@@ -206,6 +213,7 @@ class DataSummary:
         stations: Sequence[Sequence[str]],
         durations_s: Sequence[float],
         components: int,
+        picked: bool = False,
     ) -> DataSummary:
         """Summarise each event's live stations and duration."""
         seen = Counter(name for names in stations for name in names)
@@ -217,4 +225,5 @@ class DataSummary:
             max(int(np.median([len(names) for names in stations])), 1),
             components,
             bool(np.mean(np.abs(np.divide(durations_s, np.median(durations_s)) - 1) <= 0.02) >= 0.9),
+            picked,
         )

@@ -11,19 +11,20 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from tremora.api.continuous import check_recordings
+from tremora.api.continuous import are_paths, check_recordings
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import Count, Positive, as_list, build
 from tremora.config.sections import merged
 from tremora.config.unused import reporting_unused
+from tremora.data.events import EventSet
 from tremora.errors import TremoraError, check_step, log, suggest
 from tremora.io import limits
 from tremora.io.catalogs.catalog import names_catalog
 from tremora.io.feature_files import SUFFIXES, write_features
 from tremora.io.recordings.sources import Source
 from tremora.io.times import format_time
-from tremora.model.inputs import Inputs
+from tremora.model.inputs import Inputs, decoded_inputs
 from tremora.model.member import embedding, embeddings
 from tremora.model.model import Model
 from tremora.model.recipe import MemberRecipe
@@ -88,10 +89,16 @@ class Embedder:
     @classmethod
     def of(cls, inputs: Paths, call: Invocation, model: Model | None) -> Embedder:
         representation = model and _own(model, call)
-        opened = call.open(call.read_inputs(inputs), model)
-        data = opened.event_set.summary()
+        decoded = decoded_inputs(inputs)
+        opened = decoded or call.open(call.read_inputs(inputs), model)
+        if not opened.records:
+            raise TremoraError("Every trace of these events is flat or missing.")
+        events = opened.readable
+        data = events.summary() if isinstance(events, EventSet) else DataSummary.of(events)
         if model:
             model.check_unit(data.unit)
+        elif decoded:
+            call.settle(data.sound)
         return cls(call, opened, representation or _adapted(default_member(call), data), model)
 
     def blocks(self) -> Iterator[np.ndarray]:
@@ -101,7 +108,7 @@ class Embedder:
 
 @reporting_unused()
 def embed(
-    inputs: Paths,
+    inputs: Any,
     model: Model | str | Path | None = None,
     *,
     output: str | Path | None = None,
@@ -115,7 +122,7 @@ def embed(
     one for each window of continuous recordings, with `start` and `end`.
     """
     if output is not None:
-        check_output(output, inputs, SUFFIXES)
+        check_output(output, inputs if are_paths(inputs) else (), SUFFIXES)
     call, model = _started(model, **options)
     settings: EmbedSettings = call.settings("embed")
     text, names, blocks = (_of_windows if settings.window_s else _of_events)(inputs, call, model, settings)
@@ -198,6 +205,8 @@ def _of_windows(inputs: Paths, call: Invocation, model: Model | None, settings: 
 
 
 def _windows(inputs: Paths, call: Invocation, model: Model | None, settings: EmbedSettings) -> SlidingWindows:
+    if not are_paths(inputs):
+        raise TremoraError("embed.window_s slides along recordings. Give their files or their folder.")
     if listed := next((path for path in as_list(inputs) if names_catalog(path)), None):
         raise TremoraError(
             f"{listed} is a catalogue, and embed.window_s slides along recordings. Give those."

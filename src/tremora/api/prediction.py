@@ -2,14 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
 from tremora.api.annotating import check_tables, write_tables
-from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, check_output
 from tremora.config.unused import reporting_unused
+from tremora.errors import TremoraError
 from tremora.io.tables import write_csv
+from tremora.model.inputs import decoded_inputs
 from tremora.model.model import Model
 from tremora.model.remote import model_folder
 from tremora.model.storage import read_model
@@ -32,25 +34,28 @@ def load(path: Model | str | Path) -> Model:
 @reporting_unused()
 def predict(
     model: Model | str | Path,
-    inputs: Paths,
+    inputs: Any,
     *,
     output: str | Path | None = None,
     format: str | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
-    """Classify the events of catalogues, recordings or folders, and write them to `output` as CSV.
+    """Classify the events of catalogues, recordings, folders or `read_events`, and write `output` as CSV.
 
     Unlike `Model.predict`, this takes settings: how to read the catalogue, and `decision.*`.
 
     Args:
         format: "raven" or "audacity" makes `output` a new folder, with such a table for each sound file.
     """
+    decoded = decoded_inputs(inputs)
+    if decoded and format:
+        raise TremoraError("A table for each sound file needs the files. Give the catalogue, not its events.")
     folder = None if format is None else check_tables(format, output)
     if output is not None and not folder:
-        check_output(output, inputs, [".csv"])
+        check_output(output, () if decoded else inputs, [".csv"])
     call, model = Invocation.using(load(model), **options)
-    events = call.read_inputs(inputs)
-    table = model.table(call.open(events, model, scoring=True))
+    events = decoded.events if decoded else call.read_inputs(inputs)
+    table = model.predict(inputs) if decoded else model.table(call.open(events, model, scoring=True))
     if folder and format and not launcher_rank():
         named = [
             [(name, row.get(f"p_{name}", math.nan)) for name in model.names_in(text) if name]

@@ -15,7 +15,7 @@ from torch.utils.data import Dataset
 
 from tremora.data.augment import Augment
 from tremora.data.events import EventSet, Record
-from tremora.data.traces import TraceStore
+from tremora.data.traces import StreamedTraces, TraceStore
 from tremora.errors import TremoraError, log
 from tremora.features.base import FeatureSet
 from tremora.io.cache import Cache, cache_folder, digest
@@ -63,7 +63,7 @@ class EventDataset(Dataset[Item]):
     def __len__(self) -> int:
         return len(self.events)
 
-    def packed(self) -> TraceStore:
+    def packed(self) -> TraceStore | StreamedTraces:
         """Return the rows that a network takes, ready to be read a batch at a time."""
         raise NotImplementedError
 
@@ -74,11 +74,7 @@ class EventDataset(Dataset[Item]):
         if self.labels is None:
             return events
         names = [None if k == NO_CLASS else self.classes[k] for k in self.labels.tolist()]
-        records = [
-            r if r.event.label == name else replace(r, event=replace(r.event, label=name))
-            for r, name in zip(events.records, names, strict=True)
-        ]
-        return replace(events, records=records)
+        return events.labelled(names)
 
 
 def _numbered(labels: Labels, n: int, classes: list[str]) -> tuple[Tensor, list[str]]:
@@ -121,15 +117,18 @@ class _HeldEvents(EventSet):
                     f"Event {i + 1} is sampled at {w.sampling_rate:g} Hz, and the first at {rate:g} Hz. "
                     "Bring them to one rate, as tremora.read_events does."
                 )
-            # With no clock and no file, nothing ties two events together.
-            group = None if w.start[0] is not None else str(i)
+            # With no clock and no file, nothing ties two events together but being copies.
+            content = digest(_with_gaps(w), w.stations, w.unit, w.band[0], rate, *filter(None, w.pick_s))
+            group = None if w.start[0] is not None else content
             event = Event(id=str(i + 1), group=group, band=w.band[0], origin=f"event {i + 1}")
-            content = digest(_with_gaps(w), w.stations, w.unit, event.band, rate)
             shape = (w.samples.shape[-1] / rate, w.stations[0], w.samples.shape[2])
             records.append(Record(event, i, str(i), content, w.start[0], *shape, w.unit, ()))
         half_s = float(np.median([record.duration_s for record in records])) / 2
         reader = EventReader(RecordingSettings(**CORRECTIONS))
         return cls(records, {}, reader, rate, (half_s, half_s), Cache(cache_folder()), held=events)
+
+    def read(self, record: Record) -> Waveforms:
+        return replace(super().read(record), pick_s=self.held[int(record.key)].pick_s)
 
     def _entry(self, event: Event, key: str) -> State:
         return {"samples": _with_gaps(self.held[int(key)])}

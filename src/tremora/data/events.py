@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar, overload
+from typing import ClassVar, TypeVar, overload
 
 import numpy as np
 import torch
@@ -59,6 +59,7 @@ class EventSet(Sequence[Waveforms]):
     Attributes:
         whole: the set that this one was taken from, if any; work cached for it serves all its subsets.
         failures: for each event that could not be read, by its place in the catalogue, the reason.
+        streams: it is too large for any copy of it to be kept.
     """
 
     records: Sequence[Record]
@@ -68,6 +69,7 @@ class EventSet(Sequence[Waveforms]):
     around_s: tuple[float, float]
     cache: Cache
     whole: EventSet | None = None
+    streams: ClassVar[bool] = False
 
     @classmethod
     def open(
@@ -105,7 +107,7 @@ class EventSet(Sequence[Waveforms]):
 
     def read(self, record: Record) -> Waveforms:
         samples = self._entry(record.event, record.key)["samples"]
-        return Waveforms(
+        event = Waveforms(
             torch.from_numpy(samples).nan_to_num(),
             torch.from_numpy(~np.isnan(samples)),
             self.sampling_rate,
@@ -114,13 +116,26 @@ class EventSet(Sequence[Waveforms]):
             (record.event.band,),
             record.unit,
         )
+        return with_pick(event, record.event, record.lead_s)
 
     def subset(self, indices: Sequence[int] | np.ndarray) -> EventSet:
         return replace(self, records=[self.records[i] for i in indices], whole=self.whole or self)
 
+    def labelled(self, labels: Sequence[str | None]) -> EventSet:
+        """Return the same events with other labels."""
+        records = [
+            r if r.event.label == label else replace(r, event=replace(r.event, label=label))
+            for r, label in zip(self.records, labels, strict=True)
+        ]
+        return replace(self, records=records)
+
+    def column(self, name: str) -> list[str | None]:
+        """Return each event's `label`, `group` or `split`."""
+        return [getattr(record.event, name) for record in self.records]
+
     @property
     def labels(self) -> list[str | None]:
-        return [record.event.label for record in self.records]
+        return self.column("label")
 
     @property
     def sound(self) -> bool:
@@ -139,6 +154,7 @@ class EventSet(Sequence[Waveforms]):
             [r.stations for r in self.records],
             [r.duration_s for r in self.records],
             max(r.components for r in self.records),
+            any(picks_of(r.event) for r in self.records),
         )
 
     def _entry(self, event: Event, key: str) -> State:
@@ -152,6 +168,8 @@ class EventSet(Sequence[Waveforms]):
         samples = reading.samples[None].copy()
         samples[~reading.real[None]] = np.nan
         content = digest(samples, (reading.stations,), reading.unit, event.band, self.sampling_rate)
+        if picks_of(event):  # features depend on it
+            content = digest(content, with_pick(reading.waveforms, event, reading.lead_s).pick_s)
         return heading_of(reading) | {"samples": samples, "content": content}
 
     def _headings(self, events: Sequence[Event]) -> list[State | str]:
@@ -228,6 +246,19 @@ def read_quietly(reader: EventReader, event: Event, rate: float, around_s: tuple
         return reader.read(event, rate, around_s)
     finally:
         reader.assembler.tells = True
+
+
+def picks_of(event: Event) -> list[float]:
+    """Return the times of an event's P picks: POSIX, or with no clock seconds into its arrays."""
+    arrays = (part.member for part in event.parts if part.member)
+    return [(array.start or 0) + array.pick_s for array in arrays if array.pick_s is not None]
+
+
+def with_pick(decoded: Waveforms, event: Event, lead_s: float) -> Waveforms:
+    """Give a decoded event its first pick, if that lies within it."""
+    pick_s = min(picks_of(event), default=np.nan) - (lead_s if decoded.start[0] is None else decoded.start[0])
+    inside = 0 <= pick_s * decoded.sampling_rate < decoded.samples.shape[-1]
+    return replace(decoded, pick_s=(round(pick_s, 6),)) if inside else decoded
 
 
 def heading_of(reading: Reading) -> State:

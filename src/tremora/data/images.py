@@ -12,7 +12,7 @@ from tremora.config.build import settings_of
 from tremora.data.augment import Augment, rendered
 from tremora.data.datasets import EventDataset, Labels
 from tremora.data.events import EventSet, spread
-from tremora.data.traces import TraceStore
+from tremora.data.traces import StreamedTraces, TraceStore
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
 from tremora.features.spectrogram import Spectrogram
@@ -107,9 +107,11 @@ class SpectrogramDataset(EventDataset[tuple[Rows, Tensor]]):
     def collate(batch: tuple[Rows, Tensor]) -> tuple[Rows, Tensor]:
         return batch
 
-    def packed(self) -> TraceStore:
+    def packed(self) -> TraceStore | StreamedTraces:
         """Return the preprocessed traces, in a file of the cache that all subsets of these events share."""
         events = self.event_set
+        if events.streams:
+            return StreamedTraces(events, self.preprocess, np.arange(len(events)))
         whole = events.whole or events
         contents = [record.content for record in whole.records]
         key = digest(contents, settings_of(self.preprocess), code_digest(TraceStore.__module__))

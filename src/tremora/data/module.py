@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 from tremora.config.build import settings_of
 from tremora.data.datasets import NO_CLASS, EventDataset
 from tremora.data.events import EventSet
-from tremora.data.splits import event_groups, trainable, validation_events, warn_of_shared_groups
+from tremora.data.splits import event_groups, outside_test, validation_events, warn_of_shared_groups
 from tremora.data.traces import EpochSteps, EventBatch, Needs, StreamedTraces, TraceBatches, TraceStore
 from tremora.errors import TremoraError, log
 
@@ -46,7 +46,7 @@ class EventSubset:
         whole = cls(dataset, np.arange(len(dataset)), dataset.packed(), dataset.labels.numpy())
         if blank := np.count_nonzero((whole.store.count == 0) & (whole.y != NO_CLASS)):
             log.warning(f"{blank} events have no trace that the network can use, and are left out.")
-        marked = trainable([record.event for record in dataset.event_set.records])
+        marked = outside_test(dataset.event_set.column("split"))
         return whole.where(marked & (whole.store.count > 0) & (whole.y != NO_CLASS))
 
     def where(self, keep: np.ndarray) -> EventSubset:
@@ -132,10 +132,7 @@ class EventDataModule(StepDataModule):
         if isinstance(validation, EventDataset):
             check_alike(validation, dataset, "training set")
             self.training, self.validation = usable, EventSubset.of(validation)
-            sides = self.training, self.validation
-            warn_of_shared_groups(
-                *({r.event.group or r.content for r in side.events.records} for side in sides)
-            )
+            warn_of_shared_groups(_named_groups(self.training.events), _named_groups(self.validation.events))
         else:
             held = _held_out(usable, validation, groups, seed)
             self.training, self.validation = usable.where(~held), usable.where(held)
@@ -209,6 +206,13 @@ def check_alike(dataset: EventDataset[Any], like: Any, name: str) -> None:
             )
 
 
+def _named_groups(events: EventSet) -> set[str]:
+    """Return the events' groups. One with none is known by its samples, if they have been read."""
+    if events.streams:
+        return set(filter(None, events.column("group")))
+    return {record.event.group or record.content for record in events.records}
+
+
 def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) -> np.ndarray:
     """Return which of the usable events validate."""
     records = usable.dataset.event_set.records
@@ -218,5 +222,5 @@ def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) 
     groups = own if groups is None else np.asarray(groups)
     if share is None and kind == "block of time" and np.array_equal(groups, own):
         groups = np.arange(len(records))  # the blocks are Tremora's, so to share one is no fault of the split
-    dev = np.array([records[i].event.split == "dev" for i in usable.indices], bool)
+    dev = (np.array(usable.dataset.event_set.column("split"), object) == "dev")[usable.indices]
     return validation_events(dev, usable.y, groups[usable.indices], share, seed)

@@ -11,6 +11,8 @@ import numpy as np
 from tremora.errors import TremoraError, log
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from tremora.data.events import Record
     from tremora.io.catalogs.events import Event
 
@@ -28,6 +30,8 @@ def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
     The catalogue's `group` comes first, then the UTC day or, with no clock, the recording. Where that gives
     too few groups to make folds of, they are consecutive blocks of time.
     """
+    if (table := getattr(records, "table", None)) is not None:
+        return _groups_in(table)
 
     def natural(record: Record) -> str:
         if record.event.group is not None:
@@ -49,6 +53,18 @@ def event_groups(records: Sequence[Record]) -> tuple[np.ndarray, str]:
     blocks = np.empty(len(records), int)
     blocks[order] = np.arange(len(records)) * min(_TIME_BLOCKS, len(records)) // len(records)
     return blocks, "block of time"
+
+
+def _groups_in(table: pd.DataFrame) -> tuple[np.ndarray, str]:
+    """Do as `event_groups` does, for stored arrays whose `group` and `start` are given as columns."""
+    named, days, n = table["group"].factorize()[0], table["start"].to_numpy(float) // _DAY_S, len(table)
+    kind = np.select([named >= 0, ~np.isnan(days)], [0, 1], 2)
+    number = np.choose(kind, [named, np.nan_to_num(days), np.arange(n)]).astype(np.int64)
+    groups = np.unique(3 * number + kind, return_inverse=True)[1]
+    if not kind.any() or groups.max() + 1 >= min(_FEWEST_GROUPS, n):
+        return groups, " or ".join(sorted(("group", "day", "recording")[k] for k in np.unique(kind)))
+    place = np.nan_to_num(table["start"].to_numpy(float)).argsort(kind="stable").argsort()
+    return place * min(_TIME_BLOCKS, n) // n, "block of time"
 
 
 def event_times(records: Sequence[Record]) -> np.ndarray:
@@ -140,7 +156,11 @@ def warn_of_shared_groups(training: set[Any], validation: set[Any]) -> None:
 
 def trainable(events: Sequence[Event]) -> np.ndarray:
     """Return which events may train, and say if the catalogue keeps some for testing."""
-    test = np.array([event.split == "test" for event in events], bool)
+    return outside_test([event.split for event in events])
+
+
+def outside_test(splits: Sequence[str | None]) -> np.ndarray:
+    test = np.array([split == "test" for split in splits], bool)
     if test.any():
         log.warning(
             "Rows marked test are kept out of training. `tremora evaluate` scores them with split=given."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import obspy
@@ -13,6 +13,7 @@ from pydantic import NonNegativeFloat
 
 from tremora.config.build import Positive
 from tremora.data.events import EventSet, Record
+from tremora.data.streamed import open_events
 from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
@@ -73,7 +74,7 @@ class Inputs:
         if scorer is not None:
             report, scores = scored_as_read(scorer, events, reader, rate, around_s)
             return cls(events, (), report.close(), report.failures, scores)
-        readable = EventSet.open(events, reader, rate, around_s)
+        readable = open_events(events, reader, rate, around_s)
         return cls(events, readable, readable.records, readable.failures)
 
     @property
@@ -119,6 +120,9 @@ def open_inputs(
     scorer: Scorer | None = None,
 ) -> Inputs:
     """Open paths, ObsPy Streams, Waveforms, or an array sampled at `given_rate` in the model's `unit`."""
+    if (decoded := decoded_inputs(x)) is not None:
+        _note_slow(decoded.readable[0].sampling_rate if decoded.records else sampling_rate, sampling_rate)
+        return decoded
     x = obspy.Stream([x]) if isinstance(x, obspy.Trace) else x
     items: Any = [x] if isinstance(x, str | os.PathLike | obspy.Stream) else x
     several = isinstance(items, list | tuple) and items
@@ -134,16 +138,32 @@ def open_inputs(
     return inputs
 
 
+def decoded_inputs(x: Any) -> Inputs | None:
+    """Take what `read_events` returns, its events alone, or a list of some. Anything else gives None."""
+    x = x[0] if isinstance(x, tuple) and x and isinstance(x[0], EventSet) else x
+    if isinstance(x, EventSet):
+        records = [replace(record, position=i) for i, record in enumerate(x.records)]
+        return Inputs([record.event for record in records], x, records, {})
+    if isinstance(x, list | tuple) and x and all(isinstance(item, Waveforms) for item in x):
+        return _held([one for some in x for one in some])
+    return None
+
+
 def _from_samples(x: Any, given_rate: float | None, sampling_rate: float, unit: str) -> Inputs:
     if not isinstance(x, Waveforms):
         if given_rate is None:
             raise TremoraError("An array has no clock. Give its sampling_rate, in Hz.")
         x = Waveforms.from_array(x, given_rate, unit)
-    if x.sampling_rate < 0.99 * sampling_rate:
-        log.warning(
-            f"These data are sampled at {x.sampling_rate:g} Hz, below the model's {sampling_rate:.6g} Hz."
-        )
-    singles = [x[i] for i in range(len(x))]
+    _note_slow(x.sampling_rate, sampling_rate)
+    return _held(list(x))
+
+
+def _note_slow(rate: float, wanted: float) -> None:
+    if rate < 0.99 * wanted:
+        log.warning(f"These data are sampled at {rate:g} Hz, below the model's {wanted:.6g} Hz.")
+
+
+def _held(singles: Sequence[Waveforms]) -> Inputs:
     return _in_memory([(w, ()) if w.real.any() else "Every trace is flat or missing." for w in singles])
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import torch
 
-from tremora.data.events import ReadReport, can_read_in_parallel, heading_of, read_quietly
+from tremora.data.events import ReadReport, can_read_in_parallel, heading_of, read_quietly, with_pick
 from tremora.errors import TremoraError
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import EventReader
@@ -20,6 +20,9 @@ from tremora.waveforms import Waveforms
 
 _MOST_EVENTS = 1024
 _MOST_SAMPLES = 1 << 26
+
+Decoded = tuple[Event, Reading] | str
+"""An event with its samples, or why it cannot be read."""
 
 Scored = tuple[list[State | str], Scores | None]
 """Some events' headings, or why they cannot be read, and the scores of those that can."""
@@ -40,10 +43,10 @@ def scored_as_read(
 ) -> tuple[ReadReport, list[Scores]]:
     """On a CPU each worker decodes and scores. For a GPU the workers decode ahead of it."""
 
-    def decoded(some: Iterable[Event]) -> Iterator[Reading | str]:
+    def decoded(some: Iterable[Event]) -> Iterator[Decoded]:
         for event in some:
             try:
-                yield read_quietly(reader, event, rate, around_s)
+                yield event, read_quietly(reader, event, rate, around_s)
             except TremoraError as error:
                 yield str(error)
 
@@ -65,17 +68,18 @@ def scored_as_read(
     return report, scores
 
 
-def _scored(model: Scorer, readings: Iterable[Reading | str]) -> Iterator[Scored]:
-    def scored(some: list[Reading | str]) -> Scored:
-        readable = [reading.waveforms for reading in some if not isinstance(reading, str)]
-        headings = [reading if isinstance(reading, str) else heading_of(reading) for reading in some]
+def _scored(model: Scorer, readings: Iterable[Decoded]) -> Iterator[Scored]:
+    def scored(some: list[Decoded]) -> Scored:
+        pairs = (pair for pair in some if not isinstance(pair, str))
+        readable = [with_pick(reading.waveforms, event, reading.lead_s) for event, reading in pairs]
+        headings = [pair if isinstance(pair, str) else heading_of(pair[1]) for pair in some]
         return headings, model.score(readable) if readable else None
 
-    waiting: list[Reading | str] = []
+    waiting: list[Decoded] = []
     samples, room = 0, min(32 * samples_per_pass(model.device), _MOST_SAMPLES)
     for reading in readings:
         waiting.append(reading)
-        samples += 0 if isinstance(reading, str) else reading.samples.size
+        samples += 0 if isinstance(reading, str) else reading[1].samples.size
         if samples >= room or len(waiting) == _MOST_EVENTS:
             yield scored(waiting)
             waiting, samples = [], 0

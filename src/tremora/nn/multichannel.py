@@ -56,7 +56,7 @@ class MultichannelFeatures(DeepFeatures):
             adapted.layout = "fixed" if self.stations or steady_stations(data) else "pool"
             if adapted.layout == "pool" and data.stations_per_event > 1:
                 log.warning(
-                    "The stations change from event to event, so they are pooled, and only the components are "
+                    "The stations change from event to event, so they are pooled, and only components are "
                     "kept apart. To keep some stations apart too, name them in features.stations."
                 )
         places = adapted._places().adapted(data)

@@ -55,8 +55,9 @@ class Preprocess:
         order: of the filter; None means 4 for Butterworth and 128 for FIR.
         event_band: filter an event that has its own band to that band instead.
         align: what the window is placed on. The onset and the peak are measured from the signal.
-            "auto" is the centre for clips of one length that fit the window, and otherwise the onset.
-        lead: the share of the window that lies before the onset or the peak.
+            "pick" is the catalogue's P pick, or the onset of an event that has none. "auto" is the pick if
+            there are picks, the centre for clips of one length that fit the window, and otherwise the onset.
+        lead: the share of the window that lies before the pick, the onset or the peak.
         components: those to keep, out of "ZNE". For sound these are the first three channels.
             "one" keeps one trace of each station: the vertical, or else the first that is live.
         max_stations: keep only this many, those with the clearest signal.
@@ -75,7 +76,7 @@ class Preprocess:
     order: int | None = None
     event_band: bool = False
     normalize: Literal["none", "energy", "zscore", "peak"] = "none"
-    align: Literal["auto", "start", "onset", "peak", "center"] = "auto"
+    align: Literal["auto", "start", "onset", "pick", "peak", "center"] = "auto"
     lead: float = 0.15
     components: str | None = None
     max_stations: int | None = None
@@ -156,7 +157,9 @@ class Preprocess:
                 f"{math.floor(LONGEST_WINDOW / rate):,} s ({LONGEST_WINDOW:,} samples). Shorten it."
             )
         align = self.align
-        if align == "auto":
+        if align == "auto" and data.picked:
+            align = "pick"
+        elif align == "auto":
             align = "center" if data.equal_lengths and data.duration_s <= 1.02 * (window or 0) else "onset"
         return replace(self, sampling_rate=rate, low_hz=low, high_hz=high, window_s=window, align=align)
 
@@ -420,6 +423,11 @@ class Conditioned:
             return (self.shapes[:, 2] - n) // 2
         if settings.align == "onset":
             return self.spans[:, 0] - round(settings.lead * n)
+        if settings.align == "pick":
+            picks = np.array([(event.pick_s or (None,))[0] for event in self.events], float) * self.rate
+            if np.isnan(picks).any():
+                picks = np.where(np.isnan(picks), self.spans[:, 0], picks)
+            return picks.round().astype(int) - round(settings.lead * n)
         peaks = []
         for part in self.parts:
             power, places = filters.normalize(*part[1:], "energy").square(), self._places(part)

@@ -7,12 +7,15 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
 
 
-def apply_classes(events: list[Event], settings: CatalogSettings, strict: bool) -> list[Event]:
+def apply_classes(
+    events: list[Event], settings: CatalogSettings, strict: bool, cells: dict[str, int] | None = None
+) -> list[Event]:
     """Split each cell into its labels, give each class one spelling, then merge, rename and drop.
 
-    With `strict`, a setting that names a class which no event has is an error.
+    With `strict`, a setting that names a class which no event has is an error. Where each event stands for
+    many, `cells` counts those by label.
     """
-    cells = Counter(event.label for event in events if event.label)
+    cells = cells or Counter(event.label for event in events if event.label)
     joined = {event.label: LABEL_JOINER for event in events if event.several_labels}  # by their format
     labels = {cell: _labels_in(cell, joined.get(cell, settings.label_separator)) for cell in cells}
     counts: Counter[str] = Counter()

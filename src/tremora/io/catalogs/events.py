@@ -104,7 +104,7 @@ class CatalogSettings:
 
 @dataclass(frozen=True, slots=True)
 class StoredArray:
-    """One array in a SeisBench file, with what the metadata says about it."""
+    """One array in a SeisBench file, with what the metadata says about it. `pick_s` counts from its start."""
 
     name: str
     network: str = ""
@@ -115,6 +115,7 @@ class StoredArray:
     start: float | None = None
     components: str = ""
     unit: str = ""
+    pick_s: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -137,7 +137,7 @@ class _Probe:
         axes = {
             "frequencies_hz": features.spectrogram.frequencies().round(3),
             "window_s": preprocess.window_s,
-            "onset_s": onset_s if preprocess.align == "onset" and preprocess.window_s else None,
+            "onset_s": onset_s if preprocess.align in ("onset", "pick") and preprocess.window_s else None,
         }
         return {**axes, "classes": found} if found else None
 

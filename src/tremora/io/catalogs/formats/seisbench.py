@@ -7,7 +7,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +22,7 @@ from tremora.io.catalogs.events import CatalogSettings, Event, Listing, Part, St
 from tremora.io.catalogs.formats.columns import find_columns
 from tremora.io.catalogs.formats.headings import USUAL, Heading
 from tremora.io.catalogs.formats.table import RowReader, load
+from tremora.io.paths import stamp
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.files import reading_file
 from tremora.io.recordings.findings import Unreadable
@@ -31,12 +34,16 @@ from tremora.io.times import format_time, parse_decimal, parse_time
 if TYPE_CHECKING:
     from tremora.io.recordings.assemble import Reading
 
-_OWN = {
+OWN_COLUMNS = {
     "id": ["id", "sourceid", "eventid"],
     "start": ["start", "tracestarttime"],
     "label": ["label", "sourcetype", "sourceeventcategory", "tracecategory", *USUAL["label"]],
     "duration": [],
 }
+_ARRAY_COLUMN = re.compile(
+    r"trace_(name|sampling_rate_hz|dt_s|start_time|channel|component_order|units?)|station_(\w*code|channel|type)"
+)
+_P_PICK = re.compile(r"trace_p[gnb1]?_arrival_sample")
 _WRITTEN_UNITS = {"m/s": "mps", "m/s²": "mps2"}
 _PREFIXES = {"k": 1e3, "h": 1e2, "": 1.0, "c": 1e-2, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9}
 _QUANTITIES = {"m/s": "m[p/]s(ec)?", "m/s²": r"m[p/]s(2|\^2|\*\*2|/s|ps)", "m": "m", "Pa": "pa"}
@@ -53,14 +60,21 @@ def chunk_of(path: Path) -> str:
     return path.stem.removeprefix("metadata")
 
 
+def waveforms_name(path: Path) -> str:
+    return (path.stem.replace("metadata", "waveforms") if "metadata" in path.stem else "waveforms") + ".hdf5"
+
+
+def describes_array(column: str) -> bool:
+    """Whether `stored_array` reads a column of this name."""
+    return bool(_ARRAY_COLUMN.fullmatch(column.lower()) or _P_PICK.fullmatch(column.lower()))
+
+
 def read(path: Path, settings: CatalogSettings) -> Listing:
     table = load(path, settings, ["tracename"])
-    columns = find_columns(table, settings, _OWN)
+    columns = find_columns(table, settings, OWN_COLUMNS)
     if "path" not in columns:
-        _check_chunks(path)
-        file = (
-            path.stem.replace("metadata", "waveforms") if "metadata" in path.stem else "waveforms"
-        ) + ".hdf5"
+        check_chunks(path)
+        file = waveforms_name(path)
         columns["path"] = Heading(len(table.header), "trace_name")
         table = replace(
             table, header=[*table.header, "path"], rows=[(n, [*row, file]) for n, row in table.rows]
@@ -78,14 +92,14 @@ def read(path: Path, settings: CatalogSettings) -> Listing:
             event = replace(event, id=f"{chunk_of(path)}:{event.id}")
         if cells.get("trace_name") and event.paths and event.paths[0].suffix in (".hdf5", ".h5"):
             with prefixed(f"{event.origin}:"):
-                member = _member(cells, unnamed[event.id], settings)
+                member = stored_array(cells, unnamed[event.id], settings, event.paths[0])
             unnamed[event.id] += 1
             event = replace(event, parts=(Part(event.paths[0], member=member),))
         events.append(event)
     return Listing(events, rows.sources(), rows.table.left_out)
 
 
-def _check_chunks(path: Path) -> None:
+def check_chunks(path: Path) -> None:
     if (listing := path.with_name("chunks")).is_file():
         present = {chunk_of(file) for file in path.parent.glob("metadata*.csv")}
         if missing := [chunk for chunk in read_text(listing).split() if chunk not in present]:
@@ -94,7 +108,9 @@ def _check_chunks(path: Path) -> None:
             )
 
 
-def _member(cells: dict[str, str], count: int, settings: CatalogSettings) -> StoredArray:
+def stored_array(cells: dict[str, str], count: int, settings: CatalogSettings, file: Path) -> StoredArray:
+    """Describe the array in `file` that a row names, its event's `count`-th. Columns are in lower case."""
+
     def first(*names: str) -> str:
         return next((cells[name] for name in names if cells.get(name, "").lower() not in ("", "nan")), "")
 
@@ -103,17 +119,39 @@ def _member(cells: dict[str, str], count: int, settings: CatalogSettings) -> Sto
     if number is not None and number <= 0:
         raise TremoraError(f'the sampling rate or step "{rate or step}" must be positive. Correct it.')
     location = first("station_location_code").removesuffix(".0")  # pandas turns 00 into 0.0
+    hz = number if rate or number is None else 1 / number
+    picks = [
+        text
+        for name in cells
+        if "arrival_sample" in name and _P_PICK.fullmatch(name) and (text := first(name))
+    ]
+    samples = [
+        sample
+        for text in picks
+        if text.casefold() not in ("none", *settings.missing) and (sample := parse_decimal(text)) >= 0
+    ]
+    pick_hz = (hz or _stated_rate(file, stamp(file))) if samples else None
     return StoredArray(
         cells["trace_name"],
         cells.get("station_network_code", ""),
         cells.get("station_code") or f"S{count}",
         location.zfill(2) if location.isdigit() else location,
         first("trace_channel", "station_channel_code", "station_channel", "station_type")[:2],
-        number if rate or number is None else 1 / number,
+        hz,
         parse_time(start, settings.date_orders) if start else None,
         first("trace_component_order"),
         first("trace_unit", "trace_units"),
+        min(samples) / pick_hz if pick_hz else None,
     )
+
+
+@lru_cache(maxsize=256)
+def _stated_rate(path: Path, stamped: object) -> float | None:
+    import h5py
+
+    with suppress(OSError, KeyError, TremoraError), h5py.File(path, "r") as file:  # reading an array says why
+        return parse_decimal(_text(file["data_format/sampling_rate"][()]))
+    return None
 
 
 def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:

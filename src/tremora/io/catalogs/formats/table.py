@@ -19,7 +19,7 @@ from tremora.io.paths import resolve
 from tremora.io.tables import LeftOut, Table, load_table, load_tables
 from tremora.io.text import read_text
 
-_SPLITS = {"training": "train", "val": "dev", "valid": "dev", "validation": "dev", "testing": "test"}
+SPLITS = {"training": "train", "val": "dev", "valid": "dev", "validation": "dev", "testing": "test"}
 # These steer the reading of another column, and are also carried along as they are.
 _CARRIED = ("offset", "zone", "half", "end_half")
 _MEASURED = ("start", "date", "end", "duration", "low_hz", "high_hz", "offset", "hour", "second")
@@ -195,7 +195,7 @@ class RowReader:
             utc=utc,
             label=cells.get("label") or None,
             group=self._given(cells, "group") or None,
-            split=_SPLITS.get(split, split) or None,
+            split=SPLITS.get(split, split) or None,
             band=self._band(cells) if cells.get("low_hz") or cells.get("high_hz") else None,
             origin=origin,
             extra={name: row[i].strip() for i, name in self.others},
