@@ -33,7 +33,7 @@ def rank_sweep(folder: Path) -> None:
         return
     shared = set.intersection(*map(set, words.values()))
     keys = [key for key in _FIGURES if any(key in figures for figures in scored.values())]
-    rows = [
+    rows: list[list[Any]] = [
         [place, job.relative_to(folder), " ".join(w for w in words[job] if w not in shared)]
         + [scored.get(job, {}).get(key) for key in keys]
         for place, job in enumerate(sorted(words, key=lambda job: -scored.get(job, {}).get(keys[0], -1)), 1)

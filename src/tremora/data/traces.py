@@ -263,14 +263,14 @@ class TraceBatches(Dataset[EventBatch]):
             raise TremoraError("A batch has too few events that the network can use. See `tremora inspect`.")
         mine = owner % self.world_size == self.rank
         rows, target = rows[mine], self.target[events[self.rank :: self.world_size]]
-        batch = EventBatch(
+        drawn = EventBatch(
             store.read(rows),
             torch.from_numpy(owner[mine] // self.world_size),
             torch.from_numpy(store.weight[rows]),
             torch.from_numpy(target),
             torch.tensor(len(target) / len(events)),
         )
-        return batch if store.place is None else batch._replace(place=torch.from_numpy(store.place[rows]))
+        return drawn if store.place is None else drawn._replace(place=torch.from_numpy(store.place[rows]))
 
 
 def draw_traces(

@@ -207,7 +207,7 @@ def _onset(x: np.ndarray, real: np.ndarray, rate: float) -> int:
     """Return the largest step up on the way to the highest point of the traces' summed levels."""
     *ratios, valid = _ratios(x, real, rate)
     sharp, smooth = ((np.log(ratio.clip(1)) * 256).round().sum(0) for ratio in ratios)
-    valid, frame, peak = valid.any(0), np.arange(len(smooth)), smooth.argmax()
+    valid, frame, peak = np.asarray(valid.any(0)), np.arange(len(smooth)), smooth.argmax()
     floor = _lowest_tenth(smooth, valid)
     quiet = valid & (smooth < floor + 0.2 * (smooth.max() - floor))
     first, last = ((frame + 1)[among].max(initial=0) for among in (quiet & (frame < peak), valid))
@@ -230,7 +230,10 @@ def _ratios(x: np.ndarray, real: np.ndarray, rate: float) -> tuple[np.ndarray, n
         sliding_window_view(_padded(y, margin, margin + -x.shape[-1] % hop), window, -1)[..., ::hop, :]
         for y in (_normalized(x, real, "peak"), real)
     )
-    spectra, valid = np.abs(np.fft.rfft(frames * np.hanning(window + 1)[:-1])) ** 2 / window, whole.all(-1)
+    spectra, valid = (
+        np.abs(np.fft.rfft(frames * np.hanning(window + 1)[:-1])) ** 2 / window,
+        np.asarray(whole.all(-1)),
+    )
     top = round(0.45 * window)
     edges = [*(edge for edge in (1, 3, 6, 11, *(20 << k for k in range(16))) if edge < top), top]
     power = np.stack([spectra[..., low:high].sum(-1) for low, high in pairwise(edges)])

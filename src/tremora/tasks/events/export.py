@@ -18,7 +18,8 @@ from tremora.tasks.events.model import EventModel
 class EventGraph(Graph):
     """One event's traces to its probabilities and its features."""
 
-    input, axes, outputs = "traces", ("trace",), ("probabilities", "features")
+    input, outputs = "traces", ("probabilities", "features")
+    axes: tuple[str, ...] = ("trace",)
 
     def forward(self, traces: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.rows(traces)
