@@ -20,7 +20,7 @@ class HingeLoss(nn.Module):
     "crammer_singer" is max(0, 1 + max_{k ≠ y} sₖ − s_y). `squared` squares each hinge.
 
     An event weighs `class_weight[y]` times its `sample_weight`, and the sum is divided by the batch size, so
-    a batch of a rare class keeps its larger say. Adding `layer.squared_norm().sum() / (2 C n)` for n
+    a batch of a rare class keeps its larger weight. Adding `layer.squared_norm().sum() / (2 C n)` for n
     training events gives the objective of a support tensor machine, divided by C n.
     """
 
