@@ -87,6 +87,8 @@ augment:
   time_mask: 0.05
   frequency_mask: 0.05
   drop_station: 0.2
+  drop_component: 0.0
+  extra: {}
 
 # From scores to classes.
 calibration:
@@ -188,6 +190,8 @@ embed:
   member: null
   per: event
   pca: null
+  window_s: null
+  hop_s: null
 
 split:
   kind: kfold
