@@ -278,8 +278,8 @@ class EventReader:
             if id(piece) in used:
                 by_channel[piece.channel].append(piece)
                 start, end = window or (piece.start_ns, piece.end_ns)
-                known = windows.get(piece.channel, (start, end))
-                windows[piece.channel] = min(start, known[0]), max(end, known[1])
+                so_far = windows.get(piece.channel, (start, end))
+                windows[piece.channel] = min(start, so_far[0]), max(end, so_far[1])
         usual = median_low([start for start, _ in windows.values()] or [0])
         for channel, (start, end) in windows.items():
             unclocked = not by_channel[channel][0].clock
