@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Unpack
 
 from tremora.api.evaluation_run import FILES, EvaluationRun, write_json
-from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_folder
 from tremora.api.prediction import load
 from tremora.api.training import discard
 from tremora.config.build import as_list
@@ -113,11 +113,7 @@ def _compare(
 def _check_folder(folder: Path | None, catalog: Paths) -> None:
     if folder is None:
         return
-    if file := next((path for path in (folder, *folder.parents) if path.is_file()), None):
-        raise TremoraError(f"{file} is a file, and an evaluation is a folder. Choose another output.")
-    check_output(folder)
-    for name in FILES:
-        check_output(folder / name, catalog)
+    check_folder(folder, FILES, catalog)
     if (folder / "coverage.csv").exists():
         raise TremoraError(
             f"{folder} holds a scan, whose report this would overwrite. Choose another output."

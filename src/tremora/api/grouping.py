@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.api.invocation import Invocation, Options, Paths, check_folder
 from tremora.config.unused import reporting_unused
 from tremora.data.events import common_sampling, spread
 from tremora.errors import TremoraError, check_span, log
@@ -33,11 +33,8 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
         catalog: catalogues, such as the events.csv of `detect`, or recordings that hold one event each.
         output: a folder for families.csv and families.html.
     """
-    call, folder = Invocation(**options), None if output is None else check_output(output)
-    if folder is not None and folder.is_file():
-        raise TremoraError(f"{folder} is a file. Give a folder to write the families in.")
-    for name in ("families.csv", "families.html") if folder else ():
-        check_output(Path(str(folder)) / name, catalog)
+    call = Invocation(**options)
+    folder = None if output is None else check_folder(output, ("families.csv", "families.html"), catalog)
     settings: FamilySettings = call.settings("families")
     events, device = call.read_inputs(catalog), call.run().device
     band = _band(call, events, settings)

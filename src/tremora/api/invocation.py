@@ -246,3 +246,13 @@ def check_output(path: str | Path, inputs: Paths = (), suffixes: Sequence[str] =
     if suffixes and path.suffix.lower() not in suffixes:
         raise TremoraError(f"{path}: the output's name must end in {' or '.join(suffixes)}.")
     return path
+
+
+def check_folder(output: str | Path, names: Sequence[str], inputs: Paths) -> Path:
+    """Refuse, likewise, a folder of results in which the files of these `names` cannot be written."""
+    folder = check_output(output)
+    if file := next((path for path in (folder, *folder.parents) if path.is_file()), None):
+        raise TremoraError(f"{file} is a file, and the results are a folder. Choose another output.")
+    for name in names:
+        check_output(folder / name, inputs)
+    return folder

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tremora.api.exploring import EmbeddedEvents
-from tremora.api.invocation import Options, Paths, check_output
+from tremora.api.invocation import Options, Paths, check_folder
 from tremora.config.unused import reporting_unused
-from tremora.errors import TremoraError
 from tremora.explore.columns import catalog_columns
 from tremora.explore.mapping import Correlation, EventMap, correlations, make_map
 from tremora.explore.settings import MapSettings
@@ -39,12 +38,7 @@ def map_events(
         model: use this model's features instead of the config's.
         output: a folder for map.csv, correlations.csv and the interactive map.html.
     """
-    folder = None if output is None else check_output(output)
-    if folder is not None:
-        if folder.is_file():
-            raise TremoraError(f"{folder} is a file. Give a folder to write the map in.")
-        for name in _FILES:
-            check_output(folder / name, inputs)
+    folder = None if output is None else check_folder(output, _FILES, inputs)
     survey = EmbeddedEvents.open(inputs, model, **options)
     call, representation = survey.embedder.call, survey.embedder.representation
     settings: MapSettings = call.settings("map")
