@@ -166,7 +166,8 @@ def _is_peak(x: np.ndarray, width: int, bend: float) -> bool:
     excess = peak - np.linspace(peak[0], peak[-1], len(peak))
     height = np.abs(excess).max()
     swings = np.count_nonzero(np.diff(np.sign(excess[np.abs(excess) >= height / 2]))) + 1
-    return bend > 0.7 * height and swings <= 2 and np.abs(x[len(peak) - 1 :] - x[0]).max() < height / 2
+    comes_back = np.abs(x[len(peak) - 1 :] - x[0]).max() < height / 2
+    return bool(bend > 0.7 * height and swings <= 2 and comes_back)
 
 
 def _bursts(x: np.ndarray, suspects: np.ndarray, rate: float) -> Iterator[Fault]:
