@@ -78,9 +78,8 @@ def search(
     for name in ("", "hits.csv") if output is not None else ():
         check_output(Path(str(output)) / name, queries)
     if output is not None:
-        read_as_before(
-            call, read_card(Path(output, "index")).get("identity", {}).get("recordings", {}), output
-        )
+        card = read_card(Path(output, "index")) or read_card(Path(output, "matches"))
+        read_as_before(call, card["identity"]["recordings"] if card else {}, output)
     times, events = asked_times(start, end), call.read_inputs(queries)
     if not (link := call.link).waveforms:
         raise TremoraError("There is nothing to search. Give the recordings with -w.")
