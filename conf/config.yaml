@@ -103,6 +103,9 @@ decision:
 self_training:
   rounds: 0
   confidence: 0.9
+copies:
+  per_event: 0
+  most: auto
 
 # How a run is carried out.
 trainer:
@@ -208,6 +211,7 @@ split:
 report:
   page: true
   half_stations: false
+  conditions: true
   doubtful: 40
   resamples: 2000
   duplicate_correlation: 0.95

@@ -39,11 +39,12 @@ def above_1_hz(copy):
 
 
 def test_each_condition_is_what_its_name_says():
-    original = Original.of(quake(), CUT_S)
+    original = Original.of(replace(quake(), pick_s=(10.0,)), CUT_S)
     made = {name: [original.copy(name, Draws(seed)) for seed in range(30)] for name in CONDITIONS}
     for copy in chain(*made.values()):
         assert copy.stations == (("S1",),) and copy.live[0, 0].tolist() == [True, True, False]
         assert copy.samples.isfinite().all() and not copy.samples[0, 0, 2].any()
+        assert not copy.pick_s  # a scan has none, and the original's would point elsewhere
     seconds = {name: np.array([c.samples.shape[-1] / RATE for c in own]) for name, own in made.items()}
     assert (seconds["faint"] == 55).all() and (seconds["one_station"] == 55).all()
     assert 17 <= seconds["cut_short"].min() < seconds["cut_short"].max() <= 35
@@ -152,6 +153,8 @@ def test_evaluate_reports_each_condition_beside_the_clean_figure(listed):
     for figures in metrics["conditions"].values():
         assert figures["n_copies"] == 45 and figures["accuracy"] > 0.45
         assert figures["named_right"] <= min(figures["accuracy"], 1 - figures["unknown"])
+    without = tremora.evaluate(listed, "shape_forest", overrides=[*words, "report.conditions=false"])
+    assert "conditions" not in without.metrics
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ from tremora.tasks.study import Study
 from tremora.tasks.task import task_of
 
 FILES = ("metrics.json", "predictions.csv", "repeats.csv", "config.yaml", "report.html")
-_SCORED = ("half_stations",)  # the settings of the report that change what a fold keeps
+_SCORED = ("half_stations", "conditions")  # the settings of the report that change what a fold keeps
 
 
 class EvaluationRun:

@@ -59,6 +59,7 @@ class ReportSettings:
         page: write report.html. Without it, what needs the recordings again is skipped too: the search for
             near-duplicates, the time per event, and what the model relies on.
         half_stations: also score each held-out event with a random half of its stations removed.
+        conditions: also score copies of the held-out events as a scan meets them, if they are seismic.
         doubtful: how many doubtful labels to list.
         resamples: the draws behind each interval.
         duplicate_correlation: two events whose waveforms correlate at least this well are near-duplicates.
@@ -66,6 +67,7 @@ class ReportSettings:
 
     page: bool = True
     half_stations: bool = False
+    conditions: bool = True
     doubtful: NonNegativeInt = 40
     resamples: Annotated[int, Field(ge=100)] = 2000
     duplicate_correlation: Annotated[float, Field(gt=0, le=1)] = 0.95

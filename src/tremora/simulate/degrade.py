@@ -64,7 +64,7 @@ class Original:
         stations = (tuple(event.stations[0][s] for s in clearest.tolist()),)
         second = min(sum(cut_s) * rate / 50, max(rate, 50))  # in samples
         return cls(
-            replace(event, samples=next(cut), real=next(cut), stations=stations, start=(None,)),
+            replace(event, samples=next(cut), real=next(cut), stations=stations, start=(None,), pick_s=()),
             _noise_spectrum(samples, real),
             (torch.arange(n) - before) / second,
             (end - onset) / second,

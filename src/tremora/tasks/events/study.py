@@ -26,7 +26,7 @@ class Study(study.Study):
     def score(self, model: Model, partition: Partition) -> State:
         seed, events = repeat_seed(self.call.seed, partition.repeat), partition.test_events(self.data.events)
         result = score_trial(model, events, self.data.classes, seed if self.report.half_stations else None)
-        if not self.data.events.sound:
+        if self.report.conditions and not self.data.events.sound:
             most = math.ceil(_IN_CONDITIONS * len(events) / np.count_nonzero(self.data.y >= 0))
             result["conditions"] = score_conditions(model, events, most, seed)
         return result

@@ -75,7 +75,7 @@ class FrameSettings:
         yield images, True, "frames draws its own images"
         yield members, True, "frames is one network, which sees all events"
         yield "/calibration", True, "frames calibrates each class on the validation events"
-        yield "/copies", True, "frames mixes its own crops; see classifier.mixing"
+        yield "/copies /report.conditions", True, "frames mixes its own crops; see classifier.mixing"
         yield "/self_training", True, "frames does not train on its own guesses"
         yield "/decision.priors /decision.novelty", True, "frames judges each class by its threshold alone"
         yield "/augment.shift", True, "crops are drawn at any time"
