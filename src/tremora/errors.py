@@ -57,13 +57,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def check_positive(settings: object, *names: str) -> None:
-    for name in names:
-        value = getattr(settings, name)
-        if value not in (None, "auto") and not 0 < value < 1e9:
-            raise ValueError(f"{name} must be a positive number below 1e9, not {value:g}")
-
-
 def check_span(what: str, seconds: float, rate: float, most: int = 1 << 20) -> None:
     """Refuse a time that spans over `most` samples."""
     if seconds * rate > most:

@@ -2,9 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Annotated, Literal
 
-from tremora.errors import check_positive
+from pydantic import Field, NonNegativeInt, PositiveFloat
+
+from tremora.config.build import Count, Positive
 
 Format = Literal["quakeml", "nordic", "swarm", "raven", "audacity", "windows"]
 
@@ -27,19 +29,16 @@ class TriggerSettings:
     on: float = 6.0
     off: float = 2.5
     again: float = 3.5
-    stations: int | None = None
-    alone: float = 1.75
-    lta_s: float | None = None
-    coincidence_s: float | None = None
-    separation_s: float | None = None
-    longest_s: float | None = None
+    stations: Count | None = None
+    alone: Annotated[float, Field(ge=1)] = 1.75
+    lta_s: Positive | None = None
+    coincidence_s: Positive | None = None
+    separation_s: Positive | None = None
+    longest_s: Positive | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "stations", "lta_s", "coincidence_s", "separation_s", "longest_s")
         if not 1 < self.off <= self.on or self.again <= 1:
             raise ValueError("on, off and again must be above 1, and off cannot be above on")
-        if self.alone < 1:
-            raise ValueError("alone cannot be below 1")
 
 
 @dataclass(frozen=True)
@@ -74,14 +73,11 @@ class SustainedSettings:
     enabled: bool = True
     on_db: float = 6.0
     off_db: float = 3.0
-    shortest_s: float | None = None
-    longest_s: float = 86_400.0
-    background_days: float | None = None
+    shortest_s: Positive | None = None
+    longest_s: Positive = 86_400.0
+    background_days: Annotated[float, Field(ge=0, le=366)] | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "shortest_s", "longest_s")
-        if not 0 <= (self.background_days or 0) <= 366:
-            raise ValueError("background_days must lie between 0 and 366")
         if not 0 < self.off_db <= self.on_db:
             raise ValueError("off_db must be positive, and cannot be above on_db")
 
@@ -99,10 +95,9 @@ class SmoothingSettings:
     method: Literal["hmm", "hysteresis"] = "hmm"
     on: float = 0.6
     off: float = 0.4
-    quiet_s: float | None = None
+    quiet_s: Positive | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "quiet_s")
         if not 0 < self.off <= self.on <= 1:
             raise ValueError("on and off must lie between 0 and 1, and off cannot be above on")
 
@@ -117,12 +112,9 @@ class LiveSettings:
         idle_s: stop after this long without new data; None never stops.
     """
 
-    late_s: float = 120.0
-    poll_s: float = 5.0
-    idle_s: float | None = None
-
-    def __post_init__(self) -> None:
-        check_positive(self, "late_s", "poll_s", "idle_s")
+    late_s: Positive = 120.0
+    poll_s: Positive = 5.0
+    idle_s: Positive | None = None
 
 
 @dataclass(frozen=True)
@@ -146,24 +138,21 @@ class ScanSettings:
 
     detector: Literal["auto", "learned", "sta_lta", "tree", "windows"] = "auto"
     background: str | None = None
-    sta_s: float | None = None
+    sta_s: Positive | None = None
     bands_hz: tuple[tuple[float, float], ...] | None = None
-    hop_s: float | None = None
+    hop_s: Positive | None = None
     trigger: TriggerSettings = field(default_factory=TriggerSettings)
     learned: LearnedSettings = field(default_factory=LearnedSettings)
     sustained: SustainedSettings = field(default_factory=SustainedSettings)
     smoothing: SmoothingSettings = field(default_factory=SmoothingSettings)
     live: LiveSettings = field(default_factory=LiveSettings)
-    chunk_s: float | None = None
+    chunk_s: Positive | None = None
     formats: tuple[Format, ...] = ()
-    tolerance_s: float | None = None
-    workers: int | None = None
-    day_plots: int = 7
+    tolerance_s: Positive | None = None
+    workers: Count | None = None
+    day_plots: NonNegativeInt = 7
 
     def __post_init__(self) -> None:
-        check_positive(self, "sta_s", "hop_s", "chunk_s", "tolerance_s", "workers")
-        if self.day_plots < 0:
-            raise ValueError("day_plots cannot be negative")
         if self.bands_hz is not None and not (self.bands_hz and all(0 < a < b for a, b in self.bands_hz)):
             raise ValueError("bands_hz must list rising pairs above 0 Hz, such as [[1,5],[5,15]]")
 
@@ -182,24 +171,16 @@ class AlertSettings:
         max_age_s: an episode that ended longer ago is listed, but calls neither.
     """
 
-    rate: float | dict[str, float] | None = None
-    window_s: float = 3600.0
-    rsam: float | dict[str, float] | None = None
-    silent_s: float | None = None
+    rate: PositiveFloat | dict[str, PositiveFloat] | None = None
+    window_s: Annotated[float, Field(ge=60)] = 3600.0
+    rsam: PositiveFloat | dict[str, PositiveFloat] | None = None
+    silent_s: Positive | None = None
     command: tuple[str, ...] = ()
     webhook: str | None = None
-    timeout_s: float = 20.0
-    max_age_s: float | None = None
+    timeout_s: Positive = 20.0
+    max_age_s: Positive | None = None
 
     def __post_init__(self) -> None:
-        check_positive(self, "silent_s", "timeout_s", "max_age_s")
-        for given in (self.rate, self.rsam):
-            if any(
-                x is not None and x <= 0 for x in (given.values() if isinstance(given, dict) else [given])
-            ):
-                raise ValueError("rate and rsam must be positive")
-        if self.window_s < 60:
-            raise ValueError("window_s must be at least 60")
         if self.webhook is not None and not re.match(r"https?://[^/\s]\S*$", self.webhook, re.I):
             raise ValueError("webhook must be an address that starts with http:// or https://")
 
