@@ -200,7 +200,8 @@ def _new_members(recipe: Recipe, n_classes: int, parent: EventModel | None) -> d
 def _borrow_backbone(member: EventMember, earlier: EventMember) -> None:
     def network(features: dict) -> list:
         backbone, image = features.get("backbone", {}), features.get("spectrogram", {})
-        return [backbone.get("name"), backbone.get("layer"), image.get("height"), image.get("width")]
+        size = [image.get("height"), image.get("width"), backbone.get("options", {}).get("in_channels")]
+        return [backbone.get("name"), backbone.get("layer"), *size]
 
     ours, theirs = member.representation.features, earlier.representation.features
     same = type(ours) is type(theirs) and network(member.recipe.features) == network(earlier.recipe.features)
