@@ -54,6 +54,12 @@ def test_a_models_backbone_goes_under_a_new_head(scratch, catalog, tmp_path):
     assert learning == {"layer2"}
 
 
+def test_a_model_at_an_address_lends_its_backbone(scratch, monkeypatch):
+    monkeypatch.setattr("tremora.model.remote.model_folder", {"hf://owner/name": scratch}.__getitem__)
+    backbone = Invocation("finetune", overrides=["backbone.weights=hf://owner/name"]).config["backbone"]
+    assert (backbone["weights"], backbone["layer"]) == (str(scratch), "layer2")
+
+
 def test_a_model_with_no_backbone_cannot_lend_one(catalog, tmp_path):
     tremora.train(catalog, "psd_tree", overrides=["classifier=lda", *QUICK[1:]], output=tmp_path / "plain")
     with pytest.raises(TremoraError, match="has no backbone"):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import yaml
+from hydra.core.override_parser.types import Quote, QuotedString
 
 from tremora.config.build import Paths, as_list
 from tremora.config.composed import ComposedConfig
@@ -64,7 +66,9 @@ class Invocation(ComposedConfig):
         overrides = [*([f"recipe={recipe}"] if recipe else []), *as_list(options.get("overrides"))]
         overrides += [f"seed={options['seed']}"] if "seed" in options else []
         self.waveforms, self.inventory = as_list(options.get("waveforms")), as_list(options.get("inventory"))
-        super().__init__(overrides, base, options.get("config"), options.get("config_dir"))
+        super().__init__(
+            list(map(_fetched, overrides)), base, options.get("config"), options.get("config_dir")
+        )
         self._link: Link | None = None
         self._unit: str | None = None
         self._named_device = False
@@ -230,6 +234,15 @@ class Invocation(ComposedConfig):
     def config_text(self, recipe: Recipe | None = None) -> str:
         """Return the resolved config as YAML; given back as `config`, that file repeats the run."""
         return yaml.safe_dump(self.resolved(recipe), sort_keys=False, allow_unicode=True)
+
+
+def _fetched(word: str) -> str:
+    """Give `backbone.weights` the folder of a model that it names by an address, such as hf://OWNER/NAME."""
+    if not (named := re.fullmatch(r"""(\+*backbone\.weights)=(['"]?)(\w\w+:.+)\2""", word)):
+        return word
+    from tremora.model.remote import model_folder
+
+    return f"{named[1]}={QuotedString(str(model_folder(named[3])), Quote.single).with_quotes()}"
 
 
 def check_output(path: str | Path, inputs: Paths = (), suffixes: Sequence[str] = ()) -> Path:
