@@ -188,7 +188,9 @@ class Scanner:
         first, last = (sample // self.plan.frame for sample in span)
         peak = np.fmax.reduce(levels.short[..., first : last + SHORT], -1)
         found = measure(reading, self.plan, span, peak, levels.background[..., first // BLOCK], band)
-        return found | {"clipped": self.plan.rules > 1 and is_clipped(reading, zero, *span)}
+        # The learned detector's rows end early in the coda, so some quiet before shows the digitiser's step.
+        lead = SHORT * self.plan.frame if self.plan.detector == "learned" else 0
+        return found | {"clipped": self.plan.rules > 1 and is_clipped(reading, zero, span[0] - lead, span[1])}
 
     def _score(
         self, site: Site, reading: Reading, zero: int, found: Sequence[dict[str, Any]]

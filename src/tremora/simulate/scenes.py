@@ -152,7 +152,7 @@ class _Station:
 
     def __init__(self, n: int, rate: float, dice: Dice) -> None:
         self.n, self.rate, self.dice, self.duration_s = n, rate, dice, n / rate
-        self.samples = np.zeros((3 if dice.chance(0.2) else 1, n), np.float32)
+        self.samples: np.ndarray = np.zeros((3 if dice.chance(0.2) else 1, n), np.float32)
         self.real = np.ones(self.samples.shape, bool)
         self.steps = (np.arange(0.5, self.duration_s / STEP_S - 0.49) * STEP_S * rate).astype(int)
         self.power = np.full((len(_BANDS_HZ), len(self.steps)), 1e-9, np.float32)
