@@ -87,12 +87,14 @@ class Original:
         x = x + deviation * self._background(len(x), draws)
         for _ in range(int(draws.uniform((0, 4)))):  # other events, too small to be listed
             size = (deviation * draws.log_uniform((0.5, 2))).minimum(peak / 8)
-            shape = envelope(time - draws.uniform((time[0], time[-1])), 0.1, draws.log_uniform((1, 5)))
+            shape = envelope(
+                time - draws.uniform((float(time[0]), float(time[-1]))), 0.1, draws.log_uniform((1, 5))
+            )
             x = x + size * shape * self._burst(len(x), draws)
         inside = torch.ones_like(time, dtype=torch.bool)
         if condition == "cut_short":
             # The mere start of a long event would teach that brief events are of its class.
-            inside = time < max(draws.uniform(_CUT_S), self.duration / 2)
+            inside = time < draws.uniform(_CUT_S).clamp_min(self.duration / 2)
         elif condition == "crowded":
             since = time + draws.uniform(_BEFORE_S)
             x, inside = x + peak * draws.log_uniform(_CODA) * self._coda(since, len(x), draws), since > 0
