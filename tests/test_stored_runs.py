@@ -43,7 +43,9 @@ def test_a_runs_config_trains_the_same_model_again(kind, monkeypatch):
     """That of `finetune-pretrained` names the folder `backbone`, which `tremora pretrain` wrote."""
     monkeypatch.chdir(RUNS / "54808a6")
     catalog = RUNS / ("sound" if kind.endswith("sound") else "seismic") / "catalog.csv"
-    check_scores(tremora.train(catalog, config=Path(kind, "config.yaml")), Path(kind))
+    model = tremora.train(catalog, config=Path(kind, "config.yaml"))
+    check_scores(model, Path(kind))
+    assert model.card.config["recordings"]["mend_faults"] is False  # it did not exist yet
 
 
 def test_a_stored_backbone_folder_gives_the_same_features():

@@ -14,10 +14,10 @@ import numpy as np
 import obspy
 
 from tremora.api.invocation import Invocation
+from tremora.compat.recordings import CORRECTIONS
 from tremora.config.build import as_list, settings_of
 from tremora.errors import TremoraError, log, prefixed
 from tremora.io.recordings.assemble import Assembler
-from tremora.io.recordings.channels import CORRECTIONS
 from tremora.io.recordings.grid import check_rate
 from tremora.io.recordings.live import Buffer, array_pieces
 from tremora.io.recordings.pieces import from_traces

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from tremora.compat.recordings import as_stored
 from tremora.config.build import Paths, as_list
 from tremora.config.composed import ComposedConfig
 from tremora.config.sections import FEATURE_SECTIONS, RECIPE_SECTIONS
 from tremora.errors import TremoraError, log, suggest
-from tremora.io.recordings.channels import CORRECTIONS
 
 if TYPE_CHECKING:
     from tremora.io.catalogs.catalog import Event
@@ -82,8 +82,7 @@ class Invocation(ComposedConfig):
 
         Settings that would have to be trained are refused, but for the sections in `also`.
         """
-        stored = dict.fromkeys(CORRECTIONS, False) | (model.card.config.get("recordings") or {})
-        call = cls(base={"recordings": stored}, **options)
+        call = cls(base={"recordings": as_stored(model.card.config)}, **options)
         for key in sorted(call.overridden & set(RECIPE_SECTIONS) - {"decision", *also}):
             raise TremoraError(f"{key} was fixed when the model was trained. Train a new model to change it.")
         model = model.deciding(**call.given("decision"))

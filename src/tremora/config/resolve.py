@@ -13,6 +13,7 @@ from typing import Any
 
 from hydra.core.override_parser.types import Override
 
+from tremora.compat.recordings import as_stored
 from tremora.compat.words import spelled_out
 from tremora.config.build import settings_of
 from tremora.config.compose import compose, override, parse
@@ -75,6 +76,10 @@ def resolve(request: Request, sound: bool = False) -> Resolution:
         if not folder.is_dir():
             raise TremoraError(f"{folder} is not a folder. Give the one with your config groups.")
     given, base = request.given, request.base
+    if "config_version" in base and isinstance(
+        base.get("recordings"), Mapping
+    ):  # a run kept it, to be repeated
+        base = {**base, "recordings": as_stored(base)}
     network, pretrained_with = _network(given)
     # An earlier run's config describes a whole model, in which everything has been decided.
     whole = "recipe" not in given and {"features", "classifier"} <= base.keys()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from tremora.compat.recordings import CORRECTIONS
 from tremora.data.augment import Augment
 from tremora.data.events import EventSet, Record
 from tremora.data.traces import StreamedTraces, TraceStore
@@ -21,7 +22,7 @@ from tremora.features.base import FeatureSet
 from tremora.io.cache import Cache, cache_folder, digest
 from tremora.io.catalogs.events import Event
 from tremora.io.reader import EventReader
-from tremora.io.recordings.channels import CORRECTIONS, RecordingSettings
+from tremora.io.recordings.channels import RecordingSettings
 from tremora.signal.preprocess import Preprocess
 from tremora.state import State
 from tremora.waveforms import Waveforms

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from tremora.compat.recordings import CORRECTIONS
 from tremora.config.build import build, settings_of
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import write_text
@@ -21,7 +22,7 @@ from tremora.io.catalogs.events import Event, Part
 from tremora.io.paths import matches
 from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.channels import CORRECTIONS, RecordingSettings
+from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.fdsn import service_url
 
 FORMAT_VERSION = 1

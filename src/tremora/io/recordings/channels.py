@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -67,10 +67,6 @@ class Channel(NamedTuple):
         return fnmatchcase(self.station.upper(), station) and (
             not (network and self.network) or fnmatchcase(self.network.upper(), network)
         )
-
-
-CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True}
-"""The settings that are on today, and off for a model or a folder from before they existed."""
 
 
 @dataclass(frozen=True)

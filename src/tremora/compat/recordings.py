@@ -1,0 +1,12 @@
+"""Ways of reading recordings that are younger than a stored model, scan or config."""
+
+from collections.abc import Mapping
+from typing import Any
+
+CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True}
+"""The settings that are on today, and off for whatever was stored before they existed."""
+
+
+def as_stored(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `recordings` section of a model's or a run's config, with the corrections that it had."""
+    return dict.fromkeys(CORRECTIONS, False) | dict(config.get("recordings") or {})
