@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Literal
+from typing import Any, Literal
 
 from tremora.data.events import EventSet, Record
 from tremora.io.cache import code_digest, digest
@@ -66,14 +66,13 @@ def with_copies(
         made[i, kind] += 1
         original = events.records[i]
         key = f"{original.content} {kind} {made[i, kind]} {seed}"
-        own = {
+        own: dict[str, Any] = {
             "key": key,
             "content": digest(key, before_s, after_s, one_component, code),
             "stations": original.stations[:1],
+            "duration_s": before_s + after_s,
         }
         shared = {f.name: getattr(original, f.name) for f in fields(Record)}
-        records.append(
-            Copy(**shared | own | {"duration_s": before_s + after_s}, original=original, kind=kind)
-        )
+        records.append(Copy(**shared | own, original=original, kind=kind))
     shared = {f.name: getattr(events, f.name) for f in fields(EventSet)} | {"records": records, "whole": None}
     return _WithCopies(**shared, originals=events, cut_s=(before_s, after_s), one_component=one_component)
