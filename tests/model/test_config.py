@@ -7,12 +7,12 @@ import yaml
 
 from tremora.api.invocation import Invocation
 from tremora.api.training import planned_config
+from tremora.compat.recordings import CORRECTIONS
 from tremora.config.build import parameters, settings_of
 from tremora.config.compose import sweep
 from tremora.config.groups import CONF, root_settings
 from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, SHARED_SECTIONS
 from tremora.errors import TremoraError
-from tremora.io.recordings.channels import CORRECTIONS
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.nn import DeepFeatures
 from tremora.tasks.events.network_member import NetworkSettings

@@ -10,9 +10,10 @@ import scipy.signal
 from obspy.core.inventory import Channel, Inventory, Network, Response, Station
 
 import tremora
+from tremora.compat.recordings import CORRECTIONS
 from tremora.data import simulate_recording
 from tremora.io.recordings.assemble import Assembler
-from tremora.io.recordings.channels import CORRECTIONS, RecordingSettings
+from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.sources import Source
 
 T0 = obspy.UTCDateTime(2020, 1, 1)
