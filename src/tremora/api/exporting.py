@@ -22,6 +22,7 @@ from tremora.tasks.task import task_of
 
 _VERSION = 1
 _TOLERANCE = 1e-3
+_STEPS = 0.02  # band features count whole frames, so rounding moves a few of them by a step
 
 
 def export(model: Model | str | Path, output: str | Path) -> list[Path]:
@@ -41,19 +42,17 @@ def export(model: Model | str | Path, output: str | Path) -> list[Path]:
     model = load(model)
     first = task_of(model.recipe).graph(model)
     graphs = {output.with_suffix(f".{k}.onnx"): graph for k, graph in enumerate(first.others, 2)}
-    with ExitStack() as files:  # all are kept, or none
-        for (path, graph), member in zip(
-            ({output: first} | graphs).items(), model.members.values(), strict=False
-        ):
-            metadata = {
-                "tremora_format_version": str(_VERSION),
-                "classes": json.dumps(model.classes),
-                "unit": model.card.unit,
-                "preprocess": json.dumps(settings_of(member.recipe.preprocess)),
-                "input": json.dumps(input_of(graph, member.recipe.preprocess)),
-            }
-            write_onnx(graph, temporary := files.enter_context(atomic_path(path)), metadata)
-            _check(graph, temporary)
+    members = list(model.members.values())
+    try:
+        with ExitStack() as files:  # all further members are kept, or none
+            for (path, graph), member in zip(graphs.items(), members[1:], strict=False):
+                _write(model, member.recipe.preprocess, graph, files.enter_context(atomic_path(path)), _STEPS)
+    except TremoraError as error:
+        log.warning(f"A further member cannot be exported. {error}")
+        graphs = {}
+        del first.metadata["fusion"]
+    with atomic_path(output) as temporary:
+        _write(model, members[0].recipe.preprocess, first, temporary)
     write_text(script, code)
     name, *others = model.members
     if others and not graphs:
@@ -80,14 +79,26 @@ def input_of(graph: Graph, preprocess: Preprocess) -> dict[str, Any]:
     return layout | {"taps": [own.tolist() for own in taps]}
 
 
-def _check(graph: Graph, file: Path) -> None:
+def _write(model: Model, preprocess: Preprocess, graph: Graph, file: Path, slack: float = 0.0) -> None:
+    """Write a graph and check it. A share `slack` of its features may differ, and probabilities by that."""
+    metadata = {
+        "tremora_format_version": str(_VERSION),
+        "classes": json.dumps(model.classes),
+        "unit": model.card.unit,
+        "preprocess": json.dumps(settings_of(preprocess)),
+        "input": json.dumps(input_of(graph, preprocess)),
+    }
+    write_onnx(graph, file, metadata)
     session = import_extra("onnxruntime", "onnx").InferenceSession(file)
     theirs = session.run(None, {graph.input: graph.example.numpy()})
     with torch.no_grad():
-        for ours, value in zip(graph(graph.example), theirs, strict=True):
-            allowed = _TOLERANCE * float(ours.nan_to_num().abs().max())
-            if not np.allclose(ours, value, 0, allowed, equal_nan=True):
+        for name, ours, value in zip(graph.outputs, graph(graph.example), theirs, strict=True):
+            allowed = max(
+                _TOLERANCE * float(ours.nan_to_num().abs().max()), slack * (name == "probabilities")
+            )
+            differing = ~np.isclose(ours, value, 0, allowed, equal_nan=True)
+            if differing.mean() > slack * (name == "features"):
                 raise TremoraError(
-                    "ONNX Runtime computes other values than PyTorch for this backbone, so "
-                    "nothing was written. Upgrade the onnx extra, or use another backbone."
+                    f"ONNX Runtime computes other {name} than PyTorch for this network, so it was not "
+                    "written. Upgrade the onnx extra, or use another backbone."
                 )
