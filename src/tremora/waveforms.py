@@ -21,9 +21,9 @@ FASTEST_SEISMIC_HZ = 500.0
 Band = tuple[float, float]
 
 
-def is_sound(sampling_rate: float, unit: str) -> bool:
-    """Whether data are sound, not ground motion: they come from audio files, or are faster than 500 Hz."""
-    return unit == "full scale" or sampling_rate > FASTEST_SEISMIC_HZ
+def is_sound(sampling_rate: float) -> bool:
+    """Whether signals are sound, not ground motion. An audio file may hold either: the rate decides."""
+    return sampling_rate > FASTEST_SEISMIC_HZ
 
 
 def component_names(n: int, unit: str) -> list[str]:
@@ -191,7 +191,7 @@ class DataSummary:
 
     @property
     def sound(self) -> bool:
-        return is_sound(self.sampling_rate, self.unit)
+        return is_sound(self.sampling_rate)
 
     @classmethod
     def of(cls, events: Iterable[Waveforms]) -> DataSummary:

@@ -131,9 +131,9 @@ def test_padding_in_a_batch_gives_what_the_bare_record_does(seed):
 
 @pytest.mark.parametrize(
     ("rate", "unit", "sound"),
-    [(400, "counts", False), (500, "Pa", False), (1000, "counts", True), (400, "full scale", True)],
+    [(400, "counts", False), (500, "Pa", False), (1000, "counts", True), (400, "full scale", False)],
 )
-def test_audio_files_and_fast_data_are_sound(rate, unit, sound):
+def test_fast_data_are_sound_whatever_file_holds_them(rate, unit, sound):
     data = DataSummary(rate, unit, 200.0, {}, 1, 1)
     assert data.sound == sound
     chosen = Preprocess().adapted(data)

@@ -20,7 +20,6 @@ from tremora.monitor.similar.queries import is_whole_file
 from tremora.monitor.similar.settings import FamilySettings
 from tremora.monitor.similar.windows import Band, common_band, open_ended
 from tremora.nn.devices import computing
-from tremora.waveforms import is_sound
 
 _LAG = 0.3  # of the window
 
@@ -73,7 +72,7 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
 def _band(call: Invocation, events: list[Event], settings: FamilySettings) -> Band:
     rate, unit = common_sampling(events, call.reader)
     rate = call.settings("cut").sampling_rate or rate
-    sound, lengths = is_sound(rate, unit), []
+    sound, lengths = unit == "full scale", []
     for event in spread(events, 25 if sound else 1):
         with suppress(TremoraError):
             whole_s = call.reader.read(event, rate, (0.0, 1.0)).samples.shape[-1] / rate

@@ -195,9 +195,9 @@ class Invocation(ComposedConfig):
         from tremora.io.reader import USUAL_AROUND_S
         from tremora.waveforms import is_sound
 
-        cut, (found, unit) = self.settings("cut"), common_sampling(events, self.reader)
+        cut, (found, _) = self.settings("cut"), common_sampling(events, self.reader)
         rate = rate or cut.sampling_rate or found
-        self.settle(sound := is_sound(rate, unit))
+        self.settle(sound := is_sound(rate))
         window_s = self.config["preprocess"].get("window_s")
         fixed = isinstance(window_s, int | float)
         return rate, cut.around_s((window_s / 3, window_s * 7 / 6) if fixed else USUAL_AROUND_S[sound])

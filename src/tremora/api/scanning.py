@@ -134,7 +134,7 @@ def _scan(
     assembler, address = BandAssembler(call.settings("recordings"), call.inventory), live_address(x, follow)
     source, link = None, None
     if not address:
-        sound = planned.sound if planned else is_sound(sampling_rate or 0, "counts")
+        sound = planned.sound if planned else is_sound(sampling_rate or 0)
         unit = model.card.unit if model else "full scale" if sound else "counts"
         source = open_recordings(x, sampling_rate, call, assembler, sound, unit, follow)
         link = (

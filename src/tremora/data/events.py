@@ -139,7 +139,7 @@ class EventSet(Sequence[Waveforms]):
 
     @property
     def sound(self) -> bool:
-        return any(is_sound(self.sampling_rate, record.unit) for record in self.records[:1])
+        return is_sound(self.sampling_rate)
 
     def summary(self) -> DataSummary:
         first = self.records[0]

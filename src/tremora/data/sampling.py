@@ -76,7 +76,7 @@ def _length(event: Event) -> float | None:
 
 
 def _sound(events: Sequence[Event], reader: EventReader) -> bool:
-    return is_sound(*common_sampling(list(spread(events, 5)), reader))
+    return is_sound(common_sampling(list(spread(events, 5)), reader)[0])
 
 
 def file_span(path: Path, reader: EventReader) -> tuple[Span, bool] | None:

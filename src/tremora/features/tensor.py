@@ -133,7 +133,7 @@ class FeatureTensor(FeatureSet):
             stations = [f"clearest {i + 1}" for i in range(places)]
         else:
             stations = ["all"] if self.layout == "pool" else list(self.stations or ())
-        seismic = components <= len(COMPONENTS) and not is_sound(self.sampling_rate or 0, "counts")
+        seismic = components <= len(COMPONENTS) and not is_sound(self.sampling_rate or 0)
         channels = [COMPONENTS[i] if seismic else f"channel {i + 1}" for i in range(components)]
         attributes = [*(f"window_{i + 1}" for i in range(self.n_windows)), *MOMENTS]
         if self.domain_mode:

@@ -17,7 +17,7 @@ class Card:
         background: the class that means "no event", if there is one.
         cut_s: the seconds before and after a measured onset that make a record like those of training.
         around_s: the seconds before and after a catalogue's `start` that are cut when it gives no end.
-        sound: whether its data count as sound, and not as ground motion.
+        sound: whether it scans as for sound: its data are sound, or came from audio files.
         config: the sections of the training run's config that later runs start from.
         training: a summary for people; nothing depends on it.
     """
@@ -38,5 +38,6 @@ class Card:
     @classmethod
     def of(cls, data: DataSummary, **fields: Any) -> Card:
         """Describe a model of `data`, given the `fields` that do not follow from them."""
-        seen = {key: getattr(data, key) for key in ("sampling_rate", "unit", "components", "sound")}
+        seen = {key: getattr(data, key) for key in ("sampling_rate", "unit", "components")}
+        seen["sound"] = data.sound or data.unit == "full scale"
         return cls(stations=sorted(data.stations), **seen, **fields)

@@ -46,7 +46,7 @@ def event_picture(
     if not shown:
         return Markup('<p class="muted">No live trace.</p>')
     columns, (low, high) = width - _LEFT, widened_band(band, rate)
-    if is_sound(rate, event.unit) and not event.band[0]:
+    if is_sound(rate) and not event.band[0]:
         low, high = spectrogram_range(shown[0].wide, rate, band)
     duration_s = len(shown[0].samples) / rate
     top = len(shown) * trace_height + 4

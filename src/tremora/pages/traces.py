@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from tremora.model.recipe import MemberRecipe
-from tremora.waveforms import COMPONENTS, FASTEST_SEISMIC_HZ, Band, Waveforms
+from tremora.waveforms import COMPONENTS, Band, Waveforms, is_sound
 
 EVERYTHING: Band = (0.0, math.inf)
 
@@ -75,7 +75,7 @@ def passband(rate: float, *wishes: Band | None) -> Band:
 
 
 def _drift_hz(rate: float) -> float:
-    return rate / 150 if rate <= FASTEST_SEISMIC_HZ else min(rate / 150, _LOWEST_HEARD_HZ)
+    return min(rate / 150, _LOWEST_HEARD_HZ) if is_sound(rate) else rate / 150
 
 
 def widened_band(band: Band, rate: float) -> Band:
@@ -240,7 +240,7 @@ def colormap() -> np.ndarray:
 
 def audible_speed(sampling_rate: float) -> float:
     """Return the speed-up that brings a seismogram into hearing, and 1 for sound."""
-    return 1.0 if sampling_rate > FASTEST_SEISMIC_HZ else float(f"{6000 / sampling_rate:.1g}")
+    return 1.0 if is_sound(sampling_rate) else float(f"{6000 / sampling_rate:.1g}")
 
 
 def wav_file(x: np.ndarray, rate: float) -> bytes:

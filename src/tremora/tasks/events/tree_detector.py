@@ -56,7 +56,7 @@ class TreeDetector:
         There is no detector if the records hold too few windows of noise, or of events.
         """
         rate = events[0][0].sampling_rate
-        seismic, top = not is_sound(rate, events[0][0].unit), HIGHEST_CORNER * rate
+        seismic, top = not is_sound(rate), HIGHEST_CORNER * rate
         high = min(settings.high_hz or (15.0 if seismic else top), top)
         low = settings.low_hz or min(1.0 if seismic else rate / 50, high / 4)
         if low >= high:
