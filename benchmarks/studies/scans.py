@@ -1,6 +1,6 @@
-"""Scans of real data with the default recipe, as the table in docs/monitoring.md.
+"""Scans of real data by STA/LTA and by sliding windows, as the table in docs/monitoring.md.
 
-    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [continuous] [montserrat] [detect] [whales]
+    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [montserrat] [detect] [whales]
 
 Montserrat: every third day is unseen in training, and each of its events is faded into ten minutes of its own
 stations' noise. Whales: a fifth of the clips are unseen, and are joined in random order. Detect: Redoubt with
@@ -24,7 +24,7 @@ from tremora.model.model import Model
 
 Row = tuple[str, str]
 
-STUDIES = ["continuous", "montserrat", "detect", "whales"]
+STUDIES = ["montserrat", "detect", "whales"]
 FIRST_DAY = obspy.UTCDateTime(2020, 1, 1)
 
 
@@ -63,7 +63,7 @@ def montserrat(model: Model, test: Path) -> list[Row]:
                 if np.isfinite(trace[0])
             ]
         )
-    found = tremora.scan(model, stream)
+    found = tremora.scan(model, stream, overrides=["scan=sta_lta"])
     times = np.array([[obspy.UTCDateTime(t) - FIRST_DAY for t in found[k]] for k in ("start", "end")])
     right, errors, further, unknown, hours = [], [], 0, 0, found.attrs["hours"]
     outside = len(found)
@@ -92,26 +92,14 @@ def montserrat(model: Model, test: Path) -> list[Row]:
     ]
 
 
-def continuous(model: Model, data: Path, work: Path) -> list[Row]:
-    rows = []
-    for name, folder in (("St Helens", "st_helens_2004_continuous"), ("Redoubt", "redoubt_2009_continuous")):
-        reference = data / folder / "catalog.csv"
-        figures = tremora.scan(model, data / folder, output=work / folder, reference=reference).attrs[
-            "reference"
-        ]
-        text = "{n_matched} of {n_listed}, median {onset_error_s:.1f} s from the origin time; "
-        text += "{n_detected} detections in {hours:.1f} h"
-        rows.append((f"{name}: listed events with an onset of their own", text.format(**figures)))
-    return rows
-
-
 def lone_stations(data: Path) -> list[Row]:
     """Count the detections at Redoubt, with and without the higher trigger level for a lone station."""
 
     def counts(*settings: str) -> str:
         found = (
             tremora.detect(
-                data / "redoubt_2009_continuous", overrides=[f"recordings.stations=[{stations}]", *settings]
+                data / "redoubt_2009_continuous",
+                overrides=["scan=sta_lta", f"recordings.stations=[{stations}]", *settings],
             )
             for stations in ("REF,RSO", "REF", "RSO")
         )
@@ -181,11 +169,10 @@ def main(words: list[str]) -> None:
     rows: list[Row] = []
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
-        if {"montserrat", "continuous"} & set(studies):
+        if "montserrat" in studies:
             train, test = montserrat_split(data, work)
             model = tremora.train(train, overrides=overrides)
-            rows += continuous(model, data, work) if "continuous" in studies else []
-            rows += montserrat(model, test) if "montserrat" in studies else []
+            rows += montserrat(model, test)
         rows += lone_stations(data) if "detect" in studies else []
         if "whales" in studies:
             train, _, test = whale_split(data, work)

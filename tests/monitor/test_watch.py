@@ -113,7 +113,11 @@ def test_a_lost_station_is_no_swarm_and_hides_none(swarming):
         motion[..., at * RATE :][..., : 9 * RATE] += simulate.ground_motion("VT", rng, 9 * RATE, RATE)
     stream = pair(simulate.as_stream(motion, T0, RATE))
     stream[0].trim(T0, T0 + 3600)
-    found = tremora.detect(stream, config={"alerts": SWARM | {"silent_s": 900}}, overrides=["scan=sta_lta"])
+    found = tremora.detect(
+        stream,
+        config={"alerts": SWARM | {"silent_s": 900}},
+        overrides=["scan=sta_lta", "recordings.mend_faults=false"],
+    )
     assert len(found) > 80  # the bursts are listed, at 90 an hour
     raised = [(alert["rule"], alert["subject"]) for alert in found.attrs["alerts"]]
     assert raised == [("silent", "SUMT"), *[("rate", "any")] * swarming]
