@@ -57,7 +57,8 @@ def comparison(catalog: Path, folder: Path) -> None:
 
 
 def exported(catalog: Path, folder: Path) -> None:
-    model, (events, _) = tremora.train(catalog), tremora.read_events(catalog)
+    model = tremora.train(catalog, overrides=["copies.per_event=0", "detector.enabled=false"])
+    events, _ = tremora.read_events(catalog)
     export(model, folder / "model.onnx")
     np.savez(folder / "raw.npz", *(np.where(event.real[0], event.samples[0], np.nan) for event in events))
     command = [sys.executable, "-c", EXPORTED, str(model.sampling_rate)]
