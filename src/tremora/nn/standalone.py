@@ -77,7 +77,7 @@ def prepared(
     samples: Any, rate: float, settings: Settings, stations: Sequence[str] = (), pick_s: float | None = None
 ) -> np.ndarray:
     """Return a graph's input: filtered, cut and laid out, with NaN where a sample is missing."""
-    x = np.ma.filled(np.ma.asarray(samples, float), np.nan)
+    x: np.ndarray = np.ma.filled(np.ma.asarray(samples, float), np.nan)
     if not 1 <= x.ndim <= 3 or not x.size:
         raise ValueError(f"Expected samples shaped (station, component, time), but got {x.shape}.")
     x = x.reshape(*[1] * (3 - x.ndim), *x.shape)

@@ -202,6 +202,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
 
     def restore_state(self, state: State) -> Self:
         self.classes_ = stored_classes(state)
+        self._input_shape: tuple[int, ...] | None
         self.shape_, self._input_shape, self.rank_ = (
             stored_sizes(state, key) for key in ("shape", "input_shape", "rank")
         )
@@ -234,7 +235,8 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
 
     def _keep(self, parts: list[np.ndarray], bias: np.ndarray) -> None:
         self._fitted_kind, self.intercept_ = self._kind, bias
-        self.factors_, self.core_ = (parts[:-1], parts[-1]) if self._kind == "tucker" else (parts, None)
+        self.core_: np.ndarray | None = parts[-1] if self._kind == "tucker" else None
+        self.factors_: list[np.ndarray] = parts if self.core_ is None else parts[:-1]
         self.n_weights_ = sum(part[0].size for part in parts)
         layer = seeded_layer(self._kind, self.shape_, len(bias), self.rank_)
         layer.load_parts([torch.tensor(part) for part in parts])

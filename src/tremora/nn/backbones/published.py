@@ -42,7 +42,7 @@ class PublishedBackbone(Backbone):
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A network that was cut does not survive being copied or sent to a worker process; its recipe does.
-        stored = {"architecture": self.architecture} if self.architecture else {}
+        stored: dict[str, Any] = {"architecture": self.architecture} if self.architecture else {}
         blank = partial(type(self), image_size=self.image_size, channels=self.channels, **stored)
         learning = [p.requires_grad for p in self.parameters()]
         return _rebuilt, (blank, self.settings, self.state_dict(), learning, self.training)
