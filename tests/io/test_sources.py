@@ -68,17 +68,21 @@ def test_headers_are_read_once_and_a_damaged_index_is_rebuilt(save, trace, t0, t
     corrupt = save("w/b", b"\0" * 999)
     save("w/notes.txt", "not a recording")
     source = Source([tmp_path / "w"])
-    assert (list(Source([tmp_path / "w"]).corrupt), seen) == ([corrupt], ["a", "b"])
+    assert (list(Source([tmp_path / "w"]).corrupt), seen) == (
+        [corrupt],
+        ["a", "b", "b"],
+    )  # b may only have been away
     assert f"Skipped {corrupt}" in caplog.text
     before = source.fingerprint(t0, t0 + 200)
+    seen.clear()
     save("w/c", [trace(start=t0 + 100)])
     source.refresh()
-    assert (source.intervals(), seen) == ([(t0, t0 + 20), (t0 + 100, t0 + 120)], ["a", "b", "c"])
+    assert (source.intervals(), seen) == ([(t0, t0 + 20), (t0 + 100, t0 + 120)], ["b", "c"])
     assert source.fingerprint(t0, t0 + 200) != before
     (store,) = (cache_folder() / "index").iterdir()
     store.write_bytes(store.read_bytes().replace(b"16157", b"16158"))
     assert Source([tmp_path / "w"]).span() == (t0, t0 + 120)
-    assert seen[3:] == ["a", "b", "c"]
+    assert seen[2:] == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("small_bytes", [100, 2**20])

@@ -120,7 +120,8 @@ def test_deep_features_are_a_scikit_learn_transformer():
 
 @pytest.mark.parametrize(("name", "layer"), [("skresnet18", 2), ("tremornet", "layer4"), ("tremornet", 1)])
 def test_by_default_the_last_stage_learns_and_all_of_it_gets_a_gradient(name, layer):
-    backbone = make_backbone(BackboneSettings(name, layer, "random"), (64, 64))
+    weights = "pretrained" if name == "tremornet" else "random"  # skresnet18 keeps steps beyond its cut
+    backbone = make_backbone(BackboneSettings(name, layer, weights), (64, 64))
     backbone(torch.randn(2, 3, 64, 64)).sum().backward()
     learning = [p for p in backbone.parameters() if p.requires_grad]
     assert 0 < len(learning) < len(list(backbone.parameters()))

@@ -98,6 +98,7 @@ def own_switches():
         lambda: setattr(B.cudnn.conv, "fp32_precision", "ieee"),
         lambda: setattr(B, "fp32_precision", "tf32"),
         lambda: setattr(B, "fp32_precision", "ieee"),
+        lambda: (setattr(B.cuda.matmul, "allow_tf32", False), setattr(B, "fp32_precision", "tf32")),
     ],
 )
 @pytest.mark.parametrize("stage", ["training", "scoring"])

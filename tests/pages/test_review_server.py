@@ -39,8 +39,9 @@ def unlabelled(table, tmp_path):
     return tmp_path / "new.csv"
 
 
-def client_for(catalog, output, model=None, **options):
-    page, source = open_review(catalog, model, output, overrides=[] if model else ["features=psd"], **options)
+def client_for(catalog, output, model=None, overrides=(), **options):
+    words = [*([] if model else ["features=psd"]), *overrides]
+    page, source = open_review(catalog, model, output, overrides=words, **options)
     return TestClient(
         review_app(page, source, output, "t"), "http://127.0.0.1:8765", headers={"Authorization": "token t"}
     )
@@ -385,7 +386,11 @@ def record(folder, kind):
 def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind, rows, zero):
     record(tmp_path, kind)
     (tmp_path / "c.csv").write_text(rows + "\n")
-    client = client_for(tmp_path / "c.csv", tmp_path / "out.csv", waveforms=[tmp_path])
+    options = {
+        "waveforms": [tmp_path],
+        "overrides": ["recordings.mend_faults=false"],
+    }  # the clicks are spikes
+    client = client_for(tmp_path / "c.csv", tmp_path / "out.csv", **options)
     state = step(client, "show", event=0)
 
     def click_seen(start, end):
@@ -410,7 +415,7 @@ def test_what_is_seen_at_a_time_is_what_an_event_put_there_reads(tmp_path, kind,
     added = step(client, "add", state, start=zero + 61, end=zero + 64)
     step(client, "move", added, start=zero + 61.5, end=zero + 64)
     step(client, "export")
-    read, _ = tremora.read_events(tmp_path / "out.csv", waveforms=[tmp_path])
+    read, _ = tremora.read_events(tmp_path / "out.csv", **options)
     for event, (length_s, click_s) in zip(read[::2], [(3.5, 1.5), (2.5, 0.5)], strict=True):
         x = event.samples.flatten().numpy()
         assert np.array([len(x), x.argmax()]) / event.sampling_rate == pytest.approx(

@@ -23,16 +23,16 @@ class _Switches(NamedTuple):
 
     @classmethod
     def read(cls) -> "_Switches":
-        convolution, recurrent, product, _ = operations = tuple(op.fp32_precision for op in _OPERATIONS)
+        convolution, recurrent, *_ = operations = tuple(op.fp32_precision for op in _OPERATIONS)
         try:
             cudnn_tf32 = _BACKENDS.cudnn.allow_tf32
         except RuntimeError:  # it disagrees with the newer interface
             cudnn_tf32 = not convolution == recurrent == "tf32"
-        try:
-            matmul = torch.get_float32_matmul_precision()
-        except RuntimeError:
-            matmul = "highest" if product == "tf32" else "high"
-        return cls(cudnn_tf32, matmul, operations)
+        for operation in _OPERATIONS[2:]:
+            operation.fp32_precision = "ieee"  # with which the older getter never disagrees
+        found = cls(cudnn_tf32, torch.get_float32_matmul_precision(), operations)
+        found.write()
+        return found
 
     def write(self) -> None:
         _BACKENDS.cudnn.allow_tf32 = self.cudnn_tf32
