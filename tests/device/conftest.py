@@ -3,6 +3,7 @@
 It shows nothing about missing kernels, autocast or speed.
 """
 
+import os
 from collections import Counter
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -36,12 +37,20 @@ def placed(result):
     return result
 
 
+class Generator(torch.Generator):
+    """The device's random numbers."""
+
+
+def generator(device="cpu", usual=torch.Generator):
+    return Generator() if torch.device(device).type == "cuda" else usual()
+
+
 class StandIn(TorchFunctionMode):
     """`calls` counts the operations on the device, views too; `syncs` those for which the host waits."""
 
     def __init__(self):
         super().__init__()
-        self.calls, self.syncs = Counter(), Counter()
+        self.calls, self.syncs, self.process = Counter(), Counter(), os.getpid()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = func.__name__, dict(kwargs or {})
@@ -69,13 +78,19 @@ class StandIn(TorchFunctionMode):
                 return placed(func(*args, **kwargs).clone())
         elif there:
             self._check(name, args, tensors)
-        if there and kwargs.get("generator") is not None:
-            raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
-        result = func(*args, **kwargs)
+        if (generator := kwargs.get("generator")) is not None and there != isinstance(generator, Generator):
+            raise RuntimeError("Expected the generator and the tensor to be on the same device")
+        result = self.compute(func, args, kwargs) if there else func(*args, **kwargs)
         if not there or (name == "copy_" and not is_there(args[0])):
             return result
         self.calls[name] += 1
         return placed(result)
+
+    def compute(self, func, args, kwargs):
+        """Run one operation on the device. A subclass may take its time, or run out of memory."""
+        if os.getpid() != self.process:
+            raise RuntimeError("Cannot re-initialize CUDA in forked subprocess")
+        return func(*args, **kwargs)
 
     def _check(self, name, args, tensors):
         if name in ("numpy", "__array__"):
@@ -96,14 +111,23 @@ class StandIn(TorchFunctionMode):
             device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **kwargs)
         there = is_there(x) if device is None else device.type == "cuda"
         options = {key: kwargs[key] for key in kwargs.keys() & {"memory_format"}}
+        if there or is_there(x):
+            self.compute(id, [x], {})
         result = x.to(dtype or x.dtype, copy=copy or there != is_there(x), **options)
         if result is not x and (there or is_there(x)):
             (self.calls if there else self.syncs)[name] += 1
         return placed(result) if there else result
 
 
+class _With(SimpleNamespace):
+    """A module with some names replaced."""
+
+    def __init__(self, module, **replaced):
+        super().__init__(**vars(module) | replaced)
+
+
 @contextmanager
-def standing_in(gigabytes=8, cards=1):
+def standing_in(gigabytes=8, cards=1, kind=StandIn):
     card = SimpleNamespace(total_memory=gigabytes << 30, name="Stand-in")
     with (
         mock.patch.multiple(
@@ -113,9 +137,26 @@ def standing_in(gigabytes=8, cards=1):
             get_device_properties=lambda device=None: card,
             get_device_name=lambda device=None: card.name,
         ),
-        StandIn() as mode,
+        mock.patch("tremora.simulate.draws.torch", _With(torch, Generator=generator)),
+        kind() as mode,
     ):
         yield mode
+
+
+@pytest.fixture
+def trains_there(monkeypatch):
+    """What Lightning and a data loader ask of CUDA besides. Autocast does nothing on the stand-in."""
+    answers = {
+        "current_device": 0,
+        "get_device_capability": (8, 0),
+        "get_rng_state": torch.zeros(1, dtype=torch.uint8),
+        "is_bf16_supported": True,
+        "is_current_stream_capturing": False,
+        **dict.fromkeys(["empty_cache", "set_device", "set_rng_state", "_lazy_init"]),
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda *args, answer=answer, **options: answer)
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)  # so nothing is pinned
 
 
 @pytest.fixture

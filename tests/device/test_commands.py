@@ -1,6 +1,7 @@
 """Whole commands on a stand-in GPU give the CPU's results, in few calls and fewer waits."""
 
 import logging
+import os
 import pickle
 from pathlib import Path
 
@@ -12,9 +13,13 @@ import torch
 import tremora
 from tremora.api.doctor import compare
 from tremora.data.simulate import simulate_catalog, simulate_recording
-from tremora.features import BandFeatures
+from tremora.features import BandFeatures, ShapeFeatures
 from tremora.learn.classic.kernel_ridge import KernelRidge
+from tremora.model import representation
 from tremora.monitor import cluster
+from tremora.monitor.scanner import Scanner
+from tremora.nn import BackboneSettings
+from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.devices import computing
 from tremora.nn.settings import TrainerSettings
 from tremora.signal import Preprocess
@@ -28,6 +33,19 @@ ON_CPU = {"overrides": ["trainer=cpu"]}
 
 def shares(table):
     return table.filter(regex="^p_").to_numpy()
+
+
+def only_in_workers(monkeypatch, part, name, folder):
+    """Make a method fail in this process, and return the file that it leaves in any other."""
+    method, here = getattr(part, name), os.getpid()
+
+    def watched(*args):
+        assert os.getpid() != here
+        (folder / name).touch()
+        return method(*args)
+
+    monkeypatch.setattr(part, name, watched)
+    return folder / name
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +127,66 @@ def test_a_scan_classes_its_detections_together(stand_in, folder, recording):
     here = tremora.scan(folder, recording, **ON_CPU)
     assert len(here) >= 8 > gpu.syncs.total() / 2
     np.testing.assert_allclose(shares(there), shares(here), atol=1e-3)
+
+
+def test_workers_read_and_detect_while_the_gpu_scores(stand_in, folder, recording, tmp_path, monkeypatch):
+    recording.write(archive := str(tmp_path / "day.mseed"), format="MSEED")
+    here = tremora.scan(folder, archive, **ON_CPU)
+    monkeypatch.setenv("TREMORA_WORKERS", "2")
+    detected = only_in_workers(monkeypatch, Scanner, "detect", tmp_path)
+    with stand_in() as gpu:
+        there = tremora.scan(folder, archive, overrides=["scan.chunk_s=500"])
+    assert detected.exists() and gpu.calls["conv2d"]
+    assert there["start"].tolist() == here["start"].tolist()
+    np.testing.assert_allclose(shares(there), shares(here), atol=1e-3)
+
+
+def test_workers_compute_the_features_that_need_a_cpu(stand_in, catalog, tmp_path, monkeypatch):
+    words = ["features=shape", "preprocess=default"]
+    here = tremora.embed(catalog, overrides=[*words, "trainer=cpu"]).select_dtypes(float)
+    monkeypatch.setenv("TREMORA_WORKERS", "2")
+    monkeypatch.setenv("TREMORA_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(representation, "_WORTH_WORKERS", 1)
+    monkeypatch.setattr(representation, "_CPU_EVENTS", 8)
+    measured = only_in_workers(monkeypatch, ShapeFeatures, "measure", tmp_path)
+    with stand_in():
+        there = tremora.embed(catalog, overrides=words).select_dtypes(float)
+    assert measured.exists()
+    np.testing.assert_allclose(there, here, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("operation", ["conv2d", "fft_irfft"])
+def test_passes_and_batches_halve_when_memory_runs_out(stand_in, default, folder, catalog, operation):
+    def compute(func, args, kwargs):
+        if func.__name__ == operation and len(args[0]) > 40:
+            refused.append(len(args[0]))
+            raise torch.OutOfMemoryError
+        return func(*args, **kwargs)
+
+    with stand_in() as gpu:
+        gpu.compute, refused = compute, []
+        there = tremora.predict(folder, catalog)
+    assert refused
+    np.testing.assert_allclose(shares(there), shares(default.predict(catalog)), atol=1e-3)
+
+
+def test_a_pass_is_sized_from_what_one_trace_takes(stand_in, monkeypatch):
+    """An encoder of speech takes far more than its input's size suggests."""
+    events = tremora.Waveforms.from_array(np.random.default_rng(0).normal(size=(20, 1, 1, 500)), 50.0)
+    features, sizes = DeepFeatures(backbone=BackboneSettings("tremornet")).fit(events).adapted_, []
+
+    def wide(_, __, out):
+        sizes.append(len(out))
+        return out.new_zeros(len(out), 1 << 20)
+
+    layer = features.network.wide = torch.nn.Identity()
+    layer.register_forward_hook(wide)
+    features.network.register_forward_hook(lambda _, __, out: layer(out) is None or None)
+    monkeypatch.setenv("TREMORA_GPU_GB", "0.1")
+    with stand_in():
+        features.describe(events.to("cuda"))
+    assert sum(sizes[1:]) == 20
+    assert 0.02 * 2**30 < max(sizes) * (4 << 20) < 0.05 * 2**30
 
 
 @pytest.mark.parametrize("command", ["embed", "map_events", "families", "search", "matched"])

@@ -154,9 +154,9 @@ def test_a_run_that_resumes_with_another_batch_size_keeps_its_schedule(sizes, tm
 @pytest.mark.slow
 def test_a_script_with_no_main_guard_trains_once_where_there_is_no_fork(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import runpy, torch, tremora.data.module\n"
+        "import runpy, torch, tremora.signal.processes\n"
         "print('started')\n"
-        "tremora.data.module._FORKS = False\n"
+        "tremora.signal.processes.forks = lambda: False\n"
         f"tests = runpy.run_path({__file__!r})\n"
         "runs = [tests['Run'](max_epochs=1, workers=n).fit() for n in (0, 1)]\n"
         "assert torch.equal(*map(tests['weights'], runs))\n"

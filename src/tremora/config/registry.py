@@ -81,6 +81,12 @@ def register(kind: Kind, name: str, cls: type) -> None:
     _PARTS[kind][name] = cls
 
 
+def registered() -> list[tuple[Any, str, type]]:
+    """Return the arguments with which `register` has been called."""
+    parts = ((kind, name, part) for kind, own in _PARTS.items() for name, part in own.items())
+    return [(kind, name, part) for kind, name, part in parts if not isinstance(part, str)]
+
+
 def part_names(kind: Kind) -> list[str]:
     return [*_PARTS[kind], *_installed(kind).names]
 

@@ -172,6 +172,11 @@ class Crops(Dataset[EventBatch]):
     def _width(self) -> int:
         return int(np.clip(np.median(self._lengths) // self.stride, *_CROP)) * self.stride
 
+    @property
+    def frames(self) -> int:
+        """Those of one crop."""
+        return self._width // self.stride
+
     @cached_property
     def _events(self) -> tuple[np.ndarray, np.ndarray]:
         """Each event's stretch, class and columns, and the running sum of the chances of drawing them."""

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import copy
-import multiprocessing
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import lightning
-import loky.backend
 import numpy as np
 import torch
 from torch.utils.data import DataLoader
@@ -21,9 +18,7 @@ from tremora.data.events import EventSet
 from tremora.data.splits import event_groups, outside_test, validation_events, warn_of_shared_groups
 from tremora.data.traces import EpochSteps, EventBatch, Needs, StreamedTraces, TraceBatches, TraceStore
 from tremora.errors import TremoraError, log
-
-_FORKS = sys.platform == "linux"
-"""Elsewhere loky starts the workers: Python's own ways would run a script with no `__main__` guard again."""
+from tremora.signal.processes import worker_context
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +73,12 @@ class StepDataModule(lightning.LightningDataModule):
         workers = (4 if on_gpu else 0) if self.workers == "auto" else self.workers
         steps = EpochSteps(len(batches), training)
         steps.set_epoch(self._first_epoch)  # workers read ahead before Lightning says which epoch it is
-        context = multiprocessing.get_context("fork") if _FORKS else loky.backend.get_context("loky")
         return DataLoader(
             batches,
             batch_size=None,
             sampler=steps,
             num_workers=workers,
-            multiprocessing_context=context if workers else None,
+            multiprocessing_context=worker_context() if workers else None,
             persistent_workers=workers > 0,
             pin_memory=on_gpu,
             generator=torch.Generator(),  # or starting an epoch would draw from the augmentation's numbers

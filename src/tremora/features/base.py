@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -58,6 +58,8 @@ class FeatureSet(TransformerMixin, BaseEstimator):
     """
 
     sampling_rate: float | None = None
+
+    _cpu_only: ClassVar[bool] = False  # a GPU would not speed it up, so workers compute it beside one
 
     def describe(self, waveforms: Waveforms) -> Rows:
         """Return the rows of preprocessed events, on their device."""

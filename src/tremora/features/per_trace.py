@@ -45,6 +45,7 @@ class TraceFeatures(FeatureSet):
     weighting: Literal["equal", "signal"] = "signal"
     span: Literal["auto", "record", "event"] = "record"
 
+    _cpu_only: ClassVar[bool] = True
     _series_per_trace: ClassVar[int] = 1  # the more there are, the fewer traces a thread takes at a time
 
     def measure(self, x: np.ndarray, sampling_rate: float) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,13 @@ from tremora.signal.preprocess import Conditioned, Preprocess
 from tremora.waveforms import Waveforms
 
 
+class Prepared(NamedTuple):
+    """Some events in memory, and by key the rows that have been computed for them on the CPU."""
+
+    events: list[Waveforms]
+    rows: dict[str, Rows]
+
+
 class Batch:
     """A few events on a device. Whatever their representations have in common is computed once."""
 
@@ -24,6 +32,18 @@ class Batch:
         self._conditioned: dict[tuple[Preprocess, tuple[int, ...]], Conditioned] = {}
         self._windows: dict[tuple[Preprocess, tuple[int, ...]], Windows] = {}
         self._rows: dict[str, Rows] = {}
+
+    def take(self, prepared: Sequence[Prepared]) -> None:
+        """Use what workers have made ready of these events, a run at a time."""
+        self._loaded = [event for run in prepared for event in run.events]
+        for key in prepared[0].rows:
+            rows = concat_rows([run.rows[key] for run in prepared])
+            values, event, weight = (x.to(self.device) for x in (rows.values, rows.event, rows.weight))  # type: ignore[union-attr]
+            self._rows[key] = Rows(values, event, rows.n_events, weight)
+
+    def prepared(self, sets: Sequence[tuple[Preprocess, FeatureSet, str]]) -> Prepared:
+        """Read the events, and compute these feature sets."""
+        return Prepared(self._loaded, {own[2]: self.rows(*own) for own in sets})
 
     def rows(self, preprocess: Preprocess, features: FeatureSet, key: str) -> Rows:
         """Return a feature set's rows. `key` names it and its preprocessing, here and in the cache."""

@@ -29,6 +29,7 @@ from tremora.model.scores import Scores
 from tremora.model.storage import Stored, check_free, write_model
 from tremora.nn.devices import choose_device
 from tremora.signal.preprocess import Preprocess
+from tremora.signal.worker import in_parent
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
@@ -181,9 +182,13 @@ class Model(ABC):
         return self._thresholds()
 
     @property
+    def is_builtin(self) -> bool:
+        return all(member.is_builtin for member in self.members.values())
+
+    @property
     def can_fork(self) -> bool:
-        """Whether forked workers may score with this model."""
-        return self.device.type == "cpu" and all(member.is_builtin for member in self.members.values())
+        """Whether workers may score with this model."""
+        return self.device.type == "cpu" and self.is_builtin
 
     @property
     def sliding(self) -> Sliding | None:
@@ -194,6 +199,7 @@ class Model(ABC):
         """Move probabilities (..., class) from the training classes' shares to the decision's priors."""
         return probabilities
 
+    @in_parent
     def score(self, events: Sequence[Waveforms]) -> Scores:
         """Score decoded events, each a `Waveforms` of one."""
         for unit in {event.unit for event in (events.records if isinstance(events, EventSet) else events)}:

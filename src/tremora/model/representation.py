@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Self, TypeVar
 from uuid import uuid4
 
@@ -21,6 +22,7 @@ from tremora.io.cache import code_digest, digest
 from tremora.io.user_code import user_code
 from tremora.model.batches import (
     Batch,
+    Prepared,
     concat_rows,
     entry_keys,
     feature_cache,
@@ -33,7 +35,7 @@ from tremora.nn.devices import computing, seeded
 from tremora.progress import track
 from tremora.signal.passes import samples_per_pass
 from tremora.signal.preprocess import Preprocess
-from tremora.signal.processes import parallel_map
+from tremora.signal.processes import parallel_map, worker_count
 from tremora.state import State, Storable
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -180,19 +182,60 @@ def in_batches(
     can_fork: bool = True,
 ) -> Iterator[T]:
     """Yield `work` of each batch of `events`, in order. If it `can_fork`, CPU workers share it."""
+    if device.type != "cpu":
+        return _on_gpu(work, events, representations, device, description)
 
     def run(part: slice) -> T:
         with torch.no_grad(), computing("scoring"):
             return work(Batch(events[part], device))
 
-    can_fork = (
-        can_fork
-        and device.type == "cpu"
-        and all(is_builtin(f) for r in representations for f in r.sets.values())
-    )
+    can_fork = can_fork and all(is_builtin(f) for r in representations for f in r.sets.values())
     can_fork = can_fork and len(_uncached(events, representations)) >= _WORTH_WORKERS
     parts = _parts(events, representations, device, can_fork)
     return track(parallel_map(run, parts, can_fork), description, len(parts))
+
+
+def _on_gpu(
+    work: Callable[[Batch], T],
+    events: Sequence[Waveforms],
+    representations: Sequence[Representation],
+    device: torch.device,
+    description: str,
+) -> Iterator[T]:
+    """Workers read the next events, make their copies, and compute the features that need a CPU."""
+    sets = [(r.preprocess, r.sets[name], key) for r in representations for name, key in r.keys.items()]
+    sets = [own for own in sets if is_builtin(own[1]) and own[1]._cpu_only]
+    helped = (bool(sets) or isinstance(events, EventSet)) and worker_count() > 1
+    helped = helped and len(_uncached(events, representations)) >= _WORTH_WORKERS
+    parts = _parts(events, representations, device, False)
+    runs = [
+        [slice(at, min(at + _CPU_EVENTS, part.stop)) for at in range(part.start, part.stop, _CPU_EVENTS)]
+        for part in parts
+    ]
+
+    @torch.no_grad()
+    def prepare(run: slice) -> Prepared:
+        return Batch(events[run], torch.device("cpu")).prepared(sets)
+
+    def worked(part: slice, prepared: list[Prepared]) -> list[T]:
+        """A batch that the GPU cannot hold is halved."""
+        try:
+            batch = Batch(events[part], device)
+            if prepared:
+                batch.take(prepared)
+            return [work(batch)]
+        except torch.OutOfMemoryError:
+            if part.stop - part.start == 1:
+                raise
+        batch, middle = None, (part.start + part.stop) // 2  # type: ignore[assignment]
+        return worked(slice(part.start, middle), []) + worked(slice(middle, part.stop), [])
+
+    with closing(parallel_map(prepare, list(chain(*runs)) if helped else [], first_here=False)) as ready:
+        for part, own in track(zip(parts, runs, strict=True), description, len(parts)):
+            prepared = list(islice(ready, len(own)))
+            with torch.no_grad(), computing("scoring"):
+                results = worked(part, prepared)
+            yield from results
 
 
 def fill_cache(events: EventSet, representations: Sequence[Representation], device: torch.device) -> None:

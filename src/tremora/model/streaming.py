@@ -18,7 +18,7 @@ from tremora.signal.processes import parallel_map, runs_of
 from tremora.state import State
 from tremora.waveforms import Waveforms
 
-_MOST_EVENTS = 1024
+_FIRST_EVENTS, _MOST_EVENTS = 128, 1024
 _MOST_SAMPLES = 1 << 26
 
 Decoded = tuple[Event, Reading] | str
@@ -76,11 +76,12 @@ def _scored(model: Scorer, readings: Iterable[Decoded]) -> Iterator[Scored]:
         return headings, model.score(readable) if readable else None
 
     waiting: list[Decoded] = []
-    samples, room = 0, min(32 * samples_per_pass(model.device), _MOST_SAMPLES)
+    done, samples, room = 0, 0, min(32 * samples_per_pass(model.device), _MOST_SAMPLES)
     for reading in readings:
         waiting.append(reading)
         samples += 0 if isinstance(reading, str) else reading[1].samples.size
-        if samples >= room or len(waiting) == _MOST_EVENTS:
+        # Batches grow slowly, so that a GPU starts early and the next one is decoded by the time it is due.
+        if samples >= room or len(waiting) >= min(max(done // 4, _FIRST_EVENTS), _MOST_EVENTS):
             yield scored(waiting)
-            waiting, samples = [], 0
+            done, waiting, samples = done + len(waiting), [], 0
     yield scored(waiting)

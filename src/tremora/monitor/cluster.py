@@ -23,7 +23,7 @@ from tremora.io.recordings.sources import Source
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.reading import Recordings
 from tremora.nn.devices import choose_device, computing
-from tremora.signal.processes import parallel_map
+from tremora.signal.processes import HostPickler, parallel_map
 
 _CONNECT_S = 20
 _WAITING_PER_THREAD = 3
@@ -50,7 +50,11 @@ class Worker(Protocol[Result_co]):
 
     @property
     def can_fork(self) -> bool:
-        """Whether forked processes may do its work: on the CPU, and with Tremora's own parts."""
+        """Whether worker processes may do its work, but for that of the parts `on_gpu`."""
+
+    @property
+    def on_gpu(self) -> list[object]:
+        """Its parts that compute on a GPU, which they do in `in_parent` methods alone."""
 
     def span(self, chunk: Chunk) -> tuple[float, float]: ...
 
@@ -67,7 +71,9 @@ def each_chunk(
     """Yield each chunk with its result, as they finish."""
     if not (cluster and chunks):
         can_fork = scanner.can_fork and isinstance(scanner.source, Source) and not scanner.source.services
-        with closing(parallel_map(partial(_worked, scanner), chunks, can_fork, _MOST_FORKS)) as results:
+        most = len(chunks) if scanner.on_gpu or os.environ.get("TREMORA_WORKERS") else _MOST_FORKS
+        results = parallel_map(partial(_worked, scanner), chunks, can_fork, most, serving=scanner.on_gpu)
+        with closing(results):
             yield from zip(chunks, results, strict=True)
         return
     distributed = import_extra("distributed", "dask")
@@ -143,16 +149,11 @@ def _worked(scanner: Worker[Result_co], chunk: Chunk) -> Result_co:
         return scanner.work(chunk)
 
 
-class _Packer(pickle.Pickler):
-    """Sends tensors by way of the CPU, and leaves the choice of device to whoever receives them."""
+class _Packer(HostPickler):
+    """Leaves the choice of device to whoever receives the tensors."""
 
     def persistent_id(self, value: Any) -> str | None:
         return "device" if isinstance(value, torch.device) else None
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is torch.Tensor and value.device.type != "cpu":  # a parameter passes its data here
-            return value.cpu().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-        return NotImplemented
 
 
 class _Unpacker(pickle.Unpickler):

@@ -53,8 +53,11 @@ class Scanner:
 
     @property
     def can_fork(self) -> bool:
-        on_cpu = self.learned is None or self.learned.device.type == "cpu"
-        return on_cpu and (self.model is None or self.model.can_fork)
+        return self.model is None or self.model.is_builtin or self.model.device.type != "cpu"
+
+    @property
+    def on_gpu(self) -> list[object]:
+        return [part for part in (self.model, self.learned) if part and part.device.type != "cpu"]
 
     def span(self, chunk: Chunk) -> tuple[float, float]:
         return self.plan.time(chunk.first), self.plan.time(chunk.last)

@@ -18,7 +18,7 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
 from tremora.nn.heads import Head
 from tremora.nn.maps import SPEECH_HZ, FeatureMaps, Playback, Pooling, StationMaps
-from tremora.signal.passes import samples_per_pass
+from tremora.signal.passes import device_memory, samples_per_pass
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
@@ -85,9 +85,14 @@ class DeepFeatures(FeatureSet):
 
     @torch.no_grad()
     def describe(self, waveforms: Waveforms) -> Rows:
-        device = waveforms.samples.device
-        size = max(samples_per_pass(device) // 2 // math.prod(self.image[0]), 1)  # in pixels
-        return self.maps(waveforms.samples.shape[-1]).to(device).eval().rows(waveforms, size=size)
+        device, n_samples = waveforms.samples.device, waveforms.samples.shape[-1]
+        maps, size = self.maps(n_samples), samples_per_pass(device) // 2 // math.prod(self.image[0])
+        if device.type != "cpu":
+            measured, octave = vars(self).setdefault("_bytes_per_sample", {}), n_samples.bit_length()
+            if octave not in measured:
+                measured[octave] = maps.training_bytes(n_samples) / n_samples
+            size = int(device_memory(device) / 2 / (measured[octave] * n_samples))
+        return maps.to(device).eval().rows(waveforms, size=max(size, 1))
 
     def maps(self, n_samples: int) -> FeatureMaps:
         """Return the module for traces of `n_samples`. It shares this feature set's backbone."""

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import torch
@@ -25,14 +26,15 @@ from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
 from tremora.nn.deep_features import module_state, state_tensors
 from tremora.nn.heads import Head, HeadSettings, WeightLayer, allowed_rank
+from tremora.nn.maps import output_bytes
 from tremora.nn.network import EventNetwork, Events, Layout
-from tremora.signal.passes import full_precision
+from tremora.signal.passes import device_memory, full_precision
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
 _PROBE = 512  # the columns of the image on which a backbone is measured
 _WINDOWS = (32, 1024)  # the shortest and the longest that "auto" chooses, in samples
-_TILE = 2048  # the frames that go through the network at once
+_TILE = 2048  # the frames that go through the network at once on a CPU
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -148,6 +150,14 @@ class FrameMaps(nn.Module):
         self.renderer = SlidingSpectrogram(features.spectrogram, hop)
         self.step = self.renderer.hop * self.stride
 
+    @cached_property
+    def frame_bytes(self) -> int:
+        """About the memory that one frame of one station takes, measured on the backbone."""
+        image = torch.zeros(1, 3, *self.backbone.image_size)
+        return (
+            output_bytes(self.backbone, image) + 8 * image.nbytes
+        ) * self.stride // _PROBE + 256 * self.step
+
     def power(self, samples: Tensor) -> Tensor:
         """Return the band power of samples (station, component, time), the last frame filled with a gap."""
         return self.renderer.power(F.pad(samples, (0, -samples.shape[-1] % self.step), value=torch.nan))
@@ -200,8 +210,50 @@ class FrameNetwork(EventNetwork):
         """Return scores (event, class), which are NaN for an event with no usable trace."""
         if isinstance(events, EventBatch):
             return best_mean(self.frames(events, augment), self.min_frames)
-        singles = [events] if isinstance(events, Tensor) else [with_gaps(e) for some in events for e in some]
-        return torch.cat([best_mean(self.slide(samples)[None], self.min_frames) for samples in singles])
+        if isinstance(events, Tensor):
+            return best_mean(self.slide(events)[None], self.min_frames)
+        singles = [with_gaps(e) for some in events for e in some]
+        passes = list(self._passes(singles))
+        scores = [best_mean(self._together([singles[i] for i in own]), self.min_frames) for own in passes]
+        return torch.cat(scores)[torch.tensor(list(itertools.chain(*passes))).argsort()]
+
+    def _passes(self, records: Sequence[Tensor]) -> Iterator[list[int]]:
+        """Yield the records that go through the network together. Their lengths are within an octave."""
+        frames = [-(-x.shape[-1] // self.step) + 2 * self._edge for x in records]
+        own, stations, room = list[int](), 0, self._tile(1)
+        for i in sorted(range(len(records)), key=frames.__getitem__):
+            stations += len(records[i])
+            if own and (stations * frames[i] > room or frames[i] > 2 * frames[own[0]]):
+                yield own
+                own, stations = [], len(records[i])
+            own.append(i)
+        yield own
+
+    def _together(self, records: Sequence[Tensor]) -> Tensor:
+        """Return the scores (record, class, frame) that `slide` gives each, NaN beyond its end."""
+        if len(records) == 1:
+            return self.slide(records[0])[None]
+        device, edge = self.head.mean.device, self._edge
+        counts = torch.tensor([(len(x), -(-x.shape[-1] // self.step)) for x in records])
+        shape = max(x.shape[1] for x in records), (int(counts[:, 1].max()) + 2 * edge) * self.step
+        samples = records[0].new_full((int(counts[:, 0].sum()), *shape), torch.nan)
+        for x, place in zip(records, samples.split(counts[:, 0].tolist()), strict=True):
+            place[:, : x.shape[1], edge * self.step :][..., : x.shape[2]] = x
+        event, frames = torch.repeat_interleave(counts[:, 0]).to(device), counts[:, 1, None, None].to(device)
+        scores = self.of_power(self.maps.power(samples.to(device)), event, len(records))[..., edge:-edge]
+        return scores.where(torch.arange(scores.shape[-1], device=device) < frames, torch.nan)
+
+    def _tile(self, stations: int) -> int:
+        """Return the frames that go through the network at once."""
+        device = self.head.mean.device
+        if device.type == "cpu":
+            return _TILE
+        return max(device_memory(device) // 2 // (stations * self.maps.frame_bytes), 1)
+
+    @property
+    def _edge(self) -> int:
+        """The frames of gap that surround a record."""
+        return self._context + math.ceil(self.maps.renderer.window / self.step)
 
     def frames(self, events: Any, augment: Augment | None = None) -> Tensor:
         """Return scores (event, class, frame), NaN where there are no data. Frame k starts at sample k·step.
@@ -221,8 +273,8 @@ class FrameNetwork(EventNetwork):
             raise TremoraError(f"Expected samples (station, component, time), not {tuple(samples.shape)}.")
         step, n = self.step, -(-samples.shape[-1] // self.step)
         scores = self.head.mean.new_full((len(self.classes), n), torch.nan)
-        for first in range(0, n, _TILE):
-            last, lead = min(first + _TILE, n), min(first, self.reach)
+        for first in range(0, n, size := self._tile(max(len(samples), 1))):
+            last, lead = min(first + size, n), min(first, self.reach)
             tile = samples[..., (first - lead) * step : (last + self.reach) * step].to(scores.device)
             if len(tile := tile[~tile.isnan().flatten(1).all(1)]):
                 scores[:, first:last] = self.whole(tile)[:, lead : lead + last - first]
@@ -230,7 +282,7 @@ class FrameNetwork(EventNetwork):
 
     def whole(self, samples: Tensor) -> Tensor:
         """Return the scores (class, frame) of a record that a gap surrounds, in one pass."""
-        edge = self._context + math.ceil(self.maps.renderer.window / self.step)
+        edge = self._edge
         power = self.maps.power(F.pad(samples, (edge * self.step,) * 2, value=torch.nan))
         return self.of_power(power, torch.zeros_like(power[:, 0, 0, 0], dtype=torch.long), 1)[
             0, :, edge:-edge

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import deepcopy
+from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import torch
@@ -160,15 +161,26 @@ class FeatureMaps(nn.Module):
         values = in_passes(lambda *some: self(*some, augment), traces.samples, traces.real, size=size)
         return Rows(values, traces.event, traces.n_events, traces.weight)
 
-    @torch.no_grad()
     def training_bytes(self, n_samples: int) -> int:
         """Return about the memory that one trace takes in a training step: that of every layer's output."""
-        sizes, copy = [64 * n_samples], deepcopy(self).cpu().eval()
-        for layer in copy.modules():
+        trace = torch.ones(1, n_samples), torch.ones(1, n_samples, dtype=torch.bool)
+        return 64 * n_samples + output_bytes(self, *trace)
+
+
+@torch.no_grad()
+def output_bytes(module: nn.Module, *inputs: Tensor) -> int:
+    """Return the size of all that the layers of a module give for these inputs, measured where it is."""
+    sizes, modes = list[int](), {layer: layer.training for layer in module.modules()}
+    device = next(chain(module.parameters(), module.buffers(), inputs)).device
+    with ExitStack() as hooks:
+        for layer in modes:
             if not list(layer.children()):
-                layer.register_forward_hook(lambda _, __, out: sizes.append(getattr(out, "nbytes", 0)))
-        copy(torch.ones(1, n_samples), torch.ones(1, n_samples, dtype=torch.bool))
-        return sum(sizes)
+                hook = layer.register_forward_hook(lambda _, __, out: sizes.append(getattr(out, "nbytes", 0)))
+                hooks.enter_context(hook)
+        module.to(device).eval()(*(x.to(device) for x in inputs))
+    for layer, training in modes.items():
+        layer.training = training
+    return sum(sizes)
 
 
 class StationSamples(nn.Module):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -32,7 +32,7 @@ class Pairs(Protocol):
     def n_samples(self) -> int: ...
     @property
     def about(self) -> dict[str, Any]: ...
-    def batch(self, n: int, draws: Draws) -> Records: ...
+    def batches(self, n: int, draws: Sequence[Draws]) -> list[Records]: ...
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,18 @@ class SimulatedPairs:
     def about(self) -> dict[str, Any]:
         return {"source": "simulated events"}
 
-    def batch(self, n: int, draws: Draws) -> Records:
+    def batches(self, n: int, draws: Sequence[Draws]) -> list[Records]:
+        """Return a batch for each of `draws`. Those of one medium are simulated together."""
         # The seed decides, so that the host need not wait for a number from the device.
-        sound = np.random.default_rng(draws.generator.initial_seed()).random() < self.sound_share
-        return simulate(AIR if sound else GROUND, n, 2, draws)
+        sound = [
+            np.random.default_rng(own.generator.initial_seed()).random() < self.sound_share for own in draws
+        ]
+        made = {}
+        for kind in set(sound):
+            all_ = simulate(AIR if kind else GROUND, n * sound.count(kind), 2, draws[sound.index(kind)])
+            by_step = (x.unflatten(0, (2, -1, n)).transpose(0, 1).flatten(1, 2) for x in vars(all_).values())
+            made[kind] = map(Records, *by_step)
+        return [next(made[kind]) for kind in sound]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +114,9 @@ class RecordedPairs:
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
+
+    def batches(self, n: int, draws: Sequence[Draws]) -> list[Records]:
+        return [self.batch(n, own) for own in draws]
 
     def batch(self, n: int, draws: Draws) -> Records:
         rng = np.random.default_rng(draws.generator.initial_seed())

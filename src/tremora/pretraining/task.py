@@ -16,12 +16,14 @@ from tremora.nn.deep_features import DeepFeatures, Pooling
 from tremora.nn.devices import seeded
 from tremora.pretraining.pairs import Pairs
 from tremora.pretraining.settings import PretrainSettings
+from tremora.signal.passes import samples_per_pass
 from tremora.simulate.draws import Draws
 from tremora.waveforms import DataSummary
 
 _POOLING = Pooling(4, 4, "mean_max")
 _HIDDEN, _EMBEDDING = 256, 64
 _STEPS_PER_EPOCH = 250  # an epoch is the work between two checkpoints
+_MOST_AT_ONCE = 25  # steps whose data a GPU makes together
 _HEAD_RATE = 4e-3
 _TARGET_NOISE = 0.01  # of the peak: band features are measured against noise, so a clean record needs some
 
@@ -53,6 +55,7 @@ class Pretraining(lightning.LightningModule):
     def __init__(self, features: DeepFeatures, pairs: Pairs, settings: PretrainSettings, seed: int) -> None:
         super().__init__()
         self.pairs, self.settings, self.seed = pairs, settings, seed
+        self._ready: list[tuple[Tensor, Tensor]] = []
         self.epochs = math.ceil(int(settings.steps) / _STEPS_PER_EPOCH)
         self.steps_per_epoch = math.ceil(int(settings.steps) / self.epochs)
         self.renderer, self.backbone = features.maps(pairs.n_samples).renderer, features.network
@@ -73,15 +76,10 @@ class Pretraining(lightning.LightningModule):
         return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
 
     def training_step(self, step: int) -> Tensor:
-        place = [self.seed, self.current_epoch, step, self.global_rank]
-        draws = Draws(int(np.random.SeedSequence(place).generate_state(1)[0]), self.device)
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            records = self.pairs.batch(self.settings.pairs, draws)
-            clean = records.clean.chunk(2)[0]
-            clean = clean + _TARGET_NOISE * draws.normal(*clean.shape)
-            measured = self.bands.measure(clean, torch.ones_like(clean, dtype=torch.bool))
+            self._ready = self._ready or self._made_from(step)
+            images, measured = self._ready.pop(0)
             targets = self.standardise(measured).clamp(-4, 4)
-            images = self.renderer(records.samples, records.real)
         output = self.head(_POOLING(self.backbone(images))).float()
         first, second = output[:, :_EMBEDDING].chunk(2)
         contrast = contrastive_loss(first, second, self.settings.temperature)
@@ -90,6 +88,20 @@ class Pretraining(lightning.LightningModule):
         losses = {"loss": loss, "contrast": contrast, "bands": bands}
         self.log_dict(losses, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
         return loss
+
+    def _made_from(self, first: int) -> list[tuple[Tensor, Tensor]]:
+        """Return the images and the band features of the next steps. One step's would leave a GPU idle."""
+        room = samples_per_pass(self.device) // (2 * self.settings.pairs * self.pairs.n_samples)
+        count = 1 if self.device.type == "cpu" else min(max(room, 1), _MOST_AT_ONCE)
+        steps = range(first, min(first + count, self.steps_per_epoch))
+        places = ([self.seed, self.current_epoch, step, self.global_rank] for step in steps)
+        draws = [Draws(int(np.random.SeedSequence(own).generate_state(1)[0]), self.device) for own in places]
+        batches = self.pairs.batches(self.settings.pairs, draws)
+        clean = torch.cat([records.clean.chunk(2)[0] for records in batches])
+        clean = clean + _TARGET_NOISE * draws[0].normal(*clean.shape)
+        measured = self.bands.measure(clean, torch.ones_like(clean, dtype=torch.bool))
+        images = self.renderer(torch.cat([b.samples for b in batches]), torch.cat([b.real for b in batches]))
+        return list(zip(images.chunk(len(steps)), measured.chunk(len(steps)), strict=True))
 
     def configure_optimizers(self) -> Any:
         groups: list[dict[str, Any]] = [

@@ -32,13 +32,24 @@ def samples_per_pass(device: torch.device) -> int:
 
 
 def in_passes(work: Callable[..., Tensor], *tensors: Tensor, size: int | None = None) -> Tensor:
-    """Apply `work` to `size` rows of the tensors at a time; by default to as many as suit their device."""
+    """Apply `work` to `size` rows of the tensors at a time; by default to as many as suit their device.
+
+    If a GPU's memory runs out, the passes are halved. Not in training, which holds all of them anyway.
+    """
     if torch.compiler.is_compiling():  # an exported graph takes any number of rows
         return work(*tensors)
     size = max(size or samples_per_pass(tensors[0].device) // max(tensors[0].shape[1:].numel(), 1), 1)
-    if len(tensors[0]) <= size:
-        return work(*tensors)
-    return torch.cat([work(*part) for part in zip(*(x.split(size) for x in tensors), strict=True)])
+    results, at = list[Tensor](), 0
+    while not results or at < len(tensors[0]):
+        part = tensors if len(tensors[0]) <= size else [x[at : at + size] for x in tensors]
+        try:
+            results.append(work(*part))
+            at += size
+        except torch.OutOfMemoryError:
+            if len(part[0]) < 2 or torch.is_grad_enabled():
+                raise
+            size = len(part[0]) // 2
+    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def on_host(x: Tensor) -> bool:

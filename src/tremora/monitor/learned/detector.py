@@ -15,13 +15,16 @@ from tremora.monitor.learned.inputs import network_inputs
 from tremora.monitor.learned.unfamiliar import unfamiliar_onsets
 from tremora.monitor.learned.weights import SHIPPED, read_detector
 from tremora.monitor.plan import ONSET_SEARCH, SHORT, Plan
-from tremora.nn.onsetnet import N_BANDS, N_OUTPUTS, OnsetNet
+from tremora.nn.devices import computing
+from tremora.nn.onsetnet import COARSE, N_BANDS, N_OUTPUTS, OnsetNet
+from tremora.signal.passes import device_memory
+from tremora.signal.worker import in_parent
 
 REMEMBERED = 90 * SHORT
 """For how many frames the network can tell that an event is going on."""
 
 _TILE = 24_000  # frames of one station, whose maps stay in a CPU's cache
-_FRAMES_ON_GPU = 2_000_000
+_BYTES_PER_FRAME = 1024  # the outputs of all layers take about half of this
 _SURE = 0.8  # an onset this likely is never taken for a swell of a sustained signal
 _CHANCE, _LOUD = 6.0, 25.0  # times the background's power
 _REGIONAL, _S_WAVE, _S_STEP_DB = 0.7, 3 * SHORT, 3.5
@@ -40,11 +43,13 @@ class LearnedDetector:
         """Load the detector in a folder, or the shipped one."""
         return cls(*read_detector(Path(folder).expanduser() if folder else SHIPPED), torch.device(device))
 
+    @in_parent
+    @computing("scoring")
     def chances(self, inputs: np.ndarray) -> np.ndarray:
         """Return the network's probabilities (output, station, frame) for inputs (station, frame, input)."""
         network, (back, ahead), frames = self.network.to(self.device), OnsetNet.REACH, inputs.shape[1]
-        at_once = _TILE if self.device.type == "cpu" else _FRAMES_ON_GPU
-        size = min(frames, at_once)
+        at_once = _TILE if self.device.type == "cpu" else device_memory(self.device) // 2 // _BYTES_PER_FRAME
+        size = min(frames, at_once // COARSE * COARSE)
         answers = np.empty((N_OUTPUTS, len(inputs), frames), np.float32)
         with torch.inference_mode():
             for s in range(0, len(inputs), batch := at_once // size):

@@ -47,7 +47,7 @@ class Describer(Indexer):
 
     @property
     def can_fork(self) -> bool:
-        return super().can_fork and all(map(is_builtin, self.representation.sets.values()))
+        return bool(self.on_gpu) or all(map(is_builtin, self.representation.sets.values()))
 
     @property
     def window(self) -> int:

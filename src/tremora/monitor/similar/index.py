@@ -21,7 +21,9 @@ from tremora.monitor.archive import held_intervals
 from tremora.monitor.chunks import Arrays, Chunk, ChunkStore, difference
 from tremora.monitor.cluster import Cluster, each_chunk
 from tremora.monitor.reading import Recordings, read_stamps, stamps
+from tremora.nn.devices import computing
 from tremora.progress import track
+from tremora.signal.worker import in_parent
 
 FORMAT_VERSION = 2
 
@@ -42,7 +44,11 @@ class Indexer(ABC):
 
     @property
     def can_fork(self) -> bool:
-        return self.device.type == "cpu"
+        return True
+
+    @property
+    def on_gpu(self) -> list[object]:
+        return [] if self.device.type == "cpu" else [self]
 
     @property
     @abstractmethod
@@ -77,7 +83,12 @@ class Indexer(ABC):
             (last * self.cell + self.margin) / self.rate,
         )
         reading = self.source.read(start, end, self.rate, chunk.site)
-        return read_stamps(state, reading), self.arrays(reading, first, last)
+        return read_stamps(state, reading), self._computed(reading, first, last)
+
+    @in_parent
+    @computing("scoring")
+    def _computed(self, reading: Reading, first: int, last: int) -> Arrays:
+        return self.arrays(reading, first, last)
 
 
 def read_card(folder: Path) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -241,6 +241,10 @@ def fit_table(
 ) -> tuple[TableClassifier, np.ndarray]:
     """Fit a classifier to all rows, and one per fold for the held-out scores."""
     blank, y = TableClassifier(recipe, n_classes, run), examples.y
+    can_fork = blank.streams and _ROWS_TO_FORK[0] <= len(rows.event) <= _ROWS_TO_FORK[1]
+    if can_fork and len(rows.event) <= blank.classifier.max_centres:  # so small a ridge never uses a GPU
+        run = replace(run, trainer=replace(run.trainer, accelerator="cpu"))
+    can_fork = can_fork and run.device.type == "cpu"
     folds = [fold for fold in examples.folds if len(np.unique(y[np.intersect1d(fold[0], rows.event)])) > 1]
 
     def fitted(k: int) -> Any:
@@ -251,9 +255,6 @@ def fit_table(
         inner = TableClassifier(recipe, n_classes, run).fit(rows, y, examples.groups, among, quiet=True)
         return inner.scores(rows_of(rows, folds[k][1]))
 
-    can_fork = (
-        blank.streams and run.device.type == "cpu" and _ROWS_TO_FORK[0] <= len(rows.event) <= _ROWS_TO_FORK[1]
-    )
     table, *scores = parallel_map(fitted, [len(folds), *range(len(folds))], can_fork, first_here=False)
     held_out = np.full((rows.n_events, n_classes), np.nan)
     for (_, test), own in zip(folds, scores, strict=True):

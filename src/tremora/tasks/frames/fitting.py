@@ -4,6 +4,7 @@ import copy
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -219,14 +220,19 @@ def _crops(
         (hiss / hiss[:, 0].median(0).values).numpy(),
         maps.renderer.emphasis,
         maps.stride,
-        run.trainer.events_per_step(run.device),
+        1,
         settings.mixing,
         settings.augment,
         run.trainer.traces_per_event,
         settings.loss.class_weight == "balanced",
         run.seed,
     )
-    return crops, [own for own, out in zip(packed, held, strict=True) if out]
+    if run.device.type == "cpu":
+        size = run.trainer.events_per_step(run.device)
+    else:
+        stations = run.trainer.traces_per_event or max(len(record.stations) for record in stretches.records)
+        size = run.trainer.events_per_step(run.device, len(crops), stations * crops.frames * maps.frame_bytes)
+    return replace(crops, batch_size=size), [own for own, out in zip(packed, held, strict=True) if out]
 
 
 def _train(member: FrameMember, data: FrameDataModule, counts: np.ndarray, run: RunSettings) -> dict:

@@ -34,11 +34,13 @@ from tremora.nn.network import Layout
 from tremora.nn.settings import LossSettings
 from tremora.progress import track
 from tremora.signal.preprocess import Preprocess
+from tremora.signal.worker import in_parent
 from tremora.state import State
 from tremora.tasks.frames.runs import MAX_MIN_FRAMES, REACH
 from tremora.waveforms import Waveforms
 
 USUAL_THRESHOLD = 0.5
+_AT_ONCE = 256  # events that are held in memory
 
 
 @dataclass
@@ -154,10 +156,13 @@ class FrameModel(Model):
     @property
     def sliding(self) -> Sliding:
         net = self.member.net
-        return Sliding(
-            net.step, (net.reach + REACH + 1) * net.step, net.min_frames.cpu().numpy(), self.frames
-        )
+        return Sliding(net.step, (net.reach + REACH + 1) * net.step, self._min_frames(), self.frames)
 
+    @in_parent
+    def _min_frames(self) -> np.ndarray:
+        return self.member.net.min_frames.cpu().numpy()
+
+    @in_parent
     def frames(self, samples: torch.Tensor) -> np.ndarray:
         """Return the probabilities (class, frame) of samples (station, component, time), both NaN in gaps."""
         return self.member.calibrated(self.member.frames(samples, self.device).T).T
@@ -182,7 +187,8 @@ class FrameModel(Model):
     def _score(self, events: Sequence[Waveforms]) -> Scores:
         net = self.member.net.to(self.device)
         with computing("scoring"):
-            scores = [net(self._at_rate(event)).cpu() for event in track(events, "Classifying")]
+            firsts = track(range(0, len(events), _AT_ONCE), "Classifying")
+            scores = [net([self._at_rate(e) for e in events[at : at + _AT_ONCE]]).cpu() for at in firsts]
         p = self.member.calibrated(torch.cat([torch.empty(0, len(self.classes)), *scores]).double().numpy())
         return Scores(p, np.zeros(len(events)), dict.fromkeys(self.members, p))
 
