@@ -32,7 +32,7 @@ class Novelty:
         """Fit on rows (event, feature). With no folds to set the unit by, every score is zero."""
         with threadpool_limits(1, "blas"):  # on so little, its threads and torch's only wait for each other
             inner = [(Novelty()._place(X[train]), X[test]) for train, test in folds]
-            held_out = [_distance(own._coordinates(test), own.references_) for own, test in inner]
+            held_out = [_distance(own._coordinates(test), own.references_).numpy() for own, test in inner]
             self.unit_ = float(np.quantile(np.concatenate(held_out), 0.99)) if held_out else 0.0
             return self._place(X)
 
@@ -47,9 +47,10 @@ class Novelty:
         points = self._coordinates(X)
         distance = _distance(points, self.references_)
         if self.noise_ is None:
-            return distance / self.unit_
-        ratio = distance / _distance(points, self.noise_["references"]).clip(1e-12)
-        return np.maximum(distance / self.unit_, ratio**2 * (level_db < self.noise_["loudest_db"]))
+            return distance.cpu().numpy() / self.unit_
+        both = torch.stack([distance, _distance(points, self.noise_["references"])]).cpu().numpy()
+        ratio = both[0] / both[1].clip(1e-12)
+        return np.maximum(both[0] / self.unit_, ratio**2 * (level_db < self.noise_["loudest_db"]))
 
     def _place(self, X: np.ndarray) -> Self:
         X = X[:: -(-len(X) // _MOST_REFERENCES)]
@@ -87,7 +88,7 @@ class Novelty:
         return self
 
 
-def _distance(points: Tensor, references: np.ndarray) -> np.ndarray:
+def _distance(points: Tensor, references: np.ndarray) -> Tensor:
     """Return each point's mean distance to its nearest references."""
     distances = torch.cdist(points.double(), torch.tensor(references).to(points.device, torch.float64))
-    return distances.topk(min(_NEIGHBOURS, len(references)), largest=False).values.mean(1).cpu().numpy()
+    return distances.topk(min(_NEIGHBOURS, len(references)), largest=False).values.mean(1)
