@@ -41,16 +41,19 @@ class Novelty:
         self.noise_ = {"references": self._coordinates(X).numpy(), "loudest_db": loudest_db}
 
     def score(self, X: np.ndarray | Tensor, level_db: np.ndarray | float = np.inf) -> np.ndarray:
-        """Score rows, on their own device, given how far each record rises above its noise."""
+        """Score rows, given how far each record rises above its noise."""
+        return self.measure(torch.as_tensor(X), torch.as_tensor(level_db)).cpu().numpy()
+
+    def measure(self, X: Tensor, level_db: Tensor) -> Tensor:
+        """Return the scores on the rows' own device."""
         if not self.unit_ > 0:
-            return np.zeros(len(X))
+            return X.new_zeros(len(X), dtype=torch.float64)
         points = self._coordinates(X)
         distance = _distance(points, self.references_)
         if self.noise_ is None:
-            return distance.cpu().numpy() / self.unit_
-        both = torch.stack([distance, _distance(points, self.noise_["references"])]).cpu().numpy()
-        ratio = both[0] / both[1].clip(1e-12)
-        return np.maximum(both[0] / self.unit_, ratio**2 * (level_db < self.noise_["loudest_db"]))
+            return distance / self.unit_
+        ratio = distance / _distance(points, self.noise_["references"]).clamp_min(1e-12)
+        return (distance / self.unit_).maximum(ratio**2 * (level_db < float(self.noise_["loudest_db"])))
 
     def _place(self, X: np.ndarray) -> Self:
         X = X[:: -(-len(X) // _MOST_REFERENCES)]

@@ -125,12 +125,10 @@ class EventMember(Member):
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(rows)
 
-    def judge(self, batch: Batch, level_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return scores (event, class) and novelty (event,), both NaN for an event with no usable trace."""
+    def judge(self, batch: Batch, level_db: torch.Tensor) -> tuple[np.ndarray, torch.Tensor]:
+        """Return scores (event, class), NaN for an event with no usable trace, and novelty on the device."""
         rows = self.representation.of_batch(batch, self.pooled)
-        scores = self.scores(rows)
-        novelty = self.novelty.score(rows.pooled().flatten(1), level_db)
-        return scores, np.where(np.isnan(scores).all(1), np.nan, novelty)
+        return self.scores(rows), self.novelty.measure(rows.pooled().flatten(1), level_db)
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         from tremora.nn.network import EventNetwork, Layout
@@ -207,9 +205,9 @@ class InheritedMember(EventMember):
     def scores(self, rows: Rows) -> np.ndarray:
         return self.table.scores(self._as_rows(self.source.scores(rows)))
 
-    def judge(self, batch: Batch, level_db: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def judge(self, batch: Batch, level_db: torch.Tensor) -> tuple[np.ndarray, torch.Tensor]:
         scores = self.scores(self.representation.of_batch(batch, self.pooled))
-        return scores, np.full(len(scores), np.nan)  # what was new to the earlier model says nothing here
+        return scores, level_db.double() * torch.nan  # what was new to the earlier model says nothing here
 
     def network(self, classes: Sequence[str]) -> EventNetwork:
         from tremora.tasks.events.table_head import table_head

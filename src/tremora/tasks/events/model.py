@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import torch
@@ -92,10 +93,12 @@ class EventModel(Model):
         members, level = list(self.members.values()), level_of(self._preprocess)
 
         def judged(batch: Batch) -> np.ndarray:
-            level_db = level.of_batch(batch).values[:, 0].cpu().numpy()
-            return np.column_stack(
-                [*(x for member in members for x in member.judge(batch, level_db)), level_db]
-            )
+            level_db = level.of_batch(batch).values[:, 0]
+            scores, novelties = zip(*(member.judge(batch, level_db) for member in members), strict=True)
+            *novelty, levels = torch.stack([*novelties, level_db.double()]).cpu().numpy()  # one wait for all
+            pairs = zip(scores, novelty, strict=True)
+            columns = [(own, np.where(np.isnan(own).all(1), np.nan, strange)) for own, strange in pairs]
+            return np.column_stack([*chain(*columns), levels])
 
         representations, width = [*(m.representation for m in members), level], len(self.classes) + 1
         batches = in_batches(judged, events, representations, self.device, "Classifying", self.can_fork)
