@@ -4,12 +4,16 @@ import json
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from tremora.errors import TremoraError, log, suggest
+from tremora.explore.audit import read_verdicts, strata
+from tremora.explore.audit_estimates import audit
 from tremora.io.atomic import skipping_open_files, write_text
+from tremora.io.catalogs.events import CatalogSettings
 from tremora.io.links import COLUMN, Link
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.tables import write_csv
@@ -26,6 +30,9 @@ from tremora.monitor.store import Store
 from tremora.monitor.watch.alerts import Alerts
 from tremora.monitor.watch.drift import drift_warnings
 from tremora.monitor.watch.rules import ANY, by_name, episodes
+from tremora.monitor.watch.trends import Rise, find_rises, rising_episodes
+
+_DECISIONS = "events.reviewed.decisions.jsonl"  # of `tremora review FOLDER`
 
 
 class ScanResults:
@@ -45,9 +52,16 @@ class ScanResults:
         self.link, self.kept, self.alerts = link, kept, Alerts(store.folder, alerts)
         self._warned: set[str] = set()
         known = [ANY, *([*model.classes, UNKNOWN] if model else ())]
-        for name in by_name(alerts.rate).keys() - known:
-            fix = suggest(name, known) if model else "With no model, give one number for all events."
-            raise TremoraError(f'alerts.rate: there is no class "{name}". {fix}')
+        rising = () if isinstance(alerts.rising, bool) else alerts.rising
+        for key, names, plain in ("rate", by_name(alerts.rate), "one number"), ("rising", rising, "true"):
+            for name in set(names) - set(known):
+                fix = suggest(name, known) if model else f"With no model, give {plain} for all events."
+                raise TremoraError(f'alerts.{key}: there is no class "{name}". {fix}')
+        self._decisions = Path(settings.audit.decisions or store.folder / _DECISIONS)
+        if settings.audit.decisions and not self._decisions.is_file():
+            raise TremoraError(
+                f"scan.audit.decisions: there is no file {self._decisions}. Give a review's .decisions.jsonl."
+            )
 
     def builder(self, site: Site) -> BulletinBuilder:
         return BulletinBuilder(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
@@ -78,12 +92,16 @@ class ScanResults:
         plan, source = self.scanner.plan, self.scanner.source
         bulletin = build_bulletin(self.store, builders, source.corrupt if isinstance(source, Source) else {})
         warnings = drift_warnings(bulletin, self.model)
-        for kind in sorted(warnings.keys() - self._warned):
-            log.warning(warnings[kind])
-        self._warned = set(warnings)
+        rises = find_rises(bulletin)
+        rising = [rise.as_fact(len(self.store.sites) > 1) for rise in rises]
+        notices = warnings | {f"{r['site']} {r['class']} rising": r["text"] for r in rising if r["ongoing"]}
+        for kind in sorted(notices.keys() - self._warned):
+            log.warning(notices[kind])
+        self._warned = set(notices)
         if self.alerts.settings.has_rules:
-            self._alert(bulletin, builders, idle_s)
+            self._alert(bulletin, builders, idle_s, rises)
         facts = {"hours": bulletin.hours, "warnings": list(warnings.values()), "alerts": self.alerts.raised}
+        facts |= {"rising": rising, **self._audit(bulletin)}
         if listed is not None:
             tolerance_s = self.settings.tolerance_s or (
                 3 * plan.hop / plan.rate if plan.reach else 5 * plan.sta_s
@@ -110,7 +128,23 @@ class ScanResults:
         builders = self._replayed(lambda site: BulletinBuilder(site, model, self.scanner, self.settings))
         return listed_events(self.store, builders)
 
-    def _alert(self, bulletin: Bulletin, builders: list[BulletinBuilder], idle_s: float) -> None:
+    def _audit(self, bulletin: Bulletin) -> dict[str, Any]:
+        """Return {"audit": its results} if a review has drawn any event. A bad file does not end a scan."""
+        if not self._decisions.is_file():
+            return {}
+        frame, background = strata(bulletin.events), self.scanner.plan.background
+        settings = CatalogSettings(background=(*CatalogSettings.background, *filter(None, [background])))
+        classes = sorted({*(self.model.classes if self.model else ()), *frame["best"]} - {""})
+        try:
+            verdicts = read_verdicts(self._decisions, settings, classes)
+        except TremoraError as error:
+            log.warning(f"The report has no audit. {error}")
+            return {}
+        return {"audit": audit(frame, verdicts, self.settings.audit.precision)} if len(verdicts) else {}
+
+    def _alert(
+        self, bulletin: Bulletin, builders: list[BulletinBuilder], idle_s: float, rises: list[Rise]
+    ) -> None:
         sites, plan, settings = self.store.sites, self.scanner.plan, self.alerts.settings
         clocked = {name: site.spans[-1][1] for name, site in sites.items() if site.clock and site.spans}
         now = dict.fromkeys(clocked, max(clocked.values(), default=0) + idle_s)
@@ -119,7 +153,7 @@ class ScanResults:
         for name in sorted(by_name(settings.rsam).keys() - names):
             log.warning(f'alerts.rsam: there are no data from "{name}". {suggest(name, names)}')
         self.alerts.update(
-            episodes(bulletin, minutes, settings, now),
+            [*episodes(bulletin, minutes, settings, now), *rising_episodes(bulletin, rises, settings.rising)],
             {name: site.clock for name, site in sites.items()},
             plan.time(plan.margins[1] + 2),
         )
@@ -134,6 +168,10 @@ class ScanResults:
             write_text(folder / "reference.json", json.dumps(facts["reference"], indent=1) + "\n")
         else:
             (folder / "reference.json").unlink(missing_ok=True)  # it scored an earlier bulletin
+        if "audit" in facts:
+            write_csv(folder / "audit.csv", pd.DataFrame(facts["audit"]["classes"], dtype=object))
+        else:
+            (folder / "audit.csv").unlink(missing_ok=True)
         unit = model.card.unit if model else " or ".join(self.scanner.source.assembler.units(plan.sound))
         write_report(
             folder / "report.html",

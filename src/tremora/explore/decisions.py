@@ -44,6 +44,19 @@ class Span:
 
 
 @dataclass(frozen=True)
+class Draw:
+    """How an audit drew an event: by its `best` class and its `score`, from `among` so many events."""
+
+    best: str = ""
+    score: FiniteFloat = 0.0
+    among: int = 0
+
+    def is_of(self, best: str, score: float) -> bool:
+        """Whether the event still has those scores, but for a last digit's rounding."""
+        return best == self.best and abs(score - self.score) < 2e-4
+
+
+@dataclass(frozen=True)
 class ReviewDecision:
     """One thing that a reviewer did.
 
@@ -59,6 +72,7 @@ class ReviewDecision:
         others: further events that are labelled or rejected with this one.
         undoes: the `id` of the decision that is taken back.
         tab: the browser tab that made it.
+        audit: on a label, a rejection or a skip, if the audit's queue had drawn the event.
     """
 
     action: Action
@@ -75,6 +89,7 @@ class ReviewDecision:
     tab: str = ""
     time: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="milliseconds")[:-6] + "Z")
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:16])
+    audit: Draw | None = None
 
     @property
     def names(self) -> tuple[str, ...]:

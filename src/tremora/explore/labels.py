@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from tremora.errors import TremoraError, log
 from tremora.explore.classes import OF_CLASSES, Classes
-from tremora.explore.decisions import Action, DecisionFile, ReviewDecision, Span
+from tremora.explore.decisions import Action, DecisionFile, Draw, ReviewDecision, Span
 from tremora.explore.places import EventFinder, address
 from tremora.explore.spans import event_in_same_recording, moved
 from tremora.io.catalogs.events import LABEL_JOINER, CatalogSettings, Event
@@ -113,10 +113,14 @@ class Labels:
     def reviewed(self) -> list[int]:
         return [position for position, edited in self._edited.items() if edited.verdict]
 
-    def skipped(self) -> list[int]:
-        """Return the events that were skipped and have no verdict, the longest ago first."""
-        latest = {s.positions[0]: s.number for s in self._standing.values() if s.decision.action == "skip"}
-        return sorted((p for p in latest if not self.edited(p).verdict), key=latest.__getitem__)
+    def skipped(self, in_audit: bool = False) -> list[int]:
+        """Return the events that were skipped and have no verdict, the longest ago first.
+
+        An audit goes by its own skips alone: those of other queues would bias its sample.
+        """
+        skips = (s for s in self._standing.values() if s.decision.action == "skip")
+        latest = {s.positions[0]: s.number for s in skips if s.decision.audit or not in_audit}
+        return sorted((p for p in latest if in_audit or not self.edited(p).verdict), key=latest.__getitem__)
 
     def standing(self) -> Iterator[Standing]:
         """Yield the decisions that count, newest first."""
@@ -127,6 +131,15 @@ class Labels:
     def addition(self, position: int) -> Standing | None:
         """Return the decision that added an event. Undoing it deletes the event."""
         return next((s for s in self._by_event.get(position, ()) if s.decision.action == "add"), None)
+
+    def drawn(self, position: int, actions: Sequence[Action] = ("label", "reject", "skip")) -> Draw | None:
+        """Return the audit's latest draw of an event that led to one of these actions."""
+        decisions = (standing.decision for standing in reversed(self._by_event.get(position, ())))
+        return next((d.audit for d in decisions if d.audit and d.action in actions), None)
+
+    def audited(self, position: int) -> Draw | None:
+        """Return the draw for which an event was judged. A later verdict corrects that one."""
+        return self.drawn(position, ("label", "reject")) if self.edited(position).verdict else None
 
     def judged_elsewhere(self, position: int, tab: str, since: int) -> bool:
         """Whether another tab has changed an event's verdict since the file held that many decisions."""
@@ -141,7 +154,13 @@ class Labels:
         """Put a class of the model on the list for this run."""
         self.class_list.offer(name)
 
-    def assign(self, positions: int | Sequence[int], names: str | Sequence[str], tab: str = "") -> None:
+    def assign(
+        self,
+        positions: int | Sequence[int],
+        names: str | Sequence[str],
+        tab: str = "",
+        audit: Draw | None = None,
+    ) -> None:
         """Label events. No name, or one that means unlabelled, takes their label away."""
         given = [names] if isinstance(names, str) else names
         spelt = sorted(
@@ -150,14 +169,14 @@ class Labels:
         if len(spelt) > 1 and (bad := [name for name in spelt if LABEL_JOINER in name]):
             raise TremoraError(f'"{bad[0]}" holds "{LABEL_JOINER}", which joins several labels. Rename it.')
         which = {"labels": tuple(spelt)} if len(spelt) > 1 else {"label": "".join(spelt)}
-        self._decide("label", positions, tab, **which)
+        self._decide("label", positions, tab, audit=audit, **which)
 
-    def reject(self, positions: int | Sequence[int], tab: str = "") -> None:
+    def reject(self, positions: int | Sequence[int], tab: str = "", audit: Draw | None = None) -> None:
         """Say that there is no event at these places."""
-        self._decide("reject", positions, tab)
+        self._decide("reject", positions, tab, audit=audit)
 
-    def skip(self, position: int, tab: str = "") -> None:
-        self._decide("skip", position, tab)
+    def skip(self, position: int, tab: str = "", audit: Draw | None = None) -> None:
+        self._decide("skip", position, tab, audit=audit)
 
     def move(self, position: int, span: Span, tab: str = "") -> None:
         self._decide("move", position, tab, span=span)

@@ -17,6 +17,13 @@ def address(event: Event) -> Address:
     return event.id, path if event.start is None else f"{path}@{event.start:.3f}", event.end
 
 
+def event_at(wanted: Address) -> Event:
+    """Return a bare event that has this address."""
+    name, place, end = wanted
+    path, start = _split(place)
+    return Event(name, path_text=path, start=start, end=end)
+
+
 def _path(event: Event) -> str:
     # A recording found in a folder has its path from that folder as its id, wherever the command was run.
     return event.id if event.path_text and event.origin == event.path_text else event.path_text

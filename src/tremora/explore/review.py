@@ -6,11 +6,14 @@ from typing import Literal
 
 import numpy as np
 
+from tremora.explore.audit import Sample
+from tremora.explore.decisions import Draw
 from tremora.explore.labels import Labels
 from tremora.explore.learner import Learner
+from tremora.io.links import is_detection
 from tremora.learn.manifold.neighbors import anomaly_scores
 
-Queue = Literal["doubtful", "informative", "anomalies", "similar", "all"]
+Queue = Literal["doubtful", "informative", "anomalies", "similar", "all", "audit"]
 
 ANOMALY_THRESHOLD = 4.0
 _ODDEST_SHARE = 0.02  # queued even if they stay under the threshold
@@ -26,6 +29,9 @@ class Review:
         points: their features, as `principal_points` returns them.
         model_scores: a model's probabilities for each class, with NaN where it gave none. The attribute
             has them under the classes' present names.
+
+    Attributes:
+        sample: the audit's, if the events are a scan's.
     """
 
     def __init__(
@@ -45,6 +51,11 @@ class Review:
         self._odd = self.anomaly >= min(ANOMALY_THRESHOLD, np.quantile(self.anomaly, 1 - _ODDEST_SHARE))
         # A model may have been trained on a catalogue's labels, and would then vouch for the wrong ones too.
         self._start_from_model = not any(event.label for event in labels.events)
+        events = [labels.events[position] for position in positions]
+        self.sample = Sample(events) if any(map(is_detection, events)) else None
+        self._turn = self.sample.turn if self.sample else np.full(len(points), np.inf)
+        self._unaudited = np.isfinite(self._turn)
+        self._drawn: set[int] = set()
         self._held: dict[str, tuple[int, float]] = {}
         self._classes: list[str] | None = None
         self._seen = 0
@@ -70,8 +81,11 @@ class Review:
         number: dict[tuple[str, ...], int] = {(name,): k for k, name in enumerate(labels.classes)}
         number |= {(): -1, (labels.background,): number.get((labels.background,), len(labels.classes))}
         for position in self.index.keys() & changed:
-            self._y[self.index[position]] = number.get(labels.names[position], _SEVERAL)
-            self._open[self.index[position]] = not labels.edited(position).verdict
+            i = self.index[position]
+            self._y[i] = number.get(labels.names[position], _SEVERAL)
+            self._open[i] = not labels.edited(position).verdict
+            if self.sample and np.isfinite(self._turn[i]):
+                self._unaudited[i] = not self.sample.holds(i, labels.audited(position))
         prior = np.zeros((len(self._y), max(len(labels.classes), self._y.max() + 1)))
         for name, probabilities in self.model_scores.items() if self._start_from_model else ():
             prior[:, number[name,]] = np.nan_to_num(probabilities)
@@ -84,8 +98,14 @@ class Review:
         taught = len(np.unique(self.learner.y[self.learner.y >= 0]))
         return taught > 1 or (taught == 1 and self._start_from_model and len(self.model_scores) > 1)
 
+    @property
+    def n_audited(self) -> int:
+        return int(np.isfinite(self._turn).sum() - self._unaudited.sum())
+
     def waiting(self, queue: Queue) -> np.ndarray:
         """Return which events a queue still holds."""
+        if queue == "audit":  # also those that another queue has had, or the sample would lack their kind
+            return self._unaudited.copy()
         if queue == "doubtful":
             return self._open & (self._doubt > 0)
         if queue == "informative":
@@ -98,10 +118,27 @@ class Review:
 
     def next_event(self, queue: Queue, tab: str = "", like: int | None = None) -> int | None:
         """Return the head of a queue. Skipped events, and those that other tabs show, come after the rest."""
+        head = self._head(queue, tab, like)
+        if queue == "audit" and head is not None:
+            self._drawn.add(head)
+        return head
+
+    def draw(self, position: int, tab: str) -> Draw | None:
+        """Return the audit's draw of an event, unless the reviewer came to it in another way."""
+        i = self.index.get(position)
+        if self.sample and i is not None and (i in self._drawn or i == self._head("audit", tab)):
+            return self.sample.draw(i)
+        return None
+
+    def _head(self, queue: Queue, tab: str, like: int | None = None) -> int | None:
         waiting = self.waiting(queue)
         if queue == "similar" and like is not None:
             waiting[like] = False
-        skipped = [self.index[position] for position in self.labels.skipped() if position in self.index]
+        skipped = [
+            self.index[position]
+            for position in self.labels.skipped(queue == "audit")
+            if position in self.index
+        ]
         held = [
             i
             for other, (i, since) in self._held.items()
@@ -114,7 +151,7 @@ class Review:
             return self.learner.most_informative(fresh)
         if queue == "similar" and like is not None:
             return int(fresh[self.learner.similarity(like)[fresh].argmax()])
-        priority = {"doubtful": self._doubt, "anomalies": self.anomaly}.get(queue)
+        priority = {"doubtful": self._doubt, "anomalies": self.anomaly, "audit": -self._turn}.get(queue)
         return int(fresh[0 if priority is None else priority[fresh].argmax()])
 
     def hold(self, tab: str, event: int) -> None:

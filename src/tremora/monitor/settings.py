@@ -118,6 +118,19 @@ class LiveSettings:
 
 
 @dataclass(frozen=True)
+class AuditSettings:
+    """What the report makes of a review's random sample.
+
+    Attributes:
+        decisions: the review's file of decisions, if it is not in the scan's folder.
+        precision: the report gives each class's threshold for this.
+    """
+
+    decisions: str | None = None
+    precision: Annotated[float, Field(gt=0, lt=1)] = 0.9
+
+
+@dataclass(frozen=True)
 class ScanSettings:
     """The config section `scan`.
 
@@ -151,6 +164,7 @@ class ScanSettings:
     tolerance_s: Positive | None = None
     workers: Count | None = None
     day_plots: NonNegativeInt = 7
+    audit: AuditSettings = field(default_factory=AuditSettings)
 
     def __post_init__(self) -> None:
         if self.bands_hz is not None and not (self.bands_hz and all(0 < a < b for a, b in self.bands_hz)):
@@ -169,6 +183,7 @@ class AlertSettings:
         webhook: an address to which the alert is posted as JSON.
         timeout_s: how long either may take.
         max_age_s: an episode that ended longer ago is listed, but calls neither.
+        rising: alert when the rate of these classes, or of "any" event, rises beyond chance. True is each.
     """
 
     rate: PositiveFloat | dict[str, PositiveFloat] | None = None
@@ -179,6 +194,7 @@ class AlertSettings:
     webhook: str | None = None
     timeout_s: Positive = 20.0
     max_age_s: Positive | None = None
+    rising: bool | tuple[str, ...] = False
 
     def __post_init__(self) -> None:
         if self.webhook is not None and not re.match(r"https?://[^/\s]\S*$", self.webhook, re.I):
@@ -186,4 +202,4 @@ class AlertSettings:
 
     @property
     def has_rules(self) -> bool:
-        return bool(self.rate or self.rsam or self.silent_s)
+        return bool(self.rate or self.rising or self.rsam or self.silent_s)

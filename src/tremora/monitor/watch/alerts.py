@@ -116,6 +116,7 @@ def _message(episode: Episode, clock: bool) -> dict[str, Any]:
     kind = "events" if episode.subject == ANY else f"{episode.subject} events"
     text = {
         "rate": f"{kind} reached {episode.threshold:g} an hour at {when}",
+        "rising": f"{kind} were rising beyond chance at {when}, from {episode.threshold:g} an hour",
         "rsam": f"RSAM at {', '.join(episode.stations)} reached {episode.threshold:g} at {when}",
         "silent": f"{episode.subject} has been silent for over {episode.threshold:g} s since {when}",
     }[episode.rule]

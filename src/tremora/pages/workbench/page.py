@@ -116,6 +116,7 @@ class ReviewPage:
         return {
             "seen": labels.n_decisions,
             "waiting": {name: int(review.waiting(name).sum()) for name in get_args(Queue)},
+            "audited": review.n_audited,
             "classes": [
                 {"name": name, "key": CLASS_KEYS[k : k + 1], "color": colors[name], "count": counts[name]}
                 | {"id": labels.class_list.first_names[name]}

@@ -88,7 +88,7 @@ def review_app(page: ReviewPage, source: str, output: Path, token: str) -> FastA
     def index() -> Response:
         fixed = {"source": source, "rate": viewer.rate, "longest_s": viewer.longest_s, "speed": page.speed}
         fixed |= {"depth_db": DEPTH_DB, "colormap": colormap(), "grey": GREY}
-        fixed |= {"key": page.key, "numbering": page.numbering}
+        fixed |= {"key": page.key, "numbering": page.numbering, "audit": page.review.sample is not None}
         return HTMLResponse(render("review.html", fixed=fixed, decisions=page.labels.file.path.name))
 
     @app.post("/step")

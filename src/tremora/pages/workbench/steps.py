@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, FailFast, Field, FiniteFloat
 
 from tremora.errors import TremoraError
-from tremora.explore.decisions import Span
+from tremora.explore.decisions import Draw, Span
 from tremora.explore.export import export
 from tremora.explore.listing import Query
 from tremora.explore.review import Queue
@@ -165,10 +165,11 @@ def _judge(page: ReviewPage, step: Step, position: int) -> tuple[int | None, Not
         after = position, {}
     elif step.queue == "table":
         after = _next_in_table(page, step, position)
+    draw = page.review.draw(position, step.tab) if step.queue == "audit" else None
     if step.action == "skip":
-        page.labels.skip(position, step.tab)
+        page.labels.skip(position, step.tab, draw)
     else:
-        _give_verdict(page, step, [position])
+        _give_verdict(page, step, [position], draw)
     return after
 
 
@@ -193,11 +194,11 @@ def _events(count: int) -> str:
     return f"{count:,} event{'s' * (count != 1)}"
 
 
-def _give_verdict(page: ReviewPage, step: Step, positions: list[int]) -> None:
+def _give_verdict(page: ReviewPage, step: Step, positions: list[int], draw: Draw | None = None) -> None:
     if step.action == "label":
-        page.labels.assign(positions, step.labels or step.label, step.tab)
+        page.labels.assign(positions, step.labels or step.label, step.tab, draw)
     else:
-        page.labels.reject(positions, step.tab)
+        page.labels.reject(positions, step.tab, draw)
 
 
 def _edit_event(page: ReviewPage, step: Step, position: int) -> int:

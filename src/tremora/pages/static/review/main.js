@@ -57,7 +57,8 @@ function drawProgress() {
   for (const button of queues) {
     button.ariaPressed = button.dataset.queue === state.queue;
     const counter = button.querySelector("span");
-    if (counter && button.dataset.queue in state.waiting) patch(counter, [count(state.waiting[button.dataset.queue])]);
+    if (button.dataset.queue === "audit") patch(counter, [`${count(state.audited)} done`]);
+    else if (counter && button.dataset.queue in state.waiting) patch(counter, [count(state.waiting[button.dataset.queue])]);
   }
 }
 
