@@ -14,7 +14,7 @@ from torch import Tensor
 from tremora.errors import TremoraError
 
 COMPONENTS = "ZNE"
-"""The order of seismic components. Sound has one component per audio channel."""
+"""The order of seismic components."""
 
 FASTEST_SEISMIC_HZ = 500.0
 
@@ -157,6 +157,17 @@ class Waveforms:
         """Mask every trace but those where `traces` (event, station, component) is true."""
         keep = traces[..., None]
         return replace(self, samples=self.samples * keep, real=self.real & keep)
+
+    def channels_as_stations(self) -> Waveforms:
+        """Make a station of each audio channel that is held as a component, as reading a file does."""
+        if (depth := self.samples.shape[2]) == 1:
+            return self
+        names = tuple(
+            tuple(f"{name}_ch{c + 1}" if c else name for name in own for c in range(depth))
+            for own in self.stations
+        )
+        samples, real = (x.flatten(1, 2)[:, :, None] for x in (self.samples, self.real))
+        return replace(self, samples=samples, real=real, stations=names)
 
     def to(self, device: torch.device | str) -> Waveforms:
         return replace(self, samples=self.samples.to(device), real=self.real.to(device))

@@ -10,6 +10,7 @@ import torch
 
 from tremora.api.invocation import check_output
 from tremora.api.prediction import load
+from tremora.compat.recordings import as_stored
 from tremora.config.build import settings_of
 from tremora.errors import TremoraError, import_extra, log
 from tremora.io.atomic import atomic_path, write_text
@@ -81,12 +82,13 @@ def input_of(graph: Graph, preprocess: Preprocess) -> dict[str, Any]:
 
 def _write(model: Model, preprocess: Preprocess, graph: Graph, file: Path, slack: float = 0.0) -> None:
     """Write a graph and check it. A share `slack` of its features may differ, and probabilities by that."""
+    split = model.card.sound and as_stored(model.card.config).get("split_channels", False)
     metadata = {
         "tremora_format_version": str(_VERSION),
         "classes": json.dumps(model.classes),
         "unit": model.card.unit,
         "preprocess": json.dumps(settings_of(preprocess)),
-        "input": json.dumps(input_of(graph, preprocess)),
+        "input": json.dumps(input_of(graph, preprocess) | {"split_channels": split}),
     }
     write_onnx(graph, file, metadata)
     session = import_extra("onnxruntime", "onnx").InferenceSession(file)

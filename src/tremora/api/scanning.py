@@ -30,10 +30,11 @@ from tremora.api.prediction import load
 from tremora.api.scan_results import ScanResults
 from tremora.config.build import as_list
 from tremora.config.unused import Rule, reporting_unused
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
 from tremora.io.locks import exclusive
+from tremora.io.recordings.assemble import lost_sound
 from tremora.io.recordings.live import Feed, FileFeed
 from tremora.io.recordings.sources import NETWORK, Site, Source
 from tremora.model.model import Model
@@ -176,8 +177,14 @@ def _scan(
             source.assembler.needed_hz = plan.needed_hz
         scanner = Scanner(model and model.deciding(priors="training"), plan, source, learned)
         store = Store(folder, _identity(scanner, assembler))
+        if plan.sound:
+            own_rates = not (model or call.settings("cut").sampling_rate) and plan.rules >= 3
+            scanner = replace(scanner, plan=_for_recorders(plan, store, source, settings, own_rates))
         results = ScanResults(store, model, scanner, settings, alerts, link, output is not None)
         log.info(f"Detecting with {plan}.")
+        for other in dict.fromkeys(scanner.plan.sites.values()):
+            names = [name for name, own in scanner.plan.sites.items() if own == other]
+            log.info(f"For {some(names, 3)}, at {other.rate:.7g} Hz: {other}.")
         call.report_unused("scan", _unused_settings(plan, follow, scheduler, bool(reference)))
         forget_renamed(store, scanner)
         if listed:
@@ -219,6 +226,18 @@ def _plan_for(
         feed.poll()
     sound = any(site.sound for site in source.sites())
     return Plan.without_model(found or rate or _USUAL_HZ, sound, settings)
+
+
+def _for_recorders(
+    plan: Plan, store: Store, source: Recordings, settings: ScanSettings, own_rates: bool
+) -> Plan:
+    """Give new recorders their `own_rates` if they may have them, and say what is lost of the others."""
+    for site in source.sites():
+        if own_rates and site.name not in store.sites and site.sampling_rate not in (None, plan.rate):
+            store.rates[site.name] = float(site.sampling_rate or 0)
+        source.assembler.tell(lost_sound([site.sampling_rate or 0], store.rates.get(site.name, plan.rate)))
+    plans = {rate: Plan.without_model(rate, True, settings) for rate in set(store.rates.values())}
+    return replace(plan, sites={name: plans[rate] for name, rate in store.rates.items()})
 
 
 def _unused_settings(plan: Plan, follow: bool, scheduler: str | None, scored: bool) -> Iterator[Rule]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_PLAN_ONCE = {"alone": 1.0, "rules": 1, "reach": 0, "threshold": 0.0, "weights": ""}
+_PLAN_ONCE = {"alone": 1.0, "rules": 1, "reach": 0, "threshold": 0.0, "weights": "", "min_interval": 0}
 """The settings that a plan has gained, each with the value that a scan had before it existed."""
 
 

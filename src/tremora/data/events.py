@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, TypeVar, overload
 
@@ -17,6 +18,7 @@ from tremora.io.reader import EventReader
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import BY_CHOICE, Finding
 from tremora.progress import track
+from tremora.signal.onset import frame_power, moving_mean, noise_level
 from tremora.signal.processes import parallel_map, runs_of
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms, is_sound
@@ -24,6 +26,8 @@ from tremora.waveforms import DataSummary, Waveforms, is_sound
 T = TypeVar("T")
 
 _WRITTEN_AT_ONCE = 1 << 24  # bytes
+_SAMPLE = 25  # events that choose the sampling rate
+_CLEAR_RATIO = 30.0  # of powers; noise does not reach it
 
 
 @dataclass(frozen=True, slots=True)
@@ -287,20 +291,60 @@ def spread(items: Sequence[T], most: int) -> Iterator[T]:
 
 
 def common_sampling(events: Sequence[Event], reader: EventReader) -> tuple[float, str]:
-    """Return the most common sampling rate among a sample of the events, and the unit of those."""
+    """Return the rate to bring events to, judged on a sample of them, and their unit.
+
+    It is the most common one, unless that would lose the calls of two or more faster sounds.
+    """
     rates: Counter[float] = Counter()
-    first_error, units = None, {}
-    for sample in (spread(events, 25), events):  # go through all only if none of the sample can be read
+    first_error, units, read = None, {}, []
+    for sample in (spread(events, _SAMPLE), events):  # go through all only if none of the sample can be read
         for event in sample:
             try:
                 reading = reader.read(event, None, (0.0, 10.0))
                 rates[reading.sampling_rate] += 1
                 units[reading.sampling_rate] = reading.unit
+                read.append((event, reading.sampling_rate))
             except TremoraError as error:
                 first_error = first_error or error
-            if rates.total() == 25:
+            if rates.total() == _SAMPLE:
                 break
         if rates:
             rate = max(rates, key=lambda rate: (rates[rate], rate))
-            return rate, units[rate]
+            return (_rate_for_calls(events, read, reader, rate) if is_sound(rate) else rate), units[rate]
     raise TremoraError(f"None of the {len(events)} events can be read. {first_error or ''}")
+
+
+def _rate_for_calls(
+    events: Sequence[Event], sample: list[tuple[Event, float]], reader: EventReader, common: float
+) -> float:
+    """Return the highest rate that two events need. A sample can miss a small class, so each is looked at."""
+    seen, missed, needed = Counter(event.label for event, _ in sample), [], []
+    for event in events:
+        seen[event.label] += 1
+        missed += [event] * (seen[event.label] <= 3)
+    faster = (event for event, rate in sample if rate > common)
+    for event in {event.id: event for event in (*faster, *missed[: 2 * _SAMPLE])}.values():
+        with suppress(TremoraError):
+            own = reader.read(event, None, (0.0, 10.0))
+            if own.sampling_rate > common and _is_clearest_above(own.waveforms, common / 2):
+                needed.append(own.sampling_rate)
+    if len(needed) < 2:
+        return common
+    rate = sorted(needed)[-2]
+    log.info(f"Using {rate:.7g} Hz, since some calls lie above {common / 2:g} Hz, where most files end.")
+    return rate
+
+
+def _is_clearest_above(event: Waveforms, hz: float) -> bool:
+    """Whether an event stands out from its noise most in a band above `hz`, and clearly."""
+    (samples, real, _), rate = event.traces(), event.sampling_rate
+    window = max(1 << round(8 * rate / hz).bit_length(), 256)
+    edges = hz * 2 ** np.arange(-6, np.log2(rate / 2 / hz), 0.5)
+    band = np.searchsorted(edges, np.fft.rfftfreq(window, 1 / rate))
+    bands = np.unique(band[band > 0])
+    power, valid = frame_power(samples, real, window, window // 4, (band == bands[:, None]).astype(float))
+    ratio = (moving_mean(power, valid, 5) / noise_level(power, valid)).amax((0, 2)).numpy()
+    # A call that fills its box has no quiet to stand out from, but is the loudest thing in it.
+    density = power.sum((0, 2)).numpy() / np.bincount(band)[bands]
+    above = edges[bands - 1] >= hz
+    return any(x.max() > _CLEAR_RATIO and above[x.argmax()] for x in (ratio, density / np.median(density)))

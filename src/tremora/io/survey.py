@@ -315,11 +315,16 @@ def _mixtures(result: Survey) -> Iterator[Problem]:
         yield Problem("units", text, "Train one model for each: a model takes one unit.")
     rates = {rate for station in result.stations.values() for rate in station.rates}
     if rates and min(rates) < 0.99 * max(rates):
+        fix = "If the rate goes with the class, set preprocess.high_hz below that."
+        if "full scale" in result.units:
+            fix = (
+                "Training takes a higher rate if calls lie above that; cut.sampling_rate chooses it. If none "
+                "do, and the rate goes with the class, choose the lowest."
+            )
         yield Problem(
             "rates",
             f"The sampling rates run from {min(rates):g} to {max(rates):g} Hz",
-            f"All are resampled to one, but the slowest hold nothing above {min(rates) / 2:g} Hz. "
-            "If the rate goes with the class, set preprocess.high_hz below that.",
+            f"All are resampled to one, but the slowest hold nothing above {min(rates) / 2:g} Hz. {fix}",
         )
 
 

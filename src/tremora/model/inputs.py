@@ -18,10 +18,11 @@ from tremora.errors import TremoraError, log, some
 from tremora.io.catalogs.catalog import CatalogSettings, Event, read_inputs
 from tremora.io.links import Link, follow_links, relinked
 from tremora.io.reader import EventReader
+from tremora.io.recordings.assemble import Assembler, lost_sound
 from tremora.model.card import Card
 from tremora.model.scores import Scores
 from tremora.model.streaming import Scorer, scored_as_read
-from tremora.waveforms import Waveforms
+from tremora.waveforms import Waveforms, is_sound
 
 Cutting = tuple[float, tuple[float, float]]
 """A sampling rate, and the seconds before and after a start that has no end."""
@@ -35,7 +36,8 @@ class Cut:
     """How events are taken from recordings for training. None leaves the choice to the data.
 
     Attributes:
-        sampling_rate: the one rate that all events are brought to; by default their most common one.
+        sampling_rate: the one rate that all events are brought to; by default their most common one, or a
+            higher one that some sounds need.
         before_s, after_s: the span around a `start` that comes with no end.
     """
 
@@ -133,7 +135,7 @@ def open_inputs(
     elif several and all(isinstance(item, obspy.Stream) for item in items):
         inputs = _in_memory([_read(reader, stream, sampling_rate) for stream in items])
     else:
-        inputs = _from_samples(x, given_rate, sampling_rate, unit)
+        inputs = _from_samples(x, given_rate, reader.assembler, sampling_rate, unit)
     inputs.note_long_recordings(sum(around_s))
     return inputs
 
@@ -149,12 +151,17 @@ def decoded_inputs(x: Any) -> Inputs | None:
     return None
 
 
-def _from_samples(x: Any, given_rate: float | None, sampling_rate: float, unit: str) -> Inputs:
+def _from_samples(
+    x: Any, given_rate: float | None, assembler: Assembler, sampling_rate: float, unit: str
+) -> Inputs:
     if not isinstance(x, Waveforms):
         if given_rate is None:
             raise TremoraError("An array has no clock. Give its sampling_rate, in Hz.")
         x = Waveforms.from_array(x, given_rate, unit)
     _note_slow(x.sampling_rate, sampling_rate)
+    if x.unit == "full scale" or is_sound(sampling_rate):
+        x = x.channels_as_stations() if assembler.settings.split_channels else x
+        assembler.tell(lost_sound([x.sampling_rate], sampling_rate, x.samples.shape[2]))
     return _held(list(x))
 
 

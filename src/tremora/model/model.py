@@ -50,13 +50,15 @@ class Sliding(NamedTuple):
     Attributes:
         step, reach: the samples from one frame to the next, and those on either side that decide whether a
             frame belongs to an event.
-        min_frames: for each class, the frames that a brief event of it lasts.
+        min_frames, max_frames: for each class, the frames that a brief event of it lasts, and those beyond
+            which a signal is something else, such as a hum.
         probabilities: from samples (station, component, time) to (class, frame), both NaN in gaps.
     """
 
     step: int
     reach: int
     min_frames: np.ndarray
+    max_frames: np.ndarray
     probabilities: Callable[[torch.Tensor], np.ndarray]
 
 

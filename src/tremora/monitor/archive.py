@@ -35,7 +35,7 @@ def scan_archive(
     spans = asked_spans(scanner.source, start, end)
     chunks = [chunk for site, span in spans.items() for chunk in _to_do(store, scanner, settings, site, span)]
     if store.sites:
-        hours = sum(chunk.last - chunk.first for chunk in chunks) * scanner.plan.block_s / 3600
+        hours = sum(end - start for start, end in map(scanner.span, chunks)) / 3600
         log.info(
             f"Carrying on in {store.folder}: {hours:.3g} h to scan." if chunks else "Using the kept scores."
         )
@@ -44,11 +44,12 @@ def scan_archive(
     store.save()
     # What has no clock is one recording, and is another once it has changed.
     held = {site: set(store.chunks.firsts(site.name) if site.clock else ()) for site in spans}
-    slack = (scanner.source.assembler.settings.flat_s + scanner.plan.sta_s) * scanner.plan.rate
     with closing(each_chunk(scanner, chunks, cluster)) as results:
         for chunk, segment in track(results, "Scanning", len(chunks)):
             if chunk.first in held[chunk.site]:
-                segment = segment.replacing(store.segment(chunk.site.name, chunk.first), scanner.plan, slack)
+                plan = scanner.plan.at(chunk.site.name)
+                slack = (scanner.source.assembler.settings.flat_s + plan.sta_s) * plan.rate
+                segment = segment.replacing(store.segment(chunk.site.name, chunk.first), plan, slack)
             store.put(chunk.site.name, segment)
     for site, span in spans.items():
         store.finished(site, *span)
@@ -90,6 +91,7 @@ def _span(source: Recordings, site: Site, start: float | None, end: float | None
 
 
 def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, span: Span) -> Iterator[Chunk]:
+    scanner = scanner.at(site)
     plan, service = scanner.plan, _from_service(scanner.source, site)
     first, last = plan.blocks(*span)
     back, ahead = plan.margins
@@ -103,7 +105,7 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
             and not set(scanner.stamps(site, a, b)) <= set(about["stamps"])
         ):
             yield Chunk(site, a, b)
-    traces = _SERVICE_TRACES if service else 1 if site.sound else 3 * max(len(site.stations), 1)
+    traces = _SERVICE_TRACES if service else (1 if site.sound else 3) * max(len(site.stations), 1)
     size = plan.chunk(settings.chunk_s, traces)
     if service and not settings.chunk_s:
         size = min(size, round(_SERVICE_CHUNK_S / plan.block_s))
@@ -134,7 +136,7 @@ def forget_renamed(store: Store, scanner: Scanner) -> None:
         for first, about in store.chunks.descriptions(name):
             kept = set(map(stamped_path, about["stamps"]))
             kept = kept or set(store.segment(name, first).rows["path"].tolist())
-            now = set(map(stamped_path, scanner.stamps(site, first, about["last"]) if site else ()))
+            now = set(map(stamped_path, scanner.at(site).stamps(site, first, about["last"]) if site else ()))
             renamed |= bool(kept & files - now)
         if renamed:
             log.warning(f"The files of {name} now go by another name or time, and are scanned again.")

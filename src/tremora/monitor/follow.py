@@ -82,7 +82,9 @@ class Follower:
                 log.warning(f"{error} Trying again.")
                 continue
             cursors = [self._sites[site.name].cursor for site in sites]
-            done = min((-math.inf if c is None else self.plan.time(c) for c in cursors), default=-math.inf)
+            plans = [self.plan.at(site.name) for site in sites]
+            times = (-math.inf if c is None else plan.time(c) for c, plan in zip(cursors, plans, strict=True))
+            done = min(times, default=-math.inf)
             if closing or done >= until:
                 break
             feed.release(done - self.plan.time(self.plan.margins[0]) - self._margin_s(ahead=False))
@@ -101,15 +103,15 @@ class Follower:
         reported = math.inf if scanned.reported is None else scanned.reported
         builder, unannounced, last = replay(self.store, name, self.builder_for, reported)
         followed = self._sites[name] = _FollowedSite(builder, start, None)
-        if last and (start is None or self.plan.time(last.last) >= start):
+        if last and (start is None or builder.plan.time(last.last) >= start):
             followed.cursor = last.last
-            followed.since = scanned.spans[-1][0] if scanned.spans else start or self.plan.time(last.first)
+            followed.since = scanned.spans[-1][0] if scanned.spans else start or builder.plan.time(last.first)
         for rows in unannounced:
             self._announce(followed, rows, until)
 
     def _advance(self, feed: Feed, site: Site, start: float | None, until: float, closing: bool) -> bool:
         """Scan the blocks that have become complete, and say whether there were any."""
-        plan, source = self.plan, feed.source
+        plan, source = self.plan.at(site.name), feed.source
         scanned = self.store.enter(site)
         if site.name not in self._sites:
             self._sites[site.name] = _FollowedSite(self.builder_for(site), start, None)
@@ -132,7 +134,7 @@ class Follower:
         size = plan.chunk(self.settings.chunk_s, 3 * max(len(site.stations), 4))
         for first, stop in joined((plan.blocks(*span) for span in held), sum(plan.margins)):
             for at in range(max(int(first), cursor), min(int(stop), last), size):
-                segment = self.scanner.segment(site, at, min(at + size, int(stop), last))
+                segment = self.scanner.at(site).segment(site, at, min(at + size, int(stop), last))
                 scanned.reported = at if scanned.reported is None else scanned.reported
                 settled = followed.builder.feed(segment)
                 self._keep(followed, segment)

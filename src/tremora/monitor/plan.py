@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -30,6 +31,9 @@ ONSET_SEARCH = 12 * SHORT
 PIECE = 32
 """A frames model's frames after which a long event is kept in pieces."""
 
+TRAIN_REACH = 2.5
+"""The longest interval between the pulses of a train, over the least time between two onsets."""
+
 LEARNED_REACH = (2500, 330)
 """The frames before and after an onset on which the learned detector's finding it depends, at most."""
 
@@ -43,6 +47,7 @@ _MOST_BANDS = 8
 _LONGEST_SHORT = 50_000  # samples; it keeps the margins of fast sound small
 _SOUND_SHORT, _SOUND_SHORT_S = 200, (0.025, 0.1)  # with no model: samples, and the bounds of their length
 _SEPARATION = {"sta_lta": 4, "learned": 5}  # in short windows
+_PULSE_FRAMES = 12  # with no model, pulses of sound that are this far apart are events of their own
 _CUT_SHORTS = (5, 55)
 _CHUNK_SAMPLES = 1 << 23
 _LONGEST_CHUNK_S = 6 * 3600
@@ -63,6 +68,8 @@ class Plan:
         reach: the samples on either side that decide whether a frame of a frames model belongs to an event.
             `hop` is then its step.
         threshold, weights: the learned detector's, and the digest of its weights once they are loaded.
+        min_interval: in frames. A train of sound pulses that follow sooner is one event. 0 knows no trains.
+        sites: the plans of the recorders that are scanned at another rate, each as if it were alone.
         rules: under 1, slow channels vote, long-period waves leak into the lowest band, and the swells of a
             narrow-band coda can start events. Under 1 and 2, a sustained signal is measured against the
             past hour alone, and absorbs triggers.
@@ -93,6 +100,8 @@ class Plan:
     reach: int = 0
     threshold: float = 0.0
     weights: str = ""
+    min_interval: int = 0
+    sites: Mapping[str, Plan] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, model: Model, settings: ScanSettings) -> Plan:
@@ -148,6 +157,8 @@ class Plan:
         sta_s = settings.sta_s or (float(np.clip(_SOUND_SHORT / rate, *_SOUND_SHORT_S)) if sound else 1.0)
         cut_s = _CUT_SHORTS[0] * sta_s, _CUT_SHORTS[1] * sta_s
         plan = cls._triggering(rate, sound, sta_s, cut_s, settings, "recordings'")
+        if sound and not settings.trigger.separation_s:
+            plan = replace(plan, min_interval=_PULSE_FRAMES)
         return plan._learned_if_it_fits(settings)._checked()
 
     @classmethod
@@ -196,6 +207,7 @@ class Plan:
             tracks=(None,),
             tree_window=0,
             alone=1.0 if sound or trigger.stations == 1 else trigger.alone,
+            min_interval=frames(trigger.separation_s, _SEPARATION["sta_lta"]) * sound,
         )
 
     def _learned_if_it_fits(self, settings: ScanSettings) -> Plan:
@@ -229,7 +241,12 @@ class Plan:
         return self
 
     def under_rules(self, rules: int) -> Plan:
-        return replace(self, rules=rules, alone=self.alone if rules > 1 else 1.0)
+        alone, min_interval = self.alone if rules > 1 else 1.0, self.min_interval if rules > 2 else 0
+        return replace(self, rules=rules, alone=alone, min_interval=min_interval)
+
+    def at(self, site: str) -> Plan:
+        """Return the plan by which a site is scanned."""
+        return self.sites.get(site, self)
 
     @property
     def needed_hz(self) -> float:
@@ -282,11 +299,15 @@ class Plan:
         else:
             back = forgotten + 2 * (self.lta + BLOCK + near) + max(self.longest, window) + 4 * tree
             ahead = max(self.longest, window) + near + SHORT * 4 + (window / 2 + 4 * tree if tree else 0)
+            if self.min_interval:  # whether a pulse starts an event depends on those around it
+                train = self.lta + 3 * TRAIN_REACH * self.separation
+                back = max(back, forgotten + self.lta + BLOCK + near + 5 / 3 * self.longest + train)
+                ahead += train
         return math.ceil(back / BLOCK), math.ceil(ahead / BLOCK)
 
     def needed(self, live: np.ndarray) -> np.ndarray:
-        """Return how many of `live` stations must agree."""
-        wanted = self.stations or np.where(live >= 6, 3, 2)
+        """Return how many of `live` stations must agree. A call may reach only one audio channel."""
+        wanted = self.stations or (1 if self.sound else np.where(live >= 6, 3, 2))
         return np.minimum(wanted, live).clip(1)
 
     def blocks(self, start: float, end: float) -> tuple[int, int]:
@@ -306,7 +327,7 @@ class Plan:
         return max(int(samples / self.block), sum(self.margins))
 
     def identity(self) -> dict[str, Any]:
-        return asdict(self)
+        return {key: value for key, value in asdict(self).items() if key != "sites"}
 
     def __str__(self) -> str:
         if self.detector == "windows":

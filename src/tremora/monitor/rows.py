@@ -17,6 +17,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
         track, index: a sliding window's band and its number in time. For frames, `track` is the class.
         p, novelty: the model's scores, under the class shares of training. With no model, `p` is empty.
         distinct, sudden: a trigger stands out from all around it, or at least from the usual level.
+        pulses: above 1, it is a train of so many pulses of sound.
         regional: the learned detector found the P and S waves of a regional earthquake in it.
         stations: those that saw it, the clearest first. The measures are taken at that one.
         path, offset_s: for sound, the file that holds `start`, and the seconds into it.
@@ -25,7 +26,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
     rows = np.zeros(
         n,
         [
-            *((name, np.int64) for name in ("start", "end", "track", "index")),
+            *((name, np.int64) for name in ("start", "end", "track", "index", "pulses")),
             ("cut", np.int64, (2,)),
             ("p", np.float64, (n_classes,)),
             *((name, np.float64) for name in floats),

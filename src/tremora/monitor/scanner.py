@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from tremora.io.recordings.assemble import Reading
-from tremora.io.recordings.findings import CAUTIONS, LOSSES
+from tremora.io.recordings.findings import CAUTIONS, HIGH_RATE, LOSSES
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
@@ -29,7 +29,7 @@ from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
 from tremora.signal.triggers import quantile
 
-_PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW)
+_PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW, HIGH_RATE)
 _CUTS_AT_ONCE = 1024
 _SAMPLES_AT_ONCE = 1 << 24
 _SURE_BACKGROUND = 0.95  # a sliding window that is background beyond this is not measured
@@ -59,11 +59,16 @@ class Scanner:
     def on_gpu(self) -> list[object]:
         return [part for part in (self.model, self.learned) if part and part.device.type != "cpu"]
 
+    def at(self, site: Site) -> Scanner:
+        """Return the scanner of a site, which may be a recorder with a rate of its own."""
+        return replace(self, plan=self.plan.at(site.name)) if site.name in self.plan.sites else self
+
     def span(self, chunk: Chunk) -> tuple[float, float]:
-        return self.plan.time(chunk.first), self.plan.time(chunk.last)
+        plan = self.plan.at(chunk.site.name)
+        return plan.time(chunk.first), plan.time(chunk.last)
 
     def work(self, chunk: Chunk) -> Segment:
-        return self.segment(chunk.site, chunk.first, chunk.last)
+        return self.at(chunk.site).segment(chunk.site, chunk.first, chunk.last)
 
     def segment(self, site: Site, first: int, last: int) -> Segment:
         """Scan the blocks from `first` up to `last`."""
@@ -102,7 +107,7 @@ class Scanner:
             detector = tree.TreeDetector.restore(self.model.attachments["detector"])
             found = tree.detect(detector, reading, levels, plan, (first - back) * plan.block, *own)
         else:
-            found = sta_lta.detect(levels, plan, *own)
+            found = sta_lta.detect(levels, plan, *own, (first - back) * BLOCK)
         return reading, levels, found, sta_lta.solo_rises(levels, plan)
 
     def stamps(self, site: Site, first: int, last: int) -> list[str]:
@@ -138,6 +143,7 @@ class Scanner:
                 "unended": d.unended,
                 "distinct": d.distinct,
                 "regional": d.regional,
+                "pulses": d.pulses,
                 "sudden": d.distinct or is_sudden(levels, self.plan, d.onset, d.end),
             }
             found.append(row | self._measure(reading, levels, zero, span, None))

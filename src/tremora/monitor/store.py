@@ -40,12 +40,18 @@ class SiteProgress:
 
 
 class Store:
-    """A scan's folder: its sites, and their segments as the chunks of a `ChunkStore`."""
+    """A scan's folder: its sites, and their segments as the chunks of a `ChunkStore`.
+
+    Attributes:
+        rates: those of the recorders that are scanned at another rate than the plan's.
+    """
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         """Open or begin a scan. One whose scores rest on another `identity` is refused."""
         self.folder, self.identity, self.chunks = folder, identity, _chunks(folder)
         earlier, self.sites = _read_card(folder)
+        with self.chunks.card() as card:
+            self.rates = {name: float(rate) for name, rate in card.get("rates", {}).items()}
         for name in () if earlier else ("events.csv", "coverage.csv", "report.html", "scores"):
             if (folder / name).exists():
                 raise TremoraError(f"{folder} holds {name}, but no scan. Choose another folder.")
@@ -56,11 +62,12 @@ class Store:
                     "Choose another folder, or repeat the earlier call."
                 )
             self.sites.clear()
+            self.rates.clear()
         self.save()
 
     def save(self) -> None:
         sites = {name: asdict(site) for name, site in sorted(self.sites.items())}
-        self.chunks.save_card(self.identity, sites=sites)
+        self.chunks.save_card(self.identity, sites=sites, rates=self.rates)
 
     def enter(self, site: Site) -> SiteProgress:
         progress = self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))

@@ -49,7 +49,7 @@ class Model:
 
         Args:
             samples: (station, component, time), (component, time) or (time), in the model's unit.
-                Components are Z, N, E. NaN is a gap, and a constant trace is dead.
+                Components are Z, N, E, or audio channels. NaN is a gap, and a constant trace is dead.
             stations: their names, which a multichannel model needs.
             pick_s: the P pick in seconds after the first sample, for a model whose window lies on picks.
         """
@@ -81,6 +81,8 @@ def prepared(
     if not 1 <= x.ndim <= 3 or not x.size:
         raise ValueError(f"Expected samples shaped (station, component, time), but got {x.shape}.")
     x = x.reshape(*[1] * (3 - x.ndim), *x.shape)
+    if settings.get("split_channels"):
+        x = x.reshape(-1, 1, x.shape[-1])
     real = np.isfinite(x)
     real &= (np.where(real, x, -np.inf).max(-1) > np.where(real, x, np.inf).min(-1))[..., None]
     length = int(np.flatnonzero(real.any((0, 1))).max(initial=0)) + 1

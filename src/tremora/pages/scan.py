@@ -16,6 +16,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from tremora.io.recordings.channels import shown_name
 from tremora.io.recordings.sources import joined
 from tremora.io.times import format_time
 from tremora.model.model import Model
@@ -185,7 +186,8 @@ def _strips(coverage: pd.DataFrame, end_to_end: bool) -> tuple[dict[str, pd.Data
     coverage = coverage[coverage["status"].isin(["scanned", "gap"])]
     if end_to_end:
         return {"": coverage}, 0
-    names = coverage["station"].where(~coverage["station"].isin(["audio", ""]), coverage["site"])
+    places = zip(coverage["site"], coverage["station"], strict=True)
+    names = pd.Series([shown_name(site, station) or site for site, station in places], coverage.index)
     lost_s = ((coverage["end"] - coverage["start"]) * (coverage["status"] == "gap")).groupby(names).sum()
     kept = set(lost_s.nlargest(_MOST_STRIPS).index)
     return {str(name): own for name, own in coverage.groupby(names) if name in kept}, len(lost_s) - len(kept)
@@ -196,8 +198,9 @@ def _gather(store: Store, plan: Plan, days: list[Day], amplitudes: _Amplitudes, 
     bins, left_out = max(math.ceil((end - amplitudes.start) / amplitudes.bin_s), 1), set()
     for site in sorted({*amplitudes.shifts, *(day.site for day in days)}):
         scanned, zero = store.sites[site], amplitudes.start - amplitudes.shifts.get(site, 0)
+        own = plan.at(site)
         for segment in store.segments(site):
-            at = ((np.arange(segment.first, segment.last) + 0.5) * plan.block_s - zero) // amplitudes.bin_s
+            at = ((np.arange(segment.first, segment.last) + 0.5) * own.block_s - zero) // amplitudes.bin_s
             on_axis = zip(segment.stations, segment.rsam, strict=True) if site in amplitudes.shifts else ()
             for station, rsam in on_axis:
                 name = _END_TO_END if not scanned.clock else site if scanned.sound else station
@@ -209,7 +212,7 @@ def _gather(store: Store, plan: Plan, days: list[Day], amplitudes: _Amplitudes, 
                 line += [np.bincount(at[known].astype(int), weights, bins) for weights in (rsam[known], None)]
             for day in days:
                 if day.site == site and day.station in segment.stations:
-                    day.fill(segment, plan)
+                    day.fill(segment, own)
     return len(left_out)
 
 

@@ -11,6 +11,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from tremora.errors import significant
+from tremora.io.recordings.channels import shown_name
 from tremora.io.times import format_time
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.plan import Plan
@@ -81,7 +82,7 @@ def choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> tupl
     days = []
     for site, number in sorted(sorted(held, key=lambda key: (key != latest, -busy[key]))[:most]):
         start, end = held[site, number]
-        row_s = min(round_step(max((end - start) / 24, 100 * plan.sta_s)), 3600)
+        row_s = min(round_step(max((end - start) / 24, 100 * plan.at(site).sta_s)), 3600)
         scanned = bulletin.coverage.query("status == 'scanned'")
         scanned = scanned[scanned["site"] == site]
         cover = (
@@ -93,14 +94,14 @@ def choose_days(bulletin: Bulletin, store: Store, plan: Plan, most: int) -> tupl
         clearest = Counter(text.partition(" ")[0] for text in own["stations"])
         station = max(cover.index, key=lambda name: (cover[name] >= 0.9 * cover.max(), clearest[name]))
         first, last = math.floor(start / row_s + 1e-3), math.ceil(end / row_s - 1e-3)
-        shape = max(last - first, 1), min(max(int(row_s / plan.sta_s), 1), _COLUMNS)
+        shape = max(last - first, 1), min(max(int(row_s / plan.at(site).sta_s), 1), _COLUMNS)
         days.append(Day(site, station, first * row_s, row_s, store.sites[site].clock, np.full(shape, np.nan)))
     return days, len(held) - len(days)
 
 
 def day_title(day: Day, plan: Plan) -> str:
     date = f"{format_time(day.start)[:10]}, " if day.clock else ""
-    where = day.site if day.station == "audio" else day.station
+    where, plan = shown_name(day.site, day.station), plan.at(day.site)
     return f"{date}{where}, {significant(plan.bands[0][0])}–{significant(plan.bands[-1][1], 4)} Hz"
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from tremora.errors import TremoraError
+from tremora.io.recordings.channels import shown_name
 from tremora.io.times import format_time
 from tremora.monitor.plan import Plan
 from tremora.monitor.reading import Recordings
@@ -28,7 +29,8 @@ def excerpts(
     """Yield a title and a picture for the stretches with the most classes, and then the most events."""
     if not len(events):
         return
-    length = min(_LENGTHS * float((events["end"] - events["start"]).median()), _MOST_SAMPLES / plan.rate)
+    fastest = max(plan.at(name).rate for name in set(events["site"]))
+    length = min(_LENGTHS * float((events["end"] - events["start"]).median()), _MOST_SAMPLES / fastest)
     sites = {site.name: site for site in source.sites()}
     cells = events.groupby(["site", events["start"] // length])
     ranked = cells["predicted"].agg(["nunique", "size"]).sort_values(["nunique", "size"], ascending=False)
@@ -37,14 +39,17 @@ def excerpts(
         start = inside["start"].min() - length / _LENGTHS
         end = min(inside["end"].max(), start + length) + length / _LENGTHS
         try:
-            reading = source.read(start, end, plan.rate, sites[name])
+            reading = source.read(start, end, plan.at(name).rate, sites[name])
         except (KeyError, TremoraError):  # its recordings have gone since they were scanned
             continue
         if reading.stations:
             shown = events[(events["site"] == name) & (events["end"] > start) & (events["start"] < end)]
             when = format_time(round(start, 3)) if sites[name].clock else f"{max(start, 0):.2f} s"
-            x = reading.samples[0, reading.real[0].sum(-1).argmax()]
-            yield f"{name}, from {when}", _picture(x, plan.rate, start, shown, colors)
+            usual = str(inside["channel"].mode()[0]) if "channel" in inside else ""
+            codes = {at: channel.code for at, (channel, _) in reading.channels.items()}
+            trace = max(codes, key=lambda at: (codes[at] == usual, reading.real[at].sum()))
+            title = f"{shown_name(name, reading.stations[trace[0]])}, from {when}"
+            yield title, _picture(reading.samples[trace], reading.sampling_rate, start, shown, colors)
 
 
 def _picture(

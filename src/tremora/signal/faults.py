@@ -25,6 +25,12 @@ _INTERPOLATED = 5  # samples; a longer fault becomes a gap
 _CLIP_APPROACH, _CLIP_SWING, _CLIP_S = 20, 500, 2.0  # in counts: the last two steps; the range in that time
 _SHORTEST_HOLD = 8  # samples: a link that repeats its last value while it is down
 _AT_ONCE = 1 << 15  # samples that stay in the processor's cache
+_SHORTEST_DROP_OUT, _EDGE = 16, 32  # samples
+_SETTLED_S = 0.02  # a sound that fades away is quieter at its edge than over this long
+_NO_CHANCE = 1e-12
+
+DROP_OUT_SIDE = 0.5
+"""The share of a drop-out's length for which there must be sound on one of its sides."""
 
 AHEAD_S = max(SPAN_S, _BURST_S) + 4
 BACK_S = LASTING_S + AHEAD_S
@@ -89,6 +95,35 @@ def plateaus(x: np.ndarray, rate: float) -> list[Fault]:
         held = (lengths >= _SHORTEST_HOLD) & (np.abs(x[some] - (low + high) / 2) < 0.4 * (high - low))
         for k in np.flatnonzero(clipped | held):
             found.append(Fault("clipping" if clipped[k] else "hold", int(some[k]), int(some[k] + lengths[k])))
+    return found
+
+
+def drop_outs(x: np.ndarray, rate: float) -> list[Fault]:
+    """Return where sound cuts out abruptly to zeros or to a held value, each as a "hold".
+
+    Silence that a sound fades into, or that far outlasts the sounds around it, is no drop-out. Neither are
+    clipping, and the repeats of a quiet channel that has only a few values.
+    """
+    probe = x[:: _SHORTEST_DROP_OUT // 4]
+    same = probe[1:] == probe[:-1]
+    if not (same[2:] & same[1:-1] & same[:-2]).any():
+        return []
+    repeats = x[1:] == x[:-1]
+    spans = np.flatnonzero(np.diff(repeats, prepend=False, append=False)).reshape(-1, 2) + np.array([0, 1])
+    first, last = spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_DROP_OUT].T
+    before, after = first - np.r_[0, last[:-1]], np.r_[first[1:], len(x)] - last
+    sounding = np.maximum(before, after) >= np.maximum(DROP_OUT_SIDE * (last - first), _EDGE)
+    found, reach = [], max(round(_SETTLED_S * rate), _EDGE)
+    for a, b in zip(first[sounding].tolist(), last[sounding].tolist(), strict=True):
+        sides = [side for side in (x[max(a - reach, 0) : a][::-1], x[b : b + reach]) if len(side) >= _EDGE]
+        near = np.concatenate([side[:_EDGE] for side in sides])
+        chance = ((np.count_nonzero(near[1:] == near[:-1]) + 1) / len(near)) ** (b - a)
+        abrupt = any(np.diff(side[:_EDGE]).std() > np.diff(side).std() / 3 for side in sides)
+        clipped = x[a] != 0 and not min(side.min() for side in sides) < x[a] < max(
+            side.max() for side in sides
+        )
+        if chance < _NO_CHANCE and abrupt and not clipped:
+            found.append(Fault("hold", a, b))
     return found
 
 

@@ -136,7 +136,7 @@ def write_raven(path: Path, events: pd.DataFrame) -> None:
             cells = [
                 number,
                 "Spectrogram 1",
-                1,
+                event.get("channel", 1),
                 begin,
                 end,
                 low,

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tremora.errors import log
+from tremora.errors import log, significant
 from tremora.io import limits
 from tremora.io.recordings.channels import Channel, RecordingSettings
-from tremora.io.recordings.faults import mended_runs
-from tremora.io.recordings.findings import BY_CHOICE, KINDS, NOTES, Finding, describe
+from tremora.io.recordings.faults import mended_runs, without_drop_outs
+from tremora.io.recordings.findings import BY_CHOICE, HIGH_RATE, KINDS, NOTES, Finding, describe
 from tremora.io.recordings.grid import Grid, coverage, on_grid
 from tremora.io.recordings.inventory import Inventory
 from tremora.io.recordings.layout import ChannelLayout
@@ -91,6 +91,8 @@ class Assembler:
         margin = max(self.settings.flat_s, 20 / slowest) + (HALF_WIDTH + 2) / slowest
         if self.settings.mend_faults and not sound:
             margin += faults.AHEAD_S if ahead else faults.BACK_S
+        elif self.settings.mend_faults:
+            margin += faults.DROP_OUT_SIDE * self.settings.flat_s
         return margin + (
             response.reach_s(self.settings.response_low_hz) if self.inventory and not sound else 0
         )
@@ -150,7 +152,7 @@ class Assembler:
         """Return the rate of most stations' first-choice sensors, and the higher one in a tie."""
         rates = Counter(
             nominal_rate(channel[0].rate)
-            for sensors in _stations(pieces, layout, []).values()
+            for sensors in _stations(pieces, layout, self.settings, []).values()
             for channel in sensors[0].values()
         )
         return max(rates, key=lambda rate: (rates[rate], rate))
@@ -170,7 +172,7 @@ class Assembler:
         `windows` are the channels' own times, where they differ.
         """
         sound = any(piece.sound for piece in pieces)
-        stations, (unit, *others) = _stations(pieces, layout, findings), self.units(sound)
+        stations, (unit, *others) = _stations(pieces, layout, self.settings, findings), self.units(sound)
         if others and self.inventory:
             unit = self.inventory.unit(layout.places)
         depth = 1 + max((c for sensors in stations.values() for s in sensors for c in s), default=0)
@@ -202,6 +204,8 @@ class Assembler:
         if lowest < 0.99 * grid.rate:
             detail = f"{lowest:g} Hz where {grid.rate:g} Hz is needed, so nothing above {lowest / 2:g} Hz"
             findings.append(Finding("low rate", "", detail))
+        if sound:
+            findings += lost_sound((rate for _, rate in channels.values()), grid.rate, depth)
         self.tell(findings if self.tells else ())
         return Reading(
             np.ascontiguousarray(samples[keep]),
@@ -242,7 +246,9 @@ class Assembler:
             clipped(run.cut(*(window or (grid.start_ns, grid.end_ns)))) for run in runs
         ):
             findings.append(Finding("clipped", str(channel)))
-        if self.settings.mend_faults and not pieces[0].sound:
+        if self.settings.mend_faults and pieces[0].sound:
+            runs = without_drop_outs(runs)
+        elif self.settings.mend_faults:
             runs = mended_runs(runs, window or (grid.start_ns, grid.end_ns), findings)
         if inventory:
             runs = [part for run in runs for part in inventory.split_at_epochs(run)]
@@ -275,8 +281,16 @@ class Assembler:
         return nominal_rate(min(rate for _, _, rate in placed))
 
 
+def lost_sound(recorded_hz: Iterable[float], rate: float, components: int = 1) -> list[Finding]:
+    """Say what is left out of sound that was recorded at these rates, and is read at `rate`."""
+    detail = f"all above {significant(rate / 2, 5)} Hz, since the rate in use is {significant(rate, 6)} Hz"
+    faster = sorted({own for own in recorded_hz if own > 1.01 * rate})
+    lost = [Finding(HIGH_RATE, f"sound recorded at {significant(own, 7)} Hz", detail) for own in faster]
+    return lost + [Finding("joined channels", "", f"{components} channels")] * (components > 1)
+
+
 def _stations(
-    pieces: Sequence[Piece], layout: ChannelLayout, findings: list[Finding]
+    pieces: Sequence[Piece], layout: ChannelLayout, settings: RecordingSettings, findings: list[Finding]
 ) -> dict[str, list[dict[int, list[Piece]]]]:
     """Sort pieces by station name, sensor in order of choice, and component."""
     by_channel: dict[Channel, list[Piece]] = defaultdict(list)
@@ -284,9 +298,10 @@ def _stations(
         by_channel[piece.channel].append(piece)
     found: dict[str, dict[tuple, dict[int, list[Piece]]]] = defaultdict(lambda: defaultdict(dict))
     if any(piece.sound for piece in pieces):
-        audio = sorted({int(channel.code) for channel in by_channel})
+        codes = {channel.code for channel in by_channel}
         for channel, own in sorted(by_channel.items()):
-            found[channel.station][()][audio.index(int(channel.code))] = own
+            name, component = settings.audio_places(codes, channel.station)[channel.code]
+            found[name][()][component] = own
         by_channel.clear()
     for channel in sorted(by_channel, key=lambda channel: (layout.places[channel].claim, channel)):
         own, place = by_channel[channel], layout.places[channel]

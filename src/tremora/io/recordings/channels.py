@@ -1,5 +1,7 @@
 """Which channels are used, and as which component. The rules are stated in docs/recordings.md."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -69,6 +71,11 @@ class Channel(NamedTuple):
         )
 
 
+def shown_name(site: str, station: str) -> str:
+    """Return what a person calls a station: for sound, its recorder with any later channel, as pond_ch2."""
+    return site + channel[1] if (channel := re.fullmatch(r"audio(_ch\d+|)", station)) else station
+
+
 @dataclass(frozen=True)
 class RecordingSettings:
     """How recordings are read: the config section `recordings`.
@@ -82,7 +89,9 @@ class RecordingSettings:
         listed_station: read only the station that a catalogue row names in `channel` or `station`.
         flat_s: a value held this long is a gap.
         mend_faults: take spikes, steps and calibration pulses out of seismic data, and bridge brief gaps.
+            In sound, make drop-outs gaps.
         polarity: turn over a channel whose dip or azimuth in the inventory says that it is reversed.
+        split_channels: make each audio channel a station. Otherwise they are one station's components.
         response_low_hz: the response is removed from here up.
         clock: how a sound file's name gives its time: "auto", "none" or a strptime pattern.
             "header" is "auto" with a broadcast WAV's time too.
@@ -100,6 +109,7 @@ class RecordingSettings:
     flat_s: Annotated[float, Field(gt=0, le=3600)] = 1.0
     mend_faults: bool = False
     polarity: bool = False
+    split_channels: bool = False
     response_low_hz: Annotated[float, Field(ge=0.001, le=1000)] = 0.2
     clock: str = "auto"
     timezone: str = "UTC"
@@ -122,6 +132,13 @@ class RecordingSettings:
         return (not self.channels or any(channel.matches(str(p)) for p in self.channels)) and not any(
             channel.matches(str(p)) for p in self.exclude_channels
         )
+
+    def audio_places(self, codes: Iterable[str], recorder: str = "audio") -> dict[str, tuple[str, int]]:
+        """Return the station and the component of each of a recorder's channels in use, in their order."""
+        ordered = enumerate(sorted(set(codes), key=int))
+        if self.split_channels:
+            return {code: (f"{recorder}_ch{code}" if k else recorder, 0) for k, code in ordered}
+        return {code: (recorder, k) for k, code in ordered}
 
     def chosen_component(self, channel: Channel) -> str | None:
         """Return what `components` says of a channel: Z, N, E or NONE."""

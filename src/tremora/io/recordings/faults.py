@@ -37,6 +37,19 @@ def mended_runs(runs: list[Piece], window: Window, findings: list[Finding]) -> l
     return parts
 
 
+def without_drop_outs(runs: list[Piece]) -> list[Piece]:
+    """Return the runs of an audio channel, parted where the sound cut out."""
+    parts: list[Piece] = []
+    for run in runs:
+        edges = [
+            0,
+            *(at for fault in faults.drop_outs(run.data, run.rate) for at in fault[1:]),
+            len(run.data),
+        ]
+        parts += [run.part(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]
+    return parts
+
+
 def _findings(run: Piece, found: Iterable[faults.Fault]) -> Iterator[Finding]:
     for name, first, last in found:
         kind, detail = ("clipped", "") if name == "clipping" else ("fault", name)

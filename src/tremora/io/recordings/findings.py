@@ -29,6 +29,8 @@ class Wording(NamedTuple):
     fix: str
 
 
+HIGH_RATE = "high rate"
+
 _NAME_COMPONENTS = "as in 'recordings.components={EH0:Z,EH1:N,EH2:E}'."
 
 KINDS = {
@@ -116,6 +118,16 @@ KINDS = {
         "have traces at a lower rate than the others",
         "They are resampled. To leave them out, set recordings.exclude_channels.",
     ),
+    HIGH_RATE: Wording(
+        "partly left out",
+        "are sound at a higher rate than is used, and lose their highest frequencies",
+        "If calls lie up there, train, detect or search with a higher cut.sampling_rate.",
+    ),
+    "joined channels": Wording(
+        "audio channels are joined, and a model may hear only the first",
+        "have several audio channels, of which a model may hear only the first",
+        "To weigh each by its own signal, set recordings.split_channels=true.",
+    ),
     "short": Wording(
         "short record",
         "are not wholly covered by their recordings",
@@ -133,7 +145,7 @@ KINDS = {
     ),
 }
 
-BY_CHOICE = ("unused", "other sensor")
+BY_CHOICE = ("unused", "other sensor", HIGH_RATE, "joined channels")
 """The kinds that follow from the settings. They are told once for a run, and not in each event's note."""
 
 LOSSES = ("skipped", "damaged", "no component", "no response", "overlap")

@@ -56,8 +56,10 @@ class Buffer:
         self._pieces = {key: piece for key, piece in self._pieces.items() if piece.end_ns / NS > before}
 
     def sites(self) -> list[Site]:
-        sound = self._site.sound and self._pieces
-        stations = ("audio",) if sound else self.assembler.layout(self._channels).stations()
+        stations = self.assembler.layout(self._channels).stations()
+        if self._site.sound and self._pieces:
+            places = self.assembler.settings.audio_places(channel.code for channel, *_ in self._pieces)
+            stations = tuple(sorted({station for station, _ in places.values()}))
         return [replace(self._site, stations=stations)] if stations else []
 
     def spans(self) -> dict[Channel, list[Span]]:

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -42,7 +42,7 @@ class Site:
     Attributes:
         clock: whether times are POSIX seconds; otherwise they are seconds into the file.
         stations: the names that its blocks can have. Those of a service are not known beforehand.
-        sampling_rate: the most common one, where headers have been read.
+        sampling_rate: the most common one, or a recorder's highest, where headers have been read.
     """
 
     name: str
@@ -129,7 +129,9 @@ class Source:
         rates = Counter(nominal_rate(header.rate) for header in headers if header.rate)
         rate = rates.most_common(1)[0][0] if rates else None
         if headers and headers[0].sound:
-            return Site(name, True, headers[0].clock, ("audio",), rate)
+            places = self.settings.audio_places(header.channel.code for header in headers)
+            stations = tuple(sorted({station for station, _ in places.values()}))
+            return Site(name, True, headers[0].clock, stations, max(rates, default=None))
         return Site(name, False, True, self._layout.stations(), rate)
 
     def sites(self) -> list[Site]:
@@ -251,8 +253,8 @@ class Source:
             return self._block(grid, site, remove_offset)
         # Sound at a high rate is read a little at a time, so memory follows the output and not the files.
         headers = [header for _, header in self._timelines[site.name].between(start, end)]
-        codes = sorted({int(header.channel.code) for header in headers})
-        per_second = max((header.rate for header in headers), default=1) * max(len(codes), 1)
+        places = self.settings.audio_places(header.channel.code for header in headers).values()
+        per_second = max((header.rate for header in headers), default=1) * max(len(places), 1)
         size = math.ceil(_SOUND_AT_ONCE / per_second * grid.rate)
         if size >= grid.size:
             whole = self._block(grid, site, remove_offset)
@@ -261,9 +263,8 @@ class Source:
                 Grid(0, grid.first + at, min(size, grid.size - at), grid.rate)
                 for at in range(0, grid.size, size)
             )
-            whole = _concatenated(
-                (self._block(part, site, False) for part in grids), grid, len(codes), remove_offset
-            )
+            parts = (self._block(part, site, False) for part in grids)
+            whole = _concatenated(parts, grid, places, remove_offset)
         return replace(whole, unit="full scale", start=grid.time(0) if site.clock else None)
 
     def _block(self, grid: Grid, site: Site, remove_offset: bool) -> Reading:
@@ -273,35 +274,40 @@ class Source:
         return self.assembler.block(*selected, grid, findings, remove_offset=remove_offset)
 
 
-def _concatenated(parts: Iterable[Reading], grid: Grid, depth: int, remove_offset: bool) -> Reading:
-    """Join consecutive blocks of one recorder."""
-    limits.check(depth * grid.size, limits.SAMPLES, "The block has {} samples", "Read a shorter one.")
-    samples, real = (np.zeros((1, max(depth, 1), grid.size), dtype) for dtype in (np.float32, bool))
+def _concatenated(
+    parts: Iterable[Reading], grid: Grid, places: Collection[tuple[str, int]], remove_offset: bool
+) -> Reading:
+    """Join consecutive blocks of one recorder, whose channels have these stations and components."""
+    limits.check(len(places) * grid.size, limits.SAMPLES, "The block has {} samples", "Read a shorter one.")
+    names = sorted({name for name, _ in places})
+    shape = max(len(names), 1), 1 + max((c for _, c in places), default=0), grid.size
+    samples, real = (np.zeros(shape, dtype) for dtype in (np.float32, bool))
     channels: dict[tuple[int, int], tuple[Channel, float]] = {}
     findings: dict[Finding, None] = {}
     at = 0
     for part in parts:
-        _, c, n = part.samples.shape
-        samples[:, :c, at : at + n], real[:, :c, at : at + n] = part.samples[:, :depth], part.real[:, :depth]
-        channels |= part.channels
+        own = slice(at, at := at + part.samples.shape[2])
+        for (s, c), channel in part.channels.items():
+            if (part.stations[s], c) in places:  # a file that has only now appeared may have more
+                row = names.index(part.stations[s])
+                samples[row, c, own], real[row, c, own] = part.samples[s, c], part.real[s, c]
+                channels[row, c] = channel
         findings |= dict.fromkeys(part.findings)
-        at += n
-    for _, c in channels if remove_offset else ():
-        np.subtract(
-            samples[0, c],
-            samples[0, c].sum(dtype=np.float64) / real[0, c].sum(),
-            samples[0, c],
-            where=real[0, c],
-        )
-    depth = 1 + max((c for _, c in channels), default=0)
-    stations = ("audio",) if channels else ()
+    for trace in channels if remove_offset else ():
+        offset = samples[trace].sum(dtype=np.float64) / real[trace].sum()
+        np.subtract(samples[trace], offset, samples[trace], where=real[trace])
+    live = sorted({s for s, _ in channels})
+    keep = (
+        slice(None) if len(live) == shape[0] else live or [0],
+        slice(1 + max((c for _, c in channels), default=0)),
+    )
     return Reading(
-        samples[:, :depth],
-        real[:, :depth],
+        samples[keep],
+        real[keep],
         grid.rate,
-        stations,
+        tuple(names[s] for s in live),
         None,
         "full scale",
-        channels,
+        {(live.index(s), c): channel for (s, c), channel in channels.items()},
         tuple(findings),
     )

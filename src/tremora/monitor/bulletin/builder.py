@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tremora.errors import log
-from tremora.io.recordings.findings import CAUTIONS, NOTES
+from tremora.io.recordings.findings import CAUTIONS, HIGH_RATE, NOTES
 from tremora.io.recordings.sources import Site, Span, joined
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
@@ -42,6 +42,7 @@ class BulletinBuilder:
     def __init__(
         self, site: Site, model: Model | None, scanner: Scanner, settings: ScanSettings, watched: bool = False
     ) -> None:
+        scanner = scanner.at(site)
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
         tracks = self.plan.tracks if self.plan.detector == "windows" else ()
         self._tracks = [WindowSmoother(model, self.plan, settings.smoothing) for _ in tracks if model]
@@ -128,7 +129,12 @@ class BulletinBuilder:
         edges = np.array(spans).reshape(-1) * plan.rate - 0.5
         rows = rows[np.searchsorted(edges, rows["start"]) % 2 == 1]
         rows = rows[np.lexsort((rows["end"], rows["track"], rows["start"]))]
-        return event_table(rows, self.model, plan, site, self._alone(rows["start"]))
+        table = event_table(rows, self.model, plan, site, self._alone(rows["start"]))
+        if site.sound and self.scanner.source.assembler.settings.split_channels:
+            clearest = (names.partition(" ")[0] for names in rows["stations"].tolist())
+            numbers = [int(self.channels.get(name, ["1"])[-1]) for name in clearest]
+            table.insert(list(table).index("low_hz"), "channel", np.array(numbers, int))
+        return table
 
     def _alone(self, starts: np.ndarray) -> np.ndarray:
         """Mark the samples at which one station is left of the several that there have been."""
@@ -136,12 +142,13 @@ class BulletinBuilder:
         for spans in self.covered.values():
             place = np.searchsorted(np.array(spans).ravel(), starts, "right")
             live, seen = live + place % 2, seen + (place > 0)
-        return (live == 1) & (seen > 1) & (self.plan.rules > 1)
+        return (live == 1) & (seen > 1) & (self.plan.rules > 1 and not self.site.sound)
 
     def coverage(self, progress: SiteProgress) -> list[tuple[Any, ...]]:
         """Return the rows of coverage.csv: what each station had in the finished spans, and the rest."""
         rate, rows, spans = self.plan.rate, [], progress.spans
         stations = self.covered | {name: list[Span]() for name in self.dead_stations(progress.stations)}
+        lost = next((f"left out: {detail}" for kind, _, detail in self.problems if kind == HIGH_RATE), "")
         for k, (start, end) in enumerate(spans):
             rows += [("", spans[k - 1][1], start, "not scanned", "")] if k else []
             first, last = (math.ceil(t * rate - 0.5) for t in (start, end))
@@ -149,7 +156,7 @@ class BulletinBuilder:
                 edges = [first, *(min(max(t, first), last) for span in covered for t in span), last]
                 for i, (a, b) in enumerate(pairwise(edges)):
                     if b > a + (i in (0, len(edges) - 2)):  # a sample at either end is only rounding
-                        detail = DEAD if station and not covered else ""
+                        detail = DEAD if station and not covered else lost * (i % 2)
                         rows.append((station, a / rate, b / rate, "scanned" if i % 2 else "gap", detail))
         rows += fault_rows(self.faults, spans, rate)
         if slow := self._slow_channels():
@@ -158,7 +165,7 @@ class BulletinBuilder:
             log.warning(f"{text}. To use such channels, lower scan.bands_hz.")
             rows.append(("", math.nan, math.nan, "skipped", text))
         notices = Counter[str]()
-        for kind, subject, detail in sorted(p for p in self.problems if p[0] != TOO_SLOW):
+        for kind, subject, detail in sorted(p for p in self.problems if p[0] not in (TOO_SLOW, HIGH_RATE)):
             text = f"{subject}: {NOTES[kind]}".lstrip(": ") + (f" ({detail})" if detail else "")
             notices[kind] += 1
             if notices[kind] <= _MOST_NOTICES:

@@ -25,11 +25,13 @@ DEAD = "no data in the whole scan"
 """The detail, in coverage.csv, of the gaps of a station that never recorded."""
 
 _NO_SIGNAL = "no signal"
+_TOO_LONG = "far longer than the class's training events"
 _REGIONAL = "regional earthquake"
 _VOLCANIC = re.compile(r"volc|hybrid|long period|low freq|tremor|\b(vt[ab]?|v?lp|lf|hyb|mp)\b")
 _TECTONIC = re.compile(r"quake|tect|tele|regio|distant|distal|lointain|\b(eq|reg?|r)\b")
 _DECIMALS = 4
 _LONG_WINDOWS = 5
+_NOTED_LENGTH = 1 / 6  # of the most that a frames model names
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ def event_table(
     classes, reasons = _classes(rows, model, plan) if model else ({}, [""] * len(rows))
     start = rows["start"] / plan.rate
     columns: dict[str, Any] = {
-        "id": _ids(start, rows["track"], plan, site, classes.get("predicted")),
+        "id": _ids(start, rows["track"], plan, site, model.classes if model else ()),
         "start": start,
         "end": rows["end"] / plan.rate,
         **classes,
@@ -127,9 +129,10 @@ def event_table(
         "short window": rows["short"],
         "still going at this end": rows["unended"],
     }
+    trains = [f"a train of {n} pulses" * (n > 1) for n in rows["pulses"].tolist()]
     columns["note"] = [
-        "; ".join(filter(None, [reason, *compress(marks, marked)]))
-        for reason, *marked in zip(reasons, *(x.tolist() for x in marks.values()), strict=True)
+        "; ".join(filter(None, [reason, train, *compress(marks, marked)]))
+        for reason, train, *marked in zip(reasons, trains, *(x.tolist() for x in marks.values()), strict=True)
     ]
     return pd.DataFrame({**columns, "site": site.name, "clock": site.clock})
 
@@ -137,7 +140,7 @@ def event_table(
 def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
     """Return the model's columns, and the reason for each "unknown"."""
     if plan.detector == "frames":
-        return _own_classes(rows, model), [""] * len(rows)
+        return _own_classes(rows, model, plan)
     p = model.reweighted(rows["p"])
     # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
     novelty = np.where(rows["clipped"] & np.isfinite(rows["novelty"]), 0, rows["novelty"])
@@ -148,7 +151,9 @@ def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any]
     for i in np.flatnonzero(rows["short"]):
         reasons[i] = reasons[i].replace(_NO_SIGNAL, "too little of it to judge")
     for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
-        predicted[i], reasons[i] = UNKNOWN, reasons[i] or "far longer than the class's training events"
+        # Sliding windows also make one long row of many calls, so theirs keep their class.
+        predicted[i] = predicted[i] if plan.detector == "windows" else UNKNOWN
+        reasons[i] = reasons[i] or _TOO_LONG
     for i in np.flatnonzero(rows["regional"]):
         if predicted[i] != plan.background and _is_volcanic(predicted[i], model.classes):
             predicted[i] = UNKNOWN  # the note says why
@@ -167,22 +172,27 @@ def _is_volcanic(label: str, classes: Sequence[str]) -> bool:
     return bool(_VOLCANIC.search(own) or (any(map(_VOLCANIC.search, names)) and not _TECTONIC.search(own)))
 
 
-def _own_classes(rows: np.ndarray, model: Model) -> dict[str, Any]:
+def _own_classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
+    assert model.sliding
     p = rows["p"].round(_DECIMALS)
-    return {
-        "predicted": [model.classes[k] for k in rows["track"].tolist()],
+    length = (rows["end"] - rows["start"]) / plan.hop / model.sliding.max_frames[rows["track"]]
+    columns = {
+        "predicted": np.where(length > 1, UNKNOWN, np.array(model.classes)[rows["track"]]).tolist(),
         "confidence": p[np.arange(len(rows)), rows["track"]],
         **{f"p_{name}": p[:, k] for k, name in enumerate(model.classes)},
         "novelty": rows["novelty"],
     }
+    return columns, np.where(length > _NOTED_LENGTH, _TOO_LONG, "").tolist()
 
 
 def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
     """Mark sustained signals whose nearest class is a brief one: an hour of tremor is no earthquake."""
     learned = model.attachments.get("scan", {}).get("durations_s")
-    if not learned or plan.detector == "windows":
+    if not learned or (plan.detector == "windows" and plan.rules < 3):
         return np.zeros(len(rows), bool)
     brief = (np.array(learned) * plan.rate < plan.window / 2) & (np.array(model.classes) != plan.background)
+    if plan.detector == "windows":
+        brief = np.array(learned) * plan.rate <= plan.window
     return brief[np.nan_to_num(p).argmax(1)] & (rows["end"] - rows["start"] > _LONG_WINDOWS * plan.window)
 
 
@@ -230,11 +240,11 @@ def event_id(start: float, site: Site) -> str:
     return f"{site.name}@{name}" if site.sound else name
 
 
-def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site, classes: Any) -> list[str]:
+def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site, classes: Sequence[str]) -> list[str]:
     """Name events by their site, time and band or class, so that an id survives any extension of the scan."""
     ids, seen = [], Counter[str]()
-    for i, (t, track) in enumerate(zip(start.tolist(), tracks.tolist(), strict=True)):
-        name = event_id(t, site) + (f"-{classes[i]}" if plan.detector == "frames" else "")
+    for t, track in zip(start.tolist(), tracks.tolist(), strict=True):
+        name = event_id(t, site) + (f"-{classes[track]}" if plan.detector == "frames" else "")
         name += f"-{band[0]:g}Hz" if len(plan.tracks) > 1 and (band := plan.tracks[track]) else ""
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}-{seen[name]}")

@@ -21,6 +21,7 @@ from tremora.monitor.detectors.levels import (
     quantile,
     station_mean,
 )
+from tremora.monitor.detectors.trains import Row, counted_evenly
 from tremora.monitor.plan import ONSET_SEARCH, SHORT, Plan
 
 _STEP = 2 * SHORT  # the frames compared on either side of a step
@@ -42,6 +43,7 @@ class Detection:
         unended: it was still going when the search for its end stopped.
         distinct: it stands out from all that is around it, as a swell of tremor does not.
         regional: it has the P and S waves of a regional earthquake. Only the learned detector tells.
+        pulses: how many it holds, if it is a train of sound pulses.
     """
 
     onset: int
@@ -50,13 +52,16 @@ class Detection:
     unended: bool = False
     distinct: bool = True
     regional: bool = False
+    pulses: int = 1
 
 
-def detect(levels: Levels, plan: Plan, first: int, last: int) -> list[Detection]:
-    """Return the events whose onsets lie from frame `first` up to `last`."""
+def detect(levels: Levels, plan: Plan, first: int, last: int, zero: int = 0) -> list[Detection]:
+    """Return the events whose onsets lie from frame `first` up to `last`. The levels start at `zero`."""
     onsets = _onsets(levels, plan)
+    rows = counted_evenly(onsets, levels, plan, zero) if plan.min_interval else {t: Row(t, 1) for t in onsets}
+    onsets = list(rows)
     around = zip([None, *onsets], onsets, [*onsets[1:], levels.power.shape[-1]], strict=False)
-    return [_detection(levels, plan, *three) for three in around if first <= three[1] < last]
+    return [_detection(levels, plan, *three, rows[three[1]]) for three in around if first <= three[1] < last]
 
 
 def solo_rises(levels: Levels, plan: Plan) -> np.ndarray:
@@ -184,10 +189,13 @@ def _separated(onsets: np.ndarray, steps: np.ndarray, plan: Plan) -> list[int]:
     return kept[np.diff(kept, prepend=-plan.separation) >= plan.separation].tolist()
 
 
-def _detection(levels: Levels, plan: Plan, previous: int | None, onset: int, following: int) -> Detection:
+def _detection(
+    levels: Levels, plan: Plan, previous: int | None, onset: int, following: int, row: Row
+) -> Detection:
     end, unended = find_end(levels, plan, onset, following)
+    end = max(end, min(row.last + SHORT, following))
     cut = find_cut(levels, plan, previous, onset, end, following)
-    return Detection(onset, end, cut, unended, is_distinct(levels, plan, onset, end))
+    return Detection(onset, end, cut, unended, is_distinct(levels, plan, onset, end), pulses=row.pulses)
 
 
 def find_cut(

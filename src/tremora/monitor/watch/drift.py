@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from tremora.errors import some
+from tremora.io.recordings.channels import shown_name
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
@@ -83,7 +84,8 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
             lost_s = np.diff(seconds_before(recorded, gaps))[::2]
             if lost_s.sum() > min(_NOTABLE_S, _NOTABLE_SHARE * total_s):
                 when = _when(gaps[2 * int(lost_s.argmax())], bulletin)
-                missing.append(f"{station} ({lost_s.sum() / 3600:.2g} h, the longest gap from {when})")
+                name = shown_name(site, station)
+                missing.append(f"{name} ({lost_s.sum() / 3600:.2g} h, the longest gap from {when})")
     if missing:
         yield (
             "outage",
@@ -93,7 +95,7 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
 
 
 def _dead(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
-    if names := {site if station == "audio" else station for site, station in bulletin.dead}:
+    if names := {shown_name(site, station) for site, station in bulletin.dead}:
         yield (
             "dead",
             f"There are no usable data from {some(sorted(names))} in the whole scan. "

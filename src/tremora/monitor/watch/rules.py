@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tremora.io.recordings.channels import shown_name
 from tremora.io.recordings.sources import Span
 from tremora.monitor.bulletin.activity import MINUTE_S
 from tremora.monitor.bulletin.events import Bulletin
@@ -140,7 +141,7 @@ def _rate(
 
 def _rsam(site: str, network: _Network, thresholds: Mapping[str, float]) -> Iterator[Episode]:
     """One episode covers all stations, so that one tremor is one alert."""
-    names = [site if station == "audio" else station for station in network.stations]
+    names = [shown_name(site, station) for station in network.stations]
     limits = np.array([thresholds.get(name, thresholds.get(ANY, np.inf)) for name in names])
     if np.isinf(limits).all():
         return
@@ -165,5 +166,5 @@ def _silent(site: str, bulletin: Bulletin, threshold: float, now: float | None) 
             gaps[spans[-1][1]] = max(now, scanned_to)
         for start, end in gaps.items():
             if end - start >= threshold:
-                name = site if station == "audio" else station
+                name = shown_name(site, station)
                 yield Episode("silent", site, name, start, end, end - start, threshold, (station,))

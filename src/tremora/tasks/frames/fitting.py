@@ -12,10 +12,10 @@ import torch
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from tremora.data.events import EventSet, Record
+from tremora.data.events import EventSet, Record, spread
 from tremora.data.frame_module import FrameDataModule
 from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
-from tremora.data.presence import FRAMES_PER_CLIP, Presence
+from tremora.data.presence import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Presence
 from tremora.data.splits import event_groups, validation_events
 from tremora.errors import TremoraError, log
 from tremora.io.atomic import temporary_file
@@ -35,6 +35,8 @@ from tremora.tasks.training import training_summary, warn_of_small_classes
 
 _VALIDATION_SHARE = 0.12
 _CALIBRATING_STEPS = 24
+_FAR_LONGER = 30  # times the longest training event
+_MEASURED_CLIPS, _FILLED = 8, 0.9
 
 
 def fit(
@@ -82,6 +84,7 @@ def fit(
         held_out_y=nothing,
         device=run.device,
     )
+    member.max_frames = np.array([_max_frames(model, stretches, k) for k in range(len(classes))])
     tested = stretches.subset(np.flatnonzero(held))
     model.held_out, model.held_out_y, listed = judged_events(model, tested, classes)
     member.summary = {"validation_events": int(listed.sum()), "calibrated_on": "validation", **progress}
@@ -152,6 +155,29 @@ def _min_frames(boxes: list, name: str, step_s: float) -> int:
     clips = all(box.known == Presence.WEAK_LABEL for box in boxes if box.label == name)
     return int(
         np.clip(round(np.quantile(lengths, 0.1)), 1, FRAMES_PER_CLIP // 4 if clips else MAX_MIN_FRAMES)
+    )
+
+
+def _max_frames(model: FrameModel, stretches: EventSet, k: int) -> float:
+    """Return the length that is far beyond a class's events. Tremor has none, nor what fills clips."""
+    own = [[box for box in boxes_of(record) if box.label == model.classes[k]] for record in stretches.records]
+    rate = model.sampling_rate / model.sliding.step
+    lengths = [
+        (box.end - box.start) * rate for boxes in own for box in boxes if box.known == Presence.PRESENT
+    ]
+    clips = [i for i, boxes in enumerate(own) if any(box.known == Presence.WEAK_LABEL for box in boxes)]
+    for clip in stretches.subset(
+        list(spread(clips, _MEASURED_CLIPS))
+    ):  # a clip's label does not say how long
+        p = model.frames(with_gaps(clip))[k : k + 1]
+        found, confidence = found_events(p, model.sliding.min_frames[k : k + 1])
+        frames = np.diff(found[confidence.argmax(), 1:])[0] if len(found) else p.size
+        lengths.append(p.size if frames < _FILLED * p.size else np.inf)
+    longest = max(lengths, default=np.inf)
+    return (
+        _FAR_LONGER * max(longest, FRAMES_PER_EVENT)
+        if stretches.sound or longest <= MAX_MIN_FRAMES
+        else np.inf
     )
 
 

@@ -27,7 +27,7 @@ from tremora.model.scores import Scores
 from tremora.model.storage import Stored
 from tremora.nn.deep_features import module_state, state_tensors
 from tremora.nn.devices import computing, seeded
-from tremora.nn.frames import FrameFeatures, FrameNetwork, with_gaps
+from tremora.nn.frames import FrameFeatures, FrameNetwork, best_mean, with_gaps
 from tremora.nn.heads import HeadSettings
 from tremora.nn.heads.base import Notify, Shape
 from tremora.nn.network import Layout
@@ -36,10 +36,11 @@ from tremora.progress import track
 from tremora.signal.preprocess import Preprocess
 from tremora.signal.worker import in_parent
 from tremora.state import State
-from tremora.tasks.frames.runs import MAX_MIN_FRAMES, REACH
+from tremora.tasks.frames.runs import MAX_MIN_FRAMES, REACH, inside_events, runs
 from tremora.waveforms import Waveforms
 
 USUAL_THRESHOLD = 0.5
+_ABSENT = -1e3  # a score
 _AT_ONCE = 256  # events that are held in memory
 
 
@@ -89,7 +90,11 @@ class FrameSettings:
 
 
 class FrameMember(Member):
-    """A `FrameNetwork`, with the gain and the offset that turn each class's scores into log odds."""
+    """A `FrameNetwork`, with the gain and the offset that turn each class's scores into log odds.
+
+    Attributes:
+        max_frames: for each class, the length beyond which a signal is not taken for it.
+    """
 
     net: FrameNetwork
     gain: np.ndarray
@@ -98,6 +103,7 @@ class FrameMember(Member):
     def __init__(self, recipe: MemberRecipe, n_classes: int) -> None:
         super().__init__(recipe, n_classes)
         self.settings: FrameSettings = build_part("classifier", recipe.classifier)
+        self.max_frames = np.full(n_classes, np.inf)
 
     def build(self) -> None:
         features, classes = self.representation.features, [str(k) for k in range(self.n_classes)]
@@ -122,6 +128,7 @@ class FrameMember(Member):
 
     def export_state(self) -> State:
         own = {"least": self.net.min_frames.cpu().numpy(), "gain": self.gain, "offset": self.offset}
+        own |= {"most": self.max_frames} if np.isfinite(self.max_frames).any() else {}
         return {
             "representation": self.representation.export_state(),
             "head": module_state(self.net.head),
@@ -134,7 +141,8 @@ class FrameMember(Member):
             self.build()
         self.net.head.restore(state_tensors(state["head"]))
         self.gain, self.offset, min_frames = state["gain"], state["offset"], state["least"]
-        if {x.shape for x in (self.gain, self.offset, min_frames)} != {(self.n_classes,)}:
+        self.max_frames = state.get("most", self.max_frames)
+        if {x.shape for x in (self.gain, self.offset, min_frames, self.max_frames)} != {(self.n_classes,)}:
             raise ValueError("the calibration does not match the classes")
         self.net.min_frames = torch.tensor(min_frames).clamp(1, MAX_MIN_FRAMES)
         return self
@@ -156,7 +164,8 @@ class FrameModel(Model):
     @property
     def sliding(self) -> Sliding:
         net = self.member.net
-        return Sliding(net.step, (net.reach + REACH + 1) * net.step, self._min_frames(), self.frames)
+        lengths = self._min_frames(), self.member.max_frames
+        return Sliding(net.step, (net.reach + REACH + 1) * net.step, *lengths, self.frames)
 
     @in_parent
     def _min_frames(self) -> np.ndarray:
@@ -188,9 +197,24 @@ class FrameModel(Model):
         net = self.member.net.to(self.device)
         with computing("scoring"):
             firsts = track(range(0, len(events), _AT_ONCE), "Classifying")
-            scores = [net([self._at_rate(e) for e in events[at : at + _AT_ONCE]]).cpu() for at in firsts]
+            scores = [
+                self._pooled(net, list(map(self._at_rate, events[at : at + _AT_ONCE]))) for at in firsts
+            ]
         p = self.member.calibrated(torch.cat([torch.empty(0, len(self.classes)), *scores]).double().numpy())
         return Scores(p, np.zeros(len(events)), dict.fromkeys(self.members, p))
+
+    def _pooled(self, net: FrameNetwork, events: list[Waveforms]) -> torch.Tensor:
+        """Return the scores (event, class), without the signals that last too long for their class."""
+        scores, most = net(events).cpu(), self.member.max_frames
+        for i, event in enumerate(events):
+            if event.samples.shape[-1] > most.min() * net.step:
+                frames = self.member.frames(with_gaps(event), self.device)
+                p = self.member.calibrated(frames.T).T
+                for k, first, last in runs(inside_events(p, self._min_frames())).tolist():
+                    if last - first > most[k]:
+                        frames[k, max(first - REACH, 0) : last + REACH] = _ABSENT
+                        scores[i, k] = best_mean(torch.tensor(frames[None]), net.min_frames.tolist())[0, k]
+        return scores
 
     def _thresholds(self) -> np.ndarray:
         decision = self.recipe.decision
