@@ -54,6 +54,22 @@ class Traces(NamedTuple):
         rows = keep.nonzero()[:, 0]
         return Traces(*(part.index_select(0, rows) for part in self[:-1]), self.n_events)  # type: ignore[call-arg, arg-type]
 
+    def stations(self) -> tuple[Tensor, Tensor]:
+        """Return a rising number for each station of each event, and each trace's place among them."""
+        return (self.event * _MOST_STATIONS + self.place[:, 0]).unique(return_inverse=True)
+
+    def by_station(self, components: int) -> Traces:
+        """Return a row (component, time) for each station, with the weight of its clearest trace."""
+        stations, row = self.stations()
+        shape, where = (len(stations), components), (row, self.place[:, 1])
+        samples, real, weight = (
+            x.new_zeros(*shape, *x.shape[1:]).index_put(where, x)
+            for x in (self.samples, self.real, self.weight)
+        )
+        place = self.place.new_zeros(len(stations), 3).index_put((row,), self.place)
+        place[:, 1] = 0
+        return Traces(samples, real, stations // _MOST_STATIONS, weight.amax(1), place, self.n_events)
+
 
 @dataclass(frozen=True)
 class Pooling:
@@ -231,16 +247,10 @@ class StationMaps(FeatureMaps):
         return traces.where(traces.place[:, 1] < self.backbone.channels)
 
     def _rows(self, traces: Traces, augment: Augment | None, size: int) -> Rows:
-        stations, row = (traces.event * _MOST_STATIONS + traces.place[:, 0]).unique(return_inverse=True)
-        changed = (
-            augment.traces(traces.samples, traces.real, row) if augment else (traces.samples, traces.real)
-        )
-        shape, where = (len(stations), self.backbone.channels), (row, traces.place[:, 1])
-        samples, real, weight = (
-            x.new_zeros(*shape, *x.shape[1:]).index_put(where, x) for x in (*changed, traces.weight)
-        )
-        values = in_passes(self, samples, real, size=size)
-        return Rows(values, stations // _MOST_STATIONS, traces.n_events, weight.amax(1))
+        if augment:
+            samples, real = augment.traces(traces.samples, traces.real, traces.stations()[1])
+            traces = traces._replace(samples=samples, real=real)
+        return super()._rows(traces.by_station(self.backbone.channels), None, size)
 
 
 def with_components(event: Waveforms, n: int) -> Tensor:

@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.traces import Needs, station_code
-from tremora.errors import TremoraError, log
+from tremora.errors import log
 from tremora.features.base import Rows
 from tremora.features.tensor import FeatureTensor, steady_stations
 from tremora.nn.deep_features import DeepFeatures
 from tremora.nn.heads import Head
-from tremora.nn.maps import FeatureMaps, Traces, with_components
+from tremora.nn.maps import FeatureMaps, StationMaps, Traces, with_components
 from tremora.signal.onset import trace_weight
 from tremora.signal.passes import full_precision, in_passes
 from tremora.waveforms import DataSummary, Waveforms
@@ -34,6 +34,8 @@ class MultichannelFeatures(DeepFeatures):
     An image does not show its trace's gain. So a last channel follows the backbone's: the trace's level in
     each band and stretch of time, in bels above the mean of the event's traces there.
 
+    A backbone that takes waveforms joins a station's components itself, so that mode then has one place.
+
     Attributes:
         layout: "fixed" gives each of `stations` a place, and leaves others out. "pool" has one place, the
             mean of all stations. "auto" is "fixed" if most events share their stations, and else "pool".
@@ -46,11 +48,6 @@ class MultichannelFeatures(DeepFeatures):
     n_components: int | None = None
 
     def adapted(self, data: DataSummary) -> Self:
-        if self.takes_waveforms:
-            raise TremoraError(
-                f"{self.backbone.name} takes waveforms, and joins a station's components itself. "
-                "Use recipe=finetune."
-            )
         adapted = super().adapted(data)
         if self.layout == "auto":
             adapted.layout = "fixed" if self.stations or steady_stations(data) else "pool"
@@ -77,13 +74,16 @@ class MultichannelFeatures(DeepFeatures):
         return rows
 
     def maps(self, n_samples: int) -> MultichannelMaps:
+        if isinstance(maps := super().maps(n_samples), StationMaps):
+            return MultistationMaps(maps, self.stations)
         plain = replace(self.spectrogram, channels=["peak"], max_snr_db=None).renderer(n_samples)
-        return MultichannelMaps(super().maps(n_samples), plain.levels, self.stations, self.n_components or 1)
+        return MultichannelMaps(maps, plain.levels, self.stations, self.n_components or 1)
 
     def modes(self) -> dict[str, list[str]]:
         places, maps = self._places().modes(), super().modes()
         maps["channel"].append("relative level")
-        return {"station": places["station"], "component": places["component"], **maps}
+        components = ["all components"] if self.takes_waveforms else places["component"]
+        return {"station": places["station"], "component": components, **maps}
 
     def head(self, layer: nn.Module) -> Head:
         return MultichannelHead(layer, tuple(map(len, self.modes().values())))
@@ -97,6 +97,7 @@ class MultichannelFeatures(DeepFeatures):
     def unused_settings(self) -> Iterator[Rule]:
         yield from super().unused_settings()
         yield "/trainer.traces_per_event", True, "every trace of an event has its place in the tensor"
+        yield "n_components", self.takes_waveforms, f"{self.backbone.name} joins a station's components"
 
 
 class MultichannelMaps(FeatureMaps):
@@ -132,11 +133,14 @@ class MultichannelMaps(FeatureMaps):
             event = Waveforms.from_array(x[None], rate)
             return self.rows(replace(event, stations=(tuple(self.stations) or event.stations[0],)), augment)
         real = ~x.flatten(0, 1).isnan()
-        samples, live = x.flatten(0, 1).where(real, 0), real.any(-1).float()
+        samples = x.flatten(0, 1).where(real, 0)
+        weight = trace_weight(samples, real, rate) * real.any(-1)
+        samples, real, weight = self._as_units(samples, real, weight)
+        live = (weight > 0).float()
         maps, level = self(samples, real), self._level(samples, real)
         level = level - (level * live[:, None, None, None]).sum(0) / live.sum()
-        values = torch.cat([maps, level], 1).unflatten(0, (-1, self.components))
-        weight = (trace_weight(samples, real, rate) * live).view(-1, self.components, 1, 1, 1)
+        values = torch.cat([maps, level], 1).unflatten(0, (-1, self.shape[1]))
+        weight = weight.view(-1, self.shape[1], 1, 1, 1)
         if not self.stations:
             values, weight = (
                 (values * weight).sum(0, keepdim=True) / weight.sum(0),
@@ -146,6 +150,14 @@ class MultichannelMaps(FeatureMaps):
             values.where(weight > 0, torch.nan)[None], torch.zeros(1, dtype=torch.long, device=x.device), 1
         )
 
+    def _as_units(self, samples: Tensor, real: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return every component of some stations in turn as what the backbone takes, with its weight."""
+        return samples, real, weight
+
+    def _units(self, traces: Traces) -> Traces:
+        """Return live traces as what the backbone takes."""
+        return traces
+
     def _usable(self, traces: Traces) -> Traces:
         keep = traces.place[:, 1] < self.components
         return traces.where(keep & (traces.place[:, 2:] == self.codes).any(1) if self.stations else keep)
@@ -153,18 +165,20 @@ class MultichannelMaps(FeatureMaps):
     def _rows(self, traces: Traces, augment: Augment | None, size: int) -> Rows:
         def maps(samples: Tensor, real: Tensor) -> Tensor:
             images = self.renderer(samples, real)
-            return self.of_images(augment.images(images) if augment else images)
+            return self.of_images(augment.images(images) if augment and images.ndim == 4 else images)
 
-        events, event = traces.event.unique(return_inverse=True)
-        changed = (
-            augment.traces(traces.samples, traces.real, event) if augment else (traces.samples, traces.real)
-        )
+        if augment:
+            together = traces.event.unique(return_inverse=True)[1]
+            samples, real = augment.traces(traces.samples, traces.real, together)
+            traces = traces._replace(samples=samples, real=real)
+        traces = self._units(traces)
+        (events, event), changed = traces.event.unique(return_inverse=True), traces[:2]
         level = in_passes(self._level, *changed, size=size)
         level = level - Rows(level, event, len(events)).pooled().index_select(0, event)
         values = torch.cat([in_passes(maps, *changed, size=size), level], 1)
         station = (traces.place[:, 2:] == self.codes).long().argmax(1) if self.stations else 0
-        places = self.shape[0] * self.components
-        place = event * places + station * self.components + traces.place[:, 1]
+        places = self.shape[0] * self.shape[1]
+        place = event * places + station * self.shape[1] + traces.place[:, 1]
         tensors = Rows(values, place, len(events) * places, traces.weight).pooled()
         return Rows(tensors.view(-1, *self.shape), events, traces.n_events)
 
@@ -174,6 +188,30 @@ class MultichannelMaps(FeatureMaps):
             power = 10 ** (self.levels(samples.float(), real)[0] / 10)
             peak = samples.abs().amax(-1).clamp_min(1e-30)[:, None, None, None]
             return F.adaptive_avg_pool2d(power[:, None], self.shape[-2:]).log10() + 2 * peak.log10()  # type: ignore[arg-type]
+
+
+class MultistationMaps(MultichannelMaps):
+    """The same of a backbone that takes waveforms, which gives a map for each station."""
+
+    def __init__(self, maps: StationMaps, stations: Sequence[str] | None) -> None:
+        super().__init__(maps, nn.Identity(), stations, maps.backbone.channels)
+        self.shape = self.shape[0], 1, *self.shape[2:]
+
+    def _as_units(self, samples: Tensor, real: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        samples, real, weight = (x.unflatten(0, (-1, self.components)) for x in (samples, real, weight))
+        return samples, real, weight.amax(1)
+
+    def _units(self, traces: Traces) -> Traces:
+        return traces.by_station(self.components)
+
+    def _level(self, samples: Tensor, real: Tensor) -> Tensor:
+        with full_precision(samples):
+            peak = samples.abs().amax((1, 2), keepdim=True).clamp_min(1e-30)
+            power, there = (x.sum(1, keepdim=True) for x in ((samples / peak).square(), real.float()))
+            mean = power.sum(2, keepdim=True) / there.sum(2, keepdim=True).clamp_min(1)
+            power, there = (F.adaptive_avg_pool1d(x, self.shape[-1]) for x in (power, there))
+            power = (power / there.clamp_min(1e-12)).where(there > 0, mean)  # a gap is no silence
+            return (power.clamp_min(1e-12).log10() + 2 * peak.log10())[:, None]
 
 
 class MultichannelHead(Head):
