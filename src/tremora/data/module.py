@@ -214,7 +214,7 @@ def _held_out(usable: EventSubset, share: float | None, groups: Any, seed: int) 
         raise TremoraError(f"Expected a group for each of {len(records)} events, but got {len(groups)}.")
     own, kind = event_groups(records)
     groups = own if groups is None else np.asarray(groups)
-    if share is None and kind == "block of time" and np.array_equal(groups, own):
-        groups = np.arange(len(records))  # the blocks are Tremora's, so to share one is no fault of the split
+    if share is None and kind in ("day", "block of time") and np.array_equal(groups, own):
+        groups = np.arange(len(records))  # such groups are Tremora's: to share one is no fault of the split
     dev = (np.array(usable.dataset.event_set.column("split"), object) == "dev")[usable.indices]
     return validation_events(dev, usable.y, groups[usable.indices], share, seed)

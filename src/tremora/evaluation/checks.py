@@ -37,14 +37,17 @@ def find_leaks(data: Labelled, partitions: Sequence[Partition], duplicates: Sequ
     days = data.times // DAY_S
     first, second = np.array([pair[:2] for pair in duplicates], int).reshape(-1, 2).T
     across = np.zeros(len(duplicates), bool)
+    events = [record.event for record in data.events.records]
+    # Events with a clock and no group are told of by their days, and not by groups that Tremora made up.
+    grouped = np.isnan(days) | np.array([event.group is not None for event in events])
     shared_groups, shared_days = set(), set()
     for partition in partitions:
-        shared_groups |= set(np.intersect1d(data.groups[partition.train], data.groups[partition.test]))
+        sides = (data.groups[side[grouped[side]]] for side in (partition.train, partition.test))
+        shared_groups |= set(np.intersect1d(*sides))
         shared_days |= set(np.intersect1d(days[partition.train], days[partition.test]))
         side = np.zeros(len(data.y))
         side[partition.train], side[partition.test] = 1, -1
         across |= side[first] * side[second] < 0
-    events = [record.event for record in data.events.records]
     return {
         "groups_across_folds": len(shared_groups),
         "days_across_folds": np.array(sorted(shared_days)).astype("datetime64[D]").astype(str),
