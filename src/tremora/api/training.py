@@ -14,6 +14,7 @@ from tremora.config.build import settings_of
 from tremora.config.sections import RECIPE_SECTIONS
 from tremora.config.unused import reporting_unused
 from tremora.data.events import EventSet
+from tremora.data.streamed import StoredRecords
 from tremora.io.atomic import atomic_folder
 from tremora.io.cache import digest
 from tremora.io.user_code import user_code
@@ -103,8 +104,12 @@ def fit(
 
 def work_folder(output: Path, call: Invocation, recipe: Recipe, events: EventSet, *more: object) -> Path:
     """Return the folder for unfinished work. Only a run with the same events, settings and code gets it."""
-    taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in events.records]
-    more += tuple(getattr(r.event, "boxes", ()) for r in events.records)
+    taught: object
+    if isinstance(records := events.records, StoredRecords):
+        taught = records.digest
+    else:
+        taught = [(r.content, r.event.label, r.event.group, r.event.split, r.start) for r in records]
+        more += tuple(getattr(r.event, "boxes", ()) for r in records)
     more += tuple(filter(None, [user_code(settings_of(recipe))]))
     output = output.absolute()
     return output.with_name(f"{output.name}.partial") / digest(call.resolved(recipe), taught, more)[:12]

@@ -104,6 +104,13 @@ class StoredRecords(Sequence[Record]):
         table = self.events.table[["label", "group", "split", "start"]].iloc[self.positions]
         return table if self.labels is None else table.assign(label=self.labels)
 
+    @property
+    def digest(self) -> str:
+        """That of all the events and their labels, without going through them."""
+        assert isinstance(self.events, LargeSet)
+        roles = pd.util.hash_pandas_object(self.table).to_numpy()
+        return digest(self.source, list(map(content_hash, self.events.files)), roles)
+
 
 @dataclass(frozen=True, eq=False)
 class StreamedEvents(EventSet):

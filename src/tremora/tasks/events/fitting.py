@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from tremora.data.events import EventSet, spread
-from tremora.data.splits import event_groups, grouped_folds, trainable
+from tremora.data.splits import by_turns, event_groups, grouped_folds, outside_test
 from tremora.errors import TremoraError, log
 from tremora.io.catalogs.events import CatalogSettings
 from tremora.learn.fusion import Fusion
@@ -26,6 +26,8 @@ from tremora.tasks.events.presence import SizeAllowance, faintest_db, level_of, 
 from tremora.tasks.task import Call
 from tremora.tasks.training import training_summary
 from tremora.waveforms import DataSummary
+
+_MEASURED = 5000  # the events of a streamed set whose levels stand for all
 
 
 def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
@@ -71,7 +73,7 @@ def fit_model(
     members and joins them with its own.
     """
     began = time.perf_counter()
-    events = events.subset(np.flatnonzero(trainable([record.event for record in events.records])))
+    events = events.subset(np.flatnonzero(outside_test(events.column("split"))))
     known = np.array([label is not None for label in events.labels])
     labelled, unlabelled = events.subset(np.flatnonzero(known)), events.subset(np.flatnonzero(~known))
     classes = sorted({str(label) for label in labelled.labels})
@@ -89,7 +91,9 @@ def fit_model(
         parent.check_unit(data.unit)
         recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
     frozen = [m.representation for m in members.values() if m.recipe.classifier["name"] != "network"]
-    fill_cache(labelled, [*frozen, level_of(next(iter(members.values())).recipe.preprocess)], run.device)
+    level = level_of(next(iter(members.values())).recipe.preprocess)
+    if frozen or not labelled.streams:
+        fill_cache(labelled, [*frozen, level], run.device)
     examples = training_copies(examples, recipe, _cut(labelled, data, run.device), run.seed)
     n_copies = len(examples.y) - len(y)
     fill_cache(examples.events[len(y) :], frozen, run.device)
@@ -146,7 +150,11 @@ def calibrated_model(
             fusion.offset_[-1] = np.log(np.bincount(y) / len(y))
     data = events.summary()
     cut_s = _cut(events, data, run.device)
-    open_ended = [r.event.start is not None and r.event.end is None for r in events.records]
+    some = np.arange(len(events))
+    if events.streams:
+        some = np.sort(by_turns(some, y, run.seed)[:_MEASURED])
+    measured = events.subset(some)
+    open_ended = [r.event.start is not None and r.event.end is None for r in measured.records]
     card = Card.of(
         data,
         classes=classes,
@@ -157,9 +165,9 @@ def calibrated_model(
         training=training_summary(events, len(y), run.seed),
     )
     level = level_of(next(iter(members.values())).recipe.preprocess)
-    levels = level.rows(events, run.device).values[:, 0].numpy()
+    levels = level.rows(measured, run.device).values[:, 0].numpy()
     faintest = faintest_db(
-        levels, y, len(classes), classes.index(card.background) if card.background else None
+        levels, y[some], len(classes), classes.index(card.background) if card.background else None
     )
     model = EventModel(
         recipe=recipe,
@@ -201,7 +209,7 @@ def _borrow_backbone(member: EventMember, earlier: EventMember) -> None:
     def network(features: dict) -> list:
         backbone, image = features.get("backbone", {}), features.get("spectrogram", {})
         size = [image.get("height"), image.get("width"), backbone.get("options", {}).get("in_channels")]
-        return [backbone.get("name"), backbone.get("layer"), *size]
+        return [backbone.get("name"), backbone.get("layer"), backbone.get("file"), *size]
 
     ours, theirs = member.representation.features, earlier.representation.features
     same = type(ours) is type(theirs) and network(member.recipe.features) == network(earlier.recipe.features)

@@ -14,6 +14,7 @@ from pydantic import Field
 from tremora.config.registry import build_part
 from tremora.config.unused import Rule
 from tremora.data.augment import Augment
+from tremora.data.events import EventSet, spread
 from tremora.data.splits import by_turns, grouped_folds
 from tremora.errors import TremoraError, log
 from tremora.features.base import Rows
@@ -29,7 +30,6 @@ from tremora.state import State
 from tremora.tasks.events.members import EventMember, TrainingSet
 
 if TYPE_CHECKING:
-    from tremora.data.events import EventSet
     from tremora.data.module import EventDataModule
 
 
@@ -159,7 +159,9 @@ class NetworkMember(EventMember):
             and run.device.type != "cpu"
             and isinstance(self.features, DeepFeatures)
         ):
-            most = max(len(record.stations) * record.components for record in examples.events.records)
+            records = examples.events.records
+            records = spread(records, self.settings.probe_events) if examples.events.streams else records
+            most = max(len(record.stations) * record.components for record in records)
             maps = self.features.maps(n_samples := self.recipe.preprocess.n_samples or 1)
             needed = maps.training_bytes(n_samples) * min(trainer.traces_per_event or most, most)
         size = trainer.events_per_step(run.device, len(examples.y), needed)

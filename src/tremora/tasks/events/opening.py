@@ -2,12 +2,17 @@
 
 import itertools
 from collections import Counter
+from pathlib import Path
+
+import numpy as np
 
 from tremora.config.build import Paths, as_list
 from tremora.data.bands import in_other_bands
 from tremora.data.sampling import training_events
-from tremora.data.splits import trainable
+from tremora.data.splits import outside_test, trainable
+from tremora.data.streamed import open_events
 from tremora.errors import TremoraError, log
+from tremora.io.catalogs.large_set import LargeSet
 from tremora.model.inputs import Inputs
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe
@@ -17,6 +22,8 @@ from tremora.tasks.training import check_readable, warn_of_small_classes
 
 
 def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, Recipe]:
+    if not keep_test and (inputs := _large_set(call, as_list(catalog))):
+        return inputs, adapted_recipe(call.recipe, inputs.event_set.summary())
     recipe, events, source = call.recipe, call.read_catalog(catalog), ", ".join(as_list(catalog))
     background = call.settings("background")
     if (background.complete or background.spans) and not call.settings("catalog").is_background(
@@ -51,6 +58,28 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
         for _, text in checks.shortcut_warnings(shortcuts):
             log.warning(text)
     return inputs, adapted_recipe(call.recipe, read.summary())
+
+
+def _large_set(call: Call, paths: list[str]) -> Inputs | None:
+    """Open a large SeisBench set with no object for each row, if only networks are to learn from it.
+
+    They read a batch at a time. Any other member goes through every event before it learns.
+    """
+    recipe, background = call.recipe, call.settings("background")
+    networks = all(member.classifier["name"] == "network" for member in recipe.members.values())
+    if not networks or len(paths) > 1 or background.complete or background.spans:
+        return None
+    if not (large := LargeSet.read(Path(paths[0]), call.settings("catalog"))):
+        return None
+    events = open_events(large, call.reader, *call.cutting(large))
+    wanted, unlabelled = outside_test(events.column("split")), large.table["label"].isna().to_numpy()
+    if not recipe.self_training.rounds and (n := np.count_nonzero(wanted & unlabelled)):
+        log.info(f"{n} events have no label and are not used. self_training.rounds=1 uses them.")
+        wanted &= ~unlabelled
+    events = events.subset(np.flatnonzero(wanted))
+    check_classes(events.labels, paths[0])
+    warn_of_small_classes(Counter(filter(None, events.labels)))
+    return Inputs(large, events, events.records, {})
 
 
 def open_for(call: Call, catalog: Paths, model: Model) -> Inputs:
