@@ -67,6 +67,7 @@ backbone:
   freeze_norm: true
   normalize: auto
   options: {}
+  file: null  # an ONNX or TFLite encoder, in place of all that
 pooling:
   frequency: 8
   time: 4

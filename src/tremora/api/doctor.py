@@ -28,7 +28,7 @@ from tremora.simulate.volcano import CLASSES, ground_motion, noise
 from tremora.waveforms import DataSummary, Waveforms
 
 _EXTRAS = {"dask": "distributed", "review": "fastapi", "onnx": "onnxscript", "parquet": "pyarrow"}
-_EXTRAS |= {"transformers": "transformers", "tensorboard": "tensorboard"}
+_EXTRAS |= {"transformers": "transformers", "tensorboard": "tensorboard", "tflite": "ai_edge_litert"}
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def spelled_out(given: Mapping[str, Any], tensors: Collection[str]) -> Iterator[
         given: the value of each dotted key that the words set.
         tensors: the names in the file of weights that they give, if any.
     """
-    if not given.keys() & {"backbone", "backbone.name"}:
+    if not given.keys() & {"backbone", "backbone.name", "backbone.file"}:
         layers = [key for key in ("backbone.layer", "backbone.freeze") if key in given]
         layers = [key for key in layers if _RESNET_MODULE.fullmatch(str(given[key]))]
         if "layer4.1.conv2.weight" in tensors and "layer1.2.conv1.weight" not in tensors:

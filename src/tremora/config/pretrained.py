@@ -9,9 +9,12 @@ import safetensors
 from tremora.errors import TremoraError
 
 TREMORNET = "tremornet"
+FROM_FILE = "file"
+"""The name of a backbone that is a user's ONNX or TFLite file."""
 FORMAT, FORMAT_VERSION = "tremora-backbone", 1
 CARD, WEIGHTS = "backbone.json", "backbone.safetensors"
 _MODEL_CARD, _MODEL_WEIGHTS = "model.json", "weights.safetensors"
+_LARGEST_FILE = 2 * 10**9  # which is about the most that either format holds
 
 
 def folder_of(weights: Any) -> Path | None:
@@ -23,6 +26,17 @@ def folder_of(weights: Any) -> Path | None:
     if card and path.with_name(card).is_file():
         return path.parent
     return path if path.is_dir() else None
+
+
+def encoder_file(file: Any) -> Path:
+    """Return the path that a `backbone.file` setting gives, if a model could be there."""
+    path = Path(str(file)).expanduser()
+    if not path.is_file():
+        problem = "is not a file" if path.exists() else "does not exist"
+        raise TremoraError(f"backbone.file: {path} {problem}. Give an .onnx or a .tflite file.")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise TremoraError(f"backbone.file: {path} is over the limit of 2 GB. Give a smaller model.")
+    return path
 
 
 def tensor_names(weights: Any) -> list[str]:
@@ -67,12 +81,11 @@ def _backbone_of(model: dict[str, Any], file: Path) -> dict[str, Any]:
     """Return a model's first backbone as a card. `arrays` says what its weights are called in the file."""
     try:
         members = model["recipe"]["members"]
-        deep = [
-            name for name in model["member_order"] if "backbone" in members.get(name, {}).get("features", ())
-        ]
+        backbones = {n: members.get(n, {}).get("features", {}).get("backbone") for n in model["member_order"]}
+        deep = [name for name, backbone in backbones.items() if backbone and not backbone.get("file")]
         if not deep:
             raise TremoraError(
-                f"backbone.weights: the model {file.parent} has no backbone. Give a deep model."
+                f"backbone.weights: the model {file.parent} has no backbone to train. Give a deep model."
             )
         features = members[deep[0]]["features"]
         state = dict(model["state"]["members"][deep[0]]["representation"]["features"])

@@ -21,6 +21,7 @@ _PARTS: dict[str, dict[str, str | type]] = {
         "bands": "features.bands:BandFeatures",
         "deep": "nn.deep_features:DeepFeatures",
         "emd": "features.emd:EMDFeatures",
+        "encoder": "nn.encoders.features:EncoderFeatures",
         "frames": "nn.frames:FrameFeatures",
         "mfcc": "features.mfcc:MFCCFeatures",
         "multichannel": "nn.multichannel:MultichannelFeatures",

@@ -18,7 +18,7 @@ from tremora.compat.words import spelled_out
 from tremora.config.build import settings_of
 from tremora.config.compose import compose, override, parse
 from tremora.config.groups import CONF, MULTICHANNEL_RANKS, options, registered_option, root_settings
-from tremora.config.pretrained import TREMORNET, folder_of, read_card, tensor_names
+from tremora.config.pretrained import FROM_FILE, TREMORNET, encoder_file, folder_of, read_card, tensor_names
 from tremora.config.registry import is_part, takes_waveforms
 from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, Config, leaves, merged
 from tremora.errors import TremoraError, suggest
@@ -97,7 +97,7 @@ def resolve(request: Request, sound: bool = False) -> Resolution:
     config.pop("run", None)  # the arguments of tremora-hydra
     config = _with_base(config, base, [place(o) for o in groups], whole, "recipe" in given)
     config = merged(config | registered, pretrained_with)
-    following = _following(given, network, config)
+    following = _following(given, network, config) | _for_file(given, network, base, config)
     values = [*parse(list(following)), *values]
     for key in [*config, *(o.key_or_group.partition(".")[0] for o in values)]:
         if key not in _KNOWN:
@@ -139,6 +139,10 @@ def _implied(given: Mapping[str, Any], network: str | None, sound: bool) -> dict
     """Return the options of groups that follow from the data and the network, each with its sentence."""
     implied = {}
     for_sound = _FOR_SOUND.get(given.get("recipe", "default"))
+    if given.get("backbone.file") and "features" not in given:
+        recipe = given.get("recipe", "default")
+        if recipe == "sound" or (sound and recipe == "default"):
+            return {"recipe=encoder": "Using recipe=encoder, which fuses backbone.file with recipe=sound."}
     if sound and for_sound and network != TREMORNET and not (network and for_sound.startswith("backbone")):
         implied[for_sound] = f"Using {for_sound}, since the recordings are sound."
     if network and given.get("backbone") is None:
@@ -161,6 +165,29 @@ def _following(given: Mapping[str, Any], network: str | None, config: Config) ->
     if features.get("name") == "multichannel" and rank and head.get("rank") == options("head")[kind]["rank"]:
         words[f"head.rank={rank}"] = f"The features have five modes, so head.rank starts from {rank}."
     return {word: why for word, why in words.items() if word.partition("=")[0] not in given}
+
+
+def _for_file(
+    given: Mapping[str, Any], network: str | None, base: Mapping[str, Any], config: Config
+) -> dict[str, str]:
+    """Return the values by which `backbone.file` takes the place of the first member's network."""
+    features, backbone, kept = (
+        part if isinstance(part := source.get(key), Mapping) else {}
+        for source, key in ((config, "features"), (config, "backbone"), (base, "backbone"))
+    )
+    if not (file := given.get("backbone.file", backbone.get("file"))):
+        return {}
+    if "backbone.file" in given:
+        encoder_file(file)
+    if network not in (None, FROM_FILE):
+        raise TremoraError(f"backbone.file and {network} are two networks for one member. Leave one out.")
+    words, why = [], f"The first member's network is {Path(str(file)).name}, frozen."
+    if features.get("name") == "deep":
+        words.append("features.name=encoder")
+    if backbone.get("name") != FROM_FILE:  # the layer is that of another network, unless it came with a file
+        own_layer = kept.get("file") and "layer" in kept
+        words += [f"backbone.name={FROM_FILE}", *["backbone.layer=null"] * (not own_layer)]
+    return {word: why for word in words if word.partition("=")[0] not in given}
 
 
 def _sort(

@@ -44,6 +44,7 @@ def write_readme(
     sections = [
         _HUB_HEADER,
         *_use(card, recipe, members, performance.weights),
+        *_encoders(members),
         *_data(card),
         *_scores(card, performance),
         *_limits(card, members, performance.overlapping),
@@ -71,7 +72,8 @@ def _use(card: Card, recipe: str, members: Mapping[str, Member], weights: np.nda
     rows: list[list[object]] = []
     for (name, member), weight in zip(members.items(), weights, strict=True):
         features, classifier = member.recipe.features, member.recipe.classifier
-        seen = features.get("backbone", features)["name"]
+        seen = features.get("backbone", features)
+        seen = Path(seen.get("file") or "").name or seen["name"]
         judge = f"{classifier['head']['kind']} head" if "head" in classifier else classifier["name"]
         rows.append([name, member.recipe.preprocess, seen, judge, f"{weight / weights.sum():.0%}"])
     header = ["Member", "Input", "Features", "Classifier", "Weight"]
@@ -82,6 +84,14 @@ def _use(card: Card, recipe: str, members: Mapping[str, Member], weights: np.nda
         row[-1:] = [f"{measured[name][key]:.0%}" for key in ("contribution", "accuracy")]
     yield _table([*header[:-1], "Contribution", "Accuracy alone"], rows)
     yield "A member's contribution is its share in how the model's scores vary between held-out events."
+
+
+def _encoders(members: Mapping[str, Member]) -> Iterator[str]:
+    sets = [features for member in members.values() for features in member.representation.sets.values()]
+    if files := dict.fromkeys(filter(None, (getattr(features, "provenance", None) for features in sets))):
+        yield "## Encoders that are not Tremora's"
+        yield "This folder holds a copy of each, so their licences apply to using and sharing it."
+        yield "\n".join(f"- {_text(file)}" for file in files)
 
 
 def _data(card: Card) -> Iterator[str]:

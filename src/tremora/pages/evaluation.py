@@ -91,6 +91,8 @@ def _described(member: MemberRecipe) -> dict[str, str]:
     def named(part: Mapping[str, Any]) -> str:
         if "backbone" in part:
             name, layer = part["backbone"]["name"], part["backbone"]["layer"]
+            if file := part["backbone"].get("file"):
+                return f"{Path(file).name} up to {layer or 'its output'}"
             return f"{name} up to {'stage ' * isinstance(layer, int)}{layer}"
         return f"{part['head']['kind']} head, fine-tuned" if "head" in part else part["name"]
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tremora.config.pretrained import folder_of, read_card
 from tremora.config.registry import is_part
+from tremora.errors import TremoraError
 from tremora.nn.backbones.base import Backbone, BackboneSettings
 from tremora.nn.backbones.hub import HubBackbone
 from tremora.nn.backbones.registered import RegisteredBackbone
@@ -57,6 +58,11 @@ def _built(
     architecture: dict[str, Any] | None,
 ) -> Backbone:
     """Build the network of `settings`, but start it from `weights`."""
+    if settings.file:
+        raise TremoraError(
+            "backbone.file is frozen and gives one vector for a trace, so it cannot be a network of images. "
+            "Use recipe=encoder or recipe=birdnet, or give this member features.name=encoder."
+        )
     from_scratch = (settings.weights, settings.freeze) == ("random", "auto")  # nothing is worth keeping
     start = replace(settings, weights=weights, freeze="none" if from_scratch else settings.freeze)
     backbone: Backbone

@@ -36,6 +36,8 @@ class BackboneSettings:
         normalize: scale images by the mean and deviation that the network was pretrained with. Otherwise
             they run from -2 to 2. "auto" is true for a model, and false for `embed` without one.
         options: further arguments of a registered backbone or a hub encoder.
+        file: an ONNX or TFLite model of samples, in place of all that. It is frozen, and `layer` is the name
+            of one of its tensors.
     """
 
     name: str = "resnet18.a1_in1k"
@@ -46,6 +48,7 @@ class BackboneSettings:
     freeze_norm: bool = True
     normalize: bool | Literal["auto"] = False
     options: dict[str, Any] = field(default_factory=dict, hash=False)
+    file: str | None = None
 
     def unused_settings(self) -> Iterator[Rule]:
         yield "learning_rate freeze_norm", self.freeze == "all", "backbone.freeze is all"

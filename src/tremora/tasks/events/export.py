@@ -58,6 +58,10 @@ def graph(model: EventModel) -> Graph:
 def _member_graph(model: EventModel, name: str, kinds: object) -> Graph:
     member, m = model.members[name], list(model.members).index(name)
     n_samples = member.recipe.preprocess.n_samples
+    if member.recipe.features["name"] == "encoder":
+        raise TremoraError(
+            "This model runs a file of your own, which is not exported. Train one without backbone.file."
+        )
     if not isinstance(member.representation.features, kinds) or member.recipe.join or not n_samples:  # type: ignore[arg-type]
         raise TremoraError(
             f"This {model.recipe.name} model starts with no member of deep features alone, over a fixed "

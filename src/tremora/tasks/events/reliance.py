@@ -15,6 +15,7 @@ from tremora.data.events import EventSet, spread
 from tremora.evaluation.metrics import Figures
 from tremora.features.base import FeatureSet, Rows
 from tremora.nn.deep_features import DeepFeatures
+from tremora.nn.encoders.features import EncoderFeatures
 from tremora.signal.onset import signal_level
 from tremora.tasks.events.members import EventMember, InheritedMember
 from tremora.tasks.events.model import EventModel
@@ -178,7 +179,7 @@ def _patches() -> np.ndarray:
 
 def _blocks(features: FeatureSet) -> Iterator[tuple[str, np.ndarray]]:
     """Name what is ranked: single features where they are few, else slices along each mode."""
-    if isinstance(features, DeepFeatures):  # a channel's number tells a reader nothing; saliency does
+    if isinstance(features, DeepFeatures | EncoderFeatures):  # a channel's number tells a reader nothing
         return
     modes = features.modes()
     columns = np.arange(math.prod(map(len, modes.values()))).reshape([len(m) for m in modes.values()])
