@@ -172,6 +172,7 @@ recordings:
   flat_s: 1.0
   mend_faults: true
   polarity: true
+  split_channels: true
   response_low_hz: 0.2
   clock: auto
   timezone: UTC

@@ -111,3 +111,20 @@ def test_noise_and_digital_silence_give_no_event(frames, calls, tmp_path):
 def test_another_detector_is_refused(frames, chorus):
     with pytest.raises(tremora.TremoraError, match="finds events by itself"):
         tremora.scan(frames, chorus.with_suffix(".wav"), overrides=["scan=sta_lta"])
+
+
+def test_a_hum_is_not_taken_for_a_brief_call_at_its_pitch(frames, calls, tmp_path):
+    soundfile.write(tmp_path / "hum.wav", calls([(2, 7, "drum"), (10, 40, "drum")], 42), 2000)
+    found = tremora.scan(frames, tmp_path / "hum.wav")
+    assert found["predicted"].tolist() == ["drum", "unknown"]
+    assert found["note"].str.startswith("far longer").all()
+    hum = calls([(1, 31, "drum")], 32)
+    assert tremora.load(frames).predict(hum[None], 2000)["predicted"].tolist() == ["unknown"]
+
+
+def test_a_call_beside_a_noisy_channel_is_found_and_a_drop_out_is_no_call(frames, calls, tmp_path):
+    x = np.c_[40 * calls([], 12), calls([(8, 8.5, "chirp")], 12, seed=1)]
+    x[4000:5000] = x[10_000:10_300] = 0
+    soundfile.write(tmp_path / "a.wav", x, 2000)
+    found = tremora.scan(frames, tmp_path / "a.wav")
+    assert found[["predicted", "channel"]].to_numpy().tolist() == [["chirp", 2]]

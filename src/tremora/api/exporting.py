@@ -82,7 +82,7 @@ def input_of(graph: Graph, preprocess: Preprocess) -> dict[str, Any]:
 
 def _write(model: Model, preprocess: Preprocess, graph: Graph, file: Path, slack: float = 0.0) -> None:
     """Write a graph and check it. A share `slack` of its features may differ, and probabilities by that."""
-    split = model.card.sound and as_stored(model.card.config).get("split_channels", False)
+    split = model.card.sound and as_stored(model.card.config)["split_channels"]
     metadata = {
         "tremora_format_version": str(_VERSION),
         "classes": json.dumps(model.classes),

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True}
+CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True, "split_channels": True}
 """The settings that are on today, and off for whatever was stored before they existed."""
 
 

@@ -105,7 +105,7 @@ def resolve(request: Request, sound: bool = False) -> Resolution:
     return Resolution(
         override(config, values),
         choices,
-        [*implied.values(), *following.values()],
+        [*implied.values(), *filter(None, following.values())],
         [f"Using {' '.join(words)}, since {reason}. Add that to your settings." for words, reason in old],
     )
 
@@ -158,6 +158,8 @@ def _following(given: Mapping[str, Any], network: str | None, config: Config) ->
         words["backbone.freeze_norm=false"] = "The weights are random, so training changes every layer."
     if network and takes_waveforms(str(network)) and "preprocess" not in given:
         words["preprocess.components=null"] = f"{network} takes waveforms, so it gets every component."
+    if given.get("preprocess.components") not in (None, "one"):  # files are read before the data are known
+        words["recordings.split_channels=false"] = ""
     features, head = (
         part if isinstance(part := config.get(key), dict) else {} for key in ("features", "head")
     )
