@@ -1,5 +1,7 @@
 """Models that earlier releases wrote must load and score alike. Never regenerate them to pass this."""
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ import torch
 
 import tremora
 from tremora.config.groups import CONF
-from tremora.model.storage import model_digest
+from tremora.model.storage import _checksum, model_digest
 
 FOLDER = Path(__file__).parent / "fixtures" / "models"
 MODELS = sorted(FOLDER.glob("format-*/*"))
@@ -23,6 +25,22 @@ def test_a_stored_model_loads_and_scores_alike(folder):
     )
     assert table["predicted"].tolist() == expected["predicted"].tolist()
     np.testing.assert_allclose(table.filter(regex="^p_"), expected.filter(regex="^p_"), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "name, member, part, past",
+    [
+        ("stum", "main", "classifier", {"n_init": 5000}),
+        ("stum", "main", "reduce", {"n_sweeps": 5000}),
+    ],
+)
+def test_a_model_that_was_trained_past_todays_limits_still_predicts(name, member, part, past, tmp_path):
+    folder = shutil.copytree(FOLDER / "format-1" / name, tmp_path / name)
+    card = json.loads((folder / "model.json").read_text())
+    card["recipe"]["members"][member][part] |= past
+    (folder / "model.json").write_text(json.dumps(card | {"checksum": _checksum(card)}))
+    tremora.load(folder).save(tmp_path / "again")
+    assert tremora.load(tmp_path / "again").predict(FOLDER / "catalog.csv")["confidence"].notna().all()
 
 
 def test_every_recipe_has_a_stored_model():

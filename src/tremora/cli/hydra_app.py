@@ -7,16 +7,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import hydra
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from tremora.cli.output import messages_to_stderr
 from tremora.config.build import build
 from tremora.config.groups import CONF
+from tremora.config.interpolations import filled_in
 from tremora.config.quoting import keep_text
 from tremora.errors import TremoraError
 
@@ -35,7 +36,7 @@ def task(config: DictConfig) -> float | None:
     """Run one job into Hydra's output folder, and return its balanced accuracy for a sweeper to maximise."""
     import tremora
 
-    job, settings = HydraConfig.get(), cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    job, settings = HydraConfig.get(), filled_in(config)
     run = build(HydraRun, settings.pop("run", None), "run")
     if not run.catalog:
         raise TremoraError("Name the labelled events with run.catalog=PATH.")

@@ -13,7 +13,6 @@ from typing import Annotated, Any, TypeVar
 import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
-from tremora.config.limits import check_maximum
 from tremora.errors import TremoraError, suggest
 
 T = TypeVar("T")
@@ -47,8 +46,6 @@ def build(cls: type[T], values: Any, where: str, /, **given: Any) -> T:
             known = [f"{where}.{name}".lstrip(".") for name in hints]
             raise TremoraError(f'There is no setting "{path}". {suggest(path, known) if known else ""}')
         arguments[key] = checked(hints[key], value, path)
-        if builtin:
-            check_maximum(path, arguments[key])
     for key, parameter in _signature(typing.cast(type, cls)).items():
         if parameter.default is parameter.empty and key not in arguments:
             raise TremoraError(f"The setting {f'{where}.{key}'.lstrip('.')} is missing. Give it a value.")

@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from tremora.config.files import DEEPEST, search_path
 from tremora.config.groups import CONF
+from tremora.config.interpolations import filled_in
 from tremora.config.quoting import keep_text
 from tremora.config.sections import Config, leaves
 from tremora.errors import TremoraError
@@ -93,7 +94,7 @@ def override(config: Mapping[str, Any], overrides: Sequence[Override]) -> Config
             ConfigStore.instance().store("tremora_call", tree)
             with hydra.initialize_config_module("hydra.conf", version_base="1.3"):  # none of our groups
                 tree = hydra.compose("tremora_call", words)
-        return OmegaConf.to_container(tree, resolve=True)  # type: ignore[return-value]
+        return filled_in(tree)
 
 
 def _compose(arguments: tuple[str, ...]) -> Any:

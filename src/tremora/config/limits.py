@@ -1,9 +1,13 @@
 """The largest values of the settings that size memory or time. docs/limits.md lists them."""
 
+from dataclasses import is_dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
+from tremora.config.build import parameters
 from tremora.errors import TremoraError
+
+T = TypeVar("T")
 
 MAXIMA = {
     "order": 10_000,
@@ -18,6 +22,9 @@ MAXIMA = {
     "workers": 512,
     "trainer.batch_size": 16_384,
     "trainer.traces_per_event": 1_000,
+    "trainer.devices": 64,
+    "background.count": 1_000_000,
+    "background.max_windows": 10_000,
     "pretrain.pairs": 2_048,
     "split.repeats": 1_000,
     "report.resamples": 100_000,
@@ -25,10 +32,17 @@ MAXIMA = {
 """A name without a section holds for each of Tremora's own parts and sections that has such a setting."""
 
 
-def check_maximum(key: str, value: Any) -> None:
-    """Refuse a number past the limit of the dotted `key`, or a list that holds one."""
-    *_, section, name = f".{key}".split(".")
-    limit = MAXIMA.get(f"{section}.{name}") or MAXIMA.get(name)
-    for number in value if isinstance(value, list | tuple) else [value]:
-        if limit and isinstance(number, Real) and float(number) > limit:
-            raise TremoraError(f"{key} is {number:,}, and the limit is {limit:,}. Lower it.")
+def within_maxima(settings: T, where: str) -> T:
+    """Return a section or a part that a user has asked for, if none of its numbers is past its limit.
+
+    A stored model's are not checked: an earlier release may have trained it past them.
+    """
+    for name in parameters(type(settings)) if type(settings).__module__.startswith("tremora.") else ():  # type: ignore[arg-type]
+        key, value = f"{where}.{name}".lstrip("."), getattr(settings, name)
+        if is_dataclass(value):
+            within_maxima(value, key)
+        limit = MAXIMA.get(f"{where.rpartition('.')[2]}.{name}") or MAXIMA.get(name)
+        for number in value if isinstance(value, list | tuple) else [value]:
+            if limit and isinstance(number, Real) and float(number) > limit:
+                raise TremoraError(f"{key} is {number:,}, and the limit is {limit:,}. Lower it.")
+    return settings

@@ -12,7 +12,7 @@ import numpy as np
 
 from tremora.config.build import Count, Positive
 from tremora.data.events import common_sampling, spread
-from tremora.errors import TremoraError, log, prefixed
+from tremora.errors import TremoraError, check_step, log, prefixed
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.files import read_headers
@@ -101,6 +101,7 @@ def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSett
         longest = _LONG * window
     else:
         window, longest = settings.window_s, 2 * settings.window_s
+        check_step("background.window_s", window, common_sampling(list(spread(events, 5)), reader)[0])
         for i, event in enumerate(events):
             if event.start is None and not event.parts and (held := file_span(event.paths[0], reader)):
                 lengths[i] = played_seconds(event.paths[0], held[0][1] - held[0][0])
@@ -145,12 +146,12 @@ def _background(
         )
     around = USUAL_AROUND_S[_sound(models, reader)]
     slot = float(np.quantile([_length(e) or sum(around) for e in models], 0.9))
-    free = [
-        (like, a + slot * np.arange((b - a) // slot) + rng.uniform(0, (b - a) % slot))
+    free = [  # only the number of slots, since centuries may be declared
+        (like, a, int((b - a) // slot), rng.uniform(0, (b - a) % slot))
         for like, spans, listed in _catalogued(events, reader, settings)
         for a, b in _between(spans, listed, around[1], slot / 4)
     ]
-    bounds = np.cumsum([0, *(len(starts) for _, starts in free)])
+    bounds = np.cumsum([0, *(slots for _, _, slots, _ in free)])
     wanted = settings.count or max(Counter(e.label for e in models).values())
     if not bounds[-1]:
         raise TremoraError(
@@ -160,8 +161,8 @@ def _background(
     drawn: list[Event] = []
     for n in np.sort(rng.choice(bounds[-1], min(wanted, bounds[-1]), replace=False)):
         k = int(np.searchsorted(bounds, n, "right")) - 1
-        like, model = free[k][0], models[rng.integers(len(models))]
-        start, length = float(free[k][1][n - bounds[k]]), _length(model)
+        (like, first, _, shift), model = free[k], models[rng.integers(len(models))]
+        start, length = float(first + slot * (n - bounds[k]) + shift), _length(model)
         start, end = (start + around[0], None) if length is None else (start, start + min(length, slot))
         where = format_time(start) if like.utc else f"{like.path_text} at {start:.6g} s"
         # It stays on the same side of any split as its nearest event.

@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from tremora.config.build import Count
 from tremora.errors import TremoraError
 
 
@@ -26,8 +27,8 @@ class KernelLayer(nn.Module):
         self,
         shape: Sequence[int],
         n_classes: int,
-        n_centres: int,
-        n_components: int | None = None,
+        n_centres: Count,
+        n_components: Count | None = None,
         kernel: Literal["linear", "rbf", "poly"] = "rbf",
         degree: int = 3,
         pairs: bool = False,
