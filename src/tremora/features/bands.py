@@ -13,8 +13,8 @@ from tremora.errors import TremoraError, check_step, suggest
 from tremora.features.base import FeatureSet, Rows
 from tremora.features.spectrogram import filter_bank, frequency_range, stretch_for
 from tremora.signal.conditioned import live_traces
-from tremora.signal.onset import SignalLevels, added_noise, frame_power, moving_mean, noise_level
-from tremora.signal.passes import as_numbers, in_passes
+from tremora.signal.onset import SignalLevels, added_noise, moving_mean, power_and_noise
+from tremora.signal.passes import as_numbers, in_passes, samples_per_pass
 from tremora.waveforms import DataSummary, Waveforms
 
 Measure = Literal["spectrum", "timing", "sharpness", "onset", "peak", "duration", "level"]
@@ -61,7 +61,10 @@ class BandFeatures(FeatureSet):
         settings = self._resolved(waveforms.sampling_rate, traces.samples.shape[-1])
         if not len(traces):
             return Rows(traces.samples.new_zeros(0, len(settings.names())), traces.event, len(waveforms))
-        values = in_passes(settings.measure, traces.samples, traces.real, *traces.levels.trace_span())
+        size = 4 * samples_per_pass(traces.samples.device) // traces.samples.shape[1]  # frames are few
+        values = in_passes(
+            settings.measure, traces.samples, traces.real, *traces.levels.trace_span(), size=size
+        )
         return Rows(values, traces.event, len(waveforms), traces.weight)
 
     def measure(self, samples: Tensor, real: Tensor, *span: Tensor) -> Tensor:
@@ -150,8 +153,9 @@ def _band_power(
     samples: Tensor, real: Tensor, centres: np.ndarray, hop: int, max_snr_db: float | None
 ) -> tuple[Tensor, Tensor]:
     """Return power (trace, band, frame) and noise (trace, band, 1). `centres` are in cycles per sample."""
-    power, valid = frame_power(samples, real, 4 * hop, hop, filter_bank(centres, np.fft.rfftfreq(4 * hop)))
-    noise, there = noise_level(power, valid), as_numbers(valid, power)
+    bank = filter_bank(centres, np.fft.rfftfreq(4 * hop))
+    power, valid, noise = power_and_noise(samples, real, 4 * hop, hop, bank)
+    there = as_numbers(valid, power)
     power = (power * there).addcmul(1 - there + 1e-3, noise)
     if max_snr_db is None:
         return power, noise

@@ -77,9 +77,10 @@ def mended(x: np.ndarray, rate: float, index: int = 0) -> tuple[np.ndarray, list
 def plateaus(x: np.ndarray, rate: float) -> list[Fault]:
     """Return where a moving trace stands still: "clipping" at the limit of a wide swing, else a "hold"."""
     same = x[1:] == x[:-1]
-    at = np.flatnonzero(same[3:] & same[2:-1] & ~same[1:-2]) + 2
+    (at,) = (same[3:] & same[2:-1]).nonzero()
     if rate < SLOWEST_HZ or not len(at):
         return []
+    at = at[~same[at + 1]] + 2
     # A quiet channel repeats its count too, but creeps up to it.
     at = at[np.abs(x[at] - x[at - 2].astype(np.float64)) > _CLIP_APPROACH * (x[at] % 1 == 0)]
     found, reach = [], round(_CLIP_S * rate)
@@ -180,7 +181,10 @@ def _spikes(x: np.ndarray, suspects: np.ndarray, rate: float) -> Iterator[Fault]
         at = suspects[some : some + _AT_ONCE // 8]
         bend, done = _around(x, at, reach, 2), np.zeros(len(at), bool)
         for half, ratio in _SPIKE_RATIOS.items():
-            level = np.maximum(_level(bend[:, reach - half - 1 :: -1]), _level(bend[:, reach + half + 1 :]))
+            sides = bend[:, reach - half - 1 :: -1], bend[:, reach + half + 1 :]
+            if not (bend[:, reach] > ratio * np.maximum(*(side[:, :_NEAR] for side in sides)).max(1)).any():
+                continue
+            level = np.maximum(*map(_level, sides))
             highest = bend[:, reach] >= bend[:, reach - half : reach + half + 1].max(1)
             for k in np.flatnonzero(
                 highest & (at >= half) & ~done & (level > 0) & (bend[:, reach] > ratio * level)
@@ -211,7 +215,8 @@ def _bursts(x: np.ndarray, suspects: np.ndarray, rate: float) -> Iterator[Fault]
     Beside a gap, a trace may also begin inside one, or end with a few wrong samples.
     """
     longest, calm = round(_BURST_S * rate), max(round(_CALM_S * rate), _WIDE // 2)
-    opening, closing = (np.abs(np.diff(end.astype(np.float64))) for end in (x[: longest + calm], x[-calm:]))
+    edges = x[: longest + calm], x[-calm:]
+    opening, closing = (np.abs(np.subtract(end[1:], end[:-1], dtype=np.float64)) for end in edges)
     if 0 < _BURST_RATIO * (level := closing[:-_INTERPOLATED].max()) < closing.max():
         yield Fault("spike", len(x) - len(closing) + int((closing > _BURST_RATIO * level).argmax()), len(x))
     starts = [0] if opening.max() > _BURST_RATIO * opening[-_NEAR:].max() else []
@@ -221,6 +226,10 @@ def _bursts(x: np.ndarray, suspects: np.ndarray, rate: float) -> Iterator[Fault]
     for first in starts:
         steps = np.abs(np.diff(x[first : first + longest + 2].astype(np.float64)))
         ends = first + 1 + np.flatnonzero(steps[:-1] > _BURST_RATIO * steps[1:])
+        # Chance gives many a quiet step, and the next few spare them the wider look.
+        soon = steps.take(ends[:, None] - first + np.arange(4), mode="clip").max(1, initial=0)
+        if not len(ends := ends[steps[ends - first - 1] > _BURST_RATIO * soon]):
+            continue
         after = _around(x, ends, calm, 1)
         for k in np.flatnonzero(after[:, calm] > _BURST_RATIO * after[:, calm + 1 :].max(1)):
             last, before = int(ends[k]), _around(x, np.array([first]), calm, 1)[0]

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tremora.signal.passes import as_numbers, in_passes, on_host
+from tremora.signal.passes import as_numbers, in_passes, on_host, samples_per_pass
 from tremora.signal.spectra import banded_power
 
 _EDGES = (1, 3, 6, 11, *(20 * 2**k for k in range(16)))  # of the octaves, in bins of a window of four hops
@@ -22,6 +22,7 @@ _SHORT, _LONG = 5, 17  # frames over which power is averaged to measure the nois
 _BEFORE, _AFTER = 32, 16  # frames compared on either side of a possible onset
 _INNER = 13  # frames around one that is clear of an edge
 _MOST_TRACES = 5
+_ALIKE = 0.5  # the share of the longest trace's length that another needs to be in its pass
 _NOISE_QUANTILE = 0.1
 _MIN_NOISE = 1e-8  # of the largest sample's square, which keeps a noiseless signal finite
 _EDGE = 0.2  # the share of its height above which the stack belongs to the event
@@ -53,8 +54,8 @@ class SignalLevels:
         top, bins = round(0.45 * window), np.arange(window // 2 + 1)
         edges = [*(edge for edge in _EDGES if edge < top), top]
         octaves = np.array([(bins >= low) & (bins < high) for low, high in pairwise(edges)], float)
-        self.power, self.valid = frame_power(samples, real, window, self.hop, octaves)
-        self.ratio = (self.power / noise_level(self.power, self.valid)).mean(-2) * self.valid[..., 0, :]
+        self.power, self.valid, noise = power_and_noise(samples, real, window, self.hop, octaves)
+        self.ratio = (self.power / noise).mean(-2) * self.valid[..., 0, :]
         self.smooth = moving_mean(self.ratio, self.valid[..., 0, :], _LONG)
 
     def level(self) -> Tensor:
@@ -179,6 +180,31 @@ def frame_power(
         missing = missing.to(torch.uint8).unflatten(-1, (-1, hop)).amax(-1)
     valid = _sums(as_numbers(missing, samples), window // hop) == 0
     return power(samples) if samples.ndim == 1 else in_passes(power, samples), valid.unsqueeze(-2)
+
+
+def power_and_noise(
+    samples: Tensor, real: Tensor, window: int, hop: int, bank: np.ndarray
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `frame_power` and its `noise_level`. Only the power of the valid frames means anything.
+
+    Half of a window is often padding. A CPU takes traces of like length together, and leaves theirs out.
+    """
+    if not (on_host(samples) and samples.ndim == 2 and samples.numel()):
+        power, valid = frame_power(samples, real, window, hop, bank)
+        return power, valid, noise_level(power, valid)
+    n, length = samples.shape
+    ends = np.array([max(row.tobytes().rfind(1) + 1, 1) for row in real.numpy()])
+    power = samples.new_zeros(n, len(bank), -(-length // hop))
+    valid, noise = real.new_zeros(n, 1, power.shape[2]), samples.new_empty(n, len(bank), 1)
+    order = np.argsort(-ends, kind="stable")
+    while len(order):
+        end = int(ends[order[0]])
+        size = min(samples_per_pass(samples.device) // end + 1, np.count_nonzero(ends[order] > _ALIKE * end))
+        rows, order = torch.from_numpy(order[:size]), order[size:]
+        own = frame_power(*(x[:, :end].index_select(0, rows) for x in (samples, real)), window, hop, bank)
+        for whole, part in zip((power, valid, noise), (*own, noise_level(*own)), strict=True):
+            whole[..., : part.shape[2]].index_copy_(0, rows, part)
+    return power, valid, noise
 
 
 def noise_level(power: Tensor, valid: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from tremora.errors import TremoraError, log, significant
 from tremora.signal import filters
 from tremora.signal.conditioned import Windows
 from tremora.signal.onset import Places, SignalLevels
-from tremora.signal.passes import as_numbers, samples_per_pass
+from tremora.signal.passes import as_numbers, on_host, samples_per_pass
 from tremora.signal.resample import HALF_WIDTH, resample
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
 
@@ -293,6 +293,15 @@ class _Part(NamedTuple):
     real: Tensor
 
 
+def _copy_windows(part: _Part, firsts: np.ndarray, samples: np.ndarray, real: np.ndarray) -> None:
+    """Fill (event, station, component, time) trace by trace, which on a CPU is quicker than any indexing."""
+    for (e, s, c), x, own in zip(part.places.tolist(), part.samples.numpy(), part.real.numpy(), strict=True):
+        first = int(firsts[e])
+        taken, at = slice(max(first, 0), max(first + samples.shape[-1], 0)), max(-first, 0)
+        n = len(x[taken])
+        samples[e, s, c, at : at + n], real[e, s, c, at : at + n] = x[taken], own[taken]
+
+
 class Conditioned:
     """Whole records after all of a `Preprocess` but its window, on `device` or else where they are.
 
@@ -330,6 +339,11 @@ class Conditioned:
         samples = torch.zeros(math.prod(shape), n, dtype=self.events[0].samples.dtype, device=self.device)
         real, time = torch.zeros_like(samples, dtype=torch.bool), torch.arange(1, n + 1, device=self.device)
         for part in self.parts:
+            if settings.n_samples and settings.normalize == "none" and on_host(part.samples):
+                _copy_windows(
+                    part, firsts, samples.numpy().reshape(*shape, n), real.numpy().reshape(*shape, n)
+                )
+                continue
             rows, first = self._here(
                 [np.ravel_multi_index(tuple(part.places.T), shape), firsts[part.places[:, 0]]]
             )

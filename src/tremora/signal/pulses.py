@@ -54,7 +54,7 @@ def _candidates(x: np.ndarray, rate: float, index: int) -> list[int]:
     stride = max(round(_STRIDE_S * rate), 1)
     skip, back, span = -index % stride, round(_BEFORE_S * rate / stride), round(SPAN_S * rate / stride)
     coarse = x[skip::stride].astype(np.float64)
-    speed = before = np.abs((coarse[2:] - coarse[:-2]).astype(np.float32))
+    speed = before = np.abs(np.subtract(coarse[2:], coarse[:-2], out=np.empty(max(len(coarse) - 2, 0), "f")))
     if len(speed) < back + span:
         return []
     width = 1
@@ -65,7 +65,7 @@ def _candidates(x: np.ndarray, rate: float, index: int) -> list[int]:
     rises = np.flatnonzero(now > _RISE * before[: len(now)]) + back
     if not len(rises):
         return []
-    rises = rises[np.diff(rises, prepend=-span) > 4]
+    rises = rises[np.concatenate([[True], rises[1:] - rises[:-1] > 4])]
     after = rises[:, None] + np.arange(span)
     moves, swing = speed[after], np.ptp(coarse[after], axis=1)
     path = (moves * (moves > moves.max(1, keepdims=True) / 4)).sum(1) / 2

@@ -5,9 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from tremora.signal.passes import full_precision
+from tremora.signal.passes import full_precision, in_passes, on_host
 
 Taper = Literal["hann", "boxcar"]
+
+_FRAMED_VALUES = 1 << 18  # that stay in a CPU's cache; overlapping frames hold several times the samples
 
 
 def welch(
@@ -41,9 +43,16 @@ def periodograms(
 
 def banded_power(x: Tensor, taper: Tensor, hop: int, bank: Tensor) -> Tensor:
     """Return (..., band, frame): the squared spectra of tapered frames, summed by `bank` (band, bin)."""
+    window, both = taper.shape[0], torch.stack([bank, bank], -1).flatten(1)
+
+    def power(x: Tensor) -> Tensor:
+        parts = torch.view_as_real(torch.fft.rfft(x.unfold(-1, window, hop) * taper)).flatten(-2)
+        return both @ (parts.square_() if on_host(x) else parts * parts).mT
+
     with full_precision(x):
-        parts = torch.view_as_real(torch.fft.rfft(x.unfold(-1, taper.shape[0], hop) * taper)).flatten(-2)
-        return torch.stack([bank, bank], -1).flatten(1) @ (parts * parts).mT
+        if not on_host(x) or x.ndim != 2:
+            return power(x)
+        return in_passes(power, x, size=max(_FRAMED_VALUES * hop // (window * x.shape[1]), 1))
 
 
 def envelope(x: Tensor) -> Tensor:

@@ -197,7 +197,9 @@ def clipped(run: Piece) -> bool:
 
 def stretches(mask: np.ndarray) -> np.ndarray:
     """Return (stretch, 2): where each stretch of true values starts and stops."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def split_at(piece: Piece, missing: np.ndarray | None) -> list[Piece]:
@@ -231,6 +233,8 @@ def _flat_mask(run: Piece, flat_s: float) -> np.ndarray | None:
         return None
     spans = stretches(data[1:] == data[:-1])
     first, last = spans[spans[:, 1] - spans[:, 0] + 1 >= (long if run.sound else _ZEROS)].T
+    if not len(first):
+        return None
     gap = last - first + 1 >= long
     if not run.sound:
         beside = np.abs(data[np.clip([first - 1, last + 1], 0, len(data) - 1)].astype(np.float64))
