@@ -143,7 +143,7 @@ class Invocation(ComposedConfig):
                     )
         if any(getattr(settings, name) for name in _HOOKS) and not settings.has_rules:
             raise TremoraError(
-                "There is a hook but no rule. Set alerts.rate, alerts.rsam or alerts.silent_s."
+                "There is a hook but no rule. Set alerts.rate, alerts.rising, alerts.rsam or alerts.silent_s."
             )
         return settings
 

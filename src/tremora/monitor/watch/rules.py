@@ -29,10 +29,11 @@ class Episode:
     """A stretch in which a rule held.
 
     Attributes:
-        rule: "rate", "rsam" or "silent".
+        rule: "rate", "rising", "rsam" or "silent".
         subject: the class or the station, or "any".
         start: when the threshold was reached; for a silent station, when its data stopped.
         value: the peak so far, in events an hour, in the recordings' unit, or in seconds.
+        threshold: for a rise, the rate before it.
         events: for a rate, the ids of the events that reached the threshold.
     """
 
