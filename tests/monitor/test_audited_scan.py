@@ -23,7 +23,11 @@ def reviewer(folder, output):
     return step
 
 
-def test_calls_are_audited_and_those_that_the_reviewer_chose_stay_out(sound, sound_model, tmp_path):
+def test_calls_are_audited_and_those_that_the_reviewer_chose_stay_out(
+    sound, sound_model, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("tremora.pages.scan.figure_png", lambda *_: "")
+    monkeypatch.setattr("tremora.pages.scan.excerpts", lambda *_: [])
     calls = [(3 + 4 * i, ("drum", "chirp")[i % 2]) for i in range(12)]
     soundfile.write(tmp_path / "reef.wav", sound(calls, 52, seed=5), 2000)
     found = tremora.scan(sound_model, tmp_path / "reef.wav", output=tmp_path / "scan").set_index("id")
@@ -37,6 +41,7 @@ def test_calls_are_audited_and_those_that_the_reviewer_chose_stay_out(sound, sou
     assert step("reject", next(s for s in unseen if not s["event"]["reviewed"]))["audited"] == 6
     assert step("reject", step("show", queue="all"), queue="all")["audited"] == 6
     tremora.scan(sound_model, tmp_path / "reef.wav", output=tmp_path / "scan")
+    assert "<b>100%</b>" in (tmp_path / "scan/report.html").read_text().partition('id="audit"')[2]
     table = pd.read_csv(tmp_path / "scan/audit.csv", index_col="class")
     assert table.loc[
         ["chirp", "drum"], ["listed", "audited", "precision", "corrected"]

@@ -94,7 +94,7 @@ def test_intervals_are_poissons_for_even_counts_and_widen_to_hold_a_clustered_ra
 
 
 @pytest.mark.slow
-def test_a_scan_tells_of_a_rise_once_and_its_report_opens_with_it(tmp_path, caplog):
+def test_a_scan_tells_of_a_rise_once_and_its_report_opens_with_it(tmp_path, caplog, monkeypatch):
     """A station records 400 s of each hour, in which the events double every six hours."""
     rng, stream, t0 = np.random.default_rng(0), obspy.Stream(), obspy.UTCDateTime(2020, 1, 1)
     for hour in range(26):
@@ -104,9 +104,13 @@ def test_a_scan_tells_of_a_rise_once_and_its_report_opens_with_it(tmp_path, capl
         header = {"sampling_rate": 20, "starttime": t0 + hour * H + 3200, "channel": "BHZ", "station": "A"}
         stream += obspy.Trace(x.astype(np.int32), header)
     words = ["scan=sta_lta", "alerts.rising=true", "scan.day_plots=0", "recordings.mend_faults=false"]
-    for _ in range(2):
-        found = tremora.detect(stream, output=tmp_path, overrides=words)
+    with monkeypatch.context() as patched:
+        patched.setattr("tremora.pages.scan.write_report", lambda *_: None)
+        tremora.detect(stream, output=tmp_path, overrides=words)
+    found = tremora.detect(stream, output=tmp_path, overrides=words)
     ((rise,), (alert,)) = found.attrs["rising"], found.attrs["alerts"]
     assert (alert["rule"], alert["subject"], alert["time"]) == ("rising", "any", rise["start"])
     assert rise["rate"] == pytest.approx((found["start"] > "2020-01-01T18").sum() / (8 * 400 / H))
     assert caplog.text.count("Alert:") == 1 and rise["text"] in caplog.text
+    opening = (tmp_path / "report.html").read_text().partition("<main>")[2].partition("</section>")[0]
+    assert rise["text"] in opening and f"were {(found['start'] > '2020-01-01T20').sum()} events" in opening

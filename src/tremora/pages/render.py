@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STATIC = Path(__file__).with_name("static")
+_UNITS = {"d": "day", "h": "hour", "min": "minute", "s": "second"}
 
 PALETTE = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9"),
@@ -128,6 +129,12 @@ def duration(seconds: float) -> str:
     return f"{significant(seconds / size)} {unit}"
 
 
+def in_words(seconds: float) -> str:
+    """Return a length of time for a sentence: 6 days, where `duration` gives 6 d."""
+    number, unit = duration(seconds).split()
+    return f"{number} {_UNITS[unit]}{'s' * (number != '1')}"
+
+
 def _prose(message: str) -> Markup:
     """Return a message for the terminal with its `commands` as code."""
     parts = re.split("`([^`]+)`", message)
@@ -163,7 +170,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(json=embed_json, percent=_percent, count_of="{:,}".format)
     environment.filters.update(
-        prose=_prose, duration=duration, significant=significant, plain_hertz=plain_hertz
+        prose=_prose, duration=duration, in_words=in_words, significant=significant, plain_hertz=plain_hertz
     )
     environment.globals.update(static=_static, version=tremora.__version__)
     environment.globals.update(review_link=review_link, review_port=USUAL_PORT)

@@ -7,18 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import matplotlib.dates
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from tremora.io.recordings.channels import shown_name
 from tremora.io.recordings.sources import joined
 from tremora.io.times import format_time
+from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin, as_text
 from tremora.monitor.plan import Plan
@@ -35,10 +34,12 @@ from tremora.pages.render import (
     duration,
     figure_png,
     figure_svg,
+    in_words,
     write_page,
 )
 from tremora.pages.scan_days import DAY_S, WIDTH, Day, choose_days, day_plot, day_title, round_step
 from tremora.pages.scan_sounds import excerpts
+from tremora.pages.scan_trends import SUSTAINED_TINT, Trends, log_axis, time_axis
 
 _RSAM_BINS = 1000
 _MOST_COLORS = 12
@@ -46,6 +47,7 @@ _MOST_LINES = 200
 _MOST_STRIPS = 60
 _END_TO_END = "all files"
 _MOST_ROWS = 200
+_TABLES = ("events.csv", "counts.csv", "picks.csv", "levels.csv", "coverage.csv")
 
 
 @dataclass
@@ -73,7 +75,7 @@ def write_report(
     unit: str,
     recordings: Recordings,
 ) -> None:
-    """Write the page. `facts` are the scan's "warnings", "alerts" and, if it was scored, "reference"."""
+    """Write the page. `facts` are "warnings", "alerts", "rising", and any "reference" or "audit"."""
     listed, coverage, recorded = bulletin.named("event"), bulletin.coverage, bulletin.recorded()
     events = listed[bulletin.has_signal]
     clock = any(store.sites[site].clock for site in recorded)
@@ -81,8 +83,10 @@ def write_report(
     shifts = dict.fromkeys(timed, 0.0) if clock else _end_to_end(timed)
     ends = [(spans[0][0] + shifts[site], spans[-1][1] + shifts[site]) for site, spans in timed.items()]
     span = (min(start for start, _ in ends), max(end for _, end in ends)) if ends else None
-    colors = class_colors([*model.classes, "unknown"] if model else ["event"])
     counts = Counter(events["predicted"])
+    # Rows that an earlier model classed may have other classes.
+    colors = class_colors(model.classes if model else ["event"], sorted(set(listed["predicted"]) - {UNKNOWN}))
+    colors |= {UNKNOWN: GREY} if model else {}
     gaps = coverage[coverage["status"] == "gap"]
     gaps = gaps.assign(length=gaps["end"] - gaps["start"])
     figures: dict[str, Markup] = {}
@@ -90,7 +94,7 @@ def write_report(
         figures["curves"] = precision_chart(by_class, colors)
     with matplotlib.rc_context(FIGURE_STYLE):
         sounds = list(excerpts(events, recordings, plan, colors)) if plan.sound else []
-    drawn, source = [], source_name(path.with_name("events.csv"))
+    drawn, trends, source = [], {}, source_name(path.with_name("events.csv"))
     left_out = {"undated": len(recorded) - len(timed), "days": 0, "lines": 0, "strips": 0}
     if span:
         days, left_out["days"] = choose_days(bulletin, store, plan, settings.day_plots)
@@ -104,6 +108,7 @@ def write_report(
             figures["timeline"] = _timeline(on_axis, strips, amplitudes, ends, sustained, colors, clock, unit)
             if clock:
                 figures["hours"] = _by_hour(on_axis, timed, colors)
+                trends = Trends(bulletin, events, list(timed), colors).context(facts["rising"], unit)
             drawn = [
                 (day_title(day, plan), *day_plot(day, listed[listed["site"] == day.site], colors, source))
                 for day in days
@@ -152,6 +157,10 @@ def write_report(
         reference=facts.get("reference"),
         warnings=facts["warnings"],
         alerts=facts["alerts"],
+        rises=facts["rising"],
+        trends=trends,
+        audit=facts.get("audit"),
+        tables=[name for name in _TABLES if path.with_name(name).exists()],
         duration=duration,
     )
 
@@ -250,8 +259,8 @@ def _timeline(
     }
     _stack(top, edges * scale, heights, colors)
     shaded = [(start * scale, (end - start) * scale) for start, end in sustained]
-    top.broken_barh(shaded, top.get_ylim(), color="#f6e7c8", lw=0, zorder=0)
-    top.set_ylabel(f"Events per {duration(step).removeprefix('1 ')}")
+    top.broken_barh(shaded, top.get_ylim(), color=SUSTAINED_TINT, lw=0, zorder=0)
+    top.set_ylabel(f"Events per {in_words(step).removeprefix('1 ')}")
     top.yaxis.get_major_locator().set_params(integer=True)
     for k, (name, (total, count)) in enumerate(sorted(amplitudes.lines.items())):
         times = amplitudes.start + (np.arange(len(total)) + 0.5) * amplitudes.bin_s
@@ -263,11 +272,7 @@ def _timeline(
             style = {"color": GREY, "label": others, "zorder": 1}
         middle.plot(times * scale, mean, ".-" if sparse else "-", lw=0.8, ms=2, **style)
     if any(total.any() for total, _ in amplitudes.lines.values()):
-        middle.set_yscale("log")
-        low, high = middle.get_ylim()
-        middle.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-        middle.yaxis.set_major_formatter("{x:g}")
-        middle.yaxis.set_minor_formatter("")
+        log_axis(middle)
     if clock and amplitudes.lines:
         middle.legend(
             loc="lower left", bbox_to_anchor=(0, 0.98), ncols=8, fontsize=8, columnspacing=1, borderpad=0
@@ -285,11 +290,7 @@ def _timeline(
     bottom.set_yticks(range(len(strips)), [name[-16:] for name in strips], fontsize=7)
     bottom.set(ylim=(len(strips) - 0.4, -0.6), xlim=(edges[0] * scale, edges[-1] * scale))
     if clock:
-        bottom.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(tz="UTC"))
-        # Its own date would be that of the last tick, which is often the next midnight.
-        dates = matplotlib.dates.ConciseDateFormatter(locator, tz="UTC", show_offset=False)
-        bottom.xaxis.set_major_formatter(dates)
-        bottom.set_xlabel(f"UTC, from {format_time(span[0])[:16].replace('T', ' ')}")
+        time_axis(bottom, span[0])
     elif len(ends) > 1:
         bottom.vlines([start for start, _ in ends[1:]], -0.35, 0.35, color="#5a6673", lw=0.5)
         bottom.set_xlabel(

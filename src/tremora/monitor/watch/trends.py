@@ -63,7 +63,7 @@ class Rise:
     def as_fact(self, several_sites: bool) -> dict[str, Any]:
         """Return it as plain data, with a sentence that tells of it."""
         start, end = (format_time(t) for t in (self.start, self.end))
-        rate, before = significant(self.rate), significant(self.before, 2)
+        rate, before = significant(self.rate, 2), significant(self.before, 2)
         text = (
             f"{f'{self.site}: ' * several_sites}The rate of {self.name or 'all'} events "
             f"{'is rising' if self.ongoing else 'rose'} beyond chance: {rate} an hour in the "
