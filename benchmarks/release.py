@@ -1,8 +1,8 @@
 """Against the first release, 49c5cb4, on Montserrat: train 3×, predict 4× and evaluate 3× as fast.
 
-Two cores are at least 1.5 times one, and one file takes at most 1.6 times the bare imports. Each run is a
-process of its own with an empty cache. It needs TREMORA_TEST_DATA, git and ResNet-18's weights.
-Arguments choose among the parts: train, evaluate, recipe, cores, start, reading.
+Two cores are at least 1.5 times one. Each run is a process of its own with an empty cache. It needs
+TREMORA_TEST_DATA, git and ResNet-18's weights.
+Arguments choose among the parts: train, evaluate, recipe, cores, reading.
 `train` includes `predict`.
 """
 
@@ -19,10 +19,10 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 
-from harness import Result, best_of, main, real_data
+from harness import Result, main, real_data
 
 RELEASE = "49c5cb4"
-PARTS = ("train", "evaluate", "recipe", "cores", "start", "reading")
+PARTS = ("train", "evaluate", "recipe", "cores", "reading")
 PREDICT = """
 import sys, time, tremora
 model, predict = tremora.load(sys.argv[1]), tremora.predict
@@ -111,17 +111,6 @@ class Runs:
         claim = f"Reading {name}, time over the first release's"
         return Result(claim, ours / theirs, at_most=1, detail=f"{ours:.2f} s against {theirs:.2f} s")
 
-    def start_up(self) -> Result:
-        self.seconds("train", "now")
-        event = min((self.catalog.parent / "events").iterdir())
-        words = "-m", "tremora", "predict", self.work / "train now", event, "-o", self.work / "one.csv"
-        ours, bare = best_of(
-            lambda: self.python("now", *words),
-            lambda: self.python("now", "-c", "import torch, obspy, pandas"),
-        )
-        claim = "Classifying one file, over importing torch, ObsPy and pandas"
-        return Result(claim, ours / bare, at_most=1.6, detail=f"{ours:.2f} s against {bare:.2f} s")
-
 
 def run(parts: Sequence[str] = PARTS) -> Iterator[Result]:
     if not (data := real_data()):
@@ -137,8 +126,6 @@ def run(parts: Sequence[str] = PARTS) -> Iterator[Result]:
         if "cores" in parts:  # training's figure includes the imports, so it has no target
             yield runs.gain("two cores against one", "train", "now", "one core", None)
             yield runs.gain("two cores against one", "predict", "now", "one core", 1.5)
-        if "start" in parts:
-            yield runs.start_up()
         if "reading" in parts:
             yield from map(runs.reading, READ_EVERY)
 

@@ -2,26 +2,29 @@
 
 The data are simulated days of three-component 100 Hz miniSEED with 500 events each, and the model is the
 default recipe. Tremora uses two cores where it has them, and ObsPy one. Start-up (imports, loading the model,
-first calls) is given apart. Arguments choose among the parts: detect, classify, days, sound, frames.
-PhaseNet is timed if SeisBench is installed, which Tremora never needs.
+first calls) is given apart. Arguments choose among the parts: detect, classify, trigger (the same with
+STA/LTA), nights, days, sound, frames. PhaseNet is timed if SeisBench is installed, which Tremora
+never needs.
 """
 
 import importlib.util
 import json
+import logging
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from harness import MemoryWatch, Result, best_of, main
 
-RATE, DAY_S, EVENTS, DAYS = 100, 86_400, 500, 30
+RATE, DAY_S, EVENTS = 100, 86_400, 500
 CLASSES = ("LP", "VT", "hybrid", "rockfall")
-PARTS = ("detect", "classify", "days", "sound", "frames")
+DAYS = {"detect": 1, "classify": 5, "trigger": 5, "nights": 30, "days": 10}  # that each part needs
+PARTS = (*DAYS, "sound", "frames")
 
 
 def write_days(folder: Path, days: int) -> None:
@@ -92,46 +95,37 @@ def detecting(model: Any, folder: Path, detector: Any) -> Result:
     )
 
 
-def further_days(model: Any, folder: Path) -> list[Result]:
-    """Time whole scans with their files and report: of one day, of five, and of a night's new day."""
+def scan(model: Any, folder: Path, days: int, output: Path | None = None, *words: str) -> None:
     import tremora
 
-    def scan(days: int, output: Path | None = None, *words: str) -> None:
-        with tempfile.TemporaryDirectory() as new:
-            end = f"2020-01-{1 + days:02}T00:00Z"
-            tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1", *words])
+    with tempfile.TemporaryDirectory() as new:
+        end = f"2020-01-{1 + days:02}T00:00Z"
+        tremora.scan(model, folder, output=output or new, end=end, overrides=["scan.day_plots=1", *words])
 
-    (theirs,) = best_of(lambda: with_obspy(folder), repeats=5)  # straight after a scan it is half as fast
-    one, five, *triggered = best_of(
-        *(partial(scan, days, None, *words) for words in ([], ["scan=sta_lta"]) for days in (1, 5))
+
+def further_days(model: Any, folder: Path, detector: str) -> Iterator[Result]:
+    """Time whole scans with their files and report, of one day and of five, by turns with the peers."""
+    peers = {"ObsPy's read, band-pass and STA/LTA": (with_obspy, 3.0)}
+    if detector == "learned" and importlib.util.find_spec("seisbench"):
+        peers["SeisBench's PhaseNet reading and picking it"] = with_phasenet, 1 / 3
+    one, five, *theirs = best_of(
+        *(partial(scan, model, folder, days, None, f"scan={detector}") for days in (1, 5)),
+        *(partial(peer, folder) for peer, _ in peers.values() for _ in range(2)),  # after a scan it is slower
     )
-    nights = []
+    day = (five - one) / 4
+    for (name, (_, target)), seconds in zip(peers.items(), map(min, theirs[::2], theirs[1::2]), strict=True):
+        claim = f"Each further day, scanned with `scan={detector}` and classed, over {name}"
+        yield Result(claim, day / seconds, at_most=target, detail=f"{day:.2f} s against {seconds:.2f} s")
+
+
+def nights(model: Any, folder: Path) -> Result:
+    seconds = []
     with tempfile.TemporaryDirectory() as kept:
-        for age in (1, DAYS - 1):
-            scan(age, Path(kept))
-            nights += best_of(lambda age=age: scan(age + 1, Path(kept)), repeats=1)
-    day, triggered_day, peers = (five - one) / 4, (triggered[1] - triggered[0]) / 4, []
-    if importlib.util.find_spec("seisbench"):
-        (picking,) = best_of(lambda: with_phasenet(folder))
-        claim = "Each further day, scanned and classed, over SeisBench's PhaseNet reading and picking it"
-        peers = [Result(claim, day / picking, at_most=1 / 3, detail=f"{day:.2f} s against {picking:.2f} s")]
-    return [
-        Result(
-            "Each further day, scanned and classed, over ObsPy's read, band-pass and STA/LTA",
-            day / theirs,
-            at_most=3,
-            detail=f"{day:.2f} s against {theirs:.2f} s",
-        ),
-        Result(
-            "The same with `scan=sta_lta`", triggered_day / theirs, at_most=3, detail=f"{triggered_day:.2f} s"
-        ),
-        *peers,
-        Result(
-            f"A night's new day after {DAYS - 1} scanned days, over that after one",
-            nights[1] / nights[0],
-            detail=f"{nights[1]:.1f} s against {nights[0]:.1f} s",
-        ),
-    ]
+        for age in (1, DAYS["nights"] - 1):
+            scan(model, folder, age, Path(kept))
+            seconds += best_of(partial(scan, model, folder, age + 1, Path(kept)), repeats=1)
+    claim = f"A night's new day after {age} scanned days, over that after one"
+    return Result(claim, seconds[1] / seconds[0], detail=f"{seconds[1]:.1f} s against {seconds[0]:.1f} s")
 
 
 def in_a_new_process(model: Path, recordings: Path, warm_up: str, *ends: str) -> list[list[float]]:
@@ -237,27 +231,28 @@ def frames(work: Path) -> list[Result]:
     ]
 
 
-def run(parts: Sequence[str] = PARTS) -> list[Result]:
+def run(parts: Sequence[str] = PARTS) -> Iterator[Result]:
     import tremora
     from tremora.data.simulate import simulate_catalog
 
-    results = []
     with tempfile.TemporaryDirectory() as folder:
-        work = Path(folder)
-        if set(parts) - {"sound", "frames"}:
+        work, archive = Path(folder), Path(folder, "sds")
+        if needed := max(DAYS.get(part, 0) for part in parts):
             catalog = simulate_catalog(work / "events", 6, classes=CLASSES, sampling_rate=RATE)
             model = tremora.train(catalog, output=work / "model")
-            write_days(work / "sds", 1 if list(parts) == ["detect"] else DAYS)
-        if "detect" in parts:
-            results += [detecting(model, work / "sds", detector) for detector in ("learned", "sta_lta")]
-        results += further_days(model, work / "sds") if "classify" in parts else []
-        results += days(work / "model", work / "sds") if "days" in parts else []
-        results += [sound(work)] if "sound" in parts else []
-        results += frames(work) if "frames" in parts else []
-    return results
+            write_days(archive, needed)
+        for detector in ("learned", "sta_lta") if "detect" in parts else ():
+            yield detecting(model, archive, detector)
+        yield from further_days(model, archive, "learned") if "classify" in parts else ()
+        yield from further_days(model, archive, "sta_lta") if "trigger" in parts else ()
+        yield from [nights(model, archive)] if "nights" in parts else ()
+        yield from days(work / "model", archive) if "days" in parts else ()
+        yield from [sound(work)] if "sound" in parts else ()
+        yield from frames(work) if "frames" in parts else ()
 
 
 if __name__ == "__main__":
+    logging.getLogger("tremora").setLevel(logging.ERROR)
     if sys.argv[1:2] == ["--child"]:
         child(*sys.argv[2:])
     else:
