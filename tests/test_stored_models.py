@@ -32,6 +32,7 @@ def test_a_stored_model_loads_and_scores_alike(folder):
     [
         ("stum", "main", "classifier", {"n_init": 5000}),
         ("stum", "main", "reduce", {"n_sweeps": 5000}),
+        ("default", "pooled", "features", {"step_s": 0.005}),
     ],
 )
 def test_a_model_that_was_trained_past_todays_limits_still_predicts(name, member, part, past, tmp_path):

@@ -10,7 +10,7 @@ from tremora.config.build import Paths, as_list, build, checked, parameters, set
 from tremora.config.compose import compose
 from tremora.config.files import read_config
 from tremora.config.groups import CONF, options
-from tremora.config.limits import within_maxima
+from tremora.config.limits import within_limits
 from tremora.config.registry import is_part, part_class
 from tremora.config.resolve import Request, place, resolve
 from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, Config, leaves, merged, section_class
@@ -131,7 +131,7 @@ class ComposedConfig:
         self._reporter.report(self.changed, reasons(rules, section))
 
     def _built(self, section: str) -> Any:
-        return within_maxima(build(section_class(section), self.config.get(section), section), section)
+        return within_limits(build(section_class(section), self.config.get(section), section), section)
 
     def written_out(self, recipe: Mapping[str, Any]) -> dict[str, Any]:
         """Return the config with every default, around the config of a `recipe`."""

@@ -31,8 +31,10 @@ MAXIMA = {
 }
 """A name without a section holds for each of Tremora's own parts and sections that has such a setting."""
 
+_SLOWEST_HZ = 0.01
 
-def within_maxima(settings: T, where: str) -> T:
+
+def within_limits(settings: T, where: str) -> T:
     """Return a section or a part that a user has asked for, if none of its numbers is past its limit.
 
     A stored model's are not checked: an earlier release may have trained it past them.
@@ -40,9 +42,15 @@ def within_maxima(settings: T, where: str) -> T:
     for name in parameters(type(settings)) if type(settings).__module__.startswith("tremora.") else ():  # type: ignore[arg-type]
         key, value = f"{where}.{name}".lstrip("."), getattr(settings, name)
         if is_dataclass(value):
-            within_maxima(value, key)
+            within_limits(value, key)
         limit = MAXIMA.get(f"{where.rpartition('.')[2]}.{name}") or MAXIMA.get(name)
         for number in value if isinstance(value, list | tuple) else [value]:
             if limit and isinstance(number, Real) and float(number) > limit:
                 raise TremoraError(f"{key} is {number:,}, and the limit is {limit:,}. Lower it.")
+        if (
+            key.endswith("preprocess.sampling_rate")
+            and isinstance(value, Real)
+            and float(value) < _SLOWEST_HZ
+        ):
+            raise TremoraError(f"{key} must be at least {_SLOWEST_HZ}, not {value}. Raise it.")
     return settings

@@ -54,7 +54,9 @@ class BandFeatures(FeatureSet):
     max_snr_db: float | None = None
 
     def adapted(self, data: DataSummary) -> Self:
-        return self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
+        settings = self._resolved(data.sampling_rate, round(data.duration_s * data.sampling_rate))
+        check_step("features.step_s", float(settings.step_s), data.sampling_rate)  # not of a stored model
+        return settings
 
     def describe(self, waveforms: Waveforms) -> Rows:
         traces = live_traces(waveforms)
@@ -138,7 +140,6 @@ class BandFeatures(FeatureSet):
             raise TremoraError(
                 f"The band features' step_s must be positive and fit the window, not {step_s}."
             )
-        check_step("features.step_s", step_s, rate)
         low = rate / (100 * stretch) if self.low_hz == "auto" else self.low_hz
         high = 0.36 * rate if self.high_hz == "auto" else self.high_hz
         low, high = frequency_range(low, high, rate, "log", "band features")

@@ -11,7 +11,7 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from tremora.config.build import build, parameters, section, settings_of
-from tremora.config.limits import within_maxima
+from tremora.config.limits import within_limits
 from tremora.config.registry import Kind, build_part, part_class, part_config
 from tremora.config.sections import SHARED_SECTIONS, merged
 from tremora.errors import TremoraError
@@ -62,7 +62,7 @@ class MemberRecipe:
         own = {key: value for key, value in config.items() if key not in SHARED_SECTIONS}
         preprocess = dict(section(own.get("preprocess"), f"{where}.preprocess".lstrip(".")))
         own["preprocess"] = merged(section(preprocess.pop("like", None), "preprocess.like"), preprocess)
-        member = within_maxima(build(cls, own, where), where)
+        member = within_limits(build(cls, own, where), where)
 
         def complete(kind: Kind, part: dict[str, Any], key: str) -> dict[str, Any]:
             name = part.get("name")
@@ -73,7 +73,7 @@ class MemberRecipe:
                 if isinstance(built, LossSettings):  # only now, since a trained model needs no loss
                     built.module(2)
             place = f"{where}.{key}".lstrip(".")
-            return part_config(str(name), within_maxima(build_part(kind, part, place), place))
+            return part_config(str(name), within_limits(build_part(kind, part, place), place))
 
         reduce = member.reduce if member.reduce and member.reduce.get("name") != "none" else None
         if reduce is None and len(member.reduce or {}) > 1:

@@ -86,8 +86,6 @@ class Preprocess:
             value = getattr(self, name)
             if value not in (None, "auto") and not 0 < value < 1e7:
                 raise ValueError(f"{name} must be a positive number below 1e7, not {value}")
-        if self.sampling_rate != "auto" and self.sampling_rate < 0.01:
-            raise ValueError(f"sampling_rate must be at least 0.01, not {self.sampling_rate}")
         if not (0 <= self.taper <= 0.5 and 0 <= self.lead < 1):
             raise ValueError("taper must lie between 0 and 0.5, and lead between 0 and 1")
         if self.savgol_window and not (
@@ -180,7 +178,7 @@ class Preprocess:
         return max(map(COMPONENTS.index, self.components)) + 1 if self.components else None
 
     def __str__(self) -> str:
-        low, high = (f"{f:.4g}" if f else None for f in (self.low_hz, self.high_hz))
+        low, high = (f"{significant(f, 4)}" if f else None for f in (self.low_hz, self.high_hz))
         band = f"{low or 0}–{high or 'Nyquist'} Hz" if low or high else "unfiltered"
         window = f"{self.window_s:g} s aligned on the {self.align}" if self.window_s else "whole records"
         return f"{self.rate:.6g} Hz, {band}, {window}"
