@@ -258,6 +258,9 @@ scan:
   tolerance_s: null
   workers: null
   day_plots: 7
+  audit:
+    decisions: null
+    precision: 0.9
 
 alerts:
   rate: null
@@ -268,6 +271,7 @@ alerts:
   webhook: null
   timeout_s: 20.0
   max_age_s: null
+  rising: false
 
 families:
   window_s: null
