@@ -69,5 +69,6 @@ def check_step(key: str, seconds: float, rate: float) -> None:
     """Refuse a step that would round to no sample."""
     if seconds * rate <= 0.5:
         raise TremoraError(
-            f"{key} is {seconds:g} s, and the limit is one sample: {1 / rate:.3g} s at {rate:g} Hz. Raise it."
+            f"{key} is {seconds:g} s, and the limit is one sample: {significant(1 / rate)} s at {rate:g} "
+            "Hz. Raise it."
         )

@@ -20,7 +20,7 @@ from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
 from tremora.config.unused import reporting_unused
-from tremora.errors import TremoraError, check_step, log
+from tremora.errors import TremoraError, check_step, log, significant
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
@@ -191,7 +191,10 @@ class _Search:
         vectors = describer.vectors(read_queries(self.queries, call.reader, rate, around_s, recut))
         for query, vector in zip(self.queries, vectors, strict=True):
             self._check_fit(query, vector, rate, window_s)
-        log.info(f"Comparing the features of windows of {window_s:.3g} s, every {hop / rate:.3g} s.")
+        log.info(
+            f"Comparing the features of windows of {significant(window_s)} s, every "
+            f"{significant(hop / rate)} s."
+        )
         chunks = index.update(describer, self.spans, call.cluster(self.scheduler, settings.workers))
         return describer.candidates(index, chunks, vectors)
 
@@ -219,7 +222,8 @@ class _Search:
             )
         if self.sound and (query.length_s or 0) > 2 * window_s:
             log.warning(
-                f"{origin} lasts {query.length_s:.3g} s, and only {window_s:.3g} s of it are compared. "
+                f"{origin} lasts {significant(query.length_s)} s, and only {significant(window_s)} s of "
+                "it are compared. "
                 "For more, search a new folder with search.window_s."
             )
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from tremora.cli.arguments import add_config_arguments, options
 from tremora.cli.evaluate import print_outcome
 from tremora.cli.output import print_table
+from tremora.errors import significant
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +24,10 @@ def run(args: argparse.Namespace) -> None:
     bulletin, events = demo_scan(folder, model)
     print("\nScores on simulated events from days that training did not see:")
     print_outcome(evaluation)
-    print(f"A scan of {events.attrs['hours']:.3g} h of simulated recordings listed {len(events)} events:")
+    print(
+        f"A scan of {significant(events.attrs['hours'])} h of simulated recordings listed {len(events)} "
+        "events:"
+    )
     print_table(("class", "events"), events["predicted"].value_counts().items())
     figures = events.attrs["reference"]
     print(

@@ -11,7 +11,7 @@ from typing import ClassVar, TypeVar, overload
 import numpy as np
 import torch
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import EventReader
@@ -233,7 +233,7 @@ class ReadReport:
         if self._lowest < 0.99 * self.rate:
             log.warning(
                 f"Some traces are sampled at {self._lowest:.6g} Hz, below the {self.rate:.6g} Hz in use. "
-                f"They are resampled, and hold nothing above {self._lowest / 2:.4g} Hz."
+                f"They are resampled, and hold nothing above {significant(self._lowest / 2, 4)} Hz."
             )
         if noted := [r for r in self.records if r.notes]:
             log.warning(

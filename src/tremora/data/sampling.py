@@ -12,7 +12,7 @@ import numpy as np
 
 from tremora.config.build import Count, Positive
 from tremora.data.events import common_sampling, spread
-from tremora.errors import TremoraError, check_step, log, prefixed
+from tremora.errors import TremoraError, check_step, log, prefixed, significant
 from tremora.io.catalogs.catalog import Event
 from tremora.io.reader import USUAL_AROUND_S, EventReader
 from tremora.io.recordings.files import read_headers
@@ -115,7 +115,8 @@ def _windowed(events: list[Event], reader: EventReader, settings: BackgroundSett
         cut += [_window(event, k, float(at), window, length) for k, at in enumerate(places, 1)]
     if long:
         log.info(
-            f"{long} long events are cut into {len(cut) - len(events) + long} windows of {window:.3g} s. "
+            f"{long} long events are cut into {len(cut) - len(events) + long} windows of "
+            f"{significant(window)} s. "
             "background.window_s=null keeps them whole."
         )
     return cut
@@ -155,7 +156,8 @@ def _background(
     wanted = settings.count or max(Counter(e.label for e in models).values())
     if not bounds[-1]:
         raise TremoraError(
-            f"The fully catalogued spans have no {slot:.3g} s without an event, so there is no background to "
+            f"The fully catalogued spans have no {significant(slot)} s without an event, so there is no "
+            "background to "
             "draw. Check background.spans, or declare longer ones."
         )
     drawn: list[Event] = []

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 
 from tremora.data.events import EventSet, Record, read_quietly, spread, with_pick
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.io import eviction
 from tremora.io.cache import Cache, cache_folder, code_digest, digest
 from tremora.io.catalogs.events import Event
@@ -40,7 +40,8 @@ def open_events(
     if not readings or not (large or size > _CACHE_SHARE * eviction.limit()):
         return EventSet.open(events, reader, rate, around_s)
     log.warning(
-        f"These {len(events):,} events would take {size / 1e9:.3g} GB decoded, so they stream from their own "
+        f"These {len(events):,} events would take {significant(size / 1e9)} GB decoded, so they stream "
+        "from their own "
         "files. One that cannot be read is named when it is reached."
     )
     files = events.waveforms if isinstance(events, LargeSet) else {p.path for e in events for p in e.parts}

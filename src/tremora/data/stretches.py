@@ -14,7 +14,7 @@ import numpy as np
 from tremora.data.events import EventSet
 from tremora.data.presence import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Presence
 from tremora.data.sampling import Span, file_span
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.io.catalogs.events import LABEL_JOINER, Event
 from tremora.io.reader import EventReader
 from tremora.io.recordings.sound import played_seconds, true_seconds
@@ -88,7 +88,7 @@ class Annotations:
         brief = [e for *_, boxes in placed for e, b in boxes if b.label and b.end - b.start < step_s / 2]
         _name(
             brief,
-            f"far shorter than a frame of {step_s:.3g} s",
+            f"far shorter than a frame of {significant(step_s)} s",
             "Each is widened to one; or lower features.step_s",
         )
         if placed and self.complete:

@@ -137,7 +137,7 @@ class Spectrogram(FeatureSet):
         window_s = window / rate if self.window_s == "auto" else self.window_s
         if window_s * rate > max(n_samples, _AUTO_WINDOW):
             raise TremoraError(
-                f"The spectrogram's window_s, {window_s:g} s, is longer than the {n_samples / rate:.4g} s of "
+                f"The spectrogram's window_s, {window_s:g} s, is longer than the {n_samples / rate:g} s of "
                 "an event. Shorten it, or lengthen preprocess.window_s."
             )
         return replace(self, sampling_rate=rate, window_s=window_s, low_hz=low, high_hz=high)

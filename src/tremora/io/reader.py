@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.io import limits
 from tremora.io.catalogs.events import Event, Part
 from tremora.io.catalogs.formats.seisbench import read_member
@@ -243,7 +243,11 @@ class EventReader:
         covered = np.asarray(block.real.any(axis=(0, 1)))
         first, last = int(covered.argmax()), grid.size - int(covered[::-1].argmax())
         if (last - first + 2) / rate < 0.99 * asked_s:
-            findings.append(Finding("short", "", f"{(last - first) / rate:.4g} s of {asked_s:.4g} s"))
+            findings.append(
+                Finding(
+                    "short", "", f"{significant((last - first) / rate, 4)} s of {significant(asked_s, 4)} s"
+                )
+            )
         for (s, c), (channel, _) in block.channels.items():  # a gap at either end has no samples beyond it
             own = windows[channel]
             lost = (
@@ -251,7 +255,7 @@ class EventReader:
             ) / NS
             lost -= np.count_nonzero(block.real[s, c]) / rate
             if lost > max(0.5, 3 / rate) and not any(f[:2] == ("gap", str(channel)) for f in findings):
-                findings.append(Finding("gap", str(channel), f"{lost:.3g} s"))
+                findings.append(Finding("gap", str(channel), f"{significant(lost)} s"))
         return replace(
             block,
             samples=np.ascontiguousarray(block.samples[..., first:last]),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import median
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, significant
 from tremora.io.catalogs.events import Event
 from tremora.io.catalogs.overlaps import overlapping
 from tremora.io.reader import Around, EventReader
@@ -85,7 +85,7 @@ class Survey:
         """Return a header and a row for each class."""
         rows = [["class", "events", "groups", "median length"]]
         for name, own in self.classes.items():
-            length = f"{median(own.durations_s):.4g} s" if own.durations_s else ""
+            length = f"{significant(median(own.durations_s), 4)} s" if own.durations_s else ""
             rows.append([name or "(unlabelled)", str(own.count), str(len(own.groups)), length])
         return rows
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tremora.errors import significant
 from tremora.io.times import format_time
 from tremora.model.inputs import Inputs
 
@@ -35,7 +36,11 @@ def prediction_table(
         i = record.position
         scores[i], names[i] = row, name
         is_short = record.duration_s < (0.99 * window_s or usual_s / 2)
-        short = f"short: {record.duration_s:.3g} s of {window_s or round(usual_s, 1):g} s" if is_short else ""
+        short = (
+            f"short: {significant(record.duration_s)} s of {window_s or round(usual_s, 1):g} s"
+            if is_short
+            else ""
+        )
         notes[i] = "; ".join(filter(None, [reason, short, *record.notes]))
         if not starts[i] and record.start is not None:
             starts[i] = format_time(record.start)

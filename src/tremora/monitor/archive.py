@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tremora.errors import TremoraError, log
+from tremora.errors import TremoraError, log, significant
 from tremora.io.recordings.sources import Site, Source, Span, joined
 from tremora.io.times import format_time
 from tremora.monitor.chunks import Chunk
@@ -37,7 +37,9 @@ def scan_archive(
     if store.sites:
         hours = sum(end - start for start, end in map(scanner.span, chunks)) / 3600
         log.info(
-            f"Carrying on in {store.folder}: {hours:.3g} h to scan." if chunks else "Using the kept scores."
+            f"Carrying on in {store.folder}: {significant(hours)} h to scan."
+            if chunks
+            else "Using the kept scores."
         )
     for site in spans:
         store.enter(site)

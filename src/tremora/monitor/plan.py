@@ -332,15 +332,19 @@ class Plan:
     def __str__(self) -> str:
         if self.detector == "windows":
             bands = "".join(f", {band[0]:g}–{band[1]:g} Hz" for band in self.tracks if band)
-            return f"windows of {self.window / self.rate:.3g} s every {self.hop / self.rate:.3g} s{bands}"
+            return (
+                f"windows of {significant(self.window / self.rate)} s every "
+                f"{significant(self.hop / self.rate)} s{bands}"
+            )
         if self.detector == "frames":
-            return f"a score for every class every {self.hop / self.rate:.3g} s"
+            return f"a score for every class every {significant(self.hop / self.rate)} s"
         if self.detector == "learned":
             return f"the learned detector, at a threshold of {self.threshold:g}"
         if self.detector == "tree":
-            return f"a decision tree on windows of {self.tree_window / self.rate:.3g} s"
+            return f"a decision tree on windows of {significant(self.tree_window / self.rate)} s"
         return (
-            f"STA/LTA of {self.sta_s:.2g} s over {self.lta * self.frame / self.rate:.2g} s, in "
+            f"STA/LTA of {significant(self.sta_s, 2)} s over "
+            f"{significant(self.lta * self.frame / self.rate, 2)} s, in "
             f"{len(self.bands)} bands from {significant(self.bands[0][0])} to "
             f"{significant(self.bands[-1][1], 4)} Hz"
         )

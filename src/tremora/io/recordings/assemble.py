@@ -276,7 +276,7 @@ class Assembler:
         if len(placed) > 1 and count < placed[-1][0] + len(placed[-1][1]) - placed[0][0]:
             for first, last in stretches(~real).tolist():
                 if first > 0 and last < grid.size:
-                    detail = f"{(last - first) / grid.rate:.3g} s"
+                    detail = f"{significant((last - first) / grid.rate)} s"
                     findings.append(Finding("gap", str(channel), detail, grid.time(first), grid.time(last)))
         return nominal_rate(min(rate for _, _, rate in placed))
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from tremora.errors import significant
 from tremora.io.recordings.findings import BRIDGED, Finding
 from tremora.io.recordings.pieces import NS, Piece, Window, joined_in_step, split_at
 from tremora.signal import faults
@@ -72,7 +73,9 @@ def _with_bridges(runs: list[Piece], ends: set[int], findings: list[Finding]) ->
         ):
             if ends & {run.end_ns // 1000 + k for k in (-1, 0, 1)}:
                 span = _time(run, len(run.data)), _time(following, 0)
-                findings.append(Finding("gap", str(run.channel), f"{n / run.rate:.3g} s{BRIDGED}", *span))
+                findings.append(
+                    Finding("gap", str(run.channel), f"{significant(n / run.rate)} s{BRIDGED}", *span)
+                )
             run = replace(run, data=np.concatenate([run.data, fill]))
         yield run
     yield runs[-1]

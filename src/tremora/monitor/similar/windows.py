@@ -72,7 +72,7 @@ class Band:
             shortest, longest = (n / rate for n in _WINDOW_SAMPLES)
             raise TremoraError(
                 f"{section}: a window of {window_s:g} s cannot be correlated at {rate:g} Hz. "
-                f"Set {section}.window_s between {shortest:.2g} and {longest:.0f}."
+                f"Set {section}.window_s between {significant(shortest, 2)} and {longest:.0f}."
             )
         chosen = cls(rate, low, high, round(window_s * rate))
         check_span(f"The filter's ringing from {section}.low_hz to {section}.high_hz", chosen.ringing_s, rate)
@@ -121,7 +121,9 @@ class Band:
         return x * filled, firsts.tolist()
 
     def __str__(self) -> str:
-        return f"{self.window_s:.3g} s at {significant(self.low_hz)}–{significant(self.high_hz, 4)} Hz"
+        return (
+            f"{significant(self.window_s)} s at {significant(self.low_hz)}–{significant(self.high_hz, 4)} Hz"
+        )
 
 
 def common_band(events: Sequence[Event]) -> tuple[float, float] | None:

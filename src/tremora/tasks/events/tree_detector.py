@@ -15,7 +15,7 @@ import numpy as np
 import scipy.signal
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, significant
 from tremora.features.psd import PSDFeatures
 from tremora.io.recordings.pieces import stretches
 from tremora.learn.classic.tree import PrunedTree
@@ -61,7 +61,7 @@ class TreeDetector:
         low = settings.low_hz or min(1.0 if seismic else rate / 50, high / 4)
         if low >= high:
             raise TremoraError(
-                f"detector.low_hz is {low:g} Hz, but the band ends at {high:.4g} Hz. Lower it."
+                f"detector.low_hz is {low:g} Hz, but the band ends at {significant(high, 4)} Hz. Lower it."
             )
         window = _PARTS * max(round((settings.window_s or min(15.0, record_s / 3)) * rate / _PARTS), 8)
         tree = PrunedTree(max_depth=6, min_samples_leaf=3, class_weight="balanced", random_state=seed)

@@ -16,7 +16,7 @@ from tremora.config.registry import build_part
 from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.mixing import Mixing
-from tremora.errors import TremoraError
+from tremora.errors import TremoraError, significant
 from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.model.decision import UNKNOWN, precision_thresholds
 from tremora.model.member import Member
@@ -244,7 +244,7 @@ class FrameModel(Model):
     def _performance(self) -> Performance:
         named, training = self.held_out >= self.thresholds, self.card.training
         counts = np.array(training["held_out_events"]), (named & self.held_out_y).sum(0), named.sum(0)
-        remark = f"It scores every class every {training['step_s']:.3g} s, so events may overlap."
+        remark = f"It scores every class every {significant(training['step_s'])} s, so events may overlap."
         return Performance(np.ones(1), *counts, [remark], overlapping=True)
 
     def _at_rate(self, event: Waveforms) -> Waveforms:

@@ -11,7 +11,7 @@ from tremora.config.registry import build_part, part_config
 from tremora.data.events import EventSet
 from tremora.data.splits import trainable
 from tremora.data.stretches import Annotations
-from tremora.errors import TremoraError, check_span, check_step, log
+from tremora.errors import TremoraError, check_span, check_step, log, significant
 from tremora.io.catalogs.events import LABEL_JOINER
 from tremora.model.decision import UNKNOWN
 from tremora.model.inputs import Inputs
@@ -84,7 +84,8 @@ def _stretches(call: Call, catalog: Paths, recipe: Recipe, keep_test: bool) -> t
     if features.step_s == "auto":
         images = adapted.spectrogram
         log.info(
-            f"{recipe.name}: a frame every {step_s:g} s, from {images.low_hz:.4g} to {images.high_hz:.5g} Hz."
+            f"{recipe.name}: a frame every {step_s:g} s, from {significant(images.low_hz, 4)} to "
+            f"{significant(images.high_hz, 5)} Hz."
         )
     member = replace(
         member, preprocess=Preprocess.as_recorded(cutting[0]), features=part_config("frames", adapted)
