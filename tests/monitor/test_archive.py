@@ -78,7 +78,10 @@ def test_an_sds_archive_and_a_stream_give_the_same(model, stream, bulletin, tmp_
 
 @pytest.mark.slow
 def test_a_later_start_gives_the_same_events(model, archive, bulletin):
-    same(tremora.scan(model, archive, start="2020-01-01T00:05:03", end=T0 + 500), bulletin[4:6])
+    found = tremora.scan(model, archive, start="2020-01-01T00:05:03", end=T0 + 500)
+    learned = ["size", "network_frequency_index"]  # the stations' terms come from the events before
+    same(found.drop(columns=learned), bulletin[4:6].drop(columns=learned))
+    np.testing.assert_allclose(found[learned], bulletin[learned][4:6], atol=0.1)
 
 
 @pytest.mark.slow

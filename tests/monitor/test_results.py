@@ -35,7 +35,8 @@ def test_events_csv_has_its_columns_and_is_a_catalogue(folder, bulletin, archive
     table = read_table(folder / "events.csv")
     assert list(table.columns) == [
         *("id", "start", "end", "predicted", "confidence", *(f"p_{name}" for name in AWKWARD)),
-        *("stations", "amplitude", "snr", "peak_hz", "frequency_index", "sustained", "note"),
+        *("stations", "amplitude", "snr", "peak_hz", "frequency_index", "size", "network_frequency_index"),
+        *("sustained", "note"),
     ]
     assert table["start"].tolist() == bulletin["start"].tolist()
     assert "=SUM(A1)" in set(table["predicted"]) and ",=SUM" not in (folder / "events.csv").read_text()
@@ -119,6 +120,6 @@ def test_a_scan_without_events_still_writes_everything(model, archive, tmp_path)
         end=T0 + 450,
         overrides=["scan.formats=[quakeml,windows]"],
     )
-    assert read_table(tmp_path / "events.csv").shape == (0, 15)
+    assert read_table(tmp_path / "events.csv").shape == (0, 17)
     assert set(read_table(tmp_path / "coverage.csv")["status"]) == {"scanned"}
     assert "<b>0</b><span>events</span>" in (tmp_path / "report.html").read_text()

@@ -22,6 +22,7 @@ from tremora.model.model import Model
 from tremora.monitor.bulletin import reference as scoring
 from tremora.monitor.bulletin.builder import BulletinBuilder, build_bulletin, listed_events, replay
 from tremora.monitor.bulletin.events import Bulletin, as_rows
+from tremora.monitor.bulletin.magnitudes import fit_size, on_scale
 from tremora.monitor.bulletin.outputs import write_outputs
 from tremora.monitor.reading import TOO_SLOW
 from tremora.monitor.scanner import Scanner
@@ -89,8 +90,10 @@ class ScanResults:
         idle_s: float = 0.0,
         live: bool = False,
     ) -> pd.DataFrame:
-        plan, source = self.scanner.plan, self.scanner.source
+        source = self.scanner.source
         bulletin = build_bulletin(self.store, builders, source.corrupt if isinstance(source, Source) else {})
+        scored = {} if listed is None else {"reference": self._scored(bulletin, listed)}
+        bulletin = replace(bulletin, events=self.sized(bulletin.events))
         warnings = drift_warnings(bulletin, self.model)
         rises = find_rises(bulletin)
         rising = [rise.as_fact(len(self.store.sites) > 1) for rise in rises]
@@ -101,14 +104,7 @@ class ScanResults:
         if self.alerts.settings.has_rules:
             self._alert(bulletin, builders, idle_s, rises)
         facts = {"hours": bulletin.hours, "warnings": list(warnings.values()), "alerts": self.alerts.raised}
-        facts |= {"rising": rising, **self._audit(bulletin)}
-        if listed is not None:
-            tolerance_s = self.settings.tolerance_s or (
-                3 * plan.hop / plan.rate if plan.reach else 5 * plan.sta_s
-            )
-            facts["reference"] = scoring.score(
-                bulletin, listed, tolerance_s, plan.tracks[0] is not None, self._candidates()
-            )
+        facts |= {"rising": rising, **self._audit(bulletin), **scored}
         table = as_rows(bulletin.events)
         if self.link:
             link = _without_slow_channels(self.link, builders)
@@ -119,6 +115,25 @@ class ScanResults:
                 self._save(bulletin, table, facts)
         table.attrs = facts
         return table
+
+    def sized(self, events: pd.DataFrame) -> pd.DataFrame:
+        """Return events with their sizes on the folder's scale."""
+        return on_scale(events, self.store.remembered.get("size"))
+
+    def _scored(self, bulletin: Bulletin, listed: list[scoring.Listed]) -> dict[str, Any]:
+        """Score the bulletin, and put the folder's sizes on the scale of any magnitudes that are listed."""
+        plan = self.scanner.plan
+        tolerance_s = self.settings.tolerance_s or (
+            3 * plan.hop / plan.rate if plan.reach else 5 * plan.sta_s
+        )
+        figures = scoring.score(bulletin, listed, tolerance_s, plan.tracks[0] is not None, self._candidates())
+        magnitudes = {event.id: event.magnitude for event in listed if event.magnitude is not None}
+        if line := fit_size(bulletin.events, figures["matches"], magnitudes):
+            figures["size"] = self.store.remembered["size"] = line
+            self.store.save()
+        elif magnitudes and "size" in bulletin.events:
+            log.warning("Fewer than three listed magnitudes match an event, so size is not fitted to them.")
+        return figures
 
     def _candidates(self) -> pd.DataFrame | None:
         """Return the events that a frames model finds with no threshold."""

@@ -129,7 +129,11 @@ def _scan(
     if follow and scheduler:
         raise TremoraError("A live feed is scanned in one process. Leave out --scheduler or --follow.")
     listed = read_catalog(as_list(reference), call.settings("catalog")) if reference else None
-    for name in ("", "events.csv", "windows.csv", "counts.csv") if output is not None else ():
+    for name in (
+        ("", "events.csv", "windows.csv", "counts.csv", "picks.csv", "levels.csv")
+        if output is not None
+        else ()
+    ):
         check_output(Path(str(output)) / name, reference or ())
     read_as_before(call, {} if output is None else earlier_reading(Path(output)), output)
     assembler, address = BandAssembler(call.settings("recordings"), call.inventory), live_address(x, follow)
@@ -192,7 +196,7 @@ def _scan(
             listed = [e for e in listed if e.label not in noise]
         places = scoring.place(listed, source) if listed and source.sites() else None
         if feed:
-            announce, write = _announcer(on_event), results.update
+            announce, write = _announcer(on_event, results), results.update
             follower = Follower(
                 store, scanner, settings, results.builder, announce, write, bool(alerts.silent_s)
             )
@@ -295,9 +299,11 @@ def _connect(
     )
 
 
-def _announcer(on_event: Callable[[dict[str, Any]], object] | None) -> Callable[[pd.DataFrame], None]:
+def _announcer(
+    on_event: Callable[[dict[str, Any]], object] | None, results: ScanResults
+) -> Callable[[pd.DataFrame], None]:
     def announce(table: pd.DataFrame) -> None:
-        for row in as_rows(table).to_dict("records"):
+        for row in as_rows(results.sized(table)).to_dict("records"):
             event = {str(k): None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
             if on_event is None:
                 print(json.dumps(event), flush=True)

@@ -89,6 +89,11 @@ def _print_reference(figures: dict[str, Any]) -> None:
         [(figures["n_listed"], figures["n_matched"], *cells)],
         "Whatever the class" if right else "Against the reference",
     )
+    if line := figures.get("size"):
+        print(
+            f"Size is fitted to {line['n']} magnitudes. Its median error on events left out of the fit is "
+            f"{line['error']:.2f}; one value for all would give {line['constant_error']:.2f}."
+        )
 
 
 def _share(share: float | None) -> str:

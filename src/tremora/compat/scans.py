@@ -41,4 +41,8 @@ def segment(stored: dict[str, Any], blank_rows: np.ndarray, block: int) -> dict[
             station = stored["stations"][s]
             spans = stored["read"].setdefault(f"{station}/{stored['channels'][station][-1][-1:]}", [])
             spans.append((-math.inf if first == stored["first"] * block else first, last))
-    return {"solo": np.full_like(stored["rsam"], np.nan)} | stored | {"rows": blank_rows}
+    return (
+        dict.fromkeys(("solo", "peak_hz"), np.full_like(stored["rsam"], np.nan))
+        | stored
+        | {"rows": blank_rows}
+    )

@@ -9,7 +9,7 @@ from tremora.io.recordings.assemble import Reading
 from tremora.monitor.plan import SHORT, Plan
 
 _BINS = 128
-_INDEX_BANDS_HZ = ((1.0, 2.0), (10.0, 20.0))
+INDEX_BANDS_HZ = ((1.0, 2.0), (10.0, 20.0))
 
 
 def measure(
@@ -23,6 +23,7 @@ def measure(
     """Measure the samples in `span` at the station that saw them best.
 
     `peak` and `background` are powers (station, band). Only `band`, or else the detector's range, counts.
+    Besides the fields of a row, `seen` gives the signal-to-noise ratio of each of its stations, by index.
     """
     low, high = band or (plan.bands[0][0], plan.bands[-1][1])
     inside = [a < high and b > low for a, b in plan.bands]
@@ -36,7 +37,7 @@ def measure(
     live = reading.real[order[0], :, part].any(-1)
     if not live.any():
         return {}
-    seen = [reading.stations[s] for s in order if s == order[0] or ratio[s] >= plan.off]
+    seen = {s: float(np.sqrt(ratio[s])) for s in order.tolist() if s == order[0] or ratio[s] >= plan.off}
     trace = (order[0], int(live.argmax()), part)
     x, real = reading.samples[trace].astype(np.float64), reading.real[trace]
     x = x[real] - x[real].mean()
@@ -46,9 +47,13 @@ def measure(
     n = scipy.fft.next_fast_len(max(len(x), 2 * _BINS), real=True)
     spectrum, hz = scipy.fft.rfft(x, n), scipy.fft.rfftfreq(n, 1 / plan.rate)
     kept = (hz >= low) & (hz <= high)
-    found = {"stations": " ".join(seen), "snr": np.sqrt(ratio[order[0]]) or np.nan}
+    found: dict[str, Any] = {
+        "stations": " ".join(reading.stations[s] for s in seen),
+        "snr": seen[order[0]] or np.nan,
+    }
     if not kept.any():
         return found
+    found["seen"] = seen
     size = np.abs(spectrum)
     width = max(n // (2 * _BINS), 1)
     density = np.convolve(size**2, np.ones(width) / width, "same")[kept] * 2 / (plan.rate * len(x))
@@ -74,5 +79,5 @@ def _frequency_index(size: np.ndarray, hz: np.ndarray, plan: Plan) -> float:
     """
     top = plan.bands[-1][1]
     scale = top / 20 if plan.sound or plan.rate < 40 else 1
-    lower, upper = (size[(hz >= a * scale) & (hz <= b * scale)] for a, b in _INDEX_BANDS_HZ)
+    lower, upper = (size[(hz >= a * scale) & (hz <= b * scale)] for a, b in INDEX_BANDS_HZ)
     return float(np.log10(upper.mean() / lower.mean())) if lower.any() and upper.any() else np.nan

@@ -16,7 +16,7 @@ from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.findings import Finding
 from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.live import Buffer
-from tremora.io.recordings.pieces import Piece, clipped, to_ns
+from tremora.io.recordings.pieces import Piece
 from tremora.io.recordings.sources import Site, Source
 from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.waveforms import Waveforms
@@ -28,7 +28,6 @@ TOO_SLOW = "too slow"
 
 _PROBES, _PROBE_S, _PROBE_HZ = 5, 2.0, 50.0
 _USEFUL_HZ = 10.0
-_FULL_SCALE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,24 +53,6 @@ class BandAssembler(Assembler):
     def block(self, pieces: Sequence[Piece], *args: Any, **options: Any) -> BlockReading:
         reading = super().block(pieces, *args, **options)
         return BlockReading(**{f.name: getattr(reading, f.name) for f in fields(reading)}, pieces=pieces)
-
-
-def is_clipped(reading: Reading, zero: int, first: int, last: int) -> bool:
-    """Whether a channel in use is clipped between two samples of a reading that starts at sample `zero`."""
-    if reading.unit == "full scale":
-        return bool((np.abs(reading.samples[..., max(first, 0) : last]) >= _FULL_SCALE).sum() >= 5)
-    used = {channel for channel, _ in reading.channels.values()}
-    start, end = (to_ns((zero + sample) / reading.sampling_rate) for sample in (first, last))
-    own: dict[object, list[Piece]] = {}
-    for piece in reading.pieces if isinstance(reading, BlockReading) else ():
-        if piece.channel in used and piece.start_ns < end and piece.end_ns > start:
-            own.setdefault(piece.channel, []).append(piece.cut(start, end))
-    for parts in own.values():  # packets and files are joined, so that their ends make no difference
-        data = np.concatenate([np.ma.compressed(p.data) for p in sorted(parts, key=lambda p: p.start_ns)])
-        data = data[(np.abs(data.astype(float)) < 2**31 - 1) & (data != 0)]  # what gaps are filled with
-        if clipped(Piece(parts[0].channel, 0, parts[0].rate, data, 0)):
-            return True
-    return False
 
 
 def usual_rate(source: Recordings, start: float | None = None) -> float | None:

@@ -5,10 +5,23 @@ import numpy as np
 SUSTAINED = -1
 """The track of the windows that are taken from a sustained signal."""
 
-MEASURES = ("stations", "amplitude", "snr", "peak_hz", "frequency_index", "low_hz", "high_hz")
+NETWORK_MEASURES = ("size", "network_frequency_index")
+_NUMBERS = ("amplitude", "snr", "peak_hz", "frequency_index", "low_hz", "high_hz", *NETWORK_MEASURES)
+MEASURES = ("stations", "picks", *_NUMBERS)
+
+PICK_MEASURES = ("amplitude", "snr", "peak_hz", "frequency_index", "duration_s")
+PICK = np.dtype(
+    [
+        ("time", "<i8"),
+        *((name, "<f4") for name in (*PICK_MEASURES, "uncertainty_s", "overload")),
+        ("clipped", "?"),
+    ]
+)
+"""An event at one station, as it is stored. `uncertainty_s` is NaN if no onset of its own was found there,
+and `overload` is as in `Clipping`."""
 
 
-def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.ndarray:
+def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1, picks: int = 1) -> np.ndarray:
     """Return `n` blank records, with room for text of these lengths. Times are sample numbers.
 
     Fields:
@@ -20,9 +33,11 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
         pulses: above 1, it is a train of so many pulses of sound.
         regional: the learned detector found the P and S waves of a regional earthquake in it.
         stations: those that saw it, the clearest first. The measures are taken at that one.
+        picks: for seismic data, the bytes of a `PICK` for each of those. As text does, they fit any network.
+        size, network_frequency_index: filled in as the bulletin is made.
         path, offset_s: for sound, the file that holds `start`, and the seconds into it.
     """
-    floats = ("novelty", "offset_s", *MEASURES[1:])
+    floats = ("novelty", "offset_s", *_NUMBERS)
     rows = np.zeros(
         n,
         [
@@ -33,6 +48,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
             *((name, bool) for name in ("unended", "distinct", "sudden", "regional", "short", "clipped")),
             ("stations", f"U{max(stations, 1)}"),
             ("path", f"U{max(path, 1)}"),
+            ("picks", f"S{max(picks, 1)}"),
         ],
     )
     for name in ("p", *floats):
@@ -42,9 +58,18 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1) -> np.nda
 
 def blank_like(rows: np.ndarray) -> np.ndarray:
     """Return as many blank records, with as much room for classes and text."""
-    return new_rows(
-        len(rows), rows["p"].shape[1], *(rows[name].itemsize // 4 for name in ("stations", "path"))
-    )
+    widths = (rows[name].itemsize // 4 for name in ("stations", "path"))
+    picks = rows["picks"].itemsize if "picks" in (rows.dtype.names or ()) else 1
+    return new_rows(len(rows), rows["p"].shape[1], *widths, picks)
+
+
+def picks_of(rows: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Return the row, the station and the `PICK` of all the picks that records hold, in order."""
+    most = -(-rows["picks"].itemsize // PICK.itemsize)
+    picks = rows["picks"].astype(f"S{most * PICK.itemsize}").view(PICK).reshape(len(rows), most)
+    held = picks["duration_s"] > 0
+    names = [name for own in rows["stations"][held[:, 0]].tolist() for name in own.split(" ")]
+    return np.nonzero(held)[0], names, picks[held]
 
 
 def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Site, Source
 from tremora.model.model import Model
 from tremora.monitor.chunks import Chunk
+from tremora.monitor.clipping import clipping, reaches_full_scale
 from tremora.monitor.detectors import sta_lta, tree
 from tremora.monitor.detectors.frames import pieces
 from tremora.monitor.detectors.levels import Levels, decibels, planned_power, station_mean
@@ -21,8 +22,9 @@ from tremora.monitor.detectors.sustained import is_sudden
 from tremora.monitor.faults import Recorded
 from tremora.monitor.learned.detector import LearnedDetector
 from tremora.monitor.measures import measure
+from tremora.monitor.picks import block_peaks, station_picks
 from tremora.monitor.plan import BLOCK, SHORT, Plan
-from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, is_clipped, read_stamps, stamps
+from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, read_stamps, stamps
 from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
@@ -127,7 +129,7 @@ class Scanner:
             power = planned_power(reading.samples, reading.real, plan)
             own = on_stations(background, stations, list(reading.stations))
             found |= measure(reading, plan, (0, plan.window), quantile(power, 0.5), own)
-            found["clipped"] = plan.rules > 1 and is_clipped(reading, start, 0, plan.window)
+            found = self._by_station(found, reading, start, (0, plan.window))
         return self._placed(site, start, [found], self._score(site, reading, start, [found]))
 
     def _detections(
@@ -197,9 +199,28 @@ class Scanner:
         first, last = (sample // self.plan.frame for sample in span)
         peak = np.fmax.reduce(levels.short[..., first : last + SHORT], -1)
         found = measure(reading, self.plan, span, peak, levels.background[..., first // BLOCK], band)
+        return self._by_station(found, reading, zero, span, levels)
+
+    def _by_station(
+        self,
+        found: dict[str, Any],
+        reading: Reading,
+        zero: int,
+        span: tuple[int, int],
+        levels: Levels | None = None,
+    ) -> dict[str, Any]:
+        """Add to a row's measures whether it is clipped, and its picks, whose onsets need `levels`."""
+        plan, seen = self.plan, found.pop("seen", None)
         # The learned detector's rows end early in the coda, so some quiet before shows the digitiser's step.
-        lead = SHORT * self.plan.frame if self.plan.detector == "learned" else 0
-        return found | {"clipped": self.plan.rules > 1 and is_clipped(reading, zero, span[0] - lead, span[1])}
+        first = span[0] - (SHORT * plan.frame if levels and plan.detector == "learned" else 0)
+        if reading.unit == "full scale":
+            clipped, found["clipped"] = {}, plan.rules > 1 and reaches_full_scale(reading, first, span[1])
+        else:
+            clipped = clipping(reading, zero, first, span[1])
+            found["clipped"] = plan.rules > 1 and any(own.hard for own in clipped.values())
+        if seen and not plan.sound:
+            found["picks"] = station_picks(reading, plan, zero, span, seen, clipped, levels).tobytes()
+        return found
 
     def _score(
         self, site: Site, reading: Reading, zero: int, found: Sequence[dict[str, Any]]
@@ -238,7 +259,8 @@ class Scanner:
                 if place := self.source.locate((at + 0.5) / self.plan.rate, site):
                     shift = (zero + row["start"] - at - 0.5) / self.plan.rate
                     row["path"], row["offset_s"] = str(place[0]), round(place[1] + shift, 6)
-        widths = (max((len(row.get(name, "")) for row in found), default=1) for name in ("stations", "path"))
+        texts = ("stations", "path", "picks")
+        widths = (max((len(row.get(name, "")) for row in found), default=1) for name in texts)
         rows = new_rows(len(found), self.n_classes, *widths)
         for record, row in zip(rows, found, strict=True):
             for name, value in row.items():
@@ -312,4 +334,5 @@ def _summary(
         state,
         recorded.read,
         [fault for fault in recorded.faults if start <= fault[3] < stop],
+        block_peaks(reading, plan, slice(back * plan.block, (back + blocks) * plan.block)),
     )

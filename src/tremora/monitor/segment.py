@@ -33,6 +33,7 @@ class Segment:
         stamps: the state of the recordings that it was read from.
         read: the samples that each station's components had, in the margins too.
         faults: those that begin in these blocks.
+        peak_hz: (station, block), the peak of the spectrum. NaN for sound, and before format 3.
     """
 
     first: int
@@ -50,6 +51,7 @@ class Segment:
     stamps: list[str] = field(default_factory=list)
     read: dict[str, list[Span]] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    peak_hz: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
     def followed_by(self, other: Segment) -> Segment:
         """Join the segment that starts where this one ends."""
@@ -88,9 +90,9 @@ class Segment:
     ) -> Segment:
         """Return what two segments have seen, with their arrays laid on all stations and then joined."""
         stations, both = sorted({*self.stations, *other.stations}), (self, other)
-        level, rsam, solo, trace = (
+        level, rsam, peak_hz, solo, trace = (
             join(*(on_stations(getattr(s, name), s.stations, stations) for s in both))
-            for name in ("level", "rsam", "solo", "trace")
+            for name in ("level", "rsam", "peak_hz", "solo", "trace")
         )
         covered = [
             (k, *span)
@@ -118,6 +120,7 @@ class Segment:
             other.channels | self.channels,
             read=read,
             faults=sorted({*self.faults, *other.faults}),
+            peak_hz=peak_hz,
         )
 
 

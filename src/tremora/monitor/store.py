@@ -44,6 +44,7 @@ class Store:
 
     Attributes:
         rates: those of the recorders that are scanned at another rate than the plan's.
+        remembered: what a run was told and later ones go by: the `size` line, and the `origin` of exports.
     """
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
@@ -52,6 +53,7 @@ class Store:
         earlier, self.sites = _read_card(folder)
         with self.chunks.card() as card:
             self.rates = {name: float(rate) for name, rate in card.get("rates", {}).items()}
+            self.remembered: dict[str, Any] = dict(card.get("remembered", {}))
         for name in () if earlier else ("events.csv", "coverage.csv", "report.html", "scores"):
             if (folder / name).exists():
                 raise TremoraError(f"{folder} holds {name}, but no scan. Choose another folder.")
@@ -67,7 +69,7 @@ class Store:
 
     def save(self) -> None:
         sites = {name: asdict(site) for name, site in sorted(self.sites.items())}
-        self.chunks.save_card(self.identity, sites=sites, rates=self.rates)
+        self.chunks.save_card(self.identity, sites=sites, rates=self.rates, remembered=self.remembered)
 
     def enter(self, site: Site) -> SiteProgress:
         progress = self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))

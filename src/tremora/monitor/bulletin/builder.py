@@ -17,7 +17,10 @@ from tremora.io.recordings.findings import CAUTIONS, HIGH_RATE, NOTES
 from tremora.io.recordings.sources import Site, Span, joined
 from tremora.model.model import Model
 from tremora.monitor.bulletin.activity import Activity
-from tremora.monitor.bulletin.events import DEAD, Bulletin, event_table, is_background
+from tremora.monitor.bulletin.events import DEAD, Bulletin, event_table, is_background, pick_table
+from tremora.monitor.bulletin.levels import StationLevels
+from tremora.monitor.bulletin.network import NetworkMeasures
+from tremora.monitor.detectors.episodes import LAG
 from tremora.monitor.detectors.frames import Joiner
 from tremora.monitor.detectors.smoothing import WindowSmoother
 from tremora.monitor.detectors.sustained import SustainedDetector
@@ -48,6 +51,7 @@ class BulletinBuilder:
         self._tracks = [WindowSmoother(model, self.plan, settings.smoothing) for _ in tracks if model]
         self._joiner = Joiner(model) if model and self.plan.detector == "frames" else None
         self.activity = Activity(self.plan) if watched else None
+        self.levels, self._network = StationLevels(self.plan), NetworkMeasures()
         self.events = [new_rows(0, scanner.n_classes)]
         self._sustained = SustainedDetector(self.plan, settings.sustained, self.events[0])
         self.covered: dict[str, list[Span]] = defaultdict(list)
@@ -65,17 +69,20 @@ class BulletinBuilder:
         self.channels = segment.channels | self.channels
         if self.activity:
             self.activity.feed(segment)
-        rows = segment.rows
+        rows = kept = segment.rows
+        if not self.site.sound:
+            self.levels.feed(segment)
+            rows = self._network.feed(rows[rows["track"] != SUSTAINED])
         if self._joiner:
             return self._keep(self._joiner.feed(rows, segment.last * self.plan.block))
 
         def score(stop: int, stations: list[str], noise: np.ndarray) -> np.ndarray:
-            window = rows[(rows["track"] == SUSTAINED) & (rows["index"] == stop)][:1]
+            window = kept[(kept["track"] == SUSTAINED) & (kept["index"] == stop)][:1]
             if not len(window):
                 window = self.scanner.sustained(self.site, stop, stations, noise)
                 if window["stations"][0] and not np.isnan(window["p"]).any():
                     segment.rows = np.concatenate([segment.rows, window])
-            return window
+            return self._network.as_of(window, stop + LAG * self.plan.block)
 
         if not self._tracks:
             return self._keep(self._sustained.feed(segment, rows[rows["track"] == 0], score))
@@ -125,16 +132,23 @@ class BulletinBuilder:
 
     def table(self, rows: np.ndarray, spans: list[Span]) -> pd.DataFrame:
         """Return the records that start within `spans` as rows of a bulletin, background included."""
-        plan, site = self.plan, self.site
-        edges = np.array(spans).reshape(-1) * plan.rate - 0.5
-        rows = rows[np.searchsorted(edges, rows["start"]) % 2 == 1]
-        rows = rows[np.lexsort((rows["end"], rows["track"], rows["start"]))]
+        plan, site, rows = self.plan, self.site, self._within(rows, spans)
         table = event_table(rows, self.model, plan, site, self._alone(rows["start"]))
         if site.sound and self.scanner.source.assembler.settings.split_channels:
             clearest = (names.partition(" ")[0] for names in rows["stations"].tolist())
             numbers = [int(self.channels.get(name, ["1"])[-1]) for name in clearest]
             table.insert(list(table).index("low_hz"), "channel", np.array(numbers, int))
         return table
+
+    def picks(self, events: pd.DataFrame, spans: list[Span]) -> pd.DataFrame:
+        """Return the picks of `events`, which is the `table` of all the rows in `spans`."""
+        table = pick_table(self._within(self.rows(), spans), events["id"].to_numpy(object), self.plan)
+        return table.assign(site=self.site.name, clock=self.site.clock)
+
+    def _within(self, rows: np.ndarray, spans: list[Span]) -> np.ndarray:
+        edges = np.array(spans).reshape(-1) * self.plan.rate - 0.5
+        rows = rows[np.searchsorted(edges, rows["start"]) % 2 == 1]
+        return rows[np.lexsort((rows["end"], rows["track"], rows["start"]))]
 
     def _alone(self, starts: np.ndarray) -> np.ndarray:
         """Mark the samples at which one station is left of the several that there have been."""
@@ -212,10 +226,18 @@ def build_bulletin(store: Store, builders: list[BulletinBuilder], corrupt: dict[
     events = listed_events(store, builders)
     noise = is_background(events, builders[0].plan)
     columns = ["site", "clock", "station", "start", "end", "status", "detail"]
+    sustained = {b.site.name: b.sustained_spans(store.sites[b.site.name].spans) for b in builders}
+    picks = levels = None
+    for b in (b for b in builders if not b.site.sound):  # all seismic stations are one site
+        picks = b.picks(events[events["site"] == b.site.name], store.sites[b.site.name].spans)
+        picks = picks[~picks["id"].isin(events["id"][noise])].reset_index(drop=True)
+        levels = b.levels.table(sustained[b.site.name]).assign(site=b.site.name, clock=b.site.clock)
     return Bulletin(
         events[~noise].reset_index(drop=True),
         pd.DataFrame(coverage, columns=columns),
         int(noise.sum()),
         {name: codes for builder in builders for name, codes in builder.channels.items()},
-        {b.site.name: b.sustained_spans(store.sites[b.site.name].spans) for b in builders},
+        sustained,
+        picks,
+        levels,
     )

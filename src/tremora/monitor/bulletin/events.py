@@ -18,8 +18,9 @@ from tremora.io.recordings.sources import Site, Span, joined
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
-from tremora.monitor.plan import Plan
-from tremora.monitor.rows import SUSTAINED
+from tremora.monitor.picks import latest_pick
+from tremora.monitor.plan import SHORT, Plan
+from tremora.monitor.rows import PICK, SUSTAINED, picks_of
 
 DEAD = "no data in the whole scan"
 """The detail, in coverage.csv, of the gaps of a station that never recorded."""
@@ -44,6 +45,7 @@ class Bulletin:
         background: how many detections the model put in its background class.
         channels: the codes of one channel of each station.
         sustained: each site's stretches with a sustained signal, whatever its class.
+        picks, levels: for seismic data, the rows of picks.csv and levels.csv, with `site` and `clock`.
     """
 
     events: pd.DataFrame
@@ -51,6 +53,8 @@ class Bulletin:
     background: int
     channels: dict[str, list[str]]
     sustained: dict[str, list[Span]] = field(default_factory=dict)
+    picks: pd.DataFrame | None = None
+    levels: pd.DataFrame | None = None
 
     @cached_property
     def has_signal(self) -> np.ndarray:
@@ -115,6 +119,9 @@ def event_table(
         **{name: _significant(rows[name]) for name in ("amplitude", "snr", "peak_hz")},
         "frequency_index": rows["frequency_index"].round(2) + 0.0,
     }
+    if not site.sound and plan.rules > 1:
+        columns["size"] = rows["size"]  # rounded once it is on its scale
+        columns["network_frequency_index"] = rows["network_frequency_index"].round(2) + 0.0
     if site.sound:
         columns |= {"path": rows["path"].tolist(), "offset_s": rows["offset_s"].clip(0).round(6)}
         columns |= {name: _significant(rows[name], 4) for name in ("low_hz", "high_hz")}
@@ -135,6 +142,38 @@ def event_table(
         for reason, train, *marked in zip(reasons, trains, *(x.tolist() for x in marks.values()), strict=True)
     ]
     return pd.DataFrame({**columns, "site": site.name, "clock": site.clock})
+
+
+def pick_table(rows: np.ndarray, ids: np.ndarray, plan: Plan) -> pd.DataFrame:
+    """Return the picks of records with these `ids`. One with no onset of its own has the event's time."""
+    row, stations, picks = picks_of(rows)
+    # Before format 3, only the clearest station was measured.
+    earlier = np.setdiff1d(np.flatnonzero(rows["stations"] != ""), row)
+    clearest = np.zeros(len(earlier), PICK)
+    for name in ("amplitude", "snr", "peak_hz", "frequency_index", "clipped"):
+        clearest[name] = rows[name][earlier]
+    clearest["duration_s"] = clearest["uncertainty_s"] = np.nan
+    stations += [names.partition(" ")[0] for names in rows["stations"][earlier].tolist()]
+    order = np.argsort(row := np.r_[row, earlier], kind="stable")
+    row, picks = row[order], np.concatenate([picks, clearest])[order]
+    # A long event is measured in its clearest part, which may not hold the onset.
+    reach = plan.window if plan.detector == "windows" else (latest_pick(plan) + SHORT) * plan.frame
+    own = ~np.isnan(picks["uncertainty_s"]) & (np.abs(picks["time"] - rows["start"][row]) <= reach)
+    columns = {
+        "id": ids[row],
+        "station": np.array(stations, object)[order],
+        "time": np.where(own, picks["time"], rows["start"][row]) / plan.rate,
+        **{name: _significant(picks[name]) for name in ("amplitude", "snr", "peak_hz")},
+        "frequency_index": picks["frequency_index"].astype(float).round(2) + 0.0,
+        "duration_s": np.where(
+            rows["track"][row] == SUSTAINED,
+            (rows["end"] - rows["start"])[row] / plan.rate,
+            picks["duration_s"],
+        ).round(1),
+        "clipped": picks["clipped"],
+        "uncertainty_s": np.where(own, picks["uncertainty_s"].astype(float).round(2), np.nan),
+    }
+    return pd.DataFrame(columns)
 
 
 def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
@@ -217,7 +256,8 @@ def as_text(table: pd.DataFrame, keep_site: bool = False) -> pd.DataFrame:
     """Return a table as its file has it: UTC times in ISO 8601, and without the columns for our own use."""
     times = {
         name: [_time(t, clock) for t, clock in zip(table[name], table["clock"], strict=True)]
-        for name in ("start", "end")
+        for name in ("start", "end", "time")
+        if name in table
     }
     return table.assign(**times).drop(columns=["clock"] if keep_site else ["clock", "site"])
 

@@ -22,6 +22,7 @@ class Listed:
     label: str | None
     band: tuple[float, float] | None = None
     several_labels: bool = False
+    magnitude: float | None = None
 
     @property
     def labels(self) -> list[str]:

@@ -42,6 +42,9 @@ def write_outputs(
     write_csv(folder / "coverage.csv", as_text(bulletin.coverage, keep_site=True))
     classes = [name for name in (*model.classes, UNKNOWN) if name != plan.background] if model else []
     write_csv(folder / "counts.csv", hourly_counts(bulletin, classes))
+    for name, table in (("picks.csv", bulletin.picks), ("levels.csv", bulletin.levels)):
+        if table is not None:
+            write_csv(folder / name, as_text(table))
     channels = {name: Channel(*codes) for name, codes in bulletin.channels.items()}
     for name, (file, write) in _BULLETINS.items():
         if name in formats or (folder / file).exists():  # one that was asked for earlier is kept up to date

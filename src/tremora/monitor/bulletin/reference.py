@@ -21,6 +21,7 @@ from tremora.io.recordings.sound import true_seconds
 from tremora.io.recordings.sources import Source
 from tremora.monitor.bulletin.by_class import class_figures
 from tremora.monitor.bulletin.events import Bulletin
+from tremora.monitor.bulletin.magnitudes import magnitude_of
 from tremora.monitor.bulletin.matching import Listed, as_listed, match
 from tremora.monitor.reading import Recordings
 
@@ -62,7 +63,11 @@ def place(events: Sequence[Event], source: Recordings) -> list[Listed]:
                 start, end = true_seconds(path or given, start), end and true_seconds(path or given, end)
             start, end = (first, last) if start is None else (first + start, end and first + end)
         assert start is not None
-        listed.append(Listed(event.id, site, start, end, event.label, event.band, event.several_labels))
+        listed.append(
+            Listed(
+                event.id, site, start, end, event.label, event.band, event.several_labels, magnitude_of(event)
+            )
+        )
     if not listed:
         raise TremoraError(
             f"{events[0].origin}: the reference's events are not in these recordings. Give each a UTC start, "

@@ -118,6 +118,14 @@ def pick(levels: Levels, trigger: int) -> int:
     return first + 1 + int(gain[: trigger - first].argmax())
 
 
+def window_onset(levels: Levels, first: int, last: int) -> int:
+    """Return the onset of the strongest event between two frames, or the first if nothing rises there."""
+    level = np.nan_to_num(levels.envelope(first, last), nan=-np.inf)
+    if not level.max() > 0:
+        return first
+    return pick(levels, first + int((level >= max(level.max() / 2, level.max() - 10)).argmax()))
+
+
 def _steps(levels: Levels) -> np.ndarray:
     """Return the dB by which the last two short windows exceed the two before.
 

@@ -5,7 +5,7 @@ import numpy as np
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.pieces import stretches
 from tremora.monitor.detectors.levels import Levels, agreed
-from tremora.monitor.detectors.sta_lta import Detection, find_end, is_distinct, pick
+from tremora.monitor.detectors.sta_lta import Detection, find_end, is_distinct, window_onset
 from tremora.monitor.plan import SHORT, Plan
 from tremora.tasks.events.tree_detector import TreeDetector
 
@@ -32,12 +32,7 @@ def detect(
         a, b = begin // plan.frame, min(begin + 2 * window, stop) // plan.frame
         if not first - 2 * window // plan.frame - 1 <= a < last + plan.longest // 2:
             continue
-        level = np.nan_to_num(levels.envelope(a, max(b, a + 1)), nan=-np.inf)
-        onset = (
-            pick(levels, a + int((level >= max(level.max() / 2, level.max() - 10)).argmax()))
-            if level.max() > 0
-            else a
-        )
+        onset = window_onset(levels, a, max(b, a + 1))
         if first <= onset < last:
             end, unended = find_end(levels, plan, onset, max(stop // plan.frame, onset + SHORT))
             start = min((begin + stop - plan.window) // 2, onset * plan.frame - SHORT * plan.frame)
