@@ -23,7 +23,7 @@ from tremora.pages.scan_days import DAY_S, WIDTH, round_step
 
 SUSTAINED_TINT = "#f6e7c8"
 
-_INK = "#1c2530"
+_INK, _NAVY = "#1c2530", "#1d4678"
 _PERIODS = {DAY_S: "day", 6 * HOUR_S: "6 hours", HOUR_S: "hour"}
 _FEWEST_PERIODS, _SHOWN_PERIODS, _PERIODS_FOR_SCATTER = 1.5, 7, 28
 _FEWEST_EVENTS = 20  # for which a brief scan's history is drawn
@@ -48,7 +48,7 @@ class Trends:
         recorded = bulletin.recorded()
         self.bulletin, self.colors, self.sites = bulletin, colors, sites
         self.events = events[events["site"].isin(sites)].sort_values("start")
-        self.levels = getattr(bulletin, "levels", pd.DataFrame())
+        self.levels = pd.DataFrame() if bulletin.levels is None else bulletin.levels
         self.recorded = [recorded[site] for site in sites]
         self.sustained = [bulletin.sustained.get(site, []) for site in sites]
         self.span = min(own[0][0] for own in self.recorded), max(own[-1][1] for own in self.recorded)
@@ -70,7 +70,8 @@ class Trends:
                 for s, own in zip(self.sites, self.sustained, strict=True)
             )
             shown |= {"changes": self._changes(), "can_tell": any(test.can_tell for test in tests)}
-            shown |= {"rates": self._rates(rises)} if enough else {}
+            step_s = float(np.diff(self._bins()[:2])[0])
+            shown |= {"rates": self._rates(rises), "step_s": step_s} if enough else {}
             shown |= (
                 {"tremor": self._tremor(unit), "levels": len(self.levels) > 0} if any(self.sustained) else {}
             )
@@ -201,14 +202,14 @@ class Trends:
         figure, panels = self._panels([1.6 if len(names) == 1 else 1.0] * len(names))
         for axes, name in zip(panels, names, strict=True):
             rate, low, high = rate_intervals(np.histogram(self._of(name), edges)[0], hours)
-            tint = self.colors[name] if name else _INK
+            tint = self.colors[name] if name else _NAVY
             axes.stairs(high, edges / DAY_S, baseline=low, fill=True, color=tint, alpha=0.22, lw=0)
             axes.stairs(rate, edges / DAY_S, baseline=None, color=tint, lw=1.3)
             axes.set_ylim(0, 1.15 * np.nanmax(high))
             axes.text(0.006, 0.98, name or "All events", transform=axes.transAxes, va="top", weight="bold")
             days = [parse_time(rise["start"]) / DAY_S for rise in rises if rise["class"] == name]
             axes.plot(days, [1.08 * np.nanmax(high)] * len(days), "v", color="#b8321a")
-        figure.supylabel(f"Events an hour, over {in_words(edges[1] - edges[0])}", fontsize=9)
+        figure.supylabel("Events an hour", fontsize=9)
         return figure_png(figure, "Each class's rate, with its interval", 120)
 
     def _tremor(self, unit: str) -> Markup:
