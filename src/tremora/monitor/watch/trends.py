@@ -30,7 +30,7 @@ FEWEST_BINS = 18
 _STEPS_S = (HOUR_S, 6 * HOUR_S, 24 * HOUR_S)
 _THIRD = 8  # of the window, in bins
 _SPAN = 192  # bins: the window, and a week of hours before it
-_OVER_BEFORE, _OVER_MIDDLE = 4.0, 1.4  # the least factors by which the window's last third is up
+_EACH_STEP, _IN_ALL = 1.4, 4.0  # the least factors: up to the middle third and on to the last, and in all
 _CHANCE, _POISSON_CHANCE = 1e-3, 1e-6  # of one look, of which there is one for each bin
 _BATCH = 512
 _WILDEST = 15.0  # times the median, for one pair of bins: more is a change of the rate, not scatter
@@ -211,8 +211,11 @@ def _finds(bins: Bins, counts: np.ndarray, at: np.ndarray, alike: np.ndarray) ->
     at, alike, rate = at[possible], alike[possible], counts / bins.hours.clip(bins.usual_hours / 2)
     n, hours = (np.add.reduceat(x[at] * alike, parts, axis=1).T for x in (counts, bins.hours))
     before, middle, last = n / hours.clip(1e-9)
-    up = (hours > 0).all(0) & (last >= _OVER_MIDDLE * middle)
-    for part, level in (np.s_[parts[1] : parts[2]], before), (np.s_[parts[2] :], _OVER_BEFORE * before):
+    up = (hours > 0).all(0) & (last >= _EACH_STEP * middle)
+    for part, level in (
+        (np.s_[parts[1] : parts[2]], _EACH_STEP * before),
+        (np.s_[parts[2] :], _IN_ALL * before),
+    ):
         up &= 2 * (alike[:, part] & (rate[at[:, part]] > level[:, None])).sum(1) >= alike[:, part].sum(1)
     up &= bdtrc(n[2] - 1, n[2] + n[0], hours[2] / (hours[2] + hours[0]).clip(1e-9)) < _POISSON_CHANCE
     rows, third_s = np.flatnonzero(up), float(_THIRD * (bins.edges[1] - bins.edges[0]))
