@@ -108,7 +108,12 @@ class Inputs:
 
         few, many, model, archive = self.few, self.many, self.model, str(self.archive)
         yield Row("`train`", partial(train, few, "default", []), self.classed, CLASSED)
-        yield Row("`train recipe=stum`", partial(train, few, "stum", []), self.classed, CLASSED)
+        yield Row(
+            "`train recipe=stum`",
+            partial(train, few, "stum", ["classifier.C=1", "classifier.rank=2"]),
+            self.classed,
+            CLASSED,
+        )
         for recipe, own in (("finetune", self.resnet), ("frames", [])):
             work = partial(train, many, recipe, [*self.network, *own])
             yield Row(f"`train recipe={recipe}`", work, self.classed, CLASSED, trains=True)

@@ -1,6 +1,7 @@
 """Calling Hydra: to read words, to compose the config groups, and to apply overrides."""
 
 import copy
+import re
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,8 @@ from tremora.config.sections import Config, leaves
 from tremora.errors import TremoraError
 
 _HYDRA_IS_GLOBAL = threading.Lock()
+_HYDRA_GROUPS = "output launcher sweeper help hydra_help hydra_logging job_logging env"  # a third of its time
+_NO_HYDRA_GROUPS = ["_self_", *({f"override hydra/{group}": None} for group in _HYDRA_GROUPS.split())]
 
 
 def parse(words: Sequence[str]) -> list[Override]:
@@ -89,12 +92,18 @@ def override(config: Mapping[str, Any], overrides: Sequence[Override]) -> Config
         if not given.is_delete():
             words.append(f"++{str(given.input_line).lstrip('+')}")
     with _hydra_alone():
-        tree = OmegaConf.create(dict(config))
         if words:
-            ConfigStore.instance().store("tremora_call", tree)
+            # Hydra copies its config several times, so it gets only the sections that the words can reach.
+            named = {re.split(r"[.\[]", key)[0] for key in keys}
+            linked = any(link.partition(".")[0] in named for link in links) or "${" in "".join(words)
+            own = {key: value for key, value in config.items() if linked or key in named}
+            ConfigStore.instance().store("tremora_call", {"defaults": _NO_HYDRA_GROUPS, **own})
             with hydra.initialize_config_module("hydra.conf", version_base="1.3"):  # none of our groups
-                tree = hydra.compose("tremora_call", words)
-        return filled_in(tree)
+                changed: Any = OmegaConf.to_container(hydra.compose("tremora_call", words), resolve=False)
+            config = {
+                key: value for key, value in config.items() if key in changed or key not in own
+            } | changed
+        return filled_in(OmegaConf.create(dict(config)))
 
 
 def _compose(arguments: tuple[str, ...]) -> Any:
@@ -102,7 +111,7 @@ def _compose(arguments: tuple[str, ...]) -> Any:
         return OmegaConf.to_container(hydra.compose("config", list(arguments)), resolve=False)
 
 
-_cached = lru_cache(maxsize=64)(_compose)
+_cached = lru_cache(maxsize=256)(_compose)
 
 
 @contextmanager

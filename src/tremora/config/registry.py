@@ -93,7 +93,7 @@ def part_names(kind: Kind) -> list[str]:
 
 
 def is_part(kind: Kind, name: str) -> bool:
-    return name in part_names(kind)
+    return name in _PARTS[kind] or name in part_names(kind)
 
 
 def is_builtin(kind: Kind, name: str) -> bool:
