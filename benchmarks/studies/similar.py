@@ -1,9 +1,10 @@
 """Families and searches on real data, as the tables in docs/similar.md.
 
-    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/similar.py [redoubt] [whales]
+    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/similar.py [redoubt] [whales] [esc10]
 
-Whales: all distinct noise clips and so many calls that they are 2% of the clips, joined in random order. The
-queries are other calls. Only every second call is used: the rest served to choose how windows are scored.
+Whales: noise clips and so many calls that they are 5% of the clips, joined in random order. The queries are
+other calls. Only every second clip is used: the rest served to choose the features and the scoring.
+ESC-10: the clips of two folds, joined in random order. The queries are of one class, from the other folds.
 Any key=value word is a setting for those searches.
 """
 
@@ -19,7 +20,7 @@ import soundfile
 import tremora
 
 SETTINGS = [word for word in sys.argv[1:] if "=" in word]
-RECORDINGS, TRIALS, TOP = 3, 30, 20
+RECORDINGS, TRIALS, TOP = 3, 12, 20
 
 
 def seconds(times: pd.Series) -> np.ndarray:
@@ -53,28 +54,52 @@ def redoubt(data: Path, work: Path) -> None:
 def whales(data: Path, work: Path) -> None:
     folder, rng = data / "right_whale_upcalls", np.random.default_rng(0)
     table = pd.read_csv(folder / "catalog.csv").drop_duplicates("group")
-    noise, calls = (table.loc[table["label"] == name, "path"].tolist() for name in ("NoWhale", "RightWhale"))
-    n, precision = round(len(noise) * 2 / 98), {1: [], 5: []}
+    noise, calls = (table.loc[table["label"] == name, "path"][1::2] for name in ("NoWhale", "RightWhale"))
+    n, precision = round(len(noise) * 5 / 95), {1: [], 5: []}
     for k in range(RECORDINGS):
-        chosen = rng.permutation(calls[1::2]).tolist()
+        chosen = rng.permutation(calls).tolist()
         clips = rng.permutation([*noise, *chosen[:n]])
         samples = [soundfile.read(folder / name)[0] for name in clips]
         soundfile.write(work / f"{k}.wav", np.concatenate([x - x.mean() for x in samples]), 2000, "FLOAT")
         for examples, found in precision.items():
             for trial in range(TRIALS):
                 queries = [folder / name for name in chosen[n + 5 * trial :][:examples]]
-                call = {"waveforms": work / f"{k}.wav", "output": work / f"search{k}"}
-                hits = tremora.search(queries, overrides=["search.min_level_db=0", *SETTINGS], **call)[:TOP]
-                middles = (hits["start"].astype(float) + hits["end"].astype(float)) / 2
+                middles = searched(queries, work / f"{k}.wav")[:TOP]
                 found.append(len(set(clips[(middles // 2).astype(int)]) & set(chosen[:n])) / TOP)
     print(f"{n} calls among {len(clips)} clips, so chance is {n / len(clips):.1%}.")
     for examples, found in precision.items():
-        error = np.std(found, ddof=1) / len(found) ** 0.5
-        print(f"From {examples}: precision of the first {TOP} is {np.mean(found):.1%} ± {error:.1%}.")
+        print(f"From {examples}: precision of the first {TOP} is {mean(found)}.")
+
+
+def esc10(data: Path, work: Path) -> None:
+    folder, rng, found = data / "esc10", np.random.default_rng(0), []
+    table = pd.read_csv(folder / "catalog.csv")
+    archive, others = table[table["fold"] <= 2].sample(frac=1, random_state=0), table[table["fold"] > 2]
+    samples = [np.resize(soundfile.read(folder / name)[0], 5 * 44_100) for name in archive["path"]]
+    soundfile.write(
+        work / "all.wav", np.concatenate(samples) + rng.normal(0, 1e-4, 5 * 44_100 * len(archive)), 44_100
+    )
+    for label, own in others.groupby("label"):
+        for queries in rng.permutation(own["path"])[:15].reshape(3, 5):
+            middles = searched([folder / name for name in queries], work / "all.wav", "search.hop_s=2.5")[:10]
+            clips = np.unique(middles // 5).astype(int)
+            found.append(np.sum(archive["label"].iloc[clips] == label) / 10)
+    print(f"ESC-10, from 5: precision of the first 10 is {mean(found)}.")
+
+
+def searched(queries: list[Path], recording: Path, *words: str) -> np.ndarray:
+    """Return the middle of each hit, in seconds."""
+    overrides = ["search.min_level_db=0", "search.hits=20", *words, *SETTINGS]
+    hits = tremora.search(queries, waveforms=recording, output=recording.with_suffix(""), overrides=overrides)
+    return (hits["start"].astype(float) + hits["end"].astype(float)).to_numpy() / 2
+
+
+def mean(shares: list[float]) -> str:
+    return f"{np.mean(shares):.1%} ± {np.std(shares, ddof=1) / len(shares) ** 0.5:.1%}"
 
 
 if __name__ == "__main__":
-    for study in (redoubt, whales):
+    for study in (redoubt, whales, esc10):
         if study.__name__ in (set(sys.argv[1:]) - set(SETTINGS) or [study.__name__]):
             with tempfile.TemporaryDirectory() as temporary:
                 study(Path(os.environ["TREMORA_TEST_DATA"]).resolve(), Path(temporary))

@@ -9,13 +9,15 @@ import numpy as np
 import obspy
 import pandas as pd
 import pytest
+import scipy.linalg
 import soundfile
+import torch
 from pandas.testing import assert_frame_equal
 
 import tremora
 from tremora import TremoraError
 from tremora.cli import main
-from tremora.monitor.similar.features import Describer
+from tremora.monitor.similar.features import Describer, shrinking
 from tremora.monitor.similar.matching import Matcher
 
 T0 = obspy.UTCDateTime(2020, 1, 1)
@@ -141,6 +143,35 @@ def test_sound_is_searched_by_deep_features_and_raven_reads_the_hits(sound, smal
     np.testing.assert_allclose(raven["Begin Time (s)"], found["offset_s"])
     assert set(found["path"]) == {str(tmp_path / "reef.wav")}
     assert len(tremora.read_events(tmp_path / "out/hits.csv")[0]) == 5
+
+
+def test_what_varies_most_is_shrunk_as_a_regularised_whitening_does():
+    x = np.random.default_rng(0).normal(size=(200, 20)) @ np.random.default_rng(1).normal(size=(20, 20))
+    axes = shrinking(torch.from_numpy(x)).numpy()
+    expected = np.linalg.inv(scipy.linalg.sqrtm(np.eye(20) + x.T @ x / 200 / 10))
+    np.testing.assert_allclose(np.eye(20) - axes @ axes.T, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_earlier_index_of_sound_keeps_its_features_and_its_scores(sound, tmp_path, worked):
+    soundfile.write(tmp_path / "reef.wav", sound([(3, "chirp"), (8, "drum"), (13, "chirp")], 20), 2000)
+    soundfile.write(query := tmp_path / "chirp.wav", sound([(0.25, "chirp")], 1, seed=5), 2000)
+
+    def search(name, *words):
+        hits = tremora.search(query, waveforms=tmp_path / "reef.wav", output=tmp_path / name, overrides=words)
+        card = json.loads((tmp_path / name / "index/index.json").read_text())
+        return hits, card, card["identity"]["features"][0][1]["pooling"]["time"]
+
+    (hits, _, time), again = search("new"), search("new")
+    assert time == again[2] == 1
+    np.testing.assert_allclose(np.sort(hits["offset_s"][:2]), [2.75, 12.75], atol=0.3)
+    whitened, card, _ = search("old", "pooling.time=2")
+    del card["identity"]["for_sound"]  # and so it is as earlier releases made it
+    (tmp_path / "old/index/index.json").write_text(json.dumps(card))
+    worked.clear()
+    plain, card, time = search("old")
+    assert not worked and time == 2 and "for_sound" not in card["identity"]
+    assert abs(plain["score"][0] - whitened["score"][0]) > 0.01
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -19,6 +19,7 @@ from tremora.api.embedding import default_member, member_name
 from tremora.api.invocation import Invocation, Options, Paths, check_output
 from tremora.api.prediction import load
 from tremora.config.build import settings_of
+from tremora.config.sections import merged
 from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, check_step, log, significant
 from tremora.io.cache import digest
@@ -168,7 +169,8 @@ class _Search:
         check_step("search.window_s", settings.window_s or usual_s, rate)
         window = max(round((settings.window_s or usual_s) * rate), 2)
         window_s = window / rate
-        representation, described = self._representation(model, rate, window_s)
+        for_sound = self.sound and (not card or "for_sound" in card["identity"])  # an older one keeps its way
+        representation, described = self._representation(model, rate, window_s, for_sound)
         centred = representation.preprocess.align in ("center", "start")
         if settings.hop_s:
             check_step("search.hop_s", settings.hop_s, rate)
@@ -177,13 +179,14 @@ class _Search:
         )
         self._leave_out_channels_below(min(_USEFUL_HZ, 0.4 * rate))
         describer = features.Describer(
-            self.source, call.run().device, rate, hop, window, representation, centred
+            self.source, call.run().device, rate, hop, window, representation, centred, for_sound
         )
         identity = {
             "model": model and model_digest(model.deciding(priors="training")),
             "grid": {"rate": rate, "window_s": window_s, "hop": hop},
             "features": described,
             "code": user_code(representation.sets),
+            **({"for_sound": True} if for_sound else {}),
         }
         index = self._index(place, identity, describer, archive_hz)
         recut = partial(widened, length_s=window_s) if centred else open_ended
@@ -199,14 +202,19 @@ class _Search:
         return describer.candidates(index, chunks, vectors)
 
     def _representation(
-        self, model: Model | None, rate: float, window_s: float
+        self, model: Model | None, rate: float, window_s: float, for_sound: bool
     ) -> tuple[Representation, Any]:
         """Return it with what tells it from any other of the same model, or of none."""
         if model:
             name = member_name(self.call, list(model.members))
             return model.members[name].representation, name
         data = DataSummary(rate, self.source.assembler.units(self.sound)[0], window_s, {}, 1, 1, self.sound)
-        recipe = adapted_member(default_member(self.call), data)
+        member = default_member(self.call)
+        chosen = {key.partition(".")[0] for key in self.call.changed} & {"recipe", "backbone", "pooling"}
+        if for_sound and "pooling" in member.features and not chosen:
+            # A call lies anywhere in a sliding window, so its features must not say where.
+            member = replace(member, features=merged(member.features, {"pooling": {"time": 1}}))
+        recipe = adapted_member(member, data)
         representation = Representation.of(recipe)
         settings = settings_of([recipe.preprocess, recipe.features, recipe.join])
         return representation, [settings, digest(representation.export_state())]

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tremora.data.events import spread
 from tremora.io.recordings.assemble import Reading
 from tremora.model.batches import is_builtin
 from tremora.model.representation import Representation
@@ -31,6 +32,9 @@ _WINDOWS_PER_CHUNK = 2000
 _SAMPLES_AT_ONCE = 1 << 21
 _FILLED = 0.9
 _CLIP = 10.0
+_WHITENED = 64  # the directions of most variance that are shrunk
+_FLOOR = 10.0  # a direction with this many times one feature's variance is shrunk to half its power
+_SURVEYED = 8  # the chunks whose windows show those directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,12 @@ class Describer(Indexer):
     Attributes:
         centred: the representation takes a window as it is. Otherwise it looks for the event in it, and a hit
             is that event.
+        whitened: what varies most over the archive, such as its background, counts for less in a score.
     """
 
     representation: Representation
     centred: bool
+    whitened: bool = False
 
     @property
     def can_fork(self) -> bool:
@@ -124,14 +130,30 @@ class Describer(Indexer):
             own = torch.from_numpy(x).to(self.device, torch.float32, copy=True)
             return own.sub_(centre).mul_(factor).nan_to_num_().clamp_(-_CLIP, _CLIP)
 
-        examples = F.normalize(standard(queries))
+        axes = torch.zeros(len(mean), 0, device=self.device)
+        if self.whitened:
+            some = [index.read(chunk, ["vectors"])[0] for chunk in spread(list(moments), _SURVEYED)]
+            axes = shrinking(standard(np.concatenate(some)))
+
+        def compared(x: np.ndarray) -> Tensor:
+            own = standard(x)
+            return own.sub_(own @ axes @ axes.T) if self.whitened else own
+
+        examples = F.normalize(compared(queries))
         for chunk in moments:
             vectors, spans = index.read(chunk, ["vectors", "spans"])
-            x = standard(vectors)
+            x = compared(vectors)
             cosines = x @ examples.T / torch.linalg.vector_norm(x, dim=1, keepdim=True).clamp_min(1e-12)
             best, query = cosines.topk(-(-len(examples) // 2))
             start, end = spans.T / self.rate
             yield Candidates(chunk.site, start, end, best.mean(1).cpu().numpy(), query[:, 0].cpu().numpy())
+
+
+def shrinking(x: Tensor) -> Tensor:
+    """Return A, such that x − x·A·Aᵀ has a principal direction of variance v scaled by (1 + v / floor)^−½."""
+    variance, axes = torch.linalg.eigh((x.T @ x / len(x)).cpu().double())
+    kept = (1 + variance[-_WHITENED:].clamp_min(0) / _FLOOR).rsqrt()
+    return (axes[:, -_WHITENED:] * (1 - kept).sqrt()).float().to(x.device)
 
 
 @lru_cache(maxsize=1)
