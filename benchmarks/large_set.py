@@ -1,6 +1,7 @@
 """The first training batch of a SeisBench set with a million rows of simulated metadata.
 
-The rows share 1,000 arrays, so that the set itself is small. A fresh process reads it, imports included.
+The rows share 1,000 arrays, so that the set itself is small. A fresh process runs `tremora train` on it,
+imports included, and is stopped after its first step.
 """
 
 import os
@@ -16,13 +17,18 @@ from harness import Result, main
 ROWS, ARRAYS, SAMPLES = 1_000_000, 1000, 6000
 
 FIRST_BATCH = """
-import resource, sys, time, tremora
-from tremora.data import Augment, EventDataModule, SpectrogramDataset
+import os, resource, sys, lightning
+from tremora.cli import main
 
-events, table = tremora.read_events(sys.argv[1])
-data = EventDataModule(SpectrogramDataset(events, labels=table["label"], augment=Augment()))
-assert len(next(iter(data.train_dataloader())).target) > 1 and len(events) == int(sys.argv[2])
-print(time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+class Stop(lightning.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        assert len(trainer.datamodule.dataset) == int(sys.argv[2])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        print(sum(os.times()[:4]), peak, flush=True)
+        sys.exit(0)
+
+stop = "trainer.callbacks=[{_target_:__main__.Stop}]"
+sys.exit(main(["train", sys.argv[1], "recipe=finetune", stop, "-o", f"{sys.argv[1]}/model"]))
 """
 
 

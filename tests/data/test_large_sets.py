@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import tremora
+from tremora.api.invocation import Invocation
 from tremora.data import EventDataModule, SpectrogramDataset
 from tremora.features import Spectrogram
 from tremora.io.catalogs import large_set
@@ -40,7 +41,13 @@ def write_set(folder, **columns):
 
 
 @pytest.mark.parametrize(
-    "columns", [{}, {"trace_start_time": "2020-01-01T00:00:00Z"}], ids=["no clock", "clock"]
+    "columns",
+    [
+        {},
+        {"trace_start_time": "2020-01-01T00:00:00Z"},
+        {"trace_start_time": [f"2020-01-0{i // 4 + 1}T0{i % 4}:00:00Z" for i in range(N)]},
+    ],
+    ids=["no clock", "one day", "six days"],
 )
 def test_picks_place_the_window_and_no_groups_mean_no_warning(columns, tmp_path, caplog):
     events, table = tremora.read_events(write_set(tmp_path, **columns))
@@ -112,13 +119,27 @@ def test_a_set_too_large_for_the_cache_streams_the_same_batches(tmp_path, monkey
     assert "stream from their own files" in caplog.text and not list(cache.rglob("*.*"))
 
 
+def test_groups_of_the_catalogue_on_both_sides_do_get_a_warning(tmp_path, caplog):
+    events, table = tremora.read_events(write_set(tmp_path, group=np.arange(N) // 4))
+    EventDataModule(SpectrogramDataset(events, SMALL, labels=table["label"]))
+    assert "6 of the 6 groups in validation are in training too" in caplog.text
+
+
 @pytest.mark.slow
-def test_a_streamed_set_trains_without_its_unreadable_events(tmp_path, monkeypatch, caplog, small_network):
+@pytest.mark.parametrize("as_columns", [False, True])
+def test_a_streamed_set_trains_without_its_unreadable_events(
+    as_columns, tmp_path, monkeypatch, caplog, small_network
+):
     names = [f"bucket{int(i == 4)}${i},:3,:{SAMPLES}" for i in range(N)]
     monkeypatch.setenv("TREMORA_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("TREMORA_CACHE_GB", "0.002")
     words = [*small_network, "head=linear", "preprocess.window_s=8"]
-    model = tremora.train(write_set(tmp_path, trace_name=names), "finetune", overrides=words)
+    with monkeypatch.context() as patch:
+        if as_columns:
+            patch.setattr(large_set, "LARGE_BYTES", 0)
+            patch.delattr(Invocation, "read_catalog")  # which makes an object of every row
+        catalog = write_set(tmp_path, trace_name=names)
+        model = tremora.train(catalog, "finetune", overrides=words, output=tmp_path / "model")
     assert "stream from their own files" in caplog.text and "event 5 is left out" in caplog.text
     table = model.predict(tmp_path).drop(4)
     assert ((table["p_blast"] > 0.5) == (table["label"] == "blast")).all()

@@ -1,5 +1,7 @@
 """Backbones that take samples, registered augmentations, and soft targets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -79,6 +81,24 @@ def test_a_waveform_backbone_gets_whole_stations_with_their_components_ratios(ca
     assert network.rows(batch).event.bincount().max() == 2 and batch.event.bincount().max() == 6
     Model.from_network(network, data).save(tmp_path / "model")
     assert tremora.load(tmp_path / "model").network().shape == network.shape
+
+
+@pytest.mark.slow
+def test_multichannel_keeps_the_stations_of_a_waveform_backbone_apart(catalog, caplog):
+    model = tremora.train(catalog, "multichannel", overrides=[*QUICK, "backbone=samples"])
+    network, event = model.network(), next(e for e in tremora.read_events(catalog)[0] if len(e.stations[0]) == 4)
+    assert network.shape == (4, 1, 7, 1, 4) and Samples.given.shape[1] == 3
+    louder = replace(event, samples=event.samples * torch.tensor([100.0, 1, 1, 1])[:, None, None])
+    fewer = event.keeping(torch.tensor([True, False, True, True])[:, None])
+    with torch.no_grad():
+        plain, changed, missing = network.embed([event, louder, fewer])
+        traces = torch.from_numpy(next(model.traces([fewer])))
+        torch.testing.assert_close(network(traces), network(fewer), atol=1e-4, rtol=0)
+    torch.testing.assert_close(changed[:, :, :-1], plain[:, :, :-1], atol=1e-3, rtol=0)
+    rise = (changed - plain)[:, 0, -1]
+    torch.testing.assert_close(rise[0] - rise[1], torch.full((1, 4), 4.0), atol=1e-3, rtol=0)  # bels of power
+    assert missing.isnan().flatten(1).all(1).tolist() == [False, True, False, False]
+    assert "none of the model's stations" not in caplog.text
 
 
 def test_a_network_of_samples_that_does_not_say_so_is_told_how(catalog):

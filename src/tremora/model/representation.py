@@ -158,7 +158,9 @@ class Representation:
         samples = np.random.default_rng(0).normal(size=(1, 1, 3, n)) * (1 + 30 * np.hanning(n) ** 8)
         try:
             with seeded(0):
-                rows = features.describe(Waveforms.from_array(samples, self.preprocess.rate))
+                event = Waveforms.from_array(samples, self.preprocess.rate)
+                own = tuple(getattr(features, "stations", None) or event.stations[0])[:1]
+                rows = features.describe(replace(event, stations=(own,)))
             return rows.values.cpu().contiguous().numpy()
         except Exception:  # it takes only its own kind of event, so no earlier rows are trusted
             return uuid4().hex
