@@ -86,7 +86,10 @@ def test_a_waveform_backbone_gets_whole_stations_with_their_components_ratios(ca
 @pytest.mark.slow
 def test_multichannel_keeps_the_stations_of_a_waveform_backbone_apart(catalog, caplog):
     model = tremora.train(catalog, "multichannel", overrides=[*QUICK, "backbone=samples"])
-    network, event = model.network(), next(e for e in tremora.read_events(catalog)[0] if len(e.stations[0]) == 4)
+    network, event = (
+        model.network(),
+        next(e for e in tremora.read_events(catalog)[0] if len(e.stations[0]) == 4),
+    )
     assert network.shape == (4, 1, 7, 1, 4) and Samples.given.shape[1] == 3
     louder = replace(event, samples=event.samples * torch.tensor([100.0, 1, 1, 1])[:, None, None])
     fewer = event.keeping(torch.tensor([True, False, True, True])[:, None])
