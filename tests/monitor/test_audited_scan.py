@@ -6,6 +6,7 @@ import soundfile
 
 import tremora
 from tremora.api.reviewing import open_review
+from tremora.cli import main
 from tremora.pages.workbench.steps import Step, take_step
 
 pytestmark = pytest.mark.slow
@@ -52,7 +53,7 @@ def test_calls_are_audited_and_those_that_the_reviewer_chose_stay_out(
 
 
 @pytest.mark.usefixtures("no_report")
-def test_detections_with_no_model_get_counts_of_the_reviewers_classes(archive, tmp_path, caplog):
+def test_detections_with_no_model_get_counts_of_the_reviewers_classes(archive, tmp_path, caplog, capsys):
     found = tremora.detect(archive, output=tmp_path / "scan")
     step = reviewer(tmp_path / "scan", tmp_path / "mine.csv")
     state = step("reject", step("show"))
@@ -65,6 +66,20 @@ def test_detections_with_no_model_get_counts_of_the_reviewers_classes(archive, t
         ("VT", 0, n - 1),
         ("all events", n, n - 1),
     ]
+    assert "run the scan again" in step("export")["message"]
+    assert (
+        main(
+            [
+                "detect",
+                str(archive),
+                "-o",
+                str(tmp_path / "scan"),
+                f"scan.audit.decisions={tmp_path}/mine.decisions.jsonl",
+            ]
+        )
+        == 0
+    )
+    assert f"{n - 1} ({n - 1}–{n - 1})" in capsys.readouterr().out
     (tmp_path / "mine.decisions.jsonl").write_text("id,label\n")
     assert "audit" not in tremora.detect(archive, output=tmp_path / "scan", config=config).attrs
     assert "The report has no audit" in caplog.text and not (tmp_path / "scan/audit.csv").exists()

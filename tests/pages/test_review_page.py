@@ -52,6 +52,10 @@ def test_a_scan_is_corrected_and_every_correction_outlives_a_killed_server(scan,
     with server(scan.parent, 0) as (process, address):
         assert analyst.open(f"{address[0]}#event={ids[0]}") == ids[0]
         assert analyst.run("plot.start") <= starts[0] - 10
+        analyst.click("[data-queue=audit]")
+        analyst.press("r")
+        assert analyst.text("[data-queue=audit]") == "Audit 1 done"
+        analyst.press("z")
         analyst.click("[data-queue=all]")
         assert analyst.press("1", "1", "3", "z") == ids[2]
         assert analyst.text("#notice") == f"Undid labelling event {ids[2]} as VT."

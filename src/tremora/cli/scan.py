@@ -11,6 +11,7 @@ from typing import Any
 
 from tremora.cli.arguments import add_archive_arguments, add_recording_arguments, options
 from tremora.cli.output import print_table
+from tremora.errors import significant
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,16 +54,21 @@ def run_scan(scan: Callable[..., Any], args: argparse.Namespace) -> None:
             print_table(("class", "events"), counted["predicted"].value_counts().items())
         if figures := events.attrs.get("reference"):
             _print_reference(figures)
+        if audit := events.attrs.get("audit"):
+            _print_audit(audit["classes"])
         empty = f", and {n} detections with no signal" if (n := len(events) - len(counted)) else ""
-        print(f"{len(counted)} events in {events.attrs['hours']:.3g} h of data{empty}: {args.output}")
+        print(
+            f"{len(counted)} events in {significant(events.attrs['hours'])} h of data{empty}: {args.output}"
+        )
 
 
 def _print_reference(figures: dict[str, Any]) -> None:
     comparable = figures.get("class_names", {}).get("shared", True)
     if right := comparable and figures.get("right_class"):
+        within_s = significant(figures["tolerance_s"], 2)
         named = {
             "class": right,
-            f"class, and onset within {figures['tolerance_s']:.2g} s": figures["right_class_and_onset"],
+            f"class, and onset within {within_s} s": figures["right_class_and_onset"],
         }
         rows = [
             (
@@ -94,6 +100,18 @@ def _print_reference(figures: dict[str, Any]) -> None:
             f"Size is fitted to {line['n']} magnitudes. Its median error on events left out of the fit is "
             f"{line['error']:.2f}; one value for all would give {line['constant_error']:.2f}."
         )
+
+
+def _print_audit(classes: list[dict[str, Any]]) -> None:
+    def interval(row: dict[str, Any], name: str, shown: str) -> str:
+        values = [row[name + end] for end in ("", "_low", "_high")]
+        return "–" if values[0] is None else f"{shown} ({shown}–{shown})".format(*values)
+
+    rows = [
+        (r["class"], r["audited"], interval(r, "precision", "{:.0%}"), interval(r, "corrected", "{:,}"))
+        for r in classes
+    ]
+    print_table(("class", "audited", "precision", "corrected count"), rows, "The audit, with 90% intervals")
 
 
 def _share(share: float | None) -> str:

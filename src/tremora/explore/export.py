@@ -24,12 +24,14 @@ def export(labels: Labels, path: Path, settings: ReviewSettings) -> str:
     folder = path.absolute().parent.resolve()
     events = [_findable(_reviewed(labels, position), folder) for position in positions]
     write_catalog(path, events, keep_absolute=True)
-    if not any(event.several_labels for event in events):
-        return ""
-    log.info(
-        advice := f"Some events have several labels: read it with catalog.label_separator='{LABEL_JOINER}'."
-    )
-    return advice
+    advice = []
+    if any(event.several_labels for event in events):
+        advice += [f"Some events have several labels: read it with catalog.label_separator='{LABEL_JOINER}'."]
+    if any(map(labels.audited, labels.reviewed())):
+        advice += ["For the audit's results, run the scan again."]
+    if advice:
+        log.info(" ".join(advice))
+    return " ".join(advice)
 
 
 def _findable(event: Event, folder: Path) -> Event:
