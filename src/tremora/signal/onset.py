@@ -64,7 +64,7 @@ class SignalLevels:
 
     def weight(self) -> Tensor:
         """See `trace_weight`."""
-        return torch.sigmoid((self.level() - 12) / 3)
+        return level_weight(self.level())
 
     def event_level(self) -> Tensor:
         """See `event_level`."""
@@ -106,6 +106,11 @@ class SignalLevels:
         onset = step.where((frame >= first - _LONG // 2) & (frame <= peak), -torch.inf).argmax(-1)
         # A frame first hears a strong arrival one hop before its centre reaches it.
         return (onset + 1).minimum(end) * self.hop, end * self.hop
+
+
+def level_weight(level_db: Tensor) -> Tensor:
+    """Return the weight of a trace that rises so far above its noise."""
+    return torch.sigmoid((level_db - 12) / 3)
 
 
 def signal_level(samples: Tensor, real: Tensor, sampling_rate: float) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +19,7 @@ from tremora.config.unused import Rule
 from tremora.errors import TremoraError, log, significant
 from tremora.signal import filters
 from tremora.signal.conditioned import Windows
-from tremora.signal.onset import Places, SignalLevels
+from tremora.signal.onset import Places, SignalLevels, level_weight
 from tremora.signal.passes import as_numbers, on_host, samples_per_pass
 from tremora.signal.resample import HALF_WIDTH, resample
 from tremora.waveforms import COMPONENTS, DataSummary, Waveforms
@@ -31,6 +32,8 @@ SEISMIC_WINDOW_S = 60.0
 """The longest window that is chosen for seismic data."""
 LONGEST_WINDOW = 1 << 24
 """The most samples that a window may hold."""
+
+_HEARD = 0.25  # of the clearest audio channel's weight; less would only blur a call with noise
 
 
 @dataclass(frozen=True)
@@ -283,6 +286,11 @@ class Preprocess:
             yield f"prefer.{key}", getattr(self, key) != "auto", f"preprocess.{key} is not auto"
 
 
+def _has_channels(stations: Sequence[str]) -> bool:
+    """Whether some of an event's stations are a recorder's channels, as `recordings.split_channels` makes."""
+    return len(stations) > 1 and any(re.search(r"_ch\d+$", name) for name in stations)
+
+
 class _Part(NamedTuple):
     """The live traces of some events of like length. `places` is (trace, 3): event, station and component."""
 
@@ -320,8 +328,12 @@ class Conditioned:
         self.parts = [part for some in self._alike(settings) if (part := self._conditioned(settings, *some))]
         steps = np.array([event.sampling_rate / self.rate for event in self.events])
         self.shapes[:, 2] = (self.shapes[:, 2] / steps).round().clip(1)
-        if settings.max_stations and self.shapes[:, 0].max() > settings.max_stations:
-            self._keep_strongest(settings.max_stations)
+        most, split = (
+            settings.max_stations or self.shapes[:, 0].max(),
+            list(map(_has_channels, self.stations)),
+        )
+        if self.shapes[:, 0].max() > most or any(split):
+            self._keep_strongest(most, np.array(split))
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -408,18 +420,21 @@ class Conditioned:
         given = first.sampling_rate, first.band[0], self.shapes[places[:, 0], 2]
         return _Part(places, *settings.condition(samples.to(self.device), real.to(self.device), *given))
 
-    def _keep_strongest(self, most: int) -> None:
+    def _keep_strongest(self, most: int, split: np.ndarray) -> None:
+        """Keep the `most` clearest stations, without the `split` events' channels that miss the call."""
         level = np.full((len(self.events), self.shapes[:, 0].max()), -np.inf)
         if self.parts:
             levels = torch.cat([SignalLevels(*part[1:], self.rate).level() for part in self.parts])
             places = np.concatenate([part.places for part in self.parts])
             np.maximum.at(level, tuple(places[:, :2].T), levels.detach().cpu().numpy())
         kept = np.argsort(np.argsort(-level, kind="stable"), kind="stable") < most
+        weight = level_weight(torch.from_numpy(level)).numpy()
+        kept &= ~split[:, None] | (weight >= _HEARD * weight.max(1, keepdims=True))
         self.stations = [
             tuple(name for name, keep in zip(names, own, strict=False) if keep)
             for names, own in zip(self.stations, kept, strict=True)
         ]
-        self.shapes[:, 0] = self.shapes[:, 0].clip(max=most)
+        self.shapes[:, 0] = np.minimum(self.shapes[:, 0], kept.sum(1))
         for k, (places, samples, real) in enumerate(self.parts):
             rows = np.flatnonzero(kept[places[:, 0], places[:, 1]])
             places, index = places[rows], self._here(rows)
