@@ -65,7 +65,7 @@ class Original:
         second = min(sum(cut_s) * rate / 50, max(rate, 50))  # in samples
         return cls(
             replace(event, samples=next(cut), real=next(cut), stations=stations, start=(None,), pick_s=()),
-            _noise_spectrum(samples, real),
+            noise_spectrum(samples, real),
             (torch.arange(n) - before) / second,
             (end - onset) / second,
         )
@@ -160,7 +160,7 @@ class Original:
         return self._burst(components, draws) * (-since.clamp_min(0) / draws.log_uniform((2, 12))).exp()
 
 
-def _noise_spectrum(samples: Tensor, real: Tensor) -> Tensor:
+def noise_spectrum(samples: Tensor, real: Tensor) -> Tensor:
     """Return the amplitude spectrum (..., frequency) of the quieter stretches; its RMS is their deviation."""
     peak, taper = samples.abs().amax(-1, keepdim=True).clamp_min(1e-30), torch.hann_window(_SEGMENT)
     x, real = (F.pad(y, (0, max(_SEGMENT - y.shape[-1], 0))) for y in (samples / peak, real))
