@@ -1,7 +1,10 @@
 """Rates, their intervals, and rises beyond chance, on simulated times."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import obspy
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 
@@ -63,6 +66,14 @@ def test_a_burst_is_no_rise_and_a_rise_that_is_over_says_so():
 def test_a_count_that_grows_for_another_reason_is_no_rise(live, sustained):
     events = times(lambda t: 3 + 27 * (t > 100), 130)
     assert rises(events, {"A": [(0, 130)]}) and not rises(events, live, sustained)
+
+
+def test_a_model_that_takes_over_and_lists_more_is_no_rise():
+    events = pd.DataFrame({"site": "net", "start": times(lambda t: 3 + 27 * (t > 100), 130)})
+    for later, found in ("old", 1), ("new", 0):
+        events["model"] = np.where(events["start"] > 100 * H, later, "old")
+        bulletin = SimpleNamespace(events=events, live={"net": {"A": [(0, 130 * H)]}}, sustained={})
+        assert len(RiseTest.of(bulletin, "net").rises({None: events["start"].to_numpy()})) == found
 
 
 def test_a_rise_is_found_through_a_lost_station_a_gap_and_tremor():

@@ -36,6 +36,7 @@ def shown(monkeypatch):
         live={"net": {"A": spans, "B": spans[1:]}},
         sustained={"net": [(T0 + 2.5 * DAY, T0 + 3 * DAY)]},
         levels=levels,
+        events=events,
     )
     return Trends(bulletin, events, ["net"], COLORS).context([], "counts")
 

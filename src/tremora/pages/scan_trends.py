@@ -65,10 +65,7 @@ class Trends:
         if enough:
             shown |= {"history": self._history(), "sized": not self._measure("size").empty}
         if self.period_s:
-            tests = (
-                RiseTest(self.bulletin.live[s], own)
-                for s, own in zip(self.sites, self.sustained, strict=True)
-            )
+            tests = (RiseTest.of(self.bulletin, site) for site in self.sites)
             shown |= {"changes": self._changes(), "can_tell": any(test.can_tell for test in tests)}
             step_s = float(np.diff(self._bins()[:2])[0])
             shown |= {"rates": self._rates(rises), "step_s": step_s} if enough else {}

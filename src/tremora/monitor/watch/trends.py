@@ -85,8 +85,8 @@ def find_rises(bulletin: Bulletin) -> list[Rise]:
         times: dict[str | None, np.ndarray] = {None: events["start"].to_numpy(float)}
         for name, own in events.groupby("predicted") if "predicted" in events else ():
             times[str(name)] = own["start"].to_numpy(float)
-        if live := bulletin.live[str(site)]:
-            found += RiseTest(live, bulletin.sustained.get(str(site), ())).rises(times, str(site))
+        if bulletin.live[str(site)]:
+            found += RiseTest.of(bulletin, str(site)).rises(times, str(site))
     return sorted(found, key=lambda rise: rise.start)
 
 
@@ -110,31 +110,41 @@ class Bins:
         hours: how much of each bin was recorded.
         live: (bin, station), whether it recorded for most of that.
         sustained: whether a sustained signal filled most of that.
+        model: how many times another model had taken over by its end.
     """
 
     edges: np.ndarray
     hours: np.ndarray
     live: np.ndarray
     sustained: np.ndarray
+    model: np.ndarray
 
     @classmethod
-    def of(cls, live: Mapping[str, Sequence[Span]], sustained: Sequence[Span], step_s: float) -> Bins:
+    def of(
+        cls,
+        live: Mapping[str, Sequence[Span]],
+        sustained: Sequence[Span],
+        takeovers: Sequence[float],
+        step_s: float,
+    ) -> Bins:
         recorded = joined(chain(*live.values()))
         edges = np.arange(recorded[0][0] // step_s, (recorded[-1][1] + 1) // step_s + 1) * step_s
         total, noisy, *own = (
             np.diff(seconds_before(s, edges)) for s in (recorded, sustained, *live.values())
         )
-        return cls(edges, total / HOUR_S, np.transpose(own) > total[:, None] / 2, noisy > total / 2)
+        model = np.searchsorted(takeovers, edges[1:])
+        return cls(edges, total / HOUR_S, np.transpose(own) > total[:, None] / 2, noisy > total / 2, model)
 
     def comparable(self, latest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the bins up to each of `latest`, (latest, span), and those in which it counted alike.
 
-        A count grows for other reasons when a station is added or left alone, and when tremor ends.
+        A count grows for other reasons when a station is added or left alone, when tremor ends, and
+        when another model takes over.
         """
         at = latest[:, None] + np.arange(1 - _SPAN, 1)
         alike, at = at >= 0, at.clip(0)
         company = self.live.sum(1) > 1
-        alike &= self.hours[at] >= self.usual_hours / 2
+        alike &= (self.hours[at] >= self.usual_hours / 2) & (self.model[at] == self.model[latest, None])
         alike &= (self.live[at] >= self.live[latest, None]).all(2) & (company[at] == company[latest, None])
         return at, alike & (self.sustained[at] <= self.sustained[latest, None])
 
@@ -170,9 +180,22 @@ def _dispersion(counts: np.ndarray, hours: np.ndarray) -> float:
 class RiseTest:
     """Looks at the end of each bin for a rate that has risen over the past day, 6 days or 24 days."""
 
-    def __init__(self, live: Mapping[str, Sequence[Span]], sustained: Sequence[Span] = ()) -> None:
-        scales = [Bins.of(live, sustained, step_s) for step_s in _STEPS_S]
+    def __init__(
+        self,
+        live: Mapping[str, Sequence[Span]],
+        sustained: Sequence[Span] = (),
+        takeovers: Sequence[float] = (),
+    ) -> None:
+        scales = [Bins.of(live, sustained, takeovers, step_s) for step_s in _STEPS_S]
         self.scales = [bins for bins in scales if np.count_nonzero(bins.hours) >= FEWEST_BINS]
+
+    @classmethod
+    def of(cls, bulletin: Bulletin, site: str) -> RiseTest:
+        events = bulletin.events[bulletin.events["site"] == site].reindex(columns=["start", "model"])
+        start, model = events.astype({"model": object}).fillna("").sort_values("start").to_numpy(object).T
+        return cls(
+            bulletin.live[site], bulletin.sustained.get(site, ()), start[1:][model[1:] != model[:-1]].tolist()
+        )
 
     @property
     def can_tell(self) -> bool:
