@@ -230,9 +230,8 @@ class _Search:
             )
         if self.sound and (query.length_s or 0) > 2 * window_s:
             log.warning(
-                f"{origin} lasts {significant(query.length_s)} s, and only {significant(window_s)} s of "
-                "it are compared. "
-                "For more, search a new folder with search.window_s."
+                f"{origin} lasts {significant(query.length_s or 0)} s, and only {significant(window_s)} s of "
+                "it are compared. For more, search a new folder with search.window_s."
             )
 
     def _archive_rate(self) -> float:

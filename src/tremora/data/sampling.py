@@ -157,8 +157,7 @@ def _background(
     if not bounds[-1]:
         raise TremoraError(
             f"The fully catalogued spans have no {significant(slot)} s without an event, so there is no "
-            "background to "
-            "draw. Check background.spans, or declare longer ones."
+            "background to draw. Check background.spans, or declare longer ones."
         )
     drawn: list[Event] = []
     for n in np.sort(rng.choice(bounds[-1], min(wanted, bounds[-1]), replace=False)):

@@ -41,8 +41,7 @@ def open_events(
         return EventSet.open(events, reader, rate, around_s)
     log.warning(
         f"These {len(events):,} events would take {significant(size / 1e9)} GB decoded, so they stream "
-        "from their own "
-        "files. One that cannot be read is named when it is reached."
+        "from their own files. One that cannot be read is named when it is reached."
     )
     files = events.waveforms if isinstance(events, LargeSet) else {p.path for e in events for p in e.parts}
     inventory = reader.assembler.inventory

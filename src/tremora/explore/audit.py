@@ -95,7 +95,7 @@ def read_verdicts(path: Path, settings: CatalogSettings, classes: Sequence[str])
         real = (name for name in labels.names[position] or [UNKNOWN] if not settings.is_background(name))
         return tuple(own for name in real for own in given.get(name, [name]))
 
-    rows = {}
+    rows: dict[str, tuple[Draw, tuple[str, ...] | None]] = {}
     for position, event in enumerate(labels.events):
         if judged := labels.audited(position):
             rows[event.id] = judged, truth(position)

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from tremora.io.recordings.sources import Span
 from tremora.io.times import format_time, parse_time
@@ -157,7 +157,7 @@ class Trends:
             times = self._of(name)
             self._cumulative(count, times, np.ones(len(times)), self.colors[name] if name else _INK)
         count.set_ylabel("Events so far")
-        count.yaxis.get_major_locator().set_params(integer=True)
+        count.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         if len(sizes):
             energy, axes = 10 ** (1.5 * (sizes["size"] - sizes["size"].max())).to_numpy(float), others.pop(0)
             self._cumulative(axes, sizes["start"].to_numpy(float), 100 * energy / energy.sum(), _INK)
@@ -224,12 +224,15 @@ class Trends:
         if not len(levels):
             return figure_png(figure, "The minutes of sustained signals", 120)
         (level, frequency), during = others, _during(levels)
-        style = {"mew": 0, "ms": float(np.clip(40 / levels["start"].nunique() ** 0.4, 1.5, 4))}
+        style: dict[str, Any] = {
+            "mew": 0,
+            "ms": float(np.clip(40 / levels["start"].nunique() ** 0.4, 1.5, 4)),
+        }
         days = (levels["start"] + _HALF_ROW_S) / DAY_S
         level.plot(days[~during], levels["rsam"][~during], "o", color="#cfd6de", **style)
         for k, (station, own) in enumerate(levels.groupby("station")):
             own, named = own[during[own.index]], k < _MOST_STATIONS
-            style |= {"color": color(k) if named else GREY, "label": f" {station}" if named else None}  # type: ignore[dict-item]
+            style |= {"color": color(k) if named else GREY, "label": f" {station}" if named else None}
             level.plot(days[own.index], own["rsam"], "o", **style)
             frequency.plot(days[own.index], own["peak_hz"], "o", **style)
         if (levels["rsam"] > 0).any():

@@ -181,7 +181,7 @@ class Preprocess:
         return max(map(COMPONENTS.index, self.components)) + 1 if self.components else None
 
     def __str__(self) -> str:
-        low, high = (f"{significant(f, 4)}" if f else None for f in (self.low_hz, self.high_hz))
+        low, high = (significant(float(f), 4) if f else None for f in (self.low_hz, self.high_hz))
         band = f"{low or 0}–{high or 'Nyquist'} Hz" if low or high else "unfiltered"
         window = f"{self.window_s:g} s aligned on the {self.align}" if self.window_s else "whole records"
         return f"{self.rate:.6g} Hz, {band}, {window}"
