@@ -7,6 +7,7 @@ import scipy.signal
 from tremora.simulate import faults, quakes
 from tremora.simulate.scenes import simulate_scene
 from tremora.simulate.trains import HZ, Dice, Train, carrier
+from tremora.simulate.traits import Traits
 
 RATE = 50
 
@@ -65,16 +66,16 @@ def test_a_scene_with_an_empty_list_is_plain_noise():
 
 def test_the_scale_of_frequency_moves_the_volcanos_sources_alone():
     for label, moved in ("LP", 2), ("VT", 2), ("tremor", 2), ("regional", 1):
-        low, high = (quakes.draw_source(label, 20, scale, Dice(3)) for scale in (1, 2))
+        low, high = (quakes.draw_source(label, 20, scale, Dice(3)) for scale in (Traits(1), Traits(2)))
         assert high.parts[0].centre_hz == pytest.approx(moved * low.parts[0].centre_hz)
 
 
 def test_small_events_are_shorter():
-    small, large = (quakes.draw_source("VT", size, 1, Dice(3)) for size in (2, 200))
+    small, large = (quakes.draw_source("VT", size, Traits(), Dice(3)) for size in (2, 200))
     assert small.parts[0].decay_s < 0.6 * large.parts[0].decay_s
 
 
 def test_a_regional_s_wave_follows_by_up_to_a_minute():
     dice = Dice(0)
-    lags = [quakes.S_LAG * quakes.draw_source("regional", 20, 1, dice).travel_s for _ in range(300)]
+    lags = [quakes.S_LAG * quakes.draw_source("regional", 20, Traits(), dice).travel_s for _ in range(300)]
     assert 7 < min(lags) < 10 and 55 < max(lags) <= 60

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 from tremora.simulate.trains import Dice, Train
+from tremora.simulate.traits import Traits
 
 SHARES = {
     "VT": 0.34,
@@ -46,17 +47,24 @@ class Source:
     quality: float
     s_over_p: float
     surface: float
+    reverberation: Train | None
 
 
-def draw_source(label: str, size: float, frequency_scale: float, dice: Dice) -> Source:
-    """Draw an event of a class. `frequency_scale` multiplies the frequencies of the volcano's own."""
+def draw_source(label: str, size: float, volcano: Traits, dice: Dice) -> Source:
+    """Draw an event of a class."""
     within = dice.log_uniform
-    parts = _parts(label, dice)
+    parts = _parts(label, volcano.damping, dice)
     far = label in ("regional", "distant")
     if not far:  # a small source is over sooner, and higher in pitch
         longer = (size / _USUAL_SIZE) ** 0.15
+        pitch, length = volcano.frequency_scale * volcano.pitch.get(label, 1), volcano.length.get(label, 1)
         parts = [
-            replace(p, centre_hz=p.centre_hz * frequency_scale / longer**0.3, decay_s=p.decay_s * longer)
+            replace(
+                p,
+                centre_hz=p.centre_hz * pitch / longer**0.3,
+                decay_s=p.decay_s * longer * length,
+                skirt=volcano.skirt,
+            )
             for p in parts
         ]
     if far:
@@ -64,19 +72,20 @@ def draw_source(label: str, size: float, frequency_scale: float, dice: Dice) -> 
     elif label in ("VT", "explosion") and dice.chance(0.4):  # a fault or a quarry up to 60 km away
         travel_s, quality = within(2, 11), (150, 1500)
     else:
-        travel_s, quality = within(0.2, 3.5), (50, 600)
+        travel_s, quality = within(*volcano.travel_s), volcano.quality
     return Source(
         label,
         tuple(parts),
         size,
         travel_s=travel_s,
-        quality=within(*quality),
+        quality=within(*quality) / (volcano.surface_loss if label == "rockfall" else 1),
         s_over_p=within(0.7, 6.5) if label in ("VT", "regional") else within(0.4, 2.5),
         surface=within(0.03, 1) if label in ("VT", "regional") else within(0.1, 2),
+        reverberation=volcano.reverberation,
     )
 
 
-def _parts(label: str, dice: Dice) -> list[Train]:
+def _parts(label: str, damping: float, dice: Dice) -> list[Train]:
     within = dice.log_uniform
 
     def part(*ranges: tuple[float, float], size: float = 1.0, start_s: float = 0.0, **more: float) -> Train:
@@ -84,7 +93,8 @@ def _parts(label: str, dice: Dice) -> list[Train]:
         return Train(start_s, size, *(within(*span) for span in ranges), **more)
 
     def resonance(size: float = 1.0) -> Train:
-        return part((0.9, 3.5), (0.12, 0.7), (0.2, 2.5), (1.5, 12), size=size)
+        widths = 0.12 * damping, min(0.7 * damping, 1)
+        return part((0.9, 3.5), widths, (0.2, 2.5), (1.5, 12), size=size)
 
     if label == "VT":
         return [part((5, 18), (0.6, 1.6), (0.02, 0.3), (0.3, 4))]
@@ -214,6 +224,11 @@ def _local(parts: list[Train], source: Source, travel_s: float, dice: Dice) -> l
     if source.surface > 0.3 and dice.chance(0.25):
         late = {"start_s": surface.start_s + within(2, 12), "centre_hz": surface.centre_hz * within(0.5, 1)}
         trains.append(replace(surface, size=surface.size * within(0.3, 1.2), **late))
+    if echo := source.reverberation:
+        # Repeated scattering leaves much the same band, whatever the source's.
+        centre_hz = echo.centre_hz**0.7 * min(parts[0].centre_hz, 6) ** 0.3 * dice.factor(0.15)
+        own = {"start_s": s_wave.start_s, "size": size * echo.size * dice.factor(0.4), "centre_hz": centre_hz}
+        trains.append(replace(echo, decay_s=echo.decay_s * dice.factor(0.25), **own, **rough))
     return trains
 
 

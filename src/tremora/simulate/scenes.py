@@ -8,7 +8,7 @@ whose expected power is known. So the list can say when, and how clearly, each s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from tremora.simulate import faults
 from tremora.simulate.quakes import SHARES, Source, arrivals, draw_source
 from tremora.simulate.trains import HZ, Dice, Train, band, carrier
+from tremora.simulate.traits import N_SITES, Traits
 
 STEP_S = 0.2
 """The resolution of the list's times."""
@@ -66,6 +67,19 @@ class Disturbance:
     end_s: float
 
 
+@dataclass(frozen=True)
+class Mix:
+    """How busy scenes are: the range of the time between events, and the times between swarms and tremors.
+
+    `shares` are those of the classes, in place of the usual ones.
+    """
+
+    every_s: tuple[float, float] = (22, 250)
+    swarm_every_s: float = 2200
+    tremor_every_s: float = 2000
+    shares: Mapping[str, float] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """Samples (station, component, time) in units of the noise, which are real, and what they hold."""
@@ -84,20 +98,24 @@ def simulate_scene(
     stations: int = 1,
     *,
     sampling_rate: float = 50.0,
-    frequency_scale: float | None = None,
+    volcano: Traits | None = None,
+    mix: Mix | None = None,
 ) -> Scene:
     """Return the scene of a seed. Most stations have a vertical component only, and the rest three.
 
-    `frequency_scale` multiplies the frequencies of all the volcano's own sources. None draws it.
+    With no `volcano`, the scene draws a scale of frequency of its own.
     """
     dice = Dice(*np.atleast_1d(seed).tolist())
     drawn = dice.log_uniform(0.65, 1.7)
-    scale, n = frequency_scale or drawn, round(duration_s * sampling_rate)
-    sources = sorted(_sources(duration_s, scale, dice), key=lambda timed: timed[0])
+    volcano, n = volcano or Traits(drawn), round(duration_s * sampling_rate)
+    sources = sorted(_sources(duration_s, volcano, mix or Mix(), dice), key=lambda timed: timed[0])
+    sites = [dice] * stations
+    if volcano.sites is not None:
+        sites = [Dice(volcano.sites, k) for k in dice.rng.permutation(max(N_SITES, stations))[:stations]]
     samples, real = np.zeros((stations, 3, n), np.float32), np.zeros((stations, 3, n), bool)
     sightings, disturbances = [], []
     for s in range(stations):
-        station = _Station(n, sampling_rate, dice)
+        station = _Station(n, sampling_rate, sites[s], dice)
         disturbances += [Disturbance(kind, s, *span) for kind, *span in station.add_noise()]
         sightings.append(station.add_events(sources))
         disturbances += [Disturbance(kind, s, *span) for kind, *span in station.add_faults()]
@@ -107,7 +125,7 @@ def simulate_scene(
         SceneEvent(source.label, origin_s, source.size, tuple(seen))
         for (origin_s, source), *seen in zip(sources, *sightings, strict=True)
     )
-    return Scene(samples, real, sampling_rate, scale, tuple(events), tuple(disturbances))
+    return Scene(samples, real, sampling_rate, volcano.frequency_scale, tuple(events), tuple(disturbances))
 
 
 def _times(every_s: float, first_s: float, last_s: float, dice: Dice) -> list[float]:
@@ -115,7 +133,7 @@ def _times(every_s: float, first_s: float, last_s: float, dice: Dice) -> list[fl
     return dice.rng.uniform(first_s, last_s, dice.rng.poisson((last_s - first_s) / every_s)).tolist()
 
 
-def _sources(duration_s: float, scale: float, dice: Dice) -> Iterator[tuple[float, Source]]:
+def _sources(duration_s: float, volcano: Traits, mix: Mix, dice: Dice) -> Iterator[tuple[float, Source]]:
     """Yield each source with its origin time."""
     within = dice.log_uniform
 
@@ -125,33 +143,34 @@ def _sources(duration_s: float, scale: float, dice: Dice) -> Iterator[tuple[floa
     def volcanic() -> str:
         return dice.choice({name: SHARES[name] for name in ("VT", "LP", "hybrid")})
 
-    every_s = within(22, 250)
+    every_s = within(*mix.every_s)
     # Unrest adds to the volcano's own events, and not to those from afar.
-    shares = SHARES | {label: SHARES[label] * every_s / 40 for label in ("regional", "distant")}
+    shares = mix.shares or SHARES | {label: SHARES[label] * every_s / 40 for label in ("regional", "distant")}
     for origin_s in _times(every_s, _EARLIEST_S, duration_s, dice):
-        source = draw_source(label := dice.choice(shares), size(1000), scale, dice)
+        source = draw_source(label := dice.choice(shares), size(1000), volcano, dice)
         if label == "regional":
             source = replace(source, size=2 * source.size)
         yield origin_s - source.travel_s, source
         if label not in ("regional", "distant") and dice.chance(0.35):  # another close behind
-            second = draw_source(volcanic(), 1.2 * source.size * dice.factor(1.0), scale, dice)
+            second = draw_source(volcanic(), 1.2 * source.size * dice.factor(1.0), volcano, dice)
             yield origin_s + within(5.5, 25) - second.travel_s, second
-    for start_s in _times(2200, -300, duration_s, dice):  # swarms of one source
-        source = draw_source(volcanic(), 2 * size(60), scale, dice)
+    for start_s in _times(mix.swarm_every_s, -300, duration_s, dice):  # swarms of one source
+        source = draw_source(volcanic(), 2 * size(60), volcano, dice)
         every_s, jitter, spread = within(7, 40), within(0.05, 0.7), within(0.1, 0.9)
         origin_s, last_s = start_s, min(start_s + within(100, 1500), duration_s)
         while (origin_s := origin_s + every_s * dice.factor(jitter)) < last_s:
             if origin_s > _EARLIEST_S:
                 yield origin_s, replace(source, size=source.size * dice.factor(spread))
-    for origin_s in _times(2000, -400, duration_s, dice):
-        yield origin_s, draw_source("tremor", size(60), scale, dice)
+    for origin_s in _times(mix.tremor_every_s, -400, duration_s, dice):
+        yield origin_s, draw_source("tremor", size(60), volcano, dice)
 
 
 class _Station:
     """One station's samples as they are built up, and the expected power (band, step) of all in them."""
 
-    def __init__(self, n: int, rate: float, dice: Dice) -> None:
-        self.n, self.rate, self.dice, self.duration_s = n, rate, dice, n / rate
+    def __init__(self, n: int, rate: float, dice: Dice, of_scene: Dice) -> None:
+        """`dice` draws what the station always has, and `of_scene` all that happens there."""
+        self.n, self.rate, self.dice, self.duration_s = n, rate, of_scene, n / rate
         self.samples: np.ndarray = np.zeros((3 if dice.chance(0.2) else 1, n), np.float32)
         self.real = np.ones(self.samples.shape, bool)
         self.steps = (np.arange(0.5, self.duration_s / STEP_S - 0.49) * STEP_S * rate).astype(int)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,7 +14,9 @@ HZ = np.geomspace(0.02, 250, 384)
 """The frequencies at which spectra and a station's gain are given."""
 
 _OCTAVES, _WIDTHS_HZ = np.log2(HZ), np.gradient(HZ)
-_SKIRT = 1e-4  # the power beside a band, over that in it
+SKIRT = 1e-4
+"""The usual power beside a band, over that in it."""
+
 _INAUDIBLE = 0.03  # of the noise's amplitude: a train is followed until it falls below this
 
 
@@ -36,7 +39,7 @@ class Dice:
     def chance(self, share: float) -> bool:
         return self.rng.random() < share
 
-    def choice(self, shares: dict[str, float]) -> str:
+    def choice(self, shares: Mapping[str, float]) -> str:
         place = self.uniform(0, sum(shares.values()))
         return next((name for name, share in shares.items() if (place := place - share) <= 0), [*shares][-1])
 
@@ -71,10 +74,11 @@ class Train:
     swell_s: float = 2.0
     t_star_s: float = 0.0
     horizontal: float = 1.0
+    skirt: float = SKIRT
 
     def spectrum(self, site: np.ndarray) -> np.ndarray:
         """Return the share of its power at each of `HZ`, on ground whose gain is `site`."""
-        power = band(self.centre_hz, self.octaves) ** 2 + _SKIRT * band(self.centre_hz, 1.8) ** 2
+        power = band(self.centre_hz, self.octaves) ** 2 + self.skirt * band(self.centre_hz, 1.8) ** 2
         power *= np.exp(-2 * math.pi * self.t_star_s * HZ) * site**2 * _WIDTHS_HZ
         return power / power.sum()
 
