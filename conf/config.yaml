@@ -310,6 +310,11 @@ detector:
   high_hz: null
   max_events: 100
 
+volcano:
+  frequency_scale: null
+  classes: {volcano-tectonic: VT, VT-A: VT, long-period: LP, low-frequency: LP, LF: LP, regional-earthquake: regional}
+  keep_classes: true
+
 map:
   method: auto
   dimensions: 8

@@ -57,13 +57,12 @@ def evaluate(
     if model is not None and from_model is not None:
         raise TremoraError("--model scores a model as it is, and --from adapts one. Give one of them.")
     trained, parent = (None if given is None else load(given) for given in (model, from_model))
-    base = parent.card.config if parent else None
     folder = None if output is None else Path(output)
     studies = {}
     for (name, words), place in zip(runs.items(), _folder_names(list(runs)), strict=True):
         given: Options = {**options, "overrides": words}
         call, used = (
-            Invocation.using(trained, **given) if trained else (Invocation(None, base, **given), None)
+            Invocation.using(trained, **given) if trained else (Invocation(parent=parent, **given), None)
         )
         chosen = (used or call).recipe  # a mistake in any run shows before one starts
         task_of(chosen)

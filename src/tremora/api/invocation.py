@@ -56,11 +56,17 @@ class Invocation(ComposedConfig):
     Args:
         recipe: short for the override `recipe=NAME`.
         base: settings to start from in place of the defaults, such as those that a model kept.
+        parent: a model to adapt. Its settings are the `base`.
     """
 
     def __init__(
-        self, recipe: str | None = None, base: Mapping[str, Any] | None = None, **options: Unpack[Options]
+        self,
+        recipe: str | None = None,
+        base: Mapping[str, Any] | None = None,
+        parent: Model | None = None,
+        **options: Unpack[Options],
     ) -> None:
+        self.parent, base = parent, parent.card.config if parent else base
         for name in options.keys() - Options.__annotations__.keys():
             raise TypeError(f'There is no argument "{name}". {suggest(name, Options.__annotations__)}')
         overrides = [*([f"recipe={recipe}"] if recipe else []), *as_list(options.get("overrides"))]
@@ -85,6 +91,11 @@ class Invocation(ComposedConfig):
         call = cls(base={"recordings": as_stored(model.card.config)}, **options)
         for key in sorted(call.overridden & set(RECIPE_SECTIONS) - {"decision", *also}):
             raise TremoraError(f"{key} was fixed when the model was trained. Train a new model to change it.")
+        if "volcano" in call.overridden or call._from_files:
+            from tremora.tasks.events.general import at_scale
+
+            model = at_scale(model, call.settings("volcano").frequency_scale)
+            call.report_unused("volcano", [("classes keep_classes", True, "no model is adapted with --from")])
         model = model.deciding(**call.given("decision"))
         model.device, call._unit = call.run().device, model.card.unit
         return call, model

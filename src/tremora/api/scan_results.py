@@ -17,6 +17,7 @@ from tremora.io.catalogs.events import CatalogSettings
 from tremora.io.links import COLUMN, Link
 from tremora.io.recordings.sources import Site, Source
 from tremora.io.tables import write_csv
+from tremora.model.card import ANY_GROUND_MOTION
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin import reference as scoring
@@ -187,7 +188,8 @@ class ScanResults:
             write_csv(folder / "audit.csv", pd.DataFrame(facts["audit"]["classes"], dtype=object))
         else:
             (folder / "audit.csv").unlink(missing_ok=True)
-        unit = model.card.unit if model else " or ".join(self.scanner.source.assembler.units(plan.sound))
+        units = self.scanner.source.assembler.units(plan.sound)
+        unit = model.card.unit if model and model.card.unit != ANY_GROUND_MOTION else " or ".join(units)
         write_report(
             folder / "report.html",
             self.store,

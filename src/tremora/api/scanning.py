@@ -85,6 +85,7 @@ def scan(
         scheduler: "local", or the address of a Dask scheduler.
     """
     call, model = Invocation.using(load(model), **options)
+    model.check_unit(model.card.unit, sampling_rate)
     return _scan(call, model, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
 
 

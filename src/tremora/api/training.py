@@ -46,7 +46,7 @@ def train(
         from_model: a model to adapt to these events, stations and classes.
     """
     parent = None if from_model is None else load(from_model)
-    call = Invocation(recipe, parent.card.config if parent else None, **options)
+    call = Invocation(recipe, parent=parent, **options)
     output = None if output is None else Path(output)
     if output is not None:
         check_free(output)

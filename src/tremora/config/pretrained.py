@@ -88,7 +88,8 @@ def _backbone_of(model: dict[str, Any], file: Path) -> dict[str, Any]:
                 f"backbone.weights: the model {file.parent} has no backbone to train. Give a deep model."
             )
         features = members[deep[0]]["features"]
-        state = dict(model["state"]["members"][deep[0]]["representation"]["features"])
+        member = model["state"]["members"][deep[0]]
+        state = dict(member.get("source", member)["representation"]["features"])
         return {
             "normalize": False,
             "options": {},

@@ -39,6 +39,7 @@ SECTIONS = {
     "search": "monitor.similar.settings:SearchSettings",
     "background": "data.sampling:BackgroundSettings",
     "detector": "tasks.events.settings:DetectorSettings",
+    "volcano": "tasks.events.settings:VolcanoSettings",
     "map": "explore.settings:MapSettings",
     "review": "explore.settings:ReviewSettings",
 }

@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax, logsumexp, softmax
 
 from tremora.state import State
 
@@ -65,7 +65,14 @@ class Fusion:
             fitted to the held-out scores, which stay near `weights` where those scores say little.
         bias: fit an offset per class as well as a temperature. Without it, a model of one member always
             picks the class that its classifier picks.
+
+    Attributes:
+        kept_, lenders_: the classes that no training event has, and the members that know them all the same.
+            The mean of those members' scores, taken as logits, gives these classes their share.
     """
+
+    kept_: Sequence[int] = ()
+    lenders_: Sequence[int] = ()
 
     def __init__(
         self, weights: Sequence[float], rule: Literal["mean", "log", "learned"] = "mean", bias: bool = False
@@ -90,6 +97,14 @@ class Fusion:
             self._calibrate(members, self._combined(scores[:, anywhere]), y[anywhere], y)
         return self
 
+    def fit_keeping(self, scores: np.ndarray, y: np.ndarray, lenders: Sequence[int]) -> Self:
+        """Fit on the classes of `y`, and leave the others to the members `lenders`."""
+        taught, own = np.unique(y, return_inverse=True)
+        self.fit(scores[..., taught] if len(taught) > 1 else np.full((*scores.shape[:2], 1), np.nan), own)
+        self.offset_ = self.offset_ @ np.eye(scores.shape[2])[taught]
+        self.kept_, self.lenders_ = np.setdiff1d(range(scores.shape[2]), taught).tolist(), list(lenders)
+        return self
+
     def member_log_proba(self, scores: np.ndarray) -> np.ndarray:
         """Return each member's own calibrated log probabilities, shaped as `scores`."""
         logits = scores * self.gain_[:-1, None, None] + self.offset_[:-1, None]
@@ -99,8 +114,13 @@ class Fusion:
 
     def predict_proba(self, scores: np.ndarray) -> np.ndarray:
         """Return (event, class); NaN for an event that no member could score."""
-        logits = self._combined(scores) * self.gain_[-1] + self.offset_[-1]
-        return np.where(np.isnan(logits), np.nan, np.exp(log_softmax(np.nan_to_num(logits), axis=-1)))
+        kept = np.isin(range(scores.shape[2]), self.kept_)
+        logits = self._combined(np.where(kept, np.nan, scores)) * self.gain_[-1] + self.offset_[-1]
+        p = np.exp(log_softmax(np.where(kept, -np.inf, np.nan_to_num(logits)), axis=-1))
+        if kept.any():
+            lent = kept * softmax(scores[self.lenders_].mean(0), axis=-1)
+            p = p * (1 - lent.sum(-1, keepdims=True)) + lent
+        return np.where(np.isnan(logits), np.nan, p)
 
     def contributions(self, scores: np.ndarray) -> np.ndarray:
         """Return each member's share in how the combined scores vary from event to event.
@@ -133,10 +153,12 @@ class Fusion:
             return (weight * log_p).sum(0) / total
 
     def export_state(self) -> State:
-        return {"gain": self.gain_, "offset": self.offset_, "weights": self.weights_}
+        kept = {"kept": self.kept_, "lenders": self.lenders_} if self.kept_ else {}
+        return {"gain": self.gain_, "offset": self.offset_, "weights": self.weights_, **kept}
 
     def restore_state(self, state: State) -> Self:
         self.gain_, self.offset_, self.weights_ = state["gain"], state["offset"], state["weights"]
+        self.kept_, self.lenders_ = state.get("kept", ()), state.get("lenders", ())
         if not len(self.gain_) == len(self.offset_) == len(self.weights_) + 1 == len(self.weights) + 1:
             raise ValueError("the calibration does not match the number of members")
         return self

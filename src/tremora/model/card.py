@@ -5,7 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from tremora.waveforms import DataSummary
+
+ANY_GROUND_MOTION = "counts or m/s"
+"""The unit of a model that has seen no instrument, and takes either."""
 
 
 @dataclass(frozen=True)
@@ -13,7 +18,7 @@ class Card:
     """What a model was trained on, and what it therefore expects.
 
     Attributes:
-        counts: training events of each class.
+        counts: training events of each class. A class that was kept from a general model has none.
         background: the class that means "no event", if there is one.
         cut_s: the seconds before and after a measured onset that make a record like those of training.
         around_s: the seconds before and after a catalogue's `start` that are cut when it gives no end.
@@ -34,6 +39,18 @@ class Card:
     sound: bool
     config: dict[str, Any] = field(default_factory=dict)
     training: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """How common each class was in training. One with no events counts as of usual size."""
+        counts = np.array(self.counts, float)
+        counts[counts == 0] = counts[counts > 0].mean()
+        return counts / counts.sum()
+
+    @property
+    def caution(self) -> str:
+        """What every user of its classes must be told, if anything."""
+        return self.training.get("caution", "")
 
     @classmethod
     def of(cls, data: DataSummary, **fields: Any) -> Card:

@@ -87,10 +87,12 @@ class Inputs:
 
     def note_new_stations(self, card: Card) -> None:
         """Warn if none of the stations that recorded these events is among those of a model's training."""
+        if card.caution:
+            log.warning(card.caution)
         records = self.records
         seen = {name for record in records for name in record.stations}
         nameless = all(re.fullmatch(r"S\d+", name) for name in seen) and not any(r.start for r in records)
-        if not card.sound and not nameless and seen.isdisjoint(card.stations):
+        if card.stations and not card.sound and not nameless and seen.isdisjoint(card.stations):
             log.warning(
                 f"All of these stations ({some(sorted(seen), 4)}) are new to the model, which learned from "
                 f"{some(card.stations, 4)}. Other sites change how events look, so its classes and their "

@@ -18,7 +18,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.reader import EventReader, RecordingSettings
-from tremora.model.card import Card
+from tremora.model.card import ANY_GROUND_MOTION, Card
 from tremora.model.decision import Decision
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member, embeddings
@@ -31,7 +31,7 @@ from tremora.nn.devices import choose_device
 from tremora.signal.preprocess import Preprocess
 from tremora.signal.worker import in_parent
 from tremora.state import State
-from tremora.waveforms import Waveforms
+from tremora.waveforms import Waveforms, is_sound
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -225,7 +225,15 @@ class Model(ABC):
             inputs, self.classes, scores.probabilities, predicted, reasons, window_s, sum(self.card.cut_s)
         )
 
-    def check_unit(self, unit: str) -> None:
+    def check_unit(self, unit: str, sampling_rate: float | None = None) -> None:
+        """Refuse data of another kind. An array has no unit of its own, so its `sampling_rate` tells."""
+        if self.card.unit == ANY_GROUND_MOTION:
+            if unit in ("full scale", "Pa") or is_sound(sampling_rate or 0):
+                raise TremoraError(
+                    "These recordings are sound, and this model knows a volcano's ground motion only. Find "
+                    "calls with `tremora detect`, label some with `tremora review`, and train on those."
+                )
+            return
         if unit == self.card.unit:
             return
         physical = {"m/s", "Pa"}
@@ -257,6 +265,7 @@ class Model(ABC):
     def _open(
         self, x: Any, sampling_rate: float | None, waveforms: Any, inventory: Any, scorer: Model | None = None
     ) -> Inputs:
+        self.check_unit(self.card.unit, sampling_rate)
         settings = build(RecordingSettings, self.card.config.get("recordings"), "recordings")
         reader = EventReader(settings, as_list(waveforms), as_list(inventory))
         inputs = open_inputs(

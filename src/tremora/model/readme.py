@@ -67,6 +67,8 @@ def _table(header: list[str], rows: Sequence[Sequence[object]]) -> str:
 
 def _use(card: Card, recipe: str, members: Mapping[str, Member], weights: np.ndarray) -> Iterator[str]:
     yield f"# A Tremora model of {len(card.classes)} classes"
+    if card.caution:
+        yield card.caution.replace("<", "&lt;")
     yield f"Saved by Tremora {__version__}, with the recipe {_text(recipe)}. To classify events:"
     yield "    tremora predict THIS_FOLDER catalog.csv -o predictions.csv"
     rows: list[list[object]] = []
@@ -102,10 +104,14 @@ def _data(card: Card) -> Iterator[str]:
         else ""
     )
     yield "## Data"
-    yield f"{sum(card.counts)} labelled events{groups}, in {_text(card.unit)} at {card.sampling_rate:.6g} Hz."
+    kind = training.get("source", "labelled events")
+    yield f"{sum(card.counts)} {_text(kind)}{groups}, in {_text(card.unit)} at {card.sampling_rate:.6g} Hz."
     if guessed := training.get("model_labelled_events"):
         yield f"Self-training added {guessed} model-labelled events."
-    yield f"Stations: {some(list(map(_text, card.stations)), 40)}."
+    if card.stations:
+        yield f"Stations: {some(list(map(_text, card.stations)), 40)}."
+    if scale := training.get("frequency_scale"):
+        yield f"The volcano's scale of frequency is taken to be {scale:g}."
 
 
 def _share(part: int, whole: int) -> str:

@@ -21,9 +21,13 @@ from tremora.io.atomic import atomic_folder
 from tremora.io.cache import cache_folder, digest
 from tremora.io.hub import HubError, hub_file
 from tremora.model.storage import CARD, WEIGHTS, check_whole
+from tremora.nn.backbones.tremornet import SHIPPED
 
 LARGEST = 4 << 30
 """The most bytes of a download, and of what it unpacks to."""
+
+VOLCANO = "tremora:volcano"
+"""The name of the general model that ships with Tremora."""
 
 _MOST_ENTRIES = 10_000
 _MOST_PACKED, _ALWAYS_UNPACKED = 50, 64 << 20  # weights shrink far less than that
@@ -38,8 +42,12 @@ def model_folder(source: str | Path) -> Path:
 
     A plain owner/name is a repository only if there is no such path, and no folder called `owner`.
     """
+    if str(source) == VOLCANO:
+        return SHIPPED.with_name("volcano")
     if not isinstance(source, str):
         return Path(source)
+    if source.startswith("tremora:") and not Path(source).exists():
+        raise TremoraError(f"Tremora has no model {source}. It ships with {VOLCANO}.")
     if named := _ON_HUB.fullmatch(source):
         if "://" in source or not Path(source.partition("/")[0]).exists():
             return _from_hub(source, named["repository"], named["revision"])

@@ -35,7 +35,11 @@ class Study(ABC):
     ) -> None:
         self.call, self.catalog, self.inputs, self.recipe, self.model = call, catalog, opened, recipe, model
         self.report: ReportSettings = call.settings("report")
-        self.data = self.rows = Labelled.of(opened.event_set, model.classes if model else ())
+        self.data = self.rows = Labelled.of(opened.event_set, model.classes if model else self._untaught())
+
+    def _untaught(self) -> Sequence[str]:
+        """Return the classes that a fold's model may name although no event has them."""
+        return ()
 
     def of_rows(self, partition: Partition) -> Partition:
         """Return a partition of `data` as one of `rows`."""

@@ -22,6 +22,7 @@ class Call(Protocol):
     """What a task asks of the command that runs it; see `api/invocation.py`."""
 
     seed: int
+    parent: Model | None
 
     @property
     def recipe(self) -> Recipe: ...

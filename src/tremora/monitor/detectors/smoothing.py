@@ -78,7 +78,7 @@ class WindowSmoother:
         learned = model.attachments.get("scan", {}).get("durations_s") or [window_s / 2] * len(model.classes)
         # A model that looks for the onset sees an event anywhere in its window, and so for longer.
         seconds = np.array(learned, float) + (0 if plan.centred else window_s / 2)
-        self.shares, steps = np.array(model.card.counts) / sum(model.card.counts), plan.rate / plan.hop
+        self.shares, steps = model.card.shares, plan.rate / plan.hop
         quiet = settings.quiet_s and settings.quiet_s * steps
         self.matrix = transitions(seconds * steps, self.shares, self.background, quiet)
         self.prior = np.linalg.matrix_power(self.matrix, 1 << 20)[0]

@@ -23,12 +23,16 @@ _NOTABLE_S, _NOTABLE_SHARE = 600.0, 0.1  # of the scan; a shorter outage or trem
 
 
 def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
-    """Return the warnings by kind: "unknown", "novelty", "stations", "outage", "dead" and "sustained"."""
+    """Return the warnings by kind: "unknown", "novelty", "stations", "outage", "dead" and "sustained".
+
+    A model whose classes nobody has checked here adds "unchecked".
+    """
     found = dict(chain(_outages(bulletin), _dead(bulletin), _sustained(bulletin)))
     if model is not None:
         found |= dict(_unfamiliar(bulletin.events[bulletin.has_signal], model)) | dict(
             _other_stations(bulletin, model)
         )
+        found = ({"unchecked": model.card.caution} if model.card.caution else {}) | found
     return found
 
 
@@ -61,7 +65,7 @@ def _unusual_share(marked: np.ndarray, usual: float) -> str:
 
 def _other_stations(bulletin: Bulletin, model: Model) -> Iterator[tuple[str, str]]:
     live = {station for own in bulletin.live.values() for station in own}
-    if not live or model.card.sound or not bulletin.coverage["clock"].all():
+    if not live or not model.card.stations or model.card.sound or not bulletin.coverage["clock"].all():
         return
     trained = set(model.card.stations)
     parts = [

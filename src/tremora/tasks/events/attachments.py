@@ -16,7 +16,13 @@ _MOST_BANDS = 8
 
 
 def scan_attachments(call: Call, events: EventSet, card: Card) -> dict[str, State]:
-    return attachments(events, card, call.settings("detector"), call.seed)
+    kept = attachments(events, card, call.settings("detector"), call.seed)
+    for k, name in enumerate(card.classes):
+        if call.parent and not card.counts[k]:
+            kept["scan"]["durations_s"][k] = call.parent.attachments["scan"]["durations_s"][
+                call.parent.classes.index(name)
+            ]
+    return kept
 
 
 def attachments(events: EventSet, card: Card, settings: DetectorSettings, seed: int) -> dict[str, State]:

@@ -37,6 +37,8 @@ def graph(model: EventModel) -> Graph:
     """Return the first member's graph, which brings those of the others if all have one."""
     first, *others = model.members
     graph = _member_graph(model, first, DeepFeatures)
+    if model.fusion.kept_:
+        return graph
     try:
         graph.others = [_member_graph(model, name, DeepFeatures | BandFeatures) for name in others]
     except TremoraError:

@@ -20,6 +20,7 @@ from tremora.model.recipe import Recipe, RunSettings
 from tremora.model.representation import adapted_member, fill_cache
 from tremora.state import Storable
 from tremora.tasks.events.copies import learn_noise, training_copies
+from tremora.tasks.events.general import Pupil, is_general
 from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
 from tremora.tasks.events.model import EventModel, make_member
 from tremora.tasks.events.presence import SizeAllowance, faintest_db, level_of, spans_in
@@ -43,9 +44,9 @@ def adapted_recipe(recipe: Recipe, data: DataSummary) -> Recipe:
     return replace(recipe, members=members)
 
 
-def check_classes(labels: Iterable[str | None], source: str) -> None:
-    """Refuse labels that no classifier can be trained on."""
-    if len(classes := set(labels) - {None}) < 2:
+def check_classes(labels: Iterable[str | None], source: str, parent: Model | None = None) -> None:
+    """Refuse labels that no classifier can be trained on. A general `parent` may bring the other classes."""
+    if len(classes := set(labels) - {None}) < 2 - is_general(parent):
         found = f'only the class "{classes.pop()}"' if classes else "no labelled event"
         raise TremoraError(
             f"{source}: there is {found}, and training needs at least two classes. "
@@ -56,7 +57,8 @@ def check_classes(labels: Iterable[str | None], source: str) -> None:
 def fit(call: Call, recipe: Recipe, events: EventSet, run: RunSettings, parent: Model | None) -> EventModel:
     if parent is not None and not isinstance(parent, EventModel):
         raise TremoraError("--from: a frames model can only start another. Leave out the recipe, or --from.")
-    return fit_model(recipe, events, run, is_background=call.settings("catalog").is_background, parent=parent)
+    start = Pupil.of(call, events) or parent
+    return fit_model(recipe, events, run, is_background=call.settings("catalog").is_background, parent=start)
 
 
 def fit_model(
@@ -65,19 +67,21 @@ def fit_model(
     run: RunSettings,
     *,
     is_background: Callable[[str], bool] | None = None,
-    parent: EventModel | None = None,
+    parent: EventModel | Pupil | None = None,
 ) -> EventModel:
     """Train `recipe` on the labelled `events`. Unlabelled ones serve self-training, if the recipe has it.
 
     `is_background` tells the labels that mean "no event". A `parent` lends its backbone weights to the new
-    members and joins them with its own.
+    members and joins them with its own. A general model joins them with its own, and may add classes.
     """
     began = time.perf_counter()
     events = events.subset(np.flatnonzero(outside_test(events.column("split"))))
     known = np.array([label is not None for label in events.labels])
     labelled, unlabelled = events.subset(np.flatnonzero(known)), events.subset(np.flatnonzero(~known))
-    classes = sorted({str(label) for label in labelled.labels})
-    check_classes(labelled.labels, "The training events")
+    pupil, parent = (parent, None) if isinstance(parent, Pupil) else (None, parent)
+    taught = {str(label) for label in labelled.labels}
+    classes = sorted({*taught, *(pupil.kept if pupil and taught else ())})
+    check_classes(classes, "The training events")
     data = labelled.summary()
     recipe = adapted_recipe(recipe, data)
     y = np.searchsorted(classes, [str(label) for label in labelled.labels])
@@ -87,8 +91,8 @@ def fit_model(
     )
 
     members = _new_members(recipe, len(classes), parent)
-    if parent is not None:
-        parent.check_unit(data.unit)
+    if earlier := pupil.model if pupil else parent:
+        earlier.check_unit(data.unit)
         recipe = replace(recipe, calibration=replace(recipe.calibration, fuse="learned"))
     frozen = [m.representation for m in members.values() if m.recipe.classifier["name"] != "network"]
     level = level_of(next(iter(members.values())).recipe.preprocess)
@@ -97,15 +101,21 @@ def fit_model(
     examples = training_copies(examples, recipe, _cut(labelled, data, run.device), run.seed)
     n_copies = len(examples.y) - len(y)
     fill_cache(examples.events[len(y) :], frozen, run.device)
-    scores = np.stack([member.fit(examples, run.inside(name)) for name, member in members.items()])
+    members = members if len(taught) > 1 else {}
+    scores = [member.fit(examples, run.inside(name)) for name, member in members.items()]
+    if pupil:
+        general, held_out, scale = pupil.taught(examples, run.device)
+        members, scores = members | general, [*scores, *held_out]
     model = calibrated_model(
-        recipe, members, scores, examples.y, classes, labelled, run, is_background, n_copies
+        recipe, members, np.stack(scores), examples.y, classes, labelled, run, is_background, n_copies
     )
+    if pupil:
+        pupil.complete(model, scale)
     if n_copies:
         model.card.training["copies"] = n_copies
         learn_noise(model, labelled, n_copies, run)
     guessed = 0
-    for round_ in range(recipe.self_training.rounds if len(unlabelled) else 0):
+    for round_ in range(recipe.self_training.rounds if len(unlabelled) and len(taught) > 1 else 0):
         guessed = _self_train(model, examples, unlabelled, run.inside(f"self-training{round_}"), parent)
     summary = model.card.training
     summary |= {"model_labelled_events": guessed, "seconds": round(time.perf_counter() - began, 1)}
@@ -136,7 +146,13 @@ def calibrated_model(
     The last `n_copies` scores are of copies, which calibrate it but are not counted as events.
     """
     weights = [member.recipe.weight for member in members.values()]
-    fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias).fit(scores, y)
+    fusion = Fusion(weights, recipe.calibration.fuse, recipe.calibration.bias)
+    if len(set(y)) < len(classes):
+        fusion.fit_keeping(
+            scores, y, [m for m, one in enumerate(members.values()) if isinstance(one, InheritedMember)]
+        )
+    else:
+        fusion.fit(scores, y)
     scores, y = scores[:, : len(y) - n_copies], y[: len(y) - n_copies]
     held_out = fusion.predict_proba(scores)
     scored = ~np.isnan(held_out).any(1)
@@ -147,7 +163,7 @@ def calibrated_model(
         balanced = all(m.recipe.classifier.get("class_weight") == "balanced" for m in members.values())
         if balanced and recipe.decision.priors != "training":
             # Such scores already treat the classes alike, and the priors must not do so a second time.
-            fusion.offset_[-1] = np.log(np.bincount(y) / len(y))
+            fusion.offset_[-1] = np.log(np.bincount(y, minlength=len(classes)).clip(1) / len(y))
     data = events.summary()
     cut_s = _cut(events, data, run.device)
     some = np.arange(len(events))
@@ -158,7 +174,7 @@ def calibrated_model(
     card = Card.of(
         data,
         classes=classes,
-        counts=np.bincount(y).tolist(),
+        counts=np.bincount(y, minlength=len(classes)).tolist(),
         background=next(filter(is_background or CatalogSettings().is_background, classes), None),
         cut_s=cut_s,
         around_s=events.around_s if np.mean(open_ended) > 0.5 else cut_s,

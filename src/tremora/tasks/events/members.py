@@ -189,6 +189,21 @@ class InheritedMember(EventMember):
         self.recipe, self.n_classes = source.recipe, n_classes
         self.representation, self.summary = source.representation, {}
 
+    @classmethod
+    def bridged(cls, source: EventMember, matrix: np.ndarray, offset: np.ndarray) -> Self:
+        """Return the member whose scores are `matrix` times those of `source`, plus `offset`."""
+        member, (n_classes, n_earlier) = cls(source, len(matrix)), matrix.shape
+        if n_classes == 2:  # they share one logit, which counts for one and against the other
+            matrix, offset = np.diff(matrix, axis=0) / 2, np.diff(offset) / 2
+        member._restore_bridge(
+            {
+                "shown": np.arange(n_classes),
+                "scaler": {"mean": np.zeros(n_earlier), "scale": np.ones(n_earlier)},
+                "classifier": {"classes": list(range(n_classes)), "coef": matrix, "intercept": offset},
+            }
+        )
+        return member
+
     def fit(self, examples: TrainingSet, run: RunSettings) -> np.ndarray:
         rows = self._as_rows(self.source.scores(self.rows(examples.events, run.device)))
         self.table, held_out = fit_table(self._BRIDGE, self.n_classes, rows, examples, run)
@@ -228,10 +243,11 @@ class InheritedMember(EventMember):
 
     def restore_state(self, state: State) -> Self:
         self.source.restore_state(state["source"])
-        self.table = TableClassifier(self._BRIDGE, self.n_classes, RunSettings.on_cpu()).restore_state(
-            state["bridge"]
-        )
+        self._restore_bridge(state["bridge"])
         return self
+
+    def _restore_bridge(self, state: State) -> None:
+        self.table = TableClassifier(self._BRIDGE, self.n_classes, RunSettings.on_cpu()).restore_state(state)
 
 
 def fit_table(

@@ -57,7 +57,7 @@ class EventModel(Model):
         return None
 
     def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
-        return self.recipe.decision.reweighted(probabilities, self.classes, np.array(self.card.counts))
+        return self.recipe.decision.reweighted(probabilities, self.classes, self.card.shares)
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         best = np.nan_to_num(probabilities).argmax(1)
@@ -108,7 +108,9 @@ class EventModel(Model):
         alone = self.reweighted(np.exp(self.fusion.member_log_proba(raw)))
         probabilities = self.reweighted(self.fusion.predict_proba(raw))
         strangest = np.fmax.reduce(novelty, axis=0, initial=0) / self.size_allowance(levels)
-        strangest[levels < self.faintest_db[np.nan_to_num(probabilities).argmax(1)]] = NO_SIGNAL
+        best = np.nan_to_num(probabilities).argmax(1)
+        strangest[np.isin(best, self.fusion.kept_)] = 0  # no training event was like them, and none need be
+        strangest[levels < self.faintest_db[best]] = NO_SIGNAL
         return Scores(probabilities, strangest, dict(zip(self.members, alone, strict=True)))
 
     def _thresholds(self) -> np.ndarray:
@@ -141,7 +143,7 @@ class EventModel(Model):
             )
             remarks = [
                 f"Held-out accuracy is {right.sum() / len(y):.1%}, and balanced accuracy {balanced:.1%}.",
-                self.held_out_caveat or source,
+                self.held_out_caveat or self.card.training.get("held_out_on") or source,
             ]
         return Performance(self.fusion.weights_, held, right, named, remarks, overlapping=False)
 

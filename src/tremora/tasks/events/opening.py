@@ -17,6 +17,7 @@ from tremora.model.inputs import Inputs
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe
 from tremora.tasks.events.fitting import adapted_recipe, check_classes
+from tremora.tasks.events.general import is_general
 from tremora.tasks.task import Call
 from tremora.tasks.training import check_readable, warn_of_small_classes
 
@@ -36,7 +37,7 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
         events += in_other_bands(events, next(known, background.label), call.seed)
     if not keep_test:  # only now, so that no background is drawn where a test event is
         events = list(itertools.compress(events, trainable(events)))
-    check_classes((event.label for event in events), source)
+    check_classes((event.label for event in events), source, call.parent)
     if several := [event for event in events if event.several_labels]:
         log.warning(
             f"{len(several)} events have several labels, such as {several[0].id}, and {recipe.name} "
@@ -49,8 +50,9 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
     inputs = call.open(events)
     read = inputs.event_set
     check_readable(events, read, source)
-    check_classes(read.labels, source)
-    warn_of_small_classes(Counter(filter(None, read.labels)))
+    check_classes(read.labels, source, call.parent)
+    if not is_general(call.parent):
+        warn_of_small_classes(Counter(filter(None, read.labels)))
     if not keep_test and filters_to_bands(recipe) and any(event.band for event in events):
         from tremora.evaluation import checks, splits  # an evaluation gives this warning among its own
 

@@ -1,6 +1,6 @@
-"""The settings of what training prepares for scans. Light: every command may import this."""
+"""The settings of a model's tree detector, and of the general model. Light: any command may import this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tremora.config.build import Count, Positive
 
@@ -24,3 +24,21 @@ class DetectorSettings:
     def __post_init__(self) -> None:
         if self.low_hz and self.high_hz and self.low_hz >= self.high_hz:
             raise ValueError("low_hz must be below high_hz")
+
+
+@dataclass(frozen=True)
+class VolcanoSettings:
+    """The config section `volcano`: what `tremora:volcano` is told of your volcano.
+
+    Attributes:
+        frequency_scale: its signals' frequencies over the textbook's, from 0.6 to 2.4. Without it the model
+            allows for any, and `train --from` finds it from the labels.
+        classes: for `--from`, the model's class for each of your names. Case and punctuation do not count,
+            and null makes a name a new class.
+        keep_classes: the new model goes on naming those of the model's classes that you have no labels for,
+            unless none of your classes is one of its own.
+    """
+
+    frequency_scale: Positive | None = None
+    classes: dict[str, str | None] = field(default_factory=dict, hash=False)
+    keep_classes: bool = True

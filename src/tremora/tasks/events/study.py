@@ -15,6 +15,7 @@ from tremora.model.model import Model
 from tremora.state import State
 from tremora.tasks import study
 from tremora.tasks.events.copies import measure_conditions, score_conditions
+from tremora.tasks.events.general import Pupil
 from tremora.tasks.events.model import EventModel
 from tremora.tasks.events.opening import filters_to_bands
 from tremora.tasks.events.reliance import explain, time_per_event
@@ -23,6 +24,10 @@ _IN_CONDITIONS = 200  # the held-out events, over all folds, that are scored in 
 
 
 class Study(study.Study):
+    def _untaught(self) -> Sequence[str]:
+        pupil = Pupil.of(self.call, self.inputs.event_set)
+        return pupil.kept if pupil else ()
+
     def score(self, model: Model, partition: Partition) -> State:
         seed, events = repeat_seed(self.call.seed, partition.repeat), partition.test_events(self.data.events)
         result = score_trial(model, events, self.data.classes, seed if self.report.half_stations else None)

@@ -1,0 +1,215 @@
+"""Using a general model at one volcano: at a given scale of frequency, or as the first labels teach it.
+
+Each member of such a model gives several sets of logits: one for volcanoes at large, and one for each of a
+few scales. A linear bridge turns them into the scores of the classes, and only that bridge is ever changed.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeGuard
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
+
+from tremora.config.unused import reporter
+from tremora.data.events import EventSet
+from tremora.errors import TremoraError, some, suggest
+from tremora.model.model import Model
+from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
+from tremora.tasks.events.model import EventModel
+from tremora.tasks.events.settings import VolcanoSettings
+from tremora.tasks.task import Call
+
+ATTACHMENT = "general"
+
+_TRIED_SCALES = 13
+_EVIDENCE = 12.0  # labels share their volcano's oddities, so all of them count as at most this many
+_PRIOR = 4.0  # how firmly the corrections are held to zero, in events
+_LOGIT = 3.0  # the usual size of one
+
+Bridge = tuple[np.ndarray, np.ndarray]
+"""A matrix (class, a member's output) and an offset (class,)."""
+
+
+def scale_weights(scale: np.ndarray | float, scales: Sequence[float]) -> np.ndarray:
+    """Return (..., set): weights that interpolate between the sets of logits. The first has none."""
+    unit = np.eye(len(scales) + 1)[:, 1:]
+    return np.stack([np.interp(np.log(scale), np.log(scales), own) for own in unit], -1)
+
+
+def picking(sets: np.ndarray, n_classes: int) -> Bridge:
+    """Return the bridge that mixes the sets of logits by these weights."""
+    return np.kron(sets, np.eye(n_classes)), np.zeros(n_classes)
+
+
+def at_scale(model: Model, scale: float | None) -> Model:
+    """Return a general model for a volcano whose scale of frequency is known, if it is."""
+    if scale is None:
+        return model
+    if not is_general(model):
+        raise TremoraError(
+            "volcano.frequency_scale is for tremora:volcano. Leave it out: this model knows its volcano."
+        )
+    bridge = picking(scale_weights(scale, _scales(model, scale)), len(model.classes))
+    return replace(model, members={k: InheritedMember.bridged(m, *bridge) for k, m in model.members.items()})  # type: ignore[arg-type]
+
+
+def is_general(model: Model | None) -> TypeGuard[EventModel]:
+    return isinstance(model, EventModel) and ATTACHMENT in model.attachments
+
+
+def _scales(model: Model, given: float | None) -> list[float]:
+    scales = model.attachments[ATTACHMENT]["scales"]
+    if given is not None and not scales[0] <= given <= scales[-1]:
+        raise TremoraError(
+            f"volcano.frequency_scale is {given:g}, and the model knows {scales[0]:g} to {scales[-1]:g}. "
+            "Give the nearer end."
+        )
+    return scales
+
+
+@dataclass(frozen=True, eq=False)
+class Pupil:
+    """A general model, and how a catalogue's classes relate to its own.
+
+    Attributes:
+        matched: the general model's class for each of the catalogue's that has one.
+        kept: its classes that the catalogue lacks, and that the new model goes on naming.
+    """
+
+    model: EventModel
+    matched: dict[str, str]
+    kept: list[str]
+    scale: float | None
+
+    @classmethod
+    def of(cls, call: Call, events: EventSet) -> Pupil | None:
+        """Return None unless the call adapts a general model. All folds of `events` get the same classes."""
+        if not is_general(model := call.parent):
+            return None
+        settings: VolcanoSettings = call.settings("volcano")
+        labels = sorted(set(filter(None, (events.whole or events).labels)))
+        _scales(model, settings.frequency_scale)
+        for name, own in settings.classes.items():
+            if own is not None and own not in model.classes:
+                raise TremoraError(
+                    f'volcano.classes.{name}: there is no class "{own}". {suggest(own, model.classes)}'
+                )
+        known = {
+            _plain(name): own
+            for name, own in [*zip(*[model.classes] * 2, strict=True), *settings.classes.items()]
+        }
+        matched = {label: own for label in labels if (own := known.get(_plain(label)))}
+        shared = settings.keep_classes and set(matched.values()) - {model.card.background}
+        kept = [name for name in model.classes if shared and name not in [*matched.values(), *labels]]
+        pupil = cls(model, matched, kept, settings.frequency_scale)
+        reporter().say(" ".join(pupil._account(labels)), logging.INFO)
+        return pupil
+
+    def _account(self, labels: Sequence[str]) -> list[str]:
+        parts = {
+            "Matched classes": [f"{label} as {own}" for label, own in self.matched.items()],
+            "New classes (volcano.classes matches one)": [n for n in labels if n not in self.matched],
+            "Kept from the general model, with no labels": self.kept,
+        }
+        return [f"{what}: {some(names, 12)}." for what, names in parts.items() if names]
+
+    def taught(
+        self, examples: TrainingSet, device: torch.device
+    ) -> tuple[dict[str, EventMember], np.ndarray, float | None]:
+        """Return the members, their held-out scores (member, event, class), and the scale that they take."""
+        members: Mapping[str, InheritedMember] = self.model.members  # type: ignore[assignment]
+        outputs = np.stack([m.source.scores(m.rows(examples.events, device)) for m in members.values()])
+        mean = outputs.mean(0).reshape(len(examples.y), -1, len(self.model.classes))
+        # An event and its copies count as one.
+        _, event, copies = np.unique(
+            [r.position for r in examples.events.records], return_inverse=True, return_counts=True
+        )
+        weight = np.where(np.isnan(mean).any((1, 2)), 0, 1 / copies[event])
+
+        def learned(among: np.ndarray) -> tuple[Bridge, float | None]:
+            among = among[weight[among] > 0]
+            return self._bridge(mean[among], examples.y[among], weight[among], examples.classes)
+
+        held_out = np.full((len(members), len(examples.y), len(examples.classes)), np.nan)
+        for train, test in examples.folds:
+            (matrix, offset), _ = learned(train)
+            held_out[:, test] = outputs[:, test] @ matrix.T + offset
+        bridge, scale = learned(np.arange(len(examples.y)))
+        return (
+            {f"general {k}": InheritedMember.bridged(m, *bridge) for k, m in members.items()},
+            held_out,
+            scale,
+        )
+
+    def complete(self, model: EventModel, scale: float | None) -> None:
+        """Give the new model what it must know and say of the classes that no label has checked."""
+        for name in self.kept:
+            model.faintest_db[model.classes.index(name)] = self.model.faintest_db[
+                self.model.classes.index(name)
+            ]
+        if scale:
+            model.card.training["frequency_scale"] = scale
+            reporter().say(f"Taking the volcano's scale of frequency to be {scale:g}.", logging.INFO)
+        if self.kept:
+            model.card.training["caution"] = (
+                f"No label has checked these textbook classes at this volcano: {', '.join(self.kept)}. "
+                "Check some of their events with `tremora review`."
+            )
+
+    def _bridge(
+        self, logits: np.ndarray, y: np.ndarray, weight: np.ndarray, classes: Sequence[str]
+    ) -> tuple[Bridge, float | None]:
+        """Choose the scale from logits (event, set, class), and then correct the scores."""
+        own = self.model.classes
+        source = np.array(
+            [own.index(n) if (n := self.matched.get(c, c in self.kept and c)) else -1 for c in classes]
+        )
+        weight = weight * weight.sum() / len(set(y)) / np.bincount(y, weight)[y]
+        sets, scale = self._sets(logits, source[y], weight)
+        centre = np.eye(len(own)) - 1 / len(own)
+        z = np.tensordot(logits, sets, (1, 0)) @ centre
+        start = np.eye(len(own))[source] * (source >= 0)[:, None]
+        for k in set(y[source[y] < 0]):  # a new class starts as what its events are taken for
+            start[k] = np.average(softmax(z[y == k], 1), 0, weight[y == k])
+        matrix, offset = _corrected(z, y, weight, start)
+        return (matrix @ centre @ picking(sets, len(own))[0], offset), scale
+
+    def _sets(self, logits: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float | None]:
+        """Return the weight of each set of logits, averaged over the scales by how well they fit `y`."""
+        scales = _scales(self.model, None)
+        if self.scale is not None:
+            return scale_weights(self.scale, scales), self.scale
+        if not (known := y >= 0).any():
+            return np.eye(len(scales) + 1)[0], None
+        tried = np.geomspace(scales[0], scales[-1], _TRIED_SCALES)
+        sets = scale_weights(tried, scales)
+        log_p = log_softmax(np.einsum("ts,esc->tec", sets, logits[known]), -1)
+        fit = log_p[:, np.arange(known.sum()), y[known]] @ weight[known]
+        chance = softmax(fit / (1 + weight[known].sum() / _EVIDENCE))
+        return chance @ sets, round(float(np.exp(chance @ np.log(tried))), 2)
+
+
+def _corrected(z: np.ndarray, y: np.ndarray, weight: np.ndarray, start: np.ndarray) -> Bridge:
+    """Return the logistic regression of `y` on `z` whose matrix is held near `start`, and its offset."""
+    x, base, target = np.c_[z / _LOGIT, np.ones(len(z))], z @ start.T, np.eye(len(start))[y]
+
+    def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        change = flat.reshape(len(start), -1)
+        log_p = log_softmax(base + x @ change.T, 1)
+        gradient = (weight[:, None] * (np.exp(log_p) - target)).T @ x + _PRIOR * change
+        return _PRIOR * flat @ flat / 2 - weight @ (target * log_p).sum(1), gradient.ravel()
+
+    best = minimize(loss, np.zeros(len(start) * x.shape[1]), jac=True, method="L-BFGS-B")
+    change = best.x.reshape(len(start), -1)
+    return start + change[:, :-1] / _LOGIT, change[:, -1]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name).casefold()
