@@ -80,7 +80,7 @@ def coverage(months: list[np.ndarray]) -> float:
     return float(np.mean((low <= counts.mean() / 24) & (counts.mean() / 24 <= high)))
 
 
-def main(runs: int = 100, seed: int = 2) -> None:
+def main(runs: int = 200, seed: int = 3) -> None:
     print("| Catalogue | Events an hour | Steady weeks flagged: a scan's first; its fifth |", end=" ")
     print(
         "Doubling flagged within a day; median delay | The same with no quiet before | Intervals that hold |"

@@ -225,21 +225,22 @@ class RiseTest:
 def _finds(bins: Bins, counts: np.ndarray, at: np.ndarray, alike: np.ndarray) -> Iterator[_Find]:
     """Test the rows that `Bins.comparable` gave.
 
-    A burst is no rise. So half the bins of the window's middle third must be up, and its last third up again.
+    A burst is no rise. So the window's middle third must be up, and its last third up again and not fading.
     """
     parts = [0, _SPAN - 2 * _THIRD, _SPAN - _THIRD]
     possible = (alike.sum(1) >= FEWEST_BINS) & (
         2 * np.count_nonzero(counts[at[:, parts[2] :]], 1) >= alike[:, parts[2] :].sum(1)
     )
+    if not possible.any():
+        return
     at, alike, rate = at[possible], alike[possible], counts / bins.hours.clip(bins.usual_hours / 2)
     n, hours = (np.add.reduceat(x[at] * alike, parts, axis=1).T for x in (counts, bins.hours))
     before, middle, last = n / hours.clip(1e-9)
     up = (hours > 0).all(0) & (last >= _EACH_STEP * middle)
-    for part, level in (
-        (np.s_[parts[1] : parts[2]], _EACH_STEP * before),
-        (np.s_[parts[2] :], _IN_ALL * before),
-    ):
-        up &= 2 * (alike[:, part] & (rate[at[:, part]] > level[:, None])).sum(1) >= alike[:, part].sum(1)
+    own = np.ma.array(rate[at], mask=~alike)
+    up &= (np.ma.median(own[:, parts[1] : parts[2]], 1) > _EACH_STEP * before).filled(False)
+    up &= (np.ma.median(own[:, parts[2] :], 1) > _IN_ALL * before).filled(False)
+    up &= (_EACH_STEP * own[:, -2:].mean(1) >= last).filled(False)
     up &= bdtrc(n[2] - 1, n[2] + n[0], hours[2] / (hours[2] + hours[0]).clip(1e-9)) < _POISSON_CHANCE
     rows, third_s = np.flatnonzero(up), float(_THIRD * (bins.edges[1] - bins.edges[0]))
     for i in rows[_ramp_chance(np.log1p(rate[at[rows]] * bins.usual_hours), alike[rows]) < _CHANCE]:
