@@ -255,6 +255,8 @@ scan:
     idle_s: null
   chunk_s: null
   formats: []
+  origin: null
+  takeover: null
   tolerance_s: null
   workers: null
   day_plots: 7

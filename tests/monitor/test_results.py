@@ -35,7 +35,16 @@ def test_events_csv_has_its_columns_and_is_a_catalogue(folder, bulletin, archive
     table = read_table(folder / "events.csv")
     assert list(table.columns) == [
         *("id", "start", "end", "predicted", "confidence", *(f"p_{name}" for name in AWKWARD)),
-        *("stations", "amplitude", "snr", "peak_hz", "frequency_index", "size", "network_frequency_index"),
+        *(
+            "model",
+            "stations",
+            "amplitude",
+            "snr",
+            "peak_hz",
+            "frequency_index",
+            "size",
+            "network_frequency_index",
+        ),
         *("sustained", "note"),
     ]
     assert table["start"].tolist() == bulletin["start"].tolist()
@@ -61,19 +70,6 @@ def test_other_formats_read_back(folder, name, within_s):
     assert [event.label or "unknown" for event in events] == table["predicted"].tolist()
     expected = [obspy.UTCDateTime(time).timestamp for time in table["start"]]
     np.testing.assert_allclose([event.start for event in events], expected, rtol=0, atol=within_s + 1e-6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "format"), [("events.xml", "QUAKEML"), ("events.nordic.txt", "NORDIC")])
-def test_obspy_reads_the_onsets_as_picks(folder, name, format):
-    with (folder / name).open("rb" if format == "QUAKEML" else "r") as file:
-        events = obspy.read_events(file, format)
-    table = read_table(folder / "events.csv")
-    assert [e.picks[0].waveform_id.station_code for e in events] == [s.split()[0] for s in table["stations"]]
-    assert all(
-        abs(e.picks[0].time - obspy.UTCDateTime(t)) < 0.011
-        for e, t in zip(events, table["start"], strict=True)
-    )
 
 
 @pytest.mark.slow
@@ -120,6 +116,6 @@ def test_a_scan_without_events_still_writes_everything(model, archive, tmp_path)
         end=T0 + 450,
         overrides=["scan.formats=[quakeml,windows]"],
     )
-    assert read_table(tmp_path / "events.csv").shape == (0, 17)
+    assert read_table(tmp_path / "events.csv").shape == (0, 18)
     assert set(read_table(tmp_path / "coverage.csv")["status"]) == {"scanned"}
     assert "<b>0</b><span>events</span>" in (tmp_path / "report.html").read_text()

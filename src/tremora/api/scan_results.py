@@ -66,7 +66,9 @@ class ScanResults:
             )
 
     def builder(self, site: Site) -> BulletinBuilder:
-        return BulletinBuilder(site, self.model, self.scanner, self.settings, self.alerts.settings.has_rules)
+        return BulletinBuilder(
+            site, self.model, self.store.models, self.scanner, self.settings, self.alerts.settings.has_rules
+        )
 
     def finish(self, listed: list[scoring.Listed] | None) -> pd.DataFrame:
         """Make the bulletin from the kept scores alone, as any later run would."""
@@ -92,7 +94,8 @@ class ScanResults:
         live: bool = False,
     ) -> pd.DataFrame:
         source = self.scanner.source
-        bulletin = build_bulletin(self.store, builders, source.corrupt if isinstance(source, Source) else {})
+        unread = source.set_aside | (source.corrupt if isinstance(source, Source) else {})
+        bulletin = build_bulletin(self.store, builders, unread)
         scored = {} if listed is None else {"reference": self._scored(bulletin, listed)}
         bulletin = replace(bulletin, events=self.sized(bulletin.events))
         warnings = drift_warnings(bulletin, self.model)
@@ -141,7 +144,9 @@ class ScanResults:
         if self.model is None or self.scanner.plan.detector != "frames":
             return None
         model = self.model.deciding(thresholds=0.0, target_precision=None)
-        builders = self._replayed(lambda site: BulletinBuilder(site, model, self.scanner, self.settings))
+        builders = self._replayed(
+            lambda site: BulletinBuilder(site, model, self.store.models, self.scanner, self.settings)
+        )
         return listed_events(self.store, builders)
 
     def _audit(self, bulletin: Bulletin) -> dict[str, Any]:
@@ -179,7 +184,7 @@ class ScanResults:
 
         folder, plan, model = self.store.folder, self.scanner.plan, self.model
         write_csv(folder / "events.csv", table)
-        write_outputs(self.store, bulletin, model, plan, self.settings.formats)
+        write_outputs(self.store, bulletin, model, plan, self.settings, self.scanner.source)
         if "reference" in facts:
             write_text(folder / "reference.json", json.dumps(facts["reference"], indent=1) + "\n")
         else:

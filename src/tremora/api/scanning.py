@@ -45,14 +45,16 @@ from tremora.monitor.bulletin.events import as_rows
 from tremora.monitor.bulletin.outputs import check_formats
 from tremora.monitor.follow import Follower
 from tremora.monitor.learned.detector import LearnedDetector
-from tremora.monitor.plan import RULES, Plan
+from tremora.monitor.plan import RULES, TRIGGERED, Plan
 from tremora.monitor.reading import BandAssembler, Recordings, usual_rate
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store, earlier_plan, earlier_reading, scanned_until
+from tremora.monitor.takeover import ModelRecord
 from tremora.waveforms import FASTEST_SEISMIC_HZ, is_sound
 
-_USUAL_HZ = 100.0
+_USUAL_HZ, _SLOWEST_HZ = 100.0, 10.0
+_WRITTEN = ("", "events.csv", "windows.csv", "counts.csv", "picks.csv", "levels.csv")
 
 
 @reporting_unused()
@@ -84,9 +86,12 @@ def scan(
         on_event: with `follow`, gets each event once it has ended. By default it is printed as a JSON line.
         scheduler: "local", or the address of a Dask scheduler.
     """
+    name = str(model) if isinstance(model, str | Path) else ""
     call, model = Invocation.using(load(model), **options)
     model.check_unit(model.card.unit, sampling_rate)
-    return _scan(call, model, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
+    return _scan(
+        call, model, name, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler
+    )
 
 
 @reporting_unused()
@@ -108,12 +113,13 @@ def detect(
     It takes what `scan` does, and gives no classes. An array that is sampled above 500 Hz is taken for sound.
     """
     call = Invocation(**options)
-    return _scan(call, None, x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
+    return _scan(call, None, "", x, sampling_rate, output, start, end, reference, follow, on_event, scheduler)
 
 
 def _scan(
     call: Invocation,
     model: Model | None,
+    model_name: str,
     x: Any,
     sampling_rate: float | None,
     output: str | Path | None,
@@ -129,12 +135,13 @@ def _scan(
     planned = Plan.of(model, settings) if model else None
     if follow and scheduler:
         raise TremoraError("A live feed is scanned in one process. Leave out --scheduler or --follow.")
+    if follow and settings.takeover == "all":
+        raise TremoraError(
+            "scan.takeover=all reads the past again, which a live scan does not. Run it on the archive "
+            "without --follow, and then follow again. Or use scan.takeover=new."
+        )
     listed = read_catalog(as_list(reference), call.settings("catalog")) if reference else None
-    for name in (
-        ("", "events.csv", "windows.csv", "counts.csv", "picks.csv", "levels.csv")
-        if output is not None
-        else ()
-    ):
+    for name in _WRITTEN if output is not None else ():
         check_output(Path(str(output)) / name, reference or ())
     read_as_before(call, {} if output is None else earlier_reading(Path(output)), output)
     assembler, address = BandAssembler(call.settings("recordings"), call.inventory), live_address(x, follow)
@@ -161,9 +168,14 @@ def _scan(
         elif follow and isinstance(source, Source):
             feed = FileFeed(source, settings.live.late_s, settings.live.poll_s)
         earlier = earlier_plan(folder)
-        plan = planned or _plan_for(
-            source, feed, settings, call.settings("cut").sampling_rate, earlier, first
-        )
+        if model and planned:
+            plan = _plan_with(model, planned, source, feed, settings, earlier, first)
+        else:
+            rate = _rate(source, feed, settings, call.settings("cut").sampling_rate, earlier, first)
+            sound = (
+                any(site.sound for site in source.sites()) if source.sites() else earlier.get("sound", False)
+            )
+            plan = Plan.without_model(rate or _USUAL_HZ, sound, settings)
         if earlier.get("rules", RULES) < RULES:
             log.info(
                 f"{folder} keeps the detector's rules that it was begun with. A new folder gets today's."
@@ -181,7 +193,12 @@ def _scan(
         if isinstance(source.assembler, BandAssembler):
             source.assembler.needed_hz = plan.needed_hz
         scanner = Scanner(model and model.deciding(priors="training"), plan, source, learned)
-        store = Store(folder, _identity(scanner, assembler))
+        identity = _identity(scanner, assembler)
+        record = ModelRecord.of(model, identity["model"], model_name, plan)
+        store = Store(folder, identity, record, settings.takeover)
+        scanner = replace(scanner, model_number=store.current, most_classes=store.most_classes)
+        if len(store.models) > 1:
+            log.info(f"This model's rows name it {record.name}. {folder / 'scan.json'} lists the others.")
         if plan.sound:
             own_rates = not (model or call.settings("cut").sampling_rate) and plan.rules >= 3
             scanner = replace(scanner, plan=_for_recorders(plan, store, source, settings, own_rates))
@@ -212,25 +229,49 @@ def _scan(
         return results.finish(places)
 
 
-def _plan_for(
+def _plan_with(
+    model: Model,
+    plan: Plan,
+    source: Recordings,
+    feed: Feed | None,
+    settings: ScanSettings,
+    earlier: dict[str, Any],
+    start: float | None,
+) -> Plan:
+    """Fit a model's own `plan` to the folder and the recordings, so that any model lists the same events."""
+    if settings.detector == "auto" and plan.detector == "windows" and earlier.get("detector") in TRIGGERED:
+        plan = Plan.of(model, settings := replace(settings, detector=earlier["detector"]))
+    if not plan.has_own_rate or earlier.get("sound"):
+        return plan
+    rate = _rate(source, feed, settings, None, earlier, start)
+    if rate is None or (rate < _SLOWEST_HZ and not earlier):
+        return plan
+    if rate < 0.99 * model.sampling_rate and not earlier:
+        log.warning(
+            f"Recorded at a lower rate ({rate:g} Hz where {model.sampling_rate:g} Hz is needed, so nothing "
+            f"above {rate / 2:g} Hz)."
+        )
+    return Plan.of(model, settings, rate)
+
+
+def _rate(
     source: Recordings,
     feed: Feed | None,
     settings: ScanSettings,
     rate: float | None,
     earlier: dict[str, Any],
     start: float | None,
-) -> Plan:
-    """Plan a scan with no model, at the recordings' own rate. A folder keeps the rate that it began with."""
-    if earlier and not source.sites():
-        return Plan.without_model(rate or earlier["rate"], earlier["sound"], settings)
-    rate, began = rate or earlier.get("rate"), time.monotonic()
+) -> float | None:
+    """Return the given `rate`, or that which the folder began with, or the recordings' once any come."""
+    if earlier:
+        return rate or earlier["rate"]
+    began = time.monotonic()
     while not (found := source.sites() and (rate or usual_rate(source, start))) and feed:
         service = isinstance(source, Source) and source.services
         if service or feed.ended or time.monotonic() - began >= (settings.live.idle_s or math.inf):
             break
         feed.poll()
-    sound = any(site.sound for site in source.sites())
-    return Plan.without_model(found or rate or _USUAL_HZ, sound, settings)
+    return found or rate
 
 
 def _for_recorders(
@@ -253,6 +294,7 @@ def _unused_settings(plan: Plan, follow: bool, scheduler: str | None, scored: bo
     yield "trigger.coincidence_s trigger.separation_s", detector not in ("learned", "sta_lta"), reason
     yield "learned", detector != "learned", reason
     yield "sustained trigger.stations trigger.longest_s", detector in ("windows", "frames"), reason
+    yield "origin", plan.sound, "the recordings are sound"
     yield "live", not follow, "there is no --follow"
     yield "workers", scheduler != "local", "there is no --scheduler local"
     yield "tolerance_s", not scored, "there is no --reference"

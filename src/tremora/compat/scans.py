@@ -34,7 +34,10 @@ def about(arrays: Mapping[str, np.ndarray]) -> bytes:
 def segment(stored: dict[str, Any], blank_rows: np.ndarray, block: int) -> dict[str, Any]:
     """Return a segment's fields. `blank_rows` are as many of today's rows, and a block is in samples."""
     for name in stored["rows"].dtype.names:
-        blank_rows[name] = stored["rows"][name]
+        values = stored["rows"][name]
+        if name == "p":  # a model that took over may have more classes
+            values = np.pad(values, ((0, 0), (0, blank_rows[name].shape[1] - values.shape[1])))
+        blank_rows[name] = values
     if "read" not in stored:  # before format 3; data that reach its start are taken to have gone on before
         stored = stored | {"read": {}}
         for s, first, last in stored["covered"].tolist():

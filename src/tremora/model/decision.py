@@ -62,6 +62,27 @@ class Decision:
         return levels
 
 
+def decide(
+    probabilities: np.ndarray,
+    novelty: np.ndarray,
+    classes: Sequence[str],
+    thresholds: np.ndarray,
+    novelty_limit: float | None,
+) -> tuple[list[str], list[str]]:
+    """Return each event's class or "unknown", and the reason for each "unknown"."""
+    best = np.nan_to_num(probabilities).argmax(1)
+    confidence = probabilities[np.arange(len(best)), best]
+    strange = novelty > (np.inf if novelty_limit is None else novelty_limit)
+    causes = {
+        "no trace that the model can use": np.isnan(confidence),
+        "no signal": strange & (novelty == NO_SIGNAL),
+        "unlike any training event": strange,
+        "below the class's threshold": confidence < thresholds[best],
+    }
+    reasons = np.select(list(causes.values()), list(causes), "").tolist()
+    return [UNKNOWN if why else classes[k] for k, why in zip(best, reasons, strict=True)], reasons
+
+
 def precision_thresholds(probabilities: np.ndarray, y: np.ndarray, precision: float) -> np.ndarray:
     """Return for each class the lowest threshold that reaches `precision`; infinite if none does."""
     levels = np.full(probabilities.shape[1], np.inf)

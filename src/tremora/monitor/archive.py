@@ -17,6 +17,7 @@ from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import without
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import Store
+from tremora.monitor.takeover import rescored
 from tremora.progress import track
 
 _SERVICE_CHUNK_S = 3600.0
@@ -51,7 +52,12 @@ def scan_archive(
             if chunk.first in held[chunk.site]:
                 plan = scanner.plan.at(chunk.site.name)
                 slack = (scanner.source.assembler.settings.flat_s + plan.sta_s) * plan.rate
-                segment = segment.replacing(store.segment(chunk.site.name, chunk.first), plan, slack)
+                earlier, new = store.segment(chunk.site.name, chunk.first), segment.rows
+                segment = segment.replacing(earlier, plan, slack)
+                if len(store.models) > 1:
+                    segment.rows = rescored(
+                        segment.rows, new, earlier.rows, store.current, settings.takeover == "all"
+                    )
             store.put(chunk.site.name, segment)
     for site, span in spans.items():
         store.finished(site, *span)
@@ -100,8 +106,9 @@ def _to_do(store: Store, scanner: Scanner, settings: ScanSettings, site: Site, s
     done = []
     for a, about in store.chunks.descriptions(site.name):
         done.append((a, b := about["last"]))
+        again = settings.takeover == "all" and bool({*about.get("models", [0])} - {store.current})
         # A file that has gone is no reason to scan again: an archive may keep only its latest days.
-        if (
+        if (again and a < last and b > first) or (
             a < last + back
             and b > first - ahead
             and not set(scanner.stamps(site, a, b)) <= set(about["stamps"])

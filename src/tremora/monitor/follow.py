@@ -20,6 +20,7 @@ from tremora.monitor.bulletin.events import is_background
 from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Segment
 from tremora.monitor.settings import ScanSettings
+from tremora.monitor.status import Status
 from tremora.monitor.store import Store
 
 _BLOCKS_PER_FILE = 360
@@ -60,18 +61,35 @@ class Follower:
         self.plan, self.announce, self.write = scanner.plan, announce, write
         self.write_when_idle = write_when_idle
         self._sites: dict[str, _FollowedSite] = {}
+        self._status, self._last_data = Status(store.folder), time.monotonic()
 
     def run(self, feed: Feed, start: float | None, end: float | None) -> None:
         """Follow until `end`, or until the feed ends or idles. Ctrl-C leaves the rest for a later run."""
+        state = "stopped"
+        try:
+            self._report("following")
+            self._follow(feed, start, end)
+        except Exception:
+            state = "failed"
+            raise
+        finally:
+            self._report(state)
+
+    def _report(self, state: str) -> None:
+        builders = [followed.builder for followed in self._sites.values()]
+        self._status.update(state, builders, time.monotonic() - self._last_data)
+
+    def _follow(self, feed: Feed, start: float | None, end: float | None) -> None:
         live, until = self.settings.live, math.inf if end is None else end
         for name in self.store.sites:
             self._resume(name, start, until)
-        last_data = time.monotonic()
-        due = last_data + _WRITE_EVERY_S
+        self._last_data = time.monotonic()
+        due = self._last_data + _WRITE_EVERY_S
         news = False
         while True:
-            last_data = time.monotonic() if feed.poll() else last_data
-            idle_s, sites = time.monotonic() - last_data, feed.source.sites()
+            self._last_data = time.monotonic() if feed.poll() else self._last_data
+            idle_s, sites = time.monotonic() - self._last_data, feed.source.sites()
+            self._report("following")
             # The margin after `end` is waited for, unless it should have come long ago.
             patience = live.late_s if time.time() < until + live.late_s else min(live.late_s, 3 * live.poll_s)
             there = bool(sites) and all(feed.complete(site) >= until - self.plan.block_s for site in sites)
@@ -144,6 +162,7 @@ class Follower:
                 self._announce(followed, settled, until)
                 scanned.reported = followed.cursor = segment.last
                 self.store.save()
+                self._report("following")  # catching up may take hours
         return followed.cursor != cursor
 
     def _keep(self, followed: _FollowedSite, segment: Segment) -> None:
@@ -157,5 +176,5 @@ class Follower:
     def _announce(self, followed: _FollowedSite, rows: np.ndarray, until: float) -> None:
         spans: list[Span] = [(-math.inf if followed.since is None else followed.since, until)]
         table = followed.builder.table(rows, spans) if len(rows) else None
-        if table is not None and len(table := table[~is_background(table, self.plan)]):
+        if table is not None and len(table := table[~is_background(table)]):
             self.announce(table)

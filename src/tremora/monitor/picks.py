@@ -1,6 +1,7 @@
 """Each station's own onset and measures of a seismic event."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
@@ -12,8 +13,7 @@ from tremora.monitor.detectors.sta_lta import window_onset
 from tremora.monitor.measures import INDEX_BANDS_HZ
 from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.rows import PICK
-from tremora.signal.compiled import compiled
-from tremora.signal.picking import BEFORE_S, refined_onset, rises
+from tremora.signal.picking import refined_onset, rises
 
 _LEAD = 8  # frames by which a station's onset may come before the network's
 _NOISE = 5 * SHORT  # frames before the network's onset
@@ -92,40 +92,28 @@ def _onset(
     """Return a station's first sample of an event and the rise of its RMS, or the network's onset and 1."""
     first, last = max(onset - _NOISE, 0), onset + min(latest_pick(plan), max(end - onset, SHORT))
     rate, best = plan.rate / min(plan.sta_s, 1), (onset * plan.frame, 1.0)
-    for frame in rises(
-        power[:, first : last + SHORT].copy(), max(onset - _LEAD, 0) - first, last - first
-    ).tolist():
-        near = (first + frame) * plan.frame
-        start = max(near - round(BEFORE_S * rate), 0)
-        gaps = np.flatnonzero(~real[start : near + round(rate)]) + start
-        start, stop = gaps[gaps < near].max(initial=start - 1) + 1, gaps[gaps >= near].min(initial=len(x))
-        at, rise = refined_onset(x[start:stop], near - start, rate)
+    for frame in rises(power[:, first : last + SHORT], max(onset - _LEAD, 0) - first, last - first):
+        at, rise = refined_onset(x, real, (first + frame) * plan.frame, rate)
         if rise >= _PLAIN_RISE:
-            return start + at, rise
+            return at, rise
         if rise >= _LEAST_RISE > best[1]:
-            best = start + at, rise
+            best = at, rise
     return best
 
 
-@compiled()
 def _coda_end(ratio: np.ndarray, pick: int, end: int, off: float) -> int:
     """Return the frame after its peak at which a station is back at `off`, or quietest before another event.
 
     `ratio` is (band, frame), and the event as the network saw it lasts until the frame `end`.
     """
-    level = np.zeros(ratio.shape[1])
-    for band in ratio:
-        level = np.fmax(level, band)
+    level = np.fmax.reduce(ratio, initial=0)
     pick = min(pick, len(level) - 1)
-    quietest = pick + level[pick : max(end, pick + SHORT)].argmax()
-    for t in range(quietest, len(level)):
-        if level[t] < off:
-            return t
-        if t <= end or level[t] < level[quietest]:
-            quietest = t
-        elif level[t] > _NEXT_EVENT * level[quietest]:
-            return quietest
-    return len(level)
+    peak = pick + int(level[pick : max(end, pick + SHORT)].argmax())
+    quiet = level[peak:] < off
+    over = peak + int(quiet.argmax()) if quiet.any() else len(level)
+    coda = level[(first := max(peak, end)) : over]
+    again = coda > _NEXT_EVENT * np.minimum.accumulate(coda)
+    return first + int(coda[: again.argmax()].argmin()) if again.any() else over
 
 
 def _spectra(
@@ -141,22 +129,17 @@ def _spectra(
     cuts = np.zeros((len(traces), n), np.float32)
     for cut, (x, real), start, stop in zip(cuts, traces, starts, stops, strict=True):
         part = slice(max(start - edge, 0), stop)
-        _fade(x[part], real[part], edge, cut)
+        if len(own := x[part][real[part]]):
+            cut, fade = cut[: len(own)], _fade(min(edge, len(own) // 4))
+            cut[:] = own - own.sum(dtype=float) / len(own)
+            cut[: len(fade)] *= fade
+            cut[len(cut) - len(fade) :] *= fade[::-1]
     return scipy.fft.rfft(cuts), np.arange(n // 2 + 1) * (plan.rate / n), n
 
 
-@compiled()
-def _fade(x: np.ndarray, real: np.ndarray, edge: int, out: np.ndarray) -> None:
-    """Put a trace's real samples into `out`, less their mean, with `edge` at each end faded."""
-    own = x[real].astype(np.float64)
-    if len(own):
-        own -= own.mean()
-        edge = min(edge, len(own) // 4)
-        for t in range(edge):
-            gain = np.sin(np.pi / 2 * t / edge) ** 2
-            own[t] *= gain
-            own[-1 - t] *= gain
-        out[: len(own)] = own
+@lru_cache(maxsize=256)
+def _fade(n: int) -> np.ndarray:
+    return np.sin(np.linspace(0, np.pi / 2, n, endpoint=False, dtype=np.float32)) ** 2
 
 
 def block_peaks(reading: Reading, plan: Plan, own: slice) -> np.ndarray:

@@ -40,6 +40,9 @@ LEARNED_REACH = (2500, 330)
 RULES = 3
 """The version of the detector's rules. A folder begun under earlier ones is carried on under them."""
 
+TRIGGERED = ("learned", "sta_lta")
+"""The detectors that need no model, so that their seismic events are the same with any."""
+
 Bands = tuple[tuple[float, float], ...]
 
 _SEISMIC_BANDS = ((0.8, 2.5), (2.5, 5.0), (5.0, 10.0), (10.0, 20.0))
@@ -104,8 +107,13 @@ class Plan:
     sites: Mapping[str, Plan] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, model: Model, settings: ScanSettings) -> Plan:
-        rate, sound = model.sampling_rate, model.card.sound
+    def of(cls, model: Model, settings: ScanSettings, rate: float | None = None) -> Plan:
+        """Plan a scan at the model's rate. A plan that `has_own_rate` can be given another."""
+        whose, rate, sound = (
+            "recordings'" if rate else "model's",
+            rate or model.sampling_rate,
+            model.card.sound,
+        )
         if sliding := model.sliding:
             return cls._sliding(sliding, rate, sound, settings)
         sta_s = settings.sta_s or (min(sum(model.card.cut_s) / 20, _LONGEST_SHORT / rate) if sound else 1.0)
@@ -123,7 +131,7 @@ class Plan:
             )
         return (
             replace(
-                cls._triggering(rate, sound, sta_s, model.card.cut_s, settings, "model's"),
+                cls._triggering(rate, sound, sta_s, model.card.cut_s, settings, whose),
                 detector=detector,
                 background=background_class(model, settings),
                 centred=centred,
@@ -247,6 +255,11 @@ class Plan:
     def at(self, site: str) -> Plan:
         """Return the plan by which a site is scanned."""
         return self.sites.get(site, self)
+
+    @property
+    def has_own_rate(self) -> bool:
+        """Whether events are found at the recordings' rate, whatever the model's."""
+        return self.detector in TRIGGERED and not self.sound
 
     @property
     def needed_hz(self) -> float:

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from tremora.io.recordings import fdsn
 from tremora.io.recordings.assemble import Assembler, Reading
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.findings import Finding
+from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.layout import ChannelLayout
 from tremora.io.recordings.live import Buffer
-from tremora.io.recordings.pieces import Piece
+from tremora.io.recordings.pieces import Piece, to_ns
 from tremora.io.recordings.sources import Site, Source
 from tremora.signal.preprocess import HIGHEST_CORNER
 from tremora.waveforms import Waveforms
@@ -35,6 +36,7 @@ class BlockReading(Reading):
     """A reading with the `pieces` that it was made from: resampling rounds off what clipping left flat."""
 
     pieces: Sequence[Piece] = ()
+    layout: ChannelLayout | None = None
 
 
 class BandAssembler(Assembler):
@@ -50,9 +52,22 @@ class BandAssembler(Assembler):
         findings += [Finding(TOO_SLOW, str(channel), f"{rate:g} Hz") for channel, rate in slow.items()]
         return [p for p in kept if HIGHEST_CORNER * p.rate >= self.needed_hz] if slow else kept, layout
 
-    def block(self, pieces: Sequence[Piece], *args: Any, **options: Any) -> BlockReading:
-        reading = super().block(pieces, *args, **options)
-        return BlockReading(**{f.name: getattr(reading, f.name) for f in fields(reading)}, pieces=pieces)
+    def block(
+        self, pieces: Sequence[Piece], layout: ChannelLayout, *args: Any, **options: Any
+    ) -> BlockReading:
+        reading = super().block(pieces, layout, *args, **options)
+        return BlockReading(
+            **{f.name: getattr(reading, f.name) for f in fields(reading)}, pieces=pieces, layout=layout
+        )
+
+
+def on_other_grid(reading: Reading, assembler: Assembler, grid: Grid) -> Reading:
+    """Return part of a seismic reading as it would have been read at another rate, from the same pieces."""
+    assert isinstance(reading, BlockReading) and reading.layout
+    margin = to_ns(assembler.margin_s(grid.rate))
+    first, last = grid.start_ns - margin, grid.end_ns + margin
+    pieces = [p.cut(first, last) for p in reading.pieces if p.start_ns < last and p.end_ns > first]
+    return replace(assembler.block(pieces, reading.layout, grid, [], remove_offset=False), unit=reading.unit)
 
 
 def usual_rate(source: Recordings, start: float | None = None) -> float | None:

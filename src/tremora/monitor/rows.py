@@ -29,6 +29,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1, picks: in
         cut: the first sample that the model saw, and the one after the last.
         track, index: a sliding window's band and its number in time. For frames, `track` is the class.
         p, novelty: the model's scores, under the class shares of training. With no model, `p` is empty.
+        model: which of the folder's models scored it. Zeros fill `p` up to the most classes of any.
         distinct, sudden: a trigger stands out from all around it, or at least from the usual level.
         pulses: above 1, it is a train of so many pulses of sound.
         regional: the learned detector found the P and S waves of a regional earthquake in it.
@@ -41,7 +42,7 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1, picks: in
     rows = np.zeros(
         n,
         [
-            *((name, np.int64) for name in ("start", "end", "track", "index", "pulses")),
+            *((name, np.int64) for name in ("start", "end", "track", "index", "pulses", "model")),
             ("cut", np.int64, (2,)),
             ("p", np.float64, (n_classes,)),
             *((name, np.float64) for name in floats),
@@ -56,11 +57,11 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1, picks: in
     return rows
 
 
-def blank_like(rows: np.ndarray) -> np.ndarray:
-    """Return as many blank records, with as much room for classes and text."""
+def blank_like(rows: np.ndarray, n_classes: int = 0) -> np.ndarray:
+    """Return as many blank records, with as much room for text, and for at least `n_classes`."""
     widths = (rows[name].itemsize // 4 for name in ("stations", "path"))
     picks = rows["picks"].itemsize if "picks" in (rows.dtype.names or ()) else 1
-    return new_rows(len(rows), rows["p"].shape[1], *widths, picks)
+    return new_rows(len(rows), max(rows["p"].shape[1], n_classes), *widths, picks)
 
 
 def picks_of(rows: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray]:
@@ -81,6 +82,8 @@ def merged(rows: np.ndarray, scored: np.ndarray) -> np.ndarray:
     event["end"] = rows["end"].max()
     scored = scored[~np.isnan(scored["p"]).any(1)]
     if len(scored):
+        scored = scored[scored["model"] == scored["model"][-1]]  # two models' scores cannot be averaged
+        event["model"] = scored["model"][-1]
         event["p"], event["novelty"] = scored["p"].mean(0), np.median(scored["novelty"])
         event["cut"], event["short"] = (scored["cut"].min(), scored["cut"].max()), scored["short"].all()
         event["clipped"] = scored["clipped"].any()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.findings import CAUTIONS, HIGH_RATE, LOSSES
+from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.pieces import stretches
-from tremora.io.recordings.sources import Site, Source
+from tremora.io.recordings.sources import Site, Source, joined
 from tremora.model.model import Model
 from tremora.monitor.chunks import Chunk
 from tremora.monitor.clipping import clipping, reaches_full_scale
@@ -24,12 +26,13 @@ from tremora.monitor.learned.detector import LearnedDetector
 from tremora.monitor.measures import measure
 from tremora.monitor.picks import block_peaks, station_picks
 from tremora.monitor.plan import BLOCK, SHORT, Plan
-from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, read_stamps, stamps
+from tremora.monitor.reading import TOO_SLOW, Recordings, any_real, cut, on_other_grid, read_stamps, stamps
 from tremora.monitor.rows import SUSTAINED, new_rows
 from tremora.monitor.segment import Segment, on_stations
 from tremora.signal.filters import detrend
 from tremora.signal.onset import event_span
 from tremora.signal.triggers import quantile
+from tremora.waveforms import Waveforms
 
 _PROBLEMS = (*LOSSES, *CAUTIONS, TOO_SLOW, HIGH_RATE)
 _CUTS_AT_ONCE = 1024
@@ -42,16 +45,19 @@ class Scanner:
     """A model or none, a plan, the recordings and any learned detector: all that a worker needs.
 
     The model's priors must be those of training, so that the kept scores suit any later decision.
+    `model_number` is its place among the folder's models, which have up to `most_classes`.
     """
 
     model: Model | None
     plan: Plan
     source: Recordings
     learned: LearnedDetector | None = None
+    model_number: int = 0
+    most_classes: int = 0
 
     @property
     def n_classes(self) -> int:
-        return len(self.model.classes) if self.model else 0
+        return max(len(self.model.classes) if self.model else 0, self.most_classes)
 
     @property
     def can_fork(self) -> bool:
@@ -231,23 +237,39 @@ class Scanner:
         if self.model is None:
             return p, novelty
         size = plan.window * reading.samples.shape[0] * reading.samples.shape[1]
-        step = min(max(_SAMPLES_AT_ONCE // size, 1), _CUTS_AT_ONCE)
+        step, n = min(max(_SAMPLES_AT_ONCE // size, 1), _CUTS_AT_ONCE), len(self.model.classes)
         for first in range(0, len(found), step):
-            events = {}
+            rows = {}
             for i, row in enumerate(found[first : first + step], first):
                 start, stop = row["cut"]
                 real = any_real(reading.real[..., start:stop])
                 if real.any():
-                    start, stop = row["cut"] = start + int(real.argmax()), stop - int(real[::-1].argmax())
+                    row["cut"] = start + int(real.argmax()), stop - int(real[::-1].argmax())
                     row["short"] = np.count_nonzero(real) < 0.99 * len(real)
-                    band = plan.tracks[max(row.get("track", 0), 0)]
-                    events[i] = cut(
-                        reading, start, stop, (zero + start) / plan.rate if site.clock else None, band
-                    )
-            if events := {i: event for i, event in events.items() if event}:
-                scores = self.model.score(list(events.values()))
-                p[list(events)], novelty[list(events)] = scores.probabilities, scores.novelty
+                    rows[i] = row
+            cuts = zip(rows, self._cuts(site, reading, zero, list(rows.values())), strict=True)
+            if events := {i: event for i, event in cuts if event}:
+                scores, scored = self.model.score(list(events.values())), list(events)
+                p[scored, :n], p[scored, n:], novelty[scored] = scores.probabilities, 0, scores.novelty
         return p, novelty
+
+    def _cuts(
+        self, site: Site, reading: Reading, zero: int, rows: list[dict[str, Any]]
+    ) -> Iterator[Waveforms | None]:
+        """Yield the rows' cuts at the model's rate. Only the stretches around them are resampled for that."""
+        assert self.model
+        plan, rate, assembler = self.plan, self.model.sampling_rate, self.source.assembler
+        parts, spans = [(zero, reading)], [(zero + row["cut"][0], zero + row["cut"][1]) for row in rows]
+        if rate != plan.rate:
+            grids = (Grid.between(first / plan.rate, last / plan.rate, rate) for first, last in spans)
+            spans = [(grid.first, grid.first + grid.size) for grid in grids]
+            near = joined(spans, 2 * assembler.margin_s(rate) * rate)
+            grids = (Grid(0, int(first), int(last - first), rate) for first, last in near)
+            parts = [(grid.first, on_other_grid(reading, assembler, grid)) for grid in grids]
+        for row, (first, last) in zip(rows, spans, strict=True):
+            at, part = parts[bisect_right(parts, first, key=lambda part: part[0]) - 1]
+            band = plan.tracks[max(row.get("track", 0), 0)]
+            yield cut(part, first - at, last - at, first / rate if site.clock else None, band)
 
     def _placed(
         self, site: Site, zero: int, found: list[dict[str, Any]], scores: tuple[np.ndarray, np.ndarray]
@@ -267,7 +289,7 @@ class Scanner:
                 record[name] = value
         for name in ("start", "end", "cut"):
             rows[name] += zero
-        rows["p"], rows["novelty"] = scores
+        rows["p"], rows["novelty"], rows["model"] = *scores, self.model_number
         return rows
 
 

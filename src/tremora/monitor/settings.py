@@ -144,6 +144,8 @@ class ScanSettings:
         hop_s: from one sliding window to the next; a quarter of the window.
         chunk_s: how much is read at a time. It changes speed and memory, not the bulletin.
         formats: further files to write beside events.csv.
+        origin: the latitude and longitude that exported events are given. None is the inventory's centre.
+        takeover: let this model take over another's folder, for the "new" events or for "all".
         tolerance_s: how far an onset may be from a reference event's start; 5 short windows.
         workers: of a local Dask cluster; one for each core.
         day_plots: the most days that the report draws.
@@ -161,6 +163,10 @@ class ScanSettings:
     live: LiveSettings = field(default_factory=LiveSettings)
     chunk_s: Positive | None = None
     formats: tuple[Format, ...] = ()
+    origin: tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)]] | None = (
+        None
+    )
+    takeover: Literal["new", "all"] | None = None
     tolerance_s: Positive | None = None
     workers: Count | None = None
     day_plots: NonNegativeInt = 7

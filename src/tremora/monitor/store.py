@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from tremora.monitor.chunks import ChunkStore, difference
 from tremora.monitor.plan import BLOCK
 from tremora.monitor.rows import blank_like
 from tremora.monitor.segment import Segment
+from tremora.monitor.takeover import ModelRecord, handed_over
 
 FORMAT_VERSION = 3
 
@@ -44,16 +46,31 @@ class Store:
 
     Attributes:
         rates: those of the recorders that are scanned at another rate than the plan's.
+        models: all that have scored it, in order of their first run.
         remembered: what a run was told and later ones go by: the `size` line, and the `origin` of exports.
     """
 
-    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
-        """Open or begin a scan. One whose scores rest on another `identity` is refused."""
+    def __init__(
+        self,
+        folder: Path,
+        identity: dict[str, Any],
+        model: ModelRecord | None = None,
+        takeover: str | None = None,
+    ) -> None:
+        """Open or begin a scan. One of another `identity` is refused, unless its `model` may take over."""
         self.folder, self.identity, self.chunks = folder, identity, _chunks(folder)
         earlier, self.sites = _read_card(folder)
         with self.chunks.card() as card:
             self.rates = {name: float(rate) for name, rate in card.get("rates", {}).items()}
             self.remembered: dict[str, Any] = dict(card.get("remembered", {}))
+            self.models = [
+                ModelRecord(**{k: v for k, v in own.items() if k != "name"}) for own in card.get("models", ())
+            ]
+        if self.chunks.is_empty:
+            self.models = []
+        elif earlier:
+            self.models = self.models or [self._only_model(earlier)]
+            earlier = handed_over(folder, earlier, self.models[self.current], identity, takeover)
         for name in () if earlier else ("events.csv", "coverage.csv", "report.html", "scores"):
             if (folder / name).exists():
                 raise TremoraError(f"{folder} holds {name}, but no scan. Choose another folder.")
@@ -65,11 +82,35 @@ class Store:
                 )
             self.sites.clear()
             self.rates.clear()
+        model = model or ModelRecord(identity["model"], True)
+        by_digest = {own.digest: replace(own, current=False) for own in self.models} | {model.digest: model}
+        self.models = list(by_digest.values())
         self.save()
+
+    def _only_model(self, identity: dict[str, Any]) -> ModelRecord:
+        """Return what is known of the model of a folder from before format 3."""
+        window, n_scores = identity["plan"]["before"] + identity["plan"]["after"], 0
+        for name in self.sites:
+            for first, _ in islice(self.chunks.descriptions(name), 1):
+                with self.chunks.open(name, first) as (_, arrays):
+                    n_scores = arrays["rows"]["p"].shape[1]
+        return ModelRecord(identity["model"], True, window=window, n_scores=n_scores)
+
+    @property
+    def current(self) -> int:
+        """The number of the model that scores new events."""
+        return next(k for k, model in enumerate(self.models) if model.current)
+
+    @property
+    def most_classes(self) -> int:
+        return max(model.n_scores for model in self.models)
 
     def save(self) -> None:
         sites = {name: asdict(site) for name, site in sorted(self.sites.items())}
-        self.chunks.save_card(self.identity, sites=sites, rates=self.rates, remembered=self.remembered)
+        models = [{"name": model.name} | asdict(model) for model in self.models]
+        self.chunks.save_card(
+            self.identity, sites=sites, rates=self.rates, models=models, remembered=self.remembered
+        )
 
     def enter(self, site: Site) -> SiteProgress:
         progress = self.sites.setdefault(site.name, SiteProgress(site.sound, site.clock))
@@ -89,15 +130,17 @@ class Store:
         """Keep a segment, in the place of any that starts where it does."""
         arrays = {key: value for key, value in vars(segment).items() if isinstance(value, np.ndarray)}
         about = {key: value for key, value in vars(segment).items() if key not in arrays}
+        about["models"] = np.unique(segment.rows["model"]).tolist()
         self.chunks.put(name, segment.first, about, arrays, segment.rows.nbytes > _PACKED_BYTES)
 
     def segment(self, name: str, first: int) -> Segment:
         with self.chunks.open(name, first) as (about, arrays):
             stored = about | {key: arrays[key] for key in arrays if key != "about"}
+            stored.pop("models", None)
             stored["problems"] = [tuple(problem) for problem in about["problems"]]
             stored["faults"] = [tuple(fault) for fault in about.get("faults", ())]
             block = BLOCK * self.identity["plan"]["frame"]
-            return Segment(**compat.segment(stored, blank_like(stored["rows"]), block))
+            return Segment(**compat.segment(stored, blank_like(stored["rows"], self.most_classes), block))
 
     def segments(self, name: str) -> Iterator[Segment]:
         """Yield a site's segments in order, one in memory at a time."""

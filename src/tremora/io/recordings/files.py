@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, timedelta
 from functools import cache, lru_cache
 from importlib.metadata import EntryPoints, entry_points
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tremora.errors import TremoraError
 from tremora.io import limits
@@ -137,7 +139,12 @@ def _traces(
             options = {"starttime": UTCDateTime(ns=window[0]), "endtime": UTCDateTime(ns=window[1])}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            traces = list(_plugin(kind, "readFormat")(str(path), **options))
+            try:
+                traces = list(_plugin(kind, "readFormat")(str(path), **options))
+            except Exception:  # ObsPy gives up a whole file for one bad record
+                if kind != "MSEED" or not (traces := miniseed.good_records(path, window)):
+                    raise
+                return traces, [Finding("damaged", name)]
         damage = ("skip", "integrity", "corrupt", "not be read", "end of file", "not enough")
         damaged = any(word in str(warning.message).lower() for warning in caught for word in damage)
     return traces, [Finding("damaged", name)] if damaged else []
@@ -191,17 +198,17 @@ _read_archive_cached = lru_cache(maxsize=1)(_read_whole)  # a large archive cann
 
 
 def _year(time_ns: int) -> int:
-    return (EPOCH + timedelta(seconds=time_ns / NS)).year
+    return int(np.datetime64(time_ns // NS, "s").astype("datetime64[Y]").astype(int)) + 1970  # past 9999 too
 
 
 def _year_shift(path: Path, start_ns: int) -> int:
     """Return what mends an impossible year, if the file's name has the same day and time in another."""
     if plausible(start_ns / NS) or not (named := time_in_name(path.name)):
         return 0
-    stated = EPOCH + timedelta(seconds=start_ns / NS)
     try:
+        stated = EPOCH + timedelta(seconds=start_ns / NS)
         mended = stated.replace(year=named.moment.year)
-    except ValueError:
+    except (ValueError, OverflowError):
         return 0
     near = abs(mended - named.moment.replace(tzinfo=UTC)) < timedelta(days=1)
     return round((mended - stated).total_seconds()) * NS if near else 0
@@ -209,13 +216,13 @@ def _year_shift(path: Path, start_ns: int) -> int:
 
 @lru_cache(maxsize=4096)
 def _first_record_ns(path: Path, stamped: object) -> int:
-    if _known_format(path, stamped) == "MSEED3":
-        return min(header.start_ns for header in _seismic_headers(path, stamped))
     from obspy.io.mseed.util import get_record_information
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return int(get_record_information(str(path))["starttime"].ns)
+    if _known_format(path, stamped) == "MSEED":
+        with warnings.catch_warnings(), suppress(Exception):  # the first record may be the bad one
+            warnings.simplefilter("ignore")
+            return int(get_record_information(str(path))["starttime"].ns)
+    return min(header.start_ns for header in _seismic_headers(path, stamped))
 
 
 @lru_cache(maxsize=256)

@@ -13,10 +13,10 @@ from tremora.io.cache import Cache, cache_folder, digest
 from tremora.io.paths import stamp
 from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.files import read_headers
-from tremora.io.recordings.pieces import NS, Header
+from tremora.io.recordings.pieces import NS, Header, nominal_rate
 from tremora.progress import track
 
-_VERSION = 2
+_VERSION = 3
 _SDS = re.compile(r"([^.]*)\.([^.]+)\.([^.]*)\.([^.]+)\.D\.([12]\d{3})\.([0-3]\d\d)")
 _DAY_NS = 86_400 * NS
 _SDS_SPILL_S = 3600  # a day's file holds every record that starts in it, and may begin with the one before
@@ -71,9 +71,12 @@ def _sds_header(path: Path) -> Header | None:
 def _coarse(headers: Sequence[Header]) -> list[Header]:
     """Join a channel's stretches across short gaps, so that a day in fragments is one entry."""
     joined: list[Header] = []
-    for header in sorted(headers):
+    for header in sorted(headers, key=lambda header: (header.channel, nominal_rate(header.rate), header)):
         last = joined[-1] if joined else None
-        if last and last.channel == header.channel and header.start_ns - last.end_ns < _JOIN_NS:
+        alike = (
+            last and last.channel == header.channel and nominal_rate(last.rate) == nominal_rate(header.rate)
+        )
+        if last and alike and header.start_ns - last.end_ns < _JOIN_NS:
             joined[-1] = last._replace(end_ns=max(last.end_ns, header.end_ns))
         else:
             joined.append(header)

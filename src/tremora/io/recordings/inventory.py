@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -45,7 +46,7 @@ class Epoch:
     """A channel between two POSIX times. `response` is the reason where there is none to use.
 
     `flat` says why, where the metadata give a gain but nothing on how it varies with frequency.
-    A channel is `reversed` if it points down, south or west.
+    A channel is `reversed` if it points down, south or west. Its `place` is its latitude and longitude.
     """
 
     channel: Channel
@@ -55,6 +56,7 @@ class Epoch:
     unit: str = "m/s"
     flat: str = ""
     reversed: bool = False
+    place: tuple[float, float] | None = None
 
 
 class Inventory:
@@ -144,6 +146,15 @@ class Inventory:
             if (unit := epoch.unit) == "m/s":
                 break
         return unit
+
+    def centre(self, channels: Iterable[Channel]) -> tuple[float, float] | None:
+        """Return the mean latitude and longitude of these channels, if the metadata place any."""
+        places = [next((e.place for e in self.epochs(channel) if e.place), None) for channel in channels]
+        if not (known := [place for place in places if place]):
+            return None
+        latitude, longitude = np.array(known).T
+        # As a direction, since a network may lie across the date line.
+        return float(latitude.mean()), float(np.angle(np.exp(1j * np.radians(longitude)).mean(), deg=True))
 
     def inverse(
         self, run: Piece, sampling_rate: float, unit: str, findings: list[Finding]
@@ -236,11 +247,20 @@ def _read(path: Path, stamped: object) -> list[Epoch]:
             channel.end_date.timestamp + (channel.end_date.second == 59) if channel.end_date else math.inf,
             *_response(channel.response),
             _is_reversed(channel.code, channel.dip, channel.azimuth),
+            _place(channel.latitude, channel.longitude),
         )
         for network in inventory
         for station in network
         for channel in station
     ]
+
+
+def _place(latitude: Any, longitude: Any) -> tuple[float, float] | None:
+    """RESP files have no coordinates, for which ObsPy gives zeros."""
+    with suppress(TypeError, ValueError):
+        place = float(latitude), float(longitude)
+        return place if any(place) and abs(place[0]) <= 90 and abs(place[1]) <= 360 else None
+    return None
 
 
 def _is_reversed(code: str, dip: float | None, azimuth: float | None) -> bool:
@@ -348,6 +368,14 @@ def _poles_and_zeros(path: Path) -> Iterator[Epoch]:
             angles = (re.match(r"[-+]?\d+", block.get(key, "")) for key in ("DIP", "AZIMUTH"))
             turned = _is_reversed(channel.code, *(float(angle[0]) if angle else None for angle in angles))
             response = partial(_rational, zeros, poles, gain, measured)
-            yield Epoch(channel, start, end, response, measured.unit, reversed=turned)
+            yield Epoch(
+                channel,
+                start,
+                end,
+                response,
+                measured.unit,
+                reversed=turned,
+                place=_place(block.get("LATITUDE"), block.get("LONGITUDE")),
+            )
         else:
             yield Epoch(channel, start, end, "it measures neither ground motion nor pressure")

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from tremora.errors import log
+from tremora.io.recordings.absurd import AHEAD_S, described, misfits
 from tremora.io.recordings.assemble import Assembler, Reading
 from tremora.io.recordings.channels import Channel
-from tremora.io.recordings.files import read_headers
 from tremora.io.recordings.findings import Unreadable
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.pieces import NS, Finding, Piece, to_ns
@@ -29,6 +29,9 @@ class Buffer:
 
     Args:
         unit: of the samples, where the reading rules cannot know it.
+
+    Attributes:
+        set_aside: the channels that sent a record with an impossible header, with its fault.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Buffer:
         self._site = Site("audio" if sound else NETWORK, sound, clock)
         self._pieces: dict[tuple[Channel, int, int], Piece] = {}
         self._channels: frozenset[Channel] = frozenset()
+        self.set_aside: dict[object, str] = {}
 
     def add(self, pieces: Iterable[Piece]) -> bool:
         """Take the pieces of the channels in use, but none twice, and say whether any was new."""
@@ -47,10 +51,20 @@ class Buffer:
                 self._pieces.setdefault((piece.channel, piece.start_ns, len(piece.data)), piece)
             if not piece.sound and piece.channel not in self._channels:
                 self._channels |= {piece.channel}
+        own = list(self._pieces.items())
+        for i, why in (
+            misfits([piece for _, piece in own], in_one_file=False).items() if len(own) > held else ()
+        ):
+            self.name_absurd(self._pieces.pop(own[i][0]), why)
         self.assembler.tell(
             self.assembler.layout(self._channels).left_out.values(), ("no component", "unused")
         )
         return len(self._pieces) > held
+
+    def name_absurd(self, piece: Piece, why: str) -> None:
+        if piece.channel not in self.set_aside:
+            self.set_aside[piece.channel] = text = described(piece, why)
+            log.warning(f"{text[0].upper()}{text[1:]}. So is any further one.")
 
     def forget(self, before: float) -> None:
         self._pieces = {key: piece for key, piece in self._pieces.items() if piece.end_ns / NS > before}
@@ -197,16 +211,16 @@ class FileFeed:
         return grown
 
     def _spans(self, site: Site, since: float) -> dict[Channel, list[Span]]:
-        spans = defaultdict(list)
+        # What a fast clock dates ahead is waited for, or the other stations would seem to lag.
+        spans, latest = defaultdict(list), math.inf if site.sound else time.time() + AHEAD_S
         for path in self.source.paths(since, math.inf, site):
             with suppress(Unreadable):  # perhaps half written; the scan names it if it stays so
-                for header in read_headers(path, self.source.settings):
-                    if not self.source.assembler.uses(header.channel, header.sound):
-                        continue
-                    if not site.sound and header.start_ns / NS > time.time() + _FORGOTTEN_S:
-                        log.warning(f"{path}: {header.channel} is dated in the future, and is not followed.")
-                        continue
-                    spans[header.channel].append((header.start_ns / NS, header.end_ns / NS))
+                for header in self.source.headers(path):
+                    if (
+                        self.source.assembler.uses(header.channel, header.sound)
+                        and header.start_ns / NS < latest
+                    ):
+                        spans[header.channel].append((header.start_ns / NS, min(header.end_ns / NS, latest)))
         return spans
 
     def complete(self, site: Site) -> float:

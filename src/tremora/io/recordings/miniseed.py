@@ -11,6 +11,7 @@ from tremora.io.times import format_time
 
 VERSION_3 = b"MS\x03"
 _TAIL_BYTES = 2**16
+_SHORTEST_RECORD = 128
 
 
 def read_file(path: Path, headonly: bool, window: Window | None) -> tuple[list[Any], bool]:
@@ -40,6 +41,21 @@ def _cut_short(path: Path) -> bool:
     with suppress(ValueError):
         return VERSION_3 in tail and decode_record(memoryview(tail)[tail.rfind(VERSION_3) :]) is None
     return False
+
+
+def good_records(path: Path, window: Window | None) -> list[Any]:
+    """Return a trace for each sound record of a damaged miniSEED 2 file, within any `window`."""
+    data, at, traces = memoryview(path.read_bytes()), 0, []
+    while at < len(data):
+        length, trace = _SHORTEST_RECORD, None
+        with suppress(ValueError):
+            length, trace = decode_record(data[at:]) or (length, trace)
+        if trace and not (
+            window and (trace.stats.endtime.ns < window[0] or trace.stats.starttime.ns > window[1])
+        ):
+            traces.append(trace)
+        at += length
+    return traces
 
 
 def decode_record(data: memoryview) -> tuple[int, Any] | None:

@@ -16,6 +16,7 @@ from obspy.clients.seedlink.slpacket import SLPacket
 
 from tremora.errors import TremoraError, log, suggest
 from tremora.io.recordings import fdsn, miniseed
+from tremora.io.recordings.absurd import wrong_date
 from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.live import Buffer, Watermark
@@ -28,7 +29,6 @@ _SIGNATURE = re.compile(rb"SL(?:[0-9A-Fa-f]{6}|INFO)")
 _LONGEST_RECORD = 1 << 20
 _SILENCE_S = 120.0
 _ANSWER_S = 30.0
-_AHEAD_S = 600.0  # a packet dated further ahead than this has a wrong clock
 _READ_BYTES = 1 << 16
 _PACKETS_AT_ONCE = 5000
 _MOST_UNNAMED = 30
@@ -174,8 +174,8 @@ class SeedLinkFeed:
             self.close()
         pieces = []
         for piece in from_traces(traces):
-            if piece.start_ns / NS > time.time() + _AHEAD_S:
-                log.warning(f"{piece.channel} sends packets that are dated in the future. They are dropped.")
+            if why := wrong_date(piece):
+                self.source.name_absurd(piece, why)
             elif piece.end_ns / NS > self._released:
                 pieces.append(piece)
         new = self.source.add(pieces)

@@ -16,13 +16,14 @@ from tremora.errors import TremoraError, log
 from tremora.io import limits
 from tremora.io.paths import SOUND_SUFFIXES, matches, recordings_at, stamp
 from tremora.io.recordings import fdsn
+from tremora.io.recordings.absurd import described, misfits
 from tremora.io.recordings.assemble import Assembler, Reading, as_stations
 from tremora.io.recordings.channels import Channel, RecordingSettings
 from tremora.io.recordings.files import read_headers, read_pieces
 from tremora.io.recordings.findings import Finding, Unreadable, describe
 from tremora.io.recordings.grid import Grid
 from tremora.io.recordings.index import Entry, Timeline, index_files
-from tremora.io.recordings.pieces import NS, Piece, Window, nominal_rate, to_ns
+from tremora.io.recordings.pieces import NS, Header, Piece, Window, nominal_rate, to_ns
 from tremora.io.recordings.recorders import recorder_names
 from tremora.io.recordings.sound import played_seconds
 
@@ -73,6 +74,7 @@ class Source:
     Attributes:
         corrupt: the files that could not be indexed, with the reason. One whose samples turn out to be
             unreadable is a finding of the kind "skipped" in the reading that met it.
+        set_aside: the files that hold a record with an impossible header, with its fault.
         channels: every seismic channel that the files hold.
         left_out: the channels and recorders that are not read, with the reason.
     """
@@ -87,6 +89,7 @@ class Source:
             if not matches(spec):
                 raise TremoraError(f"{spec}: no such file or folder of recordings. Check the path.")
         self.corrupt: dict[Path, str] = {}
+        self.set_aside: dict[object, str] = {}
         self.refresh()
 
     def refresh(self) -> None:
@@ -101,6 +104,7 @@ class Source:
             log.warning("Skipped %s: %s.", path, corrupt[path])
         self.corrupt = corrupt
         self.files = list(dict.fromkeys(path for path, _ in entries))
+        entries = dict.fromkeys(self._possible(list(entries)))
         self.__dict__.pop("_by_name", None)
         self.channels = frozenset(header.channel for _, header in entries if not header.sound)
         self._layout = self.assembler.layout(self.channels)
@@ -123,6 +127,32 @@ class Source:
             by_site.setdefault(NETWORK, [])
         self._timelines = {name: Timeline(own) for name, own in sorted(by_site.items())}
         self._sites = {name: self._site(name, own) for name, own in sorted(by_site.items())}
+
+    def _possible(self, entries: list[Entry]) -> list[Entry]:
+        """Return the entries without those that are set aside, whether within their file or among all."""
+        by_file: dict[Path, list[Header]] = defaultdict(list)
+        for path, header in entries:
+            by_file[path].append(header)
+        entries = [(path, header) for path, own in by_file.items() for header in self._sifted(path, own)]
+        found = misfits([header for _, header in entries], in_one_file=False)
+        for i, why in found.items():
+            self._name(*entries[i], why)
+        return [entry for i, entry in enumerate(entries) if i not in found]
+
+    def _sifted(self, path: Path, headers: Sequence[Header]) -> list[Header]:
+        found = misfits(headers, in_one_file=True) if len(headers) > 1 else {}
+        for i, why in found.items():
+            self._name(path, headers[i], why)
+        return [header for i, header in enumerate(headers) if i not in found]
+
+    def _name(self, path: Path, header: Header, why: str) -> None:
+        if path not in self.set_aside and self.assembler.uses(header.channel):
+            self.set_aside[path] = described(header, why)
+            log.warning("%s: %s.", path, self.set_aside[path])
+
+    def headers(self, path: Path) -> list[Header]:
+        """Return a file's exact stretches, without those that are set aside."""
+        return self._sifted(path, read_headers(path, self.settings))
 
     def _site(self, name: str, entries: list[Entry]) -> Site:
         headers = [header for _, header in entries]
@@ -175,7 +205,7 @@ class Source:
             own: Sequence[Any] = [header]
             if not header.rate and header.start_ns in outer:  # an SDS archive's first and last day
                 with suppress(Unreadable):
-                    own = read_headers(path, self.settings)
+                    own = self.headers(path)
             spans += [(h.start_ns / NS, h.end_ns / NS) for h in own]
         return joined(spans, 1e-3)
 
@@ -229,7 +259,13 @@ class Source:
             pieces += fdsn.read_service(
                 url, fdsn.selection(self.settings, station), window, self.settings, findings
             )
-        return pieces
+        found = misfits(pieces, in_one_file=False)
+        for i, why in found.items():
+            if (
+                Path(pieces[i].origin) not in self.set_aside
+            ):  # as in an SDS archive, whose headers are not read
+                findings.append(Finding("damaged", pieces[i].origin, described(pieces[i], why)))
+        return [piece for i, piece in enumerate(pieces) if i not in found]
 
     def read(
         self,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import glob
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -31,6 +32,7 @@ from tremora.monitor.scanner import Scanner
 from tremora.monitor.segment import Fault, Problem, Segment, without
 from tremora.monitor.settings import ScanSettings
 from tremora.monitor.store import SiteProgress, Store
+from tremora.monitor.takeover import ModelRecord
 
 _MOST_NOTICES = 10  # of one kind
 
@@ -38,12 +40,18 @@ _MOST_NOTICES = 10  # of one kind
 class BulletinBuilder:
     """Turns one site's segments, given in order, into its events and its coverage.
 
-    `model` carries the decision; the scanner's own only scores. With `watched`, it also keeps the `activity`
-    that alert rules need.
+    `model` carries the decision; the scanner's own only scores. `models` are the folder's. With `watched`, it
+    also keeps the `activity` that alert rules need.
     """
 
     def __init__(
-        self, site: Site, model: Model | None, scanner: Scanner, settings: ScanSettings, watched: bool = False
+        self,
+        site: Site,
+        model: Model | None,
+        models: Sequence[ModelRecord],
+        scanner: Scanner,
+        settings: ScanSettings,
+        watched: bool = False,
     ) -> None:
         scanner = scanner.at(site)
         self.model, self.scanner, self.plan, self.site = model, scanner, scanner.plan, site
@@ -53,7 +61,10 @@ class BulletinBuilder:
         self.activity = Activity(self.plan) if watched else None
         self.levels, self._network = StationLevels(self.plan), NetworkMeasures()
         self.events = [new_rows(0, scanner.n_classes)]
-        self._sustained = SustainedDetector(self.plan, settings.sustained, self.events[0])
+        self.models, first = models, self.plan
+        if len(models) > 1:  # sustained signals keep their times, which depend on the length of a window
+            first = replace(first, after=models[0].window - first.before)
+        self._sustained = SustainedDetector(first, settings.sustained, self.events[0])
         self.covered: dict[str, list[Span]] = defaultdict(list)
         self.problems: set[Problem] = set()
         self.faults: set[Fault] = set()
@@ -133,7 +144,7 @@ class BulletinBuilder:
     def table(self, rows: np.ndarray, spans: list[Span]) -> pd.DataFrame:
         """Return the records that start within `spans` as rows of a bulletin, background included."""
         plan, site, rows = self.plan, self.site, self._within(rows, spans)
-        table = event_table(rows, self.model, plan, site, self._alone(rows["start"]))
+        table = event_table(rows, self.model, self.models, plan, site, self._alone(rows["start"]))
         if site.sound and self.scanner.source.assembler.settings.split_channels:
             clearest = (names.partition(" ")[0] for names in rows["stations"].tolist())
             numbers = [int(self.channels.get(name, ["1"])[-1]) for name in clearest]
@@ -224,7 +235,7 @@ def build_bulletin(store: Store, builders: list[BulletinBuilder], corrupt: dict[
         for path, why in sorted(corrupt.items())
     ]
     events = listed_events(store, builders)
-    noise = is_background(events, builders[0].plan)
+    noise = is_background(events)
     columns = ["site", "clock", "station", "start", "end", "status", "detail"]
     sustained = {b.site.name: b.sustained_spans(store.sites[b.site.name].spans) for b in builders}
     picks = levels = None
@@ -240,4 +251,5 @@ def build_bulletin(store: Store, builders: list[BulletinBuilder], corrupt: dict[
         sustained,
         picks,
         levels,
+        store.models[store.current].name,
     )

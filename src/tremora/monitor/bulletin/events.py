@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,21 +17,16 @@ from tremora.io.recordings.sources import Site, Span, joined
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
+from tremora.monitor.bulletin.classes import NO_SIGNAL, class_columns
 from tremora.monitor.picks import latest_pick
 from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.rows import PICK, SUSTAINED, picks_of
+from tremora.monitor.takeover import ModelRecord
 
 DEAD = "no data in the whole scan"
 """The detail, in coverage.csv, of the gaps of a station that never recorded."""
 
-_NO_SIGNAL = "no signal"
-_TOO_LONG = "far longer than the class's training events"
 _REGIONAL = "regional earthquake"
-_VOLCANIC = re.compile(r"volc|hybrid|long period|low freq|tremor|\b(vt[ab]?|v?lp|lf|hyb|mp)\b")
-_TECTONIC = re.compile(r"quake|tect|tele|regio|distant|distal|lointain|\b(eq|reg?|r)\b")
-_DECIMALS = 4
-_LONG_WINDOWS = 5
-_NOTED_LENGTH = 1 / 6  # of the most that a frames model names
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +34,13 @@ class Bulletin:
     """A scan's results. Times are numbers: POSIX seconds, or seconds into the file where `clock` is false.
 
     Attributes:
-        events: the columns of events.csv, with `site`, `clock` and, if there is a model, `novelty`.
+        events: the columns of events.csv, with `site`, `clock` and, with a model, `novelty` and `background`.
         coverage: site, clock, station, start, end, status and detail.
         background: how many detections the model put in its background class.
         channels: the codes of one channel of each station.
         sustained: each site's stretches with a sustained signal, whatever its class.
         picks, levels: for seismic data, the rows of picks.csv and levels.csv, with `site` and `clock`.
+        model_name: of the current model, as the column `model` has it.
     """
 
     events: pd.DataFrame
@@ -55,6 +50,7 @@ class Bulletin:
     sustained: dict[str, list[Span]] = field(default_factory=dict)
     picks: pd.DataFrame | None = None
     levels: pd.DataFrame | None = None
+    model_name: str = ""
 
     @cached_property
     def has_signal(self) -> np.ndarray:
@@ -94,21 +90,23 @@ class Bulletin:
 
 def has_signal(events: pd.DataFrame) -> np.ndarray:
     """Mark the rows that count as events: all but the triggers in which the model finds no signal."""
-    return np.array([not note.startswith(_NO_SIGNAL) for note in events["note"]], bool)
+    return np.array([not note.startswith(NO_SIGNAL) for note in events["note"]], bool)
 
 
-def is_background(events: pd.DataFrame, plan: Plan) -> np.ndarray:
-    return (
-        (events["predicted"] == plan.background).to_numpy()
-        if plan.background
-        else np.zeros(len(events), bool)
-    )
+def is_background(events: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that their model puts in its background class."""
+    return events["background"].to_numpy(bool) if "background" in events else np.zeros(len(events), bool)
 
 
 def event_table(
-    rows: np.ndarray, model: Model | None, plan: Plan, site: Site, alone: np.ndarray
+    rows: np.ndarray,
+    model: Model | None,
+    models: Sequence[ModelRecord],
+    plan: Plan,
+    site: Site,
+    alone: np.ndarray,
 ) -> pd.DataFrame:
-    classes, reasons = _classes(rows, model, plan) if model else ({}, [""] * len(rows))
+    classes, reasons = class_columns(rows, model, models, plan) if model else ({}, [""] * len(rows))
     start = rows["start"] / plan.rate
     columns: dict[str, Any] = {
         "id": _ids(start, rows["track"], plan, site, model.classes if model else ()),
@@ -176,65 +174,6 @@ def pick_table(rows: np.ndarray, ids: np.ndarray, plan: Plan) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
-    """Return the model's columns, and the reason for each "unknown"."""
-    if plan.detector == "frames":
-        return _own_classes(rows, model, plan)
-    p = model.reweighted(rows["p"])
-    # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
-    novelty = np.where(rows["clipped"] & np.isfinite(rows["novelty"]), 0, rows["novelty"])
-    predicted, reasons = model.decide(p, novelty)
-    # That nothing rises within a window says little of a steady signal, or where the data break off.
-    for i in np.flatnonzero((rows["track"] == SUSTAINED) & (plan.rules >= 3)):
-        reasons[i] = reasons[i].replace(_NO_SIGNAL, "steadier than the training events")
-    for i in np.flatnonzero(rows["short"]):
-        reasons[i] = reasons[i].replace(_NO_SIGNAL, "too little of it to judge")
-    for i in np.flatnonzero(_outlasting(rows, p, model, plan)):
-        # Sliding windows also make one long row of many calls, so theirs keep their class.
-        predicted[i] = predicted[i] if plan.detector == "windows" else UNKNOWN
-        reasons[i] = reasons[i] or _TOO_LONG
-    for i in np.flatnonzero(rows["regional"]):
-        if predicted[i] != plan.background and _is_volcanic(predicted[i], model.classes):
-            predicted[i] = UNKNOWN  # the note says why
-    columns = {
-        "predicted": predicted,
-        "confidence": p.max(1, initial=0).round(_DECIMALS),
-        **dict(zip((f"p_{name}" for name in model.classes), _rounded_shares(p).T, strict=True)),
-        "novelty": novelty,
-    }
-    return columns, reasons
-
-
-def _is_volcanic(label: str, classes: Sequence[str]) -> bool:
-    """Whether `label` is a volcano's own kind of event: one of its classes that is not named as tectonic."""
-    own, *names = (re.sub(r"[\W_]+", " ", name.lower()) for name in (label, *classes))
-    return bool(_VOLCANIC.search(own) or (any(map(_VOLCANIC.search, names)) and not _TECTONIC.search(own)))
-
-
-def _own_classes(rows: np.ndarray, model: Model, plan: Plan) -> tuple[dict[str, Any], list[str]]:
-    assert model.sliding
-    p = rows["p"].round(_DECIMALS)
-    length = (rows["end"] - rows["start"]) / plan.hop / model.sliding.max_frames[rows["track"]]
-    columns = {
-        "predicted": np.where(length > 1, UNKNOWN, np.array(model.classes)[rows["track"]]).tolist(),
-        "confidence": p[np.arange(len(rows)), rows["track"]],
-        **{f"p_{name}": p[:, k] for k, name in enumerate(model.classes)},
-        "novelty": rows["novelty"],
-    }
-    return columns, np.where(length > _NOTED_LENGTH, _TOO_LONG, "").tolist()
-
-
-def _outlasting(rows: np.ndarray, p: np.ndarray, model: Model, plan: Plan) -> np.ndarray:
-    """Mark sustained signals whose nearest class is a brief one: an hour of tremor is no earthquake."""
-    learned = model.attachments.get("scan", {}).get("durations_s")
-    if not learned or (plan.detector == "windows" and plan.rules < 3):
-        return np.zeros(len(rows), bool)
-    brief = (np.array(learned) * plan.rate < plan.window / 2) & (np.array(model.classes) != plan.background)
-    if plan.detector == "windows":
-        brief = np.array(learned) * plan.rate <= plan.window
-    return brief[np.nan_to_num(p).argmax(1)] & (rows["end"] - rows["start"] > _LONG_WINDOWS * plan.window)
-
-
 def window_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.DataFrame:
     """Return each stretch that the model saw as a catalogue, with its scores unrounded."""
     rows = rows[~np.isnan(rows["p"]).any(1)].copy()
@@ -247,7 +186,7 @@ def window_table(rows: np.ndarray, model: Model, plan: Plan, site: Site) -> pd.D
         columns["offset_s"] = np.where(inside, rows["offset_s"].clip(0).round(6), np.nan)
     if plan.tracks[0]:
         columns["low_hz"], columns["high_hz"] = np.array(plan.tracks)[rows["track"]].T
-    p = model.reweighted(rows["p"])
+    p = model.reweighted(rows["p"][:, : len(model.classes)])
     columns |= {f"p_{name}": p[:, k] for k, name in enumerate(model.classes)}
     return pd.DataFrame({**columns, "novelty": rows["novelty"], "site": site.name, "clock": site.clock})
 
@@ -264,7 +203,7 @@ def as_text(table: pd.DataFrame, keep_site: bool = False) -> pd.DataFrame:
 
 def as_rows(events: pd.DataFrame) -> pd.DataFrame:
     """Return a bulletin's events as events.csv has them."""
-    return as_text(events).drop(columns="novelty", errors="ignore")
+    return as_text(events).drop(columns=["novelty", "background"], errors="ignore")
 
 
 def _time(seconds: float, clock: bool) -> str:
@@ -289,11 +228,6 @@ def _ids(start: np.ndarray, tracks: np.ndarray, plan: Plan, site: Site, classes:
         seen[name] += 1
         ids.append(name if seen[name] == 1 else f"{name}-{seen[name]}")
     return ids
-
-
-def _rounded_shares(p: np.ndarray) -> np.ndarray:
-    """Round probabilities so that they still sum to one."""
-    return np.diff(p.cumsum(1).round(_DECIMALS), prepend=0).round(_DECIMALS) + 0.0
 
 
 def _significant(x: np.ndarray, digits: int = 3) -> list[float]:

@@ -7,10 +7,13 @@ what a scan of the archive does.
 
 from __future__ import annotations
 
+import math
+from statistics import median
+from typing import NamedTuple
+
 import numpy as np
 
-from tremora.monitor.rows import picks_of
-from tremora.signal.compiled import compiled
+from tremora.monitor.rows import NETWORK_MEASURES, picks_of
 
 _MEMORY = 300.0  # clear events; a term follows a change of gain within a few times as many
 _OUTLIER = 0.25  # a station that is further from the others counts as if it were this far
@@ -19,78 +22,116 @@ _CLIPPED_WEIGHT = 0.2
 _ROUNDS = 8
 
 
+class _Term(NamedTuple):
+    """A station's offset, the weight of the picks behind it, and the first station of those on its scale."""
+
+    offset: float = 0.0
+    behind: float = 0.0
+    group: str = ""
+
+
+_Terms = dict[str, _Term]
+_Measured = list[tuple[str, float, float]]
+"""An event's stations, each with its measure and the weight of that."""
+
+_UNKNOWN = _Term()
+
+
 class NetworkMeasures:
     """Takes a site's rows in order, and fills in their `size` and `network_frequency_index`."""
 
     def __init__(self) -> None:
-        self._stations: dict[str, int] = {}
-        self._state = np.zeros((2, 2, 0))  # (measure, term or the weight behind it, station)
-        self._history, self._starts = self._state[None], np.zeros(0, np.int64)
+        # For each measure, the terms before each row of the latest segment, and those after the last.
+        self._history: dict[str, list[_Terms]] = {name: [{}] for name in NETWORK_MEASURES}
+        self._starts = np.zeros(0, np.int64)
 
     def feed(self, rows: np.ndarray) -> np.ndarray:
         """Return a segment's rows with their values, and learn from them."""
         order = np.lexsort((rows["track"], rows["start"], rows["index"]))
         rows = rows[order]
-        self._state, self._history = self._fill(rows, self._state)
+        for name, events in _measured(rows).items():
+            history = self._history[name] = self._history[name][-1:]
+            values = []
+            for event in events:
+                history.append(dict(history[-1]))
+                values.append(_learn(event, history[-1]))
+            rows[name] = values
         self._starts = rows["start"]
         return rows[np.argsort(order)]
 
     def as_of(self, rows: np.ndarray, sample: int) -> np.ndarray:
         """Return further rows with their values, by the terms before a sample of the latest segment."""
-        rows = rows.copy()
-        self._fill(rows, self._history[np.searchsorted(self._starts, sample)])
+        rows, at = rows.copy(), int(np.searchsorted(self._starts, sample))
+        for name, events in _measured(rows).items():
+            rows[name] = [_learn(event, dict(self._history[name][at])) for event in events]
         return rows
 
-    def _fill(self, rows: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the state after the rows, and those before each of them and after the last."""
-        row, names, picks = picks_of(rows)
-        station = np.array([self._stations.setdefault(name, len(self._stations)) for name in names], np.int64)
-        history = np.zeros((len(rows) + 1, 2, 2, len(self._stations)))
-        history[0, ..., : state.shape[-1]] = state
-        if len(picks):
-            firsts = np.searchsorted(row, np.arange(len(rows) + 1))
-            weight = (picks["snr"].astype(float).clip(1, _CLEAR_SNR) / _CLEAR_SNR) ** 2
-            with np.errstate(divide="ignore"):
-                size = np.log10(picks["amplitude"] * picks["overload"].clip(1), dtype=float)
-            trust = np.where(picks["overload"] > 0, _CLIPPED_WEIGHT, 1)
-            index = picks["frequency_index"].astype(float)
-            rows["size"] = _values(size, weight * trust, station, firsts, history[:, 0])
-            rows["network_frequency_index"] = _values(index, weight, station, firsts, history[:, 1])
-        else:
-            history[1:] = history[0]
-        return history[-1], history
+
+def _measured(rows: np.ndarray) -> dict[str, list[_Measured]]:
+    """Return, for each of the network's measures, what the stations measured of each row."""
+    row, stations, picks = picks_of(rows)
+    weight = (picks["snr"].astype(float).clip(1, _CLEAR_SNR) / _CLEAR_SNR) ** 2
+    with np.errstate(divide="ignore"):
+        size = np.log10(picks["amplitude"].astype(float) * picks["overload"].clip(1))
+    measures = (
+        (size, weight * np.where(picks["overload"], _CLIPPED_WEIGHT, 1)),
+        (picks["frequency_index"], weight),
+    )
+    found = {}
+    for name, (values, weights) in zip(NETWORK_MEASURES, measures, strict=True):
+        events: list[_Measured] = [[] for _ in range(len(rows))]
+        for i, station, x, w in zip(row.tolist(), stations, values.tolist(), weights.tolist(), strict=True):
+            events[i] += [(station, x, w)] if math.isfinite(x) else []
+        found[name] = events
+    return found
 
 
-@compiled(error_model="numpy")
-def _values(
-    x: np.ndarray, weight: np.ndarray, station: np.ndarray, firsts: np.ndarray, history: np.ndarray
-) -> np.ndarray:
-    """Return each event's value from its picks, which begin at `firsts`, and carry `history` on.
+def _learn(event: _Measured, terms: _Terms) -> float:
+    """Return an event's value, and move its stations' `terms`.
 
     The value is Huber's mean of the measures less their terms. Each term then moves by its residual over the
     weight behind it, as a running mean does. The moves cancel, so the scale does not drift.
     """
-    values = np.full(len(firsts) - 1, np.nan)
-    for e in range(len(values)):
-        history[e + 1] = history[e]
-        term, behind = history[e + 1, 0], history[e + 1, 1]
-        own = firsts[e] + np.flatnonzero(np.isfinite(x[firsts[e] : firsts[e + 1]]))
-        if not len(own):
-            continue
-        s = station[own]
-        level, sure = x[own] - term[s], behind[s] / (behind[s] + 1)
-        if not sure.any():  # none of them has been compared with another, so together they set the scale
-            sure[:] = 1e-3
-        value = np.median(level[sure > 0])
-        for _ in range(_ROUNDS):
-            pull = weight[own] * sure / np.maximum(sure * np.abs(level - value) / _OUTLIER, 1)
-            value = (pull * level).sum() / pull.sum()
-        values[e] = value
-        for i in range(len(own)):
-            # What a station sees alone says nothing of its term, unless there has been no other.
-            if len(own) > 1 or behind.sum() == behind[s[i]]:
-                behind[s[i]] = min(behind[s[i]] + weight[own[i]], _MEMORY)
-                residual = level[i] - value
-                residual /= max(sure[i] * abs(residual) / _OUTLIER, 1)
-                term[s[i]] += weight[own[i]] / behind[s[i]] * residual
-    return values
+    if not event:
+        return math.nan
+    group = _join(event, terms)
+    own = [terms.get(station, _UNKNOWN) for station, _, _ in event]
+    levels = [x - term.offset for (_, x, _), term in zip(event, own, strict=True)]
+    # If none of them has been compared with another, together they set a scale.
+    sure = [term.behind / (term.behind + 1) if group else 1e-3 for term in own]
+    votes = [
+        (level, w * s, s / _OUTLIER) for level, (_, _, w), s in zip(levels, event, sure, strict=True) if s
+    ]
+    value = median(level for level, _, _ in votes)
+    for _ in range(_ROUNDS):
+        pulls = [(level, w / max(scale * abs(level - value), 1)) for level, w, scale in votes]
+        before, value = value, sum(level * w for level, w in pulls) / sum(w for _, w in pulls)
+        if abs(value - before) < 1e-3:
+            break
+    # What a station sees alone says nothing of its term, unless there has been no other.
+    if len(event) > 1 or terms.keys() <= {event[0][0]}:
+        for (station, _, w), term, level, s in zip(event, own, levels, sure, strict=True):
+            behind, residual = min(term.behind + w, _MEMORY), level - value
+            move = w / behind * residual / max(s * abs(residual) / _OUTLIER, 1)
+            terms[station] = _Term(term.offset + move, behind, group or event[0][0])
+    return value
+
+
+def _join(event: _Measured, terms: _Terms) -> str:
+    """Bring an event's stations onto one scale, and return their group, or nothing if none has a term.
+
+    Groups that have never shared an event have scales of their own. When they first do, the one with the most
+    weight behind it keeps its scale.
+    """
+    levels: dict[str, list[float]] = {}
+    for station, x, _ in event:
+        if term := terms.get(station):
+            levels.setdefault(term.group, []).append(x - term.offset)
+    if len(levels) < 2:
+        return next(iter(levels), "")
+    kept = max(levels, key=lambda group: sum(term.behind for term in terms.values() if term.group == group))
+    for station, term in terms.items():
+        if term.group in levels and term.group != kept:
+            shift = median(levels[term.group]) - median(levels[kept])
+            terms[station] = _Term(term.offset + shift, min(term.behind, 1), kept)
+    return kept

@@ -29,9 +29,10 @@ def drift_warnings(bulletin: Bulletin, model: Model | None) -> dict[str, str]:
     """
     found = dict(chain(_outages(bulletin), _dead(bulletin), _sustained(bulletin)))
     if model is not None:
-        found |= dict(_unfamiliar(bulletin.events[bulletin.has_signal], model)) | dict(
-            _other_stations(bulletin, model)
-        )
+        events = bulletin.events[bulletin.has_signal]
+        if "model" in events:  # an earlier model's rows say nothing of this one
+            events = events[events["model"] == bulletin.model_name]
+        found |= dict(_unfamiliar(events, model)) | dict(_other_stations(bulletin, model))
         found = ({"unchecked": model.card.caution} if model.card.caution else {}) | found
     return found
 

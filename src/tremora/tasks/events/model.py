@@ -13,7 +13,7 @@ from tremora.config.build import build, settings_of
 from tremora.errors import log
 from tremora.learn.fusion import Fusion
 from tremora.model.batches import Batch
-from tremora.model.decision import NO_SIGNAL, UNKNOWN
+from tremora.model.decision import NO_SIGNAL, decide
 from tremora.model.model import Model
 from tremora.model.readme import Performance
 from tremora.model.recipe import MemberRecipe
@@ -60,19 +60,7 @@ class EventModel(Model):
         return self.recipe.decision.reweighted(probabilities, self.classes, self.card.shares)
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
-        best = np.nan_to_num(probabilities).argmax(1)
-        confidence = probabilities[np.arange(len(best)), best]
-        limit = self.recipe.decision.novelty
-        strange = novelty > (np.inf if limit is None else limit)
-        causes = {
-            "no trace that the model can use": np.isnan(confidence),
-            "no signal": strange & (novelty == NO_SIGNAL),
-            "unlike any training event": strange,
-            "below the class's threshold": confidence < self.thresholds[best],
-        }
-        reasons = np.select(list(causes.values()), list(causes), "").tolist()
-        names = [UNKNOWN if why else self.card.classes[k] for k, why in zip(best, reasons, strict=True)]
-        return names, reasons
+        return decide(probabilities, novelty, self.classes, self.thresholds, self.recipe.decision.novelty)
 
     def stored(self) -> Stored:
         stored = super().stored()

@@ -38,6 +38,10 @@ def recognises(path: Path, head: str) -> bool:
     return head.lstrip().startswith("<") and bool(re.search(r"<(\w+:)?quakeml\b", head))
 
 
+def resource_id(name: str) -> str:
+    return "smi:local/tremora/" + re.sub(r"[^\w.-]", "_", name, flags=re.A)
+
+
 def nearest_type(label: str) -> str:
     """Return the event type on QuakeML's closed list that is nearest to a class."""
     from obspy.core.event.header import EventType
@@ -134,10 +138,21 @@ def annotate(path: Path, output: Path, verdicts: Mapping[str, Verdict]) -> None:
             _set(element, "typeCertainty", "suspected")
             for old in _class_comments(element):
                 element.remove(old)
-            _set(_added(element, "comment"), "text", CLASS_COMMENT + verdict.label)
-        _set(_added(element, "comment"), "text", f"Tremora {verdict.note(event.label)}")
+            _comment(element, f"{resource_id(event.id)}/class", CLASS_COMMENT + verdict.label)
+        taken = {comment.get("id") for comment in element.findall("{*}comment")}
+        names = (f"{resource_id(event.id)}/note/{number}" for number in range(1, len(taken) + 2))
+        _comment(
+            element, next(name for name in names if name not in taken), f"Tremora {verdict.note(event.label)}"
+        )
     with atomic_path(output) as temporary, temporary.open("wb") as file:
         tree.write(file, encoding="utf-8", xml_declaration=True)
+
+
+def _comment(event: Any, name: str, text: str) -> None:
+    """Add a comment with an id, since SeisComP keeps only one for each id."""
+    comment = _added(event, "comment")
+    comment.set("id", name)
+    _set(comment, "text", text)
 
 
 def _added(parent: Any, name: str) -> Any:
