@@ -3,6 +3,7 @@
 Tremora uses all cores and ObsPy one. The two sides of each ratio take turns. It needs TREMORA_TEST_DATA.
 """
 
+import compileall
 import logging
 import os
 import subprocess
@@ -34,6 +35,7 @@ def run() -> Iterator[Result]:
         ours, theirs = best_of(predict, lambda: [obspy.read(file) for file in files], repeats=4)
         claim = "`predict` on Montserrat, over ObsPy's read of the same files"
         yield Result(claim, ours / theirs, at_most=3.5, detail=f"{ours:.2f} s against {theirs:.2f} s")
+        compileall.compile_dir(Path(tremora.__file__).parent, quiet=1)  # as installing a wheel does
         ours, theirs = best_of(
             lambda: python("-m", "tremora", "predict", model, files[0], "-o", Path(folder, "one.csv")),
             lambda: python("-c", "import torch, obspy, pandas"),

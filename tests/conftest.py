@@ -4,6 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from tremora.cli.process import own_the_process
+
+own_the_process()
+
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk all the libraries and test cases again

@@ -3,6 +3,8 @@
 import atexit
 import gc
 
+from tremora.signal.worker import keep_freed_memory
+
 _YOUNGEST = 500_000
 
 
@@ -14,3 +16,4 @@ def own_the_process() -> None:
     """
     gc.set_threshold(_YOUNGEST)
     atexit.register(gc.freeze)
+    keep_freed_memory()

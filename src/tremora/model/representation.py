@@ -42,6 +42,7 @@ from tremora.waveforms import DataSummary, Waveforms
 T = TypeVar("T")
 
 _CPU_EVENTS, _GPU_EVENTS = 32, 1024
+_CPU_TRACES = 384
 _WORTH_WORKERS = 64  # events whose features are still to be computed
 _FIRST = "features"
 _TEST_SAMPLES = 4096
@@ -192,7 +193,7 @@ def in_batches(
             return work(Batch(events[part], device))
 
     can_fork = can_fork and all(is_builtin(f) for r in representations for f in r.sets.values())
-    can_fork = can_fork and len(_uncached(events, representations)) >= _WORTH_WORKERS
+    can_fork = can_fork and worker_count() > 1 and len(_uncached(events, representations)) >= _WORTH_WORKERS
     parts = _parts(events, representations, device, can_fork)
     return track(parallel_map(run, parts, can_fork), description, len(parts))
 
@@ -266,6 +267,10 @@ def _parts(
     else:
         shapes = [(event.samples.shape[1:3].numel(), event.samples.shape[3]) for event in events]
     most, passes = (_CPU_EVENTS, 32) if device.type == "cpu" else (_GPU_EVENTS, 8)
+    if (
+        device.type == "cpu" and not can_fork
+    ):  # events of one station would spend a tenth of the time on calls
+        most = max(most, _CPU_TRACES // max((traces for traces, _ in shapes), default=1))
     edges, widest, longest, room = [0], 0, 0.0, passes * samples_per_pass(device)
     for i, (traces, length) in enumerate(shapes):
         widest, longest, n = max(widest, traces), max(longest, length, window), i - edges[-1]

@@ -9,11 +9,12 @@ from tremora.io.recordings.assemble import Reading
 from tremora.io.recordings.channels import Channel
 from tremora.io.recordings.pieces import Piece, clipped, to_ns
 from tremora.monitor.reading import BlockReading
+from tremora.signal.compiled import compiled
 
 _FULL_SCALE = 0.99
 _LINEAR, _TOP = 0.7, 0.95  # of the limit: below the first, even an analogue link is true
 _FLATNESS = 0.5  # the share of the samples above `_LINEAR` that are at the top; a sine has 0.4
-_FEWEST_LEVELS = 50
+_FEWEST_LEVELS, _FEWEST_AT_LIMIT = 50, 5
 _LOUDEST_S = 3.0
 _CREST = 2.4  # an event's peak over the RMS of its loudest seconds
 
@@ -44,13 +45,28 @@ def clipping(reading: Reading, zero: int, first: int, last: int) -> dict[tuple[i
             own.setdefault(piece.channel, []).append(piece.cut(start, end))
     found = {}
     for channel, parts in own.items():  # packets and files are joined, so that their ends make no difference
-        data = np.concatenate([np.ma.compressed(p.data) for p in sorted(parts, key=lambda p: p.start_ns)])
-        data = data.astype(float)
-        data = data[(np.abs(data) < 2**31 - 1) & (data != 0)]  # what gaps are filled with
+        parts.sort(key=lambda p: p.start_ns)
+        runs = [p.data.compressed() if isinstance(p.data, np.ma.MaskedArray) else p.data for p in parts]
+        data, near_limits = _recorded(np.concatenate(runs, dtype=float))
+        if near_limits < _FEWEST_AT_LIMIT:
+            continue
         hard = clipped(Piece(channel, 0, parts[0].rate, data, 0))
         if hard or _is_rounded_off(data):
             found[places[channel]] = Clipping(hard, overload(data, parts[0].rate))
     return found
+
+
+@compiled()
+def _recorded(x: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the samples but for what gaps are filled with, and how many lie at the top of their range."""
+    n, low, high = 0, np.inf, -np.inf
+    for value in x:
+        if value != 0 and abs(value) < 2**31 - 1:
+            x[n], n, low, high = value, n + 1, min(low, value), max(high, value)
+    near = 0
+    for value in x[:n]:
+        near += abs(value - (high + low) / 2) > _TOP * (high - low) / 2
+    return x[:n], near
 
 
 def _is_rounded_off(x: np.ndarray) -> bool:

@@ -65,9 +65,7 @@ def begin(job: Job | bytes, line: Any, turn: Any, lifeline: Any, parents_end: An
     gc.freeze()  # the parent's garbage may hold a GPU's memory, which cannot be freed from here
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if sys.platform == "linux" and hasattr(system := ctypes.CDLL(None), "mallopt"):
-        system.mallopt(_MMAP_THRESHOLD, 1 << 25)  # asking again for freed memory costs a fifth of the time
-        system.mallopt(_TRIM_THRESHOLD, 1 << 28)
+    keep_freed_memory()
     if isinstance(job, bytes):
         from tremora.config.registry import register
 
@@ -83,6 +81,13 @@ def begin(job: Job | bytes, line: Any, turn: Any, lifeline: Any, parents_end: An
     progress.hide()
     log.handlers, log.propagate = [_Collector()], False
     _job, _line, _turn = cast(Job, job), line, turn
+
+
+def keep_freed_memory() -> None:
+    """Have the C library keep up to 256 MB of it. Asking the system again costs a fifth of the time."""
+    if sys.platform == "linux" and hasattr(system := ctypes.CDLL(None), "mallopt"):
+        system.mallopt(_MMAP_THRESHOLD, 1 << 25)
+        system.mallopt(_TRIM_THRESHOLD, 1 << 28)
 
 
 def run(i: int) -> tuple[bytes, list[tuple[int, str]]]:

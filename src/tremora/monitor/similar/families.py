@@ -147,7 +147,7 @@ def find_families(
         np.fmax.at(best, side, values)
     linked = values >= settings.threshold
     first, second, values, lags = first[linked], second[linked], values[linked], lags[linked]
-    tree = minimum_spanning_tree(coo_array((2 - values, (first, second)), (n, n)))
+    tree = minimum_spanning_tree(coo_array((2 - values, tuple(np.array([first, second], np.int32))), (n, n)))
     component = connected_components(tree, directed=False)[1]
     sizes = np.bincount(component)
     numbers = np.zeros(len(sizes), int)
