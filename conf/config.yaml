@@ -100,6 +100,7 @@ decision:
   priors: training
   thresholds: 0.0
   target_precision: null
+  false_alarms_per_hour: null
   novelty: 1.25
 self_training:
   rounds: 0
@@ -299,6 +300,8 @@ search:
 background:
   complete: false
   spans: []
+  recordings: []
+  scored: 8000
   count: null
   label: noise
   window_s: auto

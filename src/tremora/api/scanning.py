@@ -192,7 +192,9 @@ def _scan(
             plan = replace(plan, weights=learned.digest)
         if isinstance(source.assembler, BandAssembler):
             source.assembler.needed_hz = plan.needed_hz
-        scanner = Scanner(model and model.deciding(priors="training"), plan, source, learned)
+        scanner = Scanner(
+            model and model.deciding(priors="training", false_alarms_per_hour=None), plan, source, learned
+        )
         identity = _identity(scanner, assembler)
         record = ModelRecord.of(model, identity["model"], model_name, plan)
         store = Store(folder, identity, record, settings.takeover)
@@ -208,6 +210,8 @@ def _scan(
             names = [name for name, own in scanner.plan.sites.items() if own == other]
             log.info(f"For {some(names, 3)}, at {other.rate:.7g} Hz: {other}.")
         call.report_unused("scan", _unused_settings(plan, follow, scheduler, bool(reference)))
+        if model and model.recipe.decision.false_alarms_per_hour:
+            call.report_unused("scan", [("smoothing", True, "decision.false_alarms_per_hour decides")])
         forget_renamed(store, scanner)
         if listed:
             noise = {label for label in {e.label for e in listed} if _is_background(label, call, plan)}

@@ -54,7 +54,7 @@ def train(
     events = inputs.event_set
     work = output and work_folder(output, call, adapted, events, parent and model_digest(parent))
     model = fit(call, adapted, events, work, parent)
-    model.attachments = task_of(adapted).scan_attachments(call, events, model.card)
+    model.attachments |= task_of(adapted).scan_attachments(call, events, model.card)
     if output is not None and work is not None and not launcher_rank():
         with atomic_folder(output) as folder:
             model.write(folder)

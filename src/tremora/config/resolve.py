@@ -139,6 +139,8 @@ def _implied(given: Mapping[str, Any], network: str | None, sound: bool) -> dict
     """Return the options of groups that follow from the data and the network, each with its sentence."""
     implied = {}
     for_sound = _FOR_SOUND.get(given.get("recipe", "default"))
+    if for_sound == "recipe=sound" and given.get("background.recordings"):
+        for_sound = "recipe=rare"
     if given.get("backbone.file") and "features" not in given:
         recipe = given.get("recipe", "default")
         if recipe == "sound" or (sound and recipe == "default"):
@@ -160,6 +162,9 @@ def _following(given: Mapping[str, Any], network: str | None, config: Config) ->
         words["preprocess.components=null"] = f"{network} takes waveforms, so it gets every component."
     if given.get("preprocess.components") not in (None, "one"):  # files are read before the data are known
         words["recordings.split_channels=false"] = ""
+    if given.get("background.recordings"):
+        rare = ["copies.per_event=12", "decision.false_alarms_per_hour=10", "decision.novelty=null"]
+        words |= {word: f"Using {word}, since there are background.recordings." for word in rare}
     features, head = (
         part if isinstance(part := config.get(key), dict) else {} for key in ("features", "head")
     )

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from tremora.config.build import Count, Positive
 from tremora.data.events import common_sampling, spread
@@ -37,7 +38,9 @@ class BackgroundSettings:
         complete: every event is listed, in each file that the catalogue names or, where it names none, from
             its first event to its last. What lies between the events is background.
         spans: stretches of UTC time in which every event is listed, as [[start, end], ...].
-        count: the examples to draw; as many as the largest class has.
+        recordings: sound that nobody has labelled, and that may hold some calls: files, folders or globs.
+        scored: the most windows of those that are scored, to find hard ones and to count false alarms.
+        count: the examples to draw; as many as the largest class has, or 500 from `recordings`.
         label: their class. It must be one of `catalog.background`.
         window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
             of over five times the usual length, and None cuts none.
@@ -52,6 +55,8 @@ class BackgroundSettings:
     window_s: Positive | Literal["auto"] | None = "auto"
     max_windows: Count = 20
     other_bands: bool = True
+    recordings: tuple[str, ...] = ()
+    scored: Annotated[int, Field(ge=100, le=1_000_000)] = 8000
 
 
 def training_events(

@@ -1,5 +1,6 @@
 """From calibrated probabilities to a class or `unknown`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -7,12 +8,14 @@ from typing import Literal
 import numpy as np
 from pydantic import PositiveFloat
 
-from tremora.config.build import Share
+from tremora.config.build import Positive, Share
 from tremora.errors import TremoraError, suggest
 
 UNKNOWN = "unknown"
 NO_SIGNAL = np.inf
 """The novelty of a record in which nothing rises above the noise."""
+
+Priors = Literal["training", "uniform"] | dict[str, PositiveFloat]
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,15 @@ class Decision:
         novelty: an event whose novelty is above this is unlike anything in training, and `unknown`.
             1 is the 99th percentile of held-out training events. A record with no signal is above every
             limit. None turns both checks off.
+        false_alarms_per_hour: make the background class just likely enough that a scan lists about this many
+            events an hour where there are none.
     """
 
-    priors: Literal["training", "uniform"] | dict[str, PositiveFloat] = "training"
+    priors: Priors = "training"
     thresholds: Share | dict[str, Share] = 0.0
     target_precision: Share | None = None
     novelty: float | None = 1.25
+    false_alarms_per_hour: Positive | None = None
 
     def reweighted(self, probabilities: np.ndarray, classes: Sequence[str], counts: np.ndarray) -> np.ndarray:
         """Move probabilities from the training classes' `counts` to these priors, by Bayes' rule."""
@@ -81,6 +87,15 @@ def decide(
     }
     reasons = np.select(list(causes.values()), list(causes), "").tolist()
     return [UNKNOWN if why else classes[k] for k, why in zip(best, reasons, strict=True)], reasons
+
+
+def denied_class(classes: Sequence[str]) -> str | None:
+    """Return a class whose name denies another's, as NoWhale does beside RightWhale."""
+    for name in classes:
+        denied = re.fullmatch(r"(?:no[nt]?[ _-]+|no)(.{3,})", name.casefold())
+        if denied and any(denied[1] in other.casefold() for other in classes if other != name):
+            return name
+    return None
 
 
 def precision_thresholds(probabilities: np.ndarray, y: np.ndarray, precision: float) -> np.ndarray:

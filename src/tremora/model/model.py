@@ -19,7 +19,7 @@ from tremora.errors import TremoraError, log, suggest
 from tremora.io.atomic import atomic_folder
 from tremora.io.reader import EventReader, RecordingSettings
 from tremora.model.card import ANY_GROUND_MOTION, Card
-from tremora.model.decision import Decision
+from tremora.model.decision import Decision, Priors
 from tremora.model.inputs import Inputs, open_inputs
 from tremora.model.member import Member, embeddings
 from tremora.model.predictions import prediction_table
@@ -172,11 +172,16 @@ class Model(ABC):
         return {name: text for name, member in self.members.items() if (text := member.rules(self.classes))}
 
     def deciding(self, **settings: Any) -> Self:
-        """Return this model with other `priors`, `thresholds`, `target_precision` or `novelty`."""
+        """Return this model with other settings of `decision`, such as `priors` or `thresholds`."""
         decision = build(Decision, {**vars(self.recipe.decision), **settings}, "decision")
         model = replace(self, recipe=replace(self.recipe, decision=decision))
         _ = model.thresholds  # an unknown class name is refused now, not after the events are scored
         return model
+
+    @cached_property
+    def priors(self) -> Priors:
+        """How common each class is taken to be, once any asked rate of false alarms is allowed for."""
+        return self.recipe.decision.priors
 
     @cached_property
     def thresholds(self) -> np.ndarray:

@@ -8,7 +8,6 @@ margins, gives the same result.
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import pairwise
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from tremora.errors import TremoraError, check_step, log, significant, suggest
+from tremora.model.decision import denied_class
 from tremora.model.model import Model, Sliding
 from tremora.monitor.settings import ScanSettings, TriggerSettings
 from tremora.signal.preprocess import HIGHEST_CORNER
@@ -374,12 +374,9 @@ def background_class(model: Model, settings: ScanSettings) -> str | None:
         return settings.background
     if model.card.background is not None:
         return model.card.background
-    for name in model.classes:
-        denied = re.fullmatch(r"(?:no[nt]?[ _-]+|no)(.{3,})", name.casefold())
-        if denied and any(denied[1] in other.casefold() for other in model.classes if other != name):
-            log.info(f'Taking the class "{name}" for the background. Set scan.background to choose another.')
-            return name
-    return None
+    if name := denied_class(model.classes):
+        log.info(f'Taking the class "{name}" for the background. Set scan.background to choose another.')
+    return name
 
 
 def _detector(model: Model, settings: ScanSettings, clips: bool) -> str:

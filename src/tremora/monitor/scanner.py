@@ -185,7 +185,10 @@ class Scanner:
         ]
         scores = self._score(site, reading, zero, found)
         assert self.model and plan.background is not None
-        for i in np.flatnonzero(scores[0][:, self.model.classes.index(plan.background)] < _SURE_BACKGROUND):
+        k, counts = self.model.classes.index(plan.background), self.model.card.counts
+        # Where the background made up most of training, a call need not seem likely to be listed.
+        rarity = min(2 - 2 * counts[k] / sum(counts), 1) if plan.rules >= 3 else 1
+        for i in np.flatnonzero(scores[0][:, k] < 1 - rarity * (1 - _SURE_BACKGROUND)):
             row, span = found[i], found[i]["cut"]
             row |= self._measure(reading, levels, zero, span, plan.tracks[row["track"]])
             if not plan.centred and (event := cut(reading, span[0], span[1])):

@@ -58,7 +58,7 @@ class ModelRecord:
             list(model.classes),
             plan.background,
             model.card.shares.tolist(),
-            decision.priors,
+            model.priors,
             np.minimum(model.thresholds, _UNREACHED).tolist(),
             decision.novelty,
             [float(s) for s in model.attachments.get("scan", {}).get("durations_s") or ()],

@@ -90,9 +90,12 @@ def prepared(
     if not real.any():
         raise ValueError("Every trace that the model uses is flat or missing.")
     x, real = _conditioned(x, real, rate, settings)
-    if settings["max_stations"]:
+    if settings["max_stations"] or settings.get("split_channels"):
         level = np.where(real.any(-1), _ratios(x, real, settings["sampling_rate"])[1].max(-1), -np.inf).max(1)
-        real[np.argsort(-level, kind="stable")[settings["max_stations"] :]] = False
+        real[np.argsort(-level, kind="stable")[settings["max_stations"] or len(x) :]] = False
+        if settings.get("split_channels"):  # those that miss the call are left out
+            weight = 1 / (1 + np.exp((12 - 10 * np.log10(level.clip(1))) / 3))
+            real[weight < weight.max() / 4] = False
     if settings["window_s"]:
         n = max(round(settings["window_s"] * settings["sampling_rate"]), 1)
         live = real.any(-1)

@@ -66,6 +66,15 @@ def posteriors(
     return out
 
 
+def _bridged(states: np.ndarray, index: np.ndarray, background: int, longest: int) -> np.ndarray:
+    """Give a class the dips of up to `longest` windows between two of its own, which are one event."""
+    at, states = np.flatnonzero(states != background), states.copy()
+    dips = (np.diff(at) > 1) & (np.diff(index[at]) <= longest + 1) & (np.diff(states[at]) == 0)
+    for first, last in zip(at[:-1][dips], at[1:][dips], strict=True):
+        states[first:last] = states[first]
+    return states
+
+
 class WindowSmoother:
     """The sliding windows of one band, taken in order of time."""
 
@@ -74,6 +83,8 @@ class WindowSmoother:
         self.model, self.plan, self.settings = model, plan, settings
         self.background = model.classes.index(plan.background)
         self.lag = min(math.ceil(2 * plan.window / plan.hop), _LONGEST_LAG) if settings.method == "hmm" else 0
+        self.by_rate = model.recipe.decision.false_alarms_per_hour is not None
+        self.lag = min(max(plan.window // plan.hop - 2, 0), _LONGEST_LAG) if self.by_rate else self.lag
         window_s = plan.window / plan.rate
         learned = model.attachments.get("scan", {}).get("durations_s") or [window_s / 2] * len(model.classes)
         # A model that looks for the onset sees an event anywhere in its window, and so for longer.
@@ -117,6 +128,8 @@ class WindowSmoother:
     def _states(self, rows: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Return each window's class. Hysteresis only tells the background from any event, which is -1."""
         p = self.model.reweighted(rows["p"])
+        if self.by_rate:  # the rate was measured on the windows' own peaks
+            return _bridged(p.argmax(1), index, self.background, self.lag)
         if self.settings.method == "hysteresis":
             return np.where(1 - p[:, self.background] >= self.settings.off, -1, self.background)
         smooth = posteriors(np.maximum(p, _FLOOR) / self.shares, index, self.matrix, self.prior, self.lag)

@@ -24,6 +24,7 @@ from tremora.tasks.events.general import Pupil, is_general
 from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
 from tremora.tasks.events.model import EventModel, make_member
 from tremora.tasks.events.presence import SizeAllowance, faintest_db, level_of, spans_in
+from tremora.tasks.events.rare import fit_with_background
 from tremora.tasks.task import Call
 from tremora.tasks.training import training_summary
 from tremora.waveforms import DataSummary
@@ -58,7 +59,17 @@ def fit(call: Call, recipe: Recipe, events: EventSet, run: RunSettings, parent: 
     if parent is not None and not isinstance(parent, EventModel):
         raise TremoraError("--from: a frames model can only start another. Leave out the recipe, or --from.")
     start = Pupil.of(call, events) or parent
-    return fit_model(recipe, events, run, is_background=call.settings("catalog").is_background, parent=start)
+    is_background, background = call.settings("catalog").is_background, call.settings("background")
+
+    def fitted(recipe: Recipe, events: EventSet, is_background: Callable[[str], bool]) -> EventModel:
+        return fit_model(recipe, events, run, is_background=is_background, parent=start)
+
+    if not background.recordings:
+        return fitted(recipe, events, is_background)
+    model = fit_with_background(fitted, recipe, events, background, is_background, run)
+    cut_s = _cut(events, events.summary(), run.device)  # windows of background have no onset
+    around_s = cut_s if model.card.around_s == model.card.cut_s else model.card.around_s
+    return replace(model, card=replace(model.card, cut_s=cut_s, around_s=around_s))
 
 
 def fit_model(

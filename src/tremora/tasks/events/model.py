@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -13,7 +14,7 @@ from tremora.config.build import build, settings_of
 from tremora.errors import log
 from tremora.learn.fusion import Fusion
 from tremora.model.batches import Batch
-from tremora.model.decision import NO_SIGNAL, decide
+from tremora.model.decision import NO_SIGNAL, Priors, decide
 from tremora.model.model import Model
 from tremora.model.readme import Performance
 from tremora.model.recipe import MemberRecipe
@@ -21,6 +22,7 @@ from tremora.model.representation import in_batches
 from tremora.model.scores import Scores
 from tremora.model.storage import LIMITS, Stored
 from tremora.nn.deep_features import DeepFeatures
+from tremora.tasks.events.false_alarms import priors_for_rate
 from tremora.tasks.events.members import EventMember, InheritedMember
 from tremora.tasks.events.presence import SizeAllowance, level_of
 from tremora.waveforms import Waveforms
@@ -57,7 +59,16 @@ class EventModel(Model):
         return None
 
     def reweighted(self, probabilities: np.ndarray) -> np.ndarray:
-        return self.recipe.decision.reweighted(probabilities, self.classes, self.card.shares)
+        decision = replace(self.recipe.decision, priors=self.priors)
+        return decision.reweighted(probabilities, self.classes, self.card.shares)
+
+    @cached_property
+    def priors(self) -> Priors:
+        return (
+            priors_for_rate(self)
+            if self.recipe.decision.false_alarms_per_hour
+            else self.recipe.decision.priors
+        )
 
     def decide(self, probabilities: np.ndarray, novelty: np.ndarray) -> tuple[list[str], list[str]]:
         return decide(probabilities, novelty, self.classes, self.thresholds, self.recipe.decision.novelty)

@@ -27,9 +27,9 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
         return inputs, adapted_recipe(call.recipe, inputs.event_set.summary())
     recipe, events, source = call.recipe, call.read_catalog(catalog), ", ".join(as_list(catalog))
     background = call.settings("background")
-    if (background.complete or background.spans) and not call.settings("catalog").is_background(
-        background.label
-    ):
+    if (background.complete or background.spans or background.recordings) and not call.settings(
+        "catalog"
+    ).is_background(background.label):
         raise TremoraError(f'background.label is "{background.label}". Add that name to catalog.background.')
     events = training_events(events, call.reader, background, call.seed)
     if filters_to_bands(recipe) and background.other_bands:
@@ -37,7 +37,8 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
         events += in_other_bands(events, next(known, background.label), call.seed)
     if not keep_test:  # only now, so that no background is drawn where a test event is
         events = list(itertools.compress(events, trainable(events)))
-    check_classes((event.label for event in events), source, call.parent)
+    drawn = [background.label] if background.recordings and not keep_test else []
+    check_classes([*(event.label for event in events), *drawn], source, call.parent)
     if several := [event for event in events if event.several_labels]:
         log.warning(
             f"{len(several)} events have several labels, such as {several[0].id}, and {recipe.name} "
@@ -50,7 +51,7 @@ def open_training(call: Call, catalog: Paths, keep_test: bool) -> tuple[Inputs, 
     inputs = call.open(events)
     read = inputs.event_set
     check_readable(events, read, source)
-    check_classes(read.labels, source, call.parent)
+    check_classes([*read.labels, *drawn], source, call.parent)
     if not is_general(call.parent):
         warn_of_small_classes(Counter(filter(None, read.labels)))
     if not keep_test and filters_to_bands(recipe) and any(event.band for event in events):

@@ -218,6 +218,11 @@ class FrameModel(Model):
 
     def _thresholds(self) -> np.ndarray:
         decision = self.recipe.decision
+        if decision.false_alarms_per_hour:
+            raise TremoraError(
+                "decision.false_alarms_per_hour needs a background class, and a frames model has none. "
+                "Set decision.target_precision or decision.thresholds instead."
+            )
         given = decision.thresholds
         levels = np.full(len(self.classes), USUAL_THRESHOLD if isinstance(given, Mapping) else given)
         if decision.target_precision is not None:

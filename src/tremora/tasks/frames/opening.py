@@ -51,6 +51,11 @@ def open_for(call: Call, catalog: Paths, model: Model) -> Inputs:
 def _stretches(call: Call, catalog: Paths, recipe: Recipe, keep_test: bool) -> tuple[Inputs, Recipe]:
     """Read the catalogues as stretches of recording, and adapt the recipe to them."""
     member = recipe.members[MAIN]
+    if call.settings("background").recordings:
+        raise TremoraError(
+            "recipe=frames takes its background from between the boxes. Leave out background.recordings, or "
+            "use the default recipe."
+        )
     events, settings = call.read_catalog(catalog), call.settings("catalog")
     for label in sorted({label for event in events for label in event.labels}):
         if LABEL_JOINER in label or label == UNKNOWN:

@@ -1,0 +1,115 @@
+"""Rare calls from ten examples, as the table in docs/rare-calls.md.
+
+    python benchmarks/studies/rare_calls.py DATA WORK [--control] [--draws 0 1 2 3 4] [key=value ...]
+
+Each draw deals the right whale clips anew: ten calls and ten noise clips are labelled, and the other noise
+clips make two recordings in which 5% of the clips are calls. One is the unlabelled background, and the other
+is scanned. `--control` trains on the labelled clips alone, and also runs with an earlier release on
+PYTHONPATH. Results are kept in WORK, and the table shows all that are there.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import soundfile
+
+import tremora
+
+LABELLED, CALLS, CLIP_S, ASKED = 10, 0.05, 2.0, 20
+LENIENT = 150  # false alarms an hour, at which a scan lists enough to be ranked
+
+
+def deal(data: Path, folder: Path, seed: int) -> np.ndarray:
+    """Write a draw's catalogue and recordings, and return which clips of the scanned one are calls."""
+    source, rng = data.resolve() / "right_whale_upcalls", np.random.default_rng(seed)
+    table = pd.read_csv(source / "catalog.csv").drop_duplicates("group")
+    table["path"] = [source / name for name in table["path"]]
+    calls, noise = (
+        rng.permutation(table.index[table["label"] == name]) for name in ("RightWhale", "NoWhale")
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    table.loc[[*calls[:LABELLED], *noise[:LABELLED]]].to_csv(folder / "labelled.csv", index=False)
+    halves = np.array_split(noise[LABELLED:], 2)
+    n = round(len(halves[0]) * CALLS / (1 - CALLS))
+    for k, name in enumerate(("unlabelled", "scanned")):
+        clips = table.loc[rng.permutation([*halves[k], *calls[LABELLED + k * n :][:n]])]
+        joined_clips(clips["path"], folder / f"{name}.wav")
+    return (clips["label"] == "RightWhale").to_numpy()
+
+
+def joined_clips(paths: pd.Series, path: Path) -> None:
+    """Write two-second clips end to end. Neighbours cross-fade over 20 ms."""
+    clips = [soundfile.read(name) for name in paths]
+    rate, n = clips[0][1], len(clips[0][0])
+    half = rate // 100
+    fade = np.sin(np.linspace(0, np.pi / 2, 2 * half))
+    sound = np.zeros(len(clips) * n + 2 * half)
+    for i, (clip, _) in enumerate(clips):
+        padded = np.pad(clip - clip.mean(), half, "reflect")
+        padded[: 2 * half] *= fade
+        padded[-2 * half :] *= fade[::-1]
+        sound[i * n : (i + 1) * n + 2 * half] += padded
+    soundfile.write(path, sound[half:-half], rate, "FLOAT")
+
+
+def curve(found: pd.DataFrame, is_call: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the recall and the false alarms an hour after each row, the surest first.
+
+    A row finds the calls whose middle second it overlaps. One that finds none is a false alarm.
+    """
+    rows = found[found["predicted"] == "RightWhale"].sort_values("confidence", ascending=False, kind="stable")
+    start, end = (rows[name].astype(float).to_numpy()[:, None] for name in ("start", "end"))
+    middle = CLIP_S * (np.flatnonzero(is_call) + 0.5)
+    hit = (start < middle + 0.5) & (end > middle - 0.5)
+    hours = len(is_call) * CLIP_S / 3600
+    return np.r_[0, np.maximum.accumulate(hit).mean(1)], np.r_[0, (~hit.any(1)).cumsum() / hours]
+
+
+def run(folder: Path, is_call: np.ndarray, name: str, control: bool, words: list[str]) -> dict[str, float]:
+    background = [] if control else [f"background.recordings=['{folder / 'unlabelled.wav'}']"]
+    model = tremora.train(folder / "labelled.csv", overrides=[*background, *words])
+
+    def scanned(*settings: str) -> tuple[np.ndarray, np.ndarray]:
+        found = tremora.scan(model, folder / "scanned.wav", output=folder / name, overrides=list(settings))
+        return curve(found, is_call)
+
+    as_asked = scanned() if control else scanned(f"decision.false_alarms_per_hour={ASKED}")
+    ranked = scanned("decision.novelty=null" if control else f"decision.false_alarms_per_hour={LENIENT}")
+    best = max(recall[rate <= ASKED].max() for recall, rate in (ranked, *[as_asked] * control))
+    return {"ranked": best, "recall": as_asked[0][-1], "rate": as_asked[1][-1]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("work", type=Path)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--control", action="store_true")
+    parser.add_argument("--draws", type=int, nargs="*", default=range(5))
+    args = parser.parse_intermixed_args()
+    name = " ".join(["control" if args.control else "background", *args.words])
+    for seed in args.draws:
+        folder = args.work.resolve() / f"draw{seed}"
+        if not (kept := folder / f"{name}.json").exists():
+            figures = run(folder, deal(args.data, folder, seed), name, args.control, args.words)
+            kept.write_text(json.dumps(figures))
+    table = pd.DataFrame(
+        {"way": path.stem, **json.loads(path.read_text())} for path in sorted(args.work.glob("draw*/*.json"))
+    )
+    print(f"| Training | Recall at {ASKED} an hour, by draw | Listed: recall | False alarms an hour |")
+    print("|---|---|---|---|")
+    for way, own in table.groupby("way"):
+        ranked, rates = (
+            ", ".join(f"{x:.0f}" for x in values) for values in (100 * own["ranked"], own["rate"])
+        )
+        print(
+            f"| {way} | {own['ranked'].mean():.0%} ({ranked}) | {own['recall'].mean():.0%} | "
+            f"{own['rate'].mean():.0f} ({rates}) |"
+        )
+
+
+if __name__ == "__main__":
+    main()

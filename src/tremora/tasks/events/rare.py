@@ -1,0 +1,183 @@
+"""Learning rare calls from a few examples, and from hours of sound that nobody has labelled.
+
+The unlabelled windows are the background class. A first model scores each without having heard its stretch.
+The highest peaks may be calls, and are left out; the next highest are the hard negatives of a second model.
+"""
+
+import copy
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from tremora.data.events import EventSet
+from tremora.data.sampling import BackgroundSettings
+from tremora.data.splits import by_turns, event_groups, grouped_folds, outside_test
+from tremora.data.unlabelled import HOPS, Window, WithUnlabelled
+from tremora.errors import TremoraError, log, significant
+from tremora.learn.false_alarms import Tail, peaks
+from tremora.learn.fusion import Fusion
+from tremora.model.decision import denied_class
+from tremora.model.recipe import Copies, Recipe, RunSettings
+from tremora.model.representation import fill_cache
+from tremora.tasks.events.false_alarms import log_odds
+from tremora.tasks.events.members import EventMember, TrainingSet
+from tremora.tasks.events.model import EventModel, make_member
+from tremora.tasks.events.table import TableClassifier
+from tremora.tasks.training import training_summary
+
+Fit = Callable[[Recipe, EventSet, Callable[[str], bool]], EventModel]
+"""Trains a recipe on events, given which label is the background."""
+
+_NEGATIVES, _HARD = 500, 0.5  # the windows that train, and the share of them that are hard
+_MOST_MIXES = 400
+_SUSPECT_SHARE, _SUSPECTS_PER_CALL = (
+    0.05,
+    1.3,
+)  # peaks left out: the least share of the time, and for each call
+
+
+def fit_with_background(
+    fit: Fit,
+    recipe: Recipe,
+    events: EventSet,
+    settings: BackgroundSettings,
+    is_background: Callable[[str], bool],
+    run: RunSettings,
+) -> EventModel:
+    """Train an adapted recipe on `events`, windows of `settings.recordings`, and mixes of the two."""
+    began, rng = time.perf_counter(), np.random.default_rng(run.seed)
+    events = events.subset(np.flatnonzero(outside_test(events.column("split"))))
+    events = events.subset(np.flatnonzero([label is not None for label in events.labels]))
+    names = sorted(set(map(str, events.labels)))
+    background = next(filter(is_background, names), None) or denied_class(names) or settings.label
+    everything = _with_windows_and_mixes(events, recipe, settings, background, run.seed)
+    is_window = np.array([isinstance(record, Window) for record in everything.records])
+    windows, fixed = np.flatnonzero(is_window), np.flatnonzero(~is_window)
+    classes, groups = sorted({*names, background}), event_groups(everything.records)[0]
+    y = np.searchsorted(classes, np.array(everything.labels))
+    folds = grouped_folds(y, groups, max(recipe.calibration.folds, 2), run.seed)
+    examples, calls = (
+        TrainingSet(everything, y, groups, folds, classes),
+        np.flatnonzero(y != classes.index(background)),
+    )
+    breaks = np.flatnonzero([not r.follows for r in everything.records if isinstance(r, Window)])
+    plain = replace(recipe, copies=Copies(), decision=replace(recipe.decision, false_alarms_per_hour=None))
+    count = min(settings.count or _NEGATIVES, len(windows))
+
+    chosen = np.union1d(fixed, rng.choice(windows, count, replace=False))
+    raw = _held_out((make_member(m, len(classes)) for m in recipe.members.values()), examples, chosen, run)
+    fusion = Fusion([member.weight for member in recipe.members.values()], "log").fit(
+        raw[:, chosen], y[chosen]
+    )
+    scores = log_odds(fusion.predict_proba(raw), classes.index(background))
+    negatives, suspects = _mined(scores[windows], breaks, scores[calls], count, rng)
+    chosen = np.union1d(fixed, windows[negatives])
+    model = fit(plain, everything.subset(chosen), background.__eq__)
+    n_mixes = len(fixed) - len(events)
+    _count_no_mixes(model, np.bincount(y[chosen[: len(chosen) - n_mixes]]))
+    p = model.fusion.predict_proba(_held_out(model.members.values(), examples, chosen, run))
+
+    hours = (len(windows) + (HOPS - 1) * len(breaks)) / HOPS * everything.length / events.sampling_rate / 3600
+    log.info(
+        f"Of {significant(60 * hours)} minutes of background, {len(negatives)} windows train as "
+        f'"{background}", and {suspects} places that may be calls are left out. The calls are mixed into it '
+        f"{n_mixes} times."
+    )
+    heard = {"windows": np.insert(p[windows], breaks, np.nan, 0), "calls": p[calls], "hours": hours}
+    model = replace(model, recipe=replace(model.recipe, copies=recipe.copies, decision=recipe.decision))
+    model.attachments = {"background": heard}
+    summary = training_summary(events, len(events), run.seed)
+    model.card.training.update(
+        {key: summary[key] for key in ("events", "groups", "grouped_by")},
+        copies=n_mixes,
+        background_hours=hours,
+        background_windows=len(negatives),
+        held_out_on="They are those of the calls, their mixes and the windows of background, of which half "
+        "were chosen for being hard.",
+        seconds=round(time.perf_counter() - began, 1),
+    )
+    return model
+
+
+def _with_windows_and_mixes(
+    events: EventSet, recipe: Recipe, settings: BackgroundSettings, background: str, seed: int
+) -> WithUnlabelled:
+    """Return the events, the windows and the mixes, in that order, each with a group of its own source."""
+    if not events.sound:
+        raise TremoraError("background.recordings is for sound. For seismic data, use background.spans.")
+    if any(member.preprocess.event_band for member in recipe.members.values()):
+        raise TremoraError(
+            "background.recordings has no bands to filter to. Set preprocess.event_band=false."
+        )
+    groups, labels = event_groups(events.records)[0], np.array(events.labels)
+    calls = np.flatnonzero(labels != background)
+    if len(np.unique(groups[calls])) < 2:
+        raise TremoraError(
+            "background.recordings needs labelled calls of two groups or more, so that some can be held out. "
+            "Label more calls, or give finer groups."
+        )
+    grouped = [
+        replace(r, event=replace(r.event, group=str(g))) for r, g in zip(events.records, groups, strict=True)
+    ]
+    opened = WithUnlabelled.of(
+        replace(events, records=grouped), settings.recordings, background, settings.scored
+    )
+    most = _MOST_MIXES if recipe.copies.most == "auto" else recipe.copies.most
+    turns = by_turns(calls, np.unique(labels, return_inverse=True)[1], seed)
+    originals = np.sort(turns[np.arange(min(recipe.copies.per_event * len(calls), most)) % len(calls)])
+    places = np.random.default_rng(seed).integers(len(events), len(opened), len(originals))
+    return opened.with_mixes(originals.tolist(), places.tolist(), seed)
+
+
+def _held_out(
+    members: Iterable[EventMember], examples: TrainingSet, chosen: np.ndarray, run: RunSettings
+) -> np.ndarray:
+    """Return all scores (member, event, class), each after training on the `chosen` events of other folds."""
+    events, y, members = examples.events, examples.y, list(members)
+    frozen = [member for member in members if member.recipe.classifier["name"] != "network"]
+    fill_cache(events, [member.representation for member in frozen], run.device)
+    scores = np.full((len(members), len(y), len(examples.classes)), np.nan)
+    for m, member in enumerate(members):
+        rows = member.rows(events.subset(chosen), run.device) if type(member) is EventMember else None
+        for train, test in examples.folds:
+            if len(np.unique(y[train := np.intersect1d(train, chosen)])) < 2:
+                continue
+            if rows is None:  # a network, or an earlier model's member
+                own = copy.deepcopy(member)
+                own.fit(replace(examples, folds=[]).subset(train), replace(run, folder=None))
+            else:
+                own, among = copy.copy(member), np.intersect1d(np.searchsorted(chosen, train), rows.event)
+                table = TableClassifier(member.recipe, member.n_classes, run)
+                own.table = table.fit(rows, y[chosen], examples.groups[chosen], among, quiet=True)
+            batches = own.representation.batches(events.subset(test), run.device, own.pooled)
+            scores[m, test] = np.concatenate([own.scores(some) for some in batches])
+    return scores
+
+
+def _mined(
+    scores: np.ndarray, breaks: np.ndarray, calls: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, int]:
+    """Return the windows to train on, and how many places were left out. Stretches start at `breaks`."""
+    spaced = np.insert(scores, breaks, np.nan)
+    highest = peaks(spaced, HOPS - 1)
+    likely = Tail.of(spaced[highest], calls).calls
+    suspects = highest[
+        : round(
+            max(_SUSPECT_SHARE * (len(scores) + (HOPS - 1) * len(breaks)) / HOPS, _SUSPECTS_PER_CALL * likely)
+        )
+    ]
+    near = maximum_filter1d(np.isin(np.arange(len(spaced)), suspects), 2 * HOPS - 1)
+    free = np.flatnonzero(~np.delete(near, breaks + np.arange(len(breaks))) & ~np.isnan(scores))
+    ranked, hard = free[np.argsort(-scores[free], kind="stable")], round(_HARD * count)
+    return np.r_[ranked[:hard], rng.permutation(ranked[hard:])[: count - hard]], len(suspects)
+
+
+def _count_no_mixes(model: EventModel, counts: np.ndarray) -> None:
+    """Give the card the `counts` without the mixes, and move the probabilities to their shares."""
+    change = counts / np.array(model.card.counts)
+    model.fusion.offset_[-1] += np.log(change)
+    model.held_out = model.held_out * change / (model.held_out @ change)[:, None]
+    model.card = replace(model.card, counts=counts.tolist())
