@@ -3,7 +3,7 @@
 The data are simulated days of three-component 100 Hz miniSEED with 500 events each, and the model is the
 default recipe. Tremora uses two cores where it has them, and ObsPy one. Start-up (imports, loading the model,
 first calls) is given apart. Arguments choose among the parts: detect, classify, trigger (the same with
-STA/LTA), nights, days, sound, frames. PhaseNet is timed if SeisBench is installed, which Tremora
+STA/LTA), nights, days, sound, stereo, frames. PhaseNet is timed if SeisBench is installed, which Tremora
 never needs.
 """
 
@@ -24,7 +24,7 @@ from harness import MemoryWatch, Result, best_of, main
 RATE, DAY_S, EVENTS = 100, 86_400, 500
 CLASSES = ("LP", "VT", "hybrid", "rockfall")
 DAYS = {"detect": 1, "classify": 5, "trigger": 5, "nights": 30, "days": 10}  # that each part needs
-PARTS = (*DAYS, "sound", "frames")
+PARTS = (*DAYS, "sound", "stereo", "frames")
 
 
 def write_days(folder: Path, days: int) -> None:
@@ -194,6 +194,38 @@ def sound(work: Path) -> Result:
     return Result("Peak memory for an hour of 96 kHz sound", whole[1], "GB", at_most=2, detail=detail)
 
 
+def stereo(work: Path) -> Result:
+    """Ten hourly files of 16 kHz stereo, with a call a minute on either channel, through the default."""
+    import numpy as np
+    import soundfile
+
+    import tremora
+
+    rate, rng = 16_000, np.random.default_rng(0)
+    t = np.arange(rate // 2) / rate
+
+    def with_call(seconds: int, hz: float, channel: int) -> np.ndarray:
+        x, call = rng.normal(0, 0.01, (seconds * rate, 2)), np.sin(2 * np.pi * hz * t) * np.hanning(len(t))
+        x[(len(x) - len(t)) // 2 :][: len(t), channel] += 0.1 * call
+        return x
+
+    for i in range(24):
+        (folder := work / f"stereo clips/{i % 2}").mkdir(parents=True, exist_ok=True)
+        soundfile.write(folder / f"{i}.wav", with_call(1, (900, 2500)[i % 2] + i, i // 2 % 2), rate)
+    tremora.train(work / "stereo clips", output=work / "stereo model")
+    (work / "stereo").mkdir()
+    minutes = np.concatenate([with_call(60, 910, 0), with_call(60, 2510, 1)])
+    with soundfile.SoundFile(first := work / "stereo/pond_20200101_000000.wav", "w", rate, 2) as file:
+        for _ in range(30):
+            file.write(minutes)
+    for hour in range(1, 10):
+        (work / f"stereo/pond_20200101_{hour:02}0000.wav").hardlink_to(first)
+    ends = (f"2020-01-01T{end}Z" for end in ("00:01", "01:00", "10:00"))
+    _, one, ten = in_a_new_process(work / "stereo model", work / "stereo", *ends)
+    detail = f"{one[1]:.2f} GB for one hour"
+    return Result("Peak memory for ten hours of 16 kHz stereo", ten[1], "GB", at_most=2, detail=detail)
+
+
 def frames(work: Path) -> list[Result]:
     """Ten hours of 16 kHz sound, with a call every minute, through a briefly trained frames model."""
     import numpy as np
@@ -248,6 +280,7 @@ def run(parts: Sequence[str] = PARTS) -> Iterator[Result]:
         yield from [nights(model, archive)] if "nights" in parts else ()
         yield from days(work / "model", archive) if "days" in parts else ()
         yield from [sound(work)] if "sound" in parts else ()
+        yield from [stereo(work)] if "stereo" in parts else ()
         yield from frames(work) if "frames" in parts else ()
 
 

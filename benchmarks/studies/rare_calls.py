@@ -1,11 +1,11 @@
 """Rare calls from ten examples, as the table in docs/rare-calls.md.
 
-    python benchmarks/studies/rare_calls.py DATA WORK [--control] [--draws 0 1 2 3 4] [key=value ...]
+    python benchmarks/studies/rare_calls.py DATA WORK [--control] [--draws 0 1] [--seed 0] [key=value ...]
 
-Each draw deals the right whale clips anew: ten calls and ten noise clips are labelled, and the other noise
-clips make two recordings in which 5% of the clips are calls. One is the unlabelled background, and the other
-is scanned. `--control` trains on the labelled clips alone, and also runs with an earlier release on
-PYTHONPATH. Results are kept in WORK, and the table shows all that are there.
+The seed deals the right whale clips into two recordings in which 5% of the clips are calls: the unlabelled
+background, and the one that is scanned. Each draw labels ten other calls and ten other noise clips.
+`--control` trains on the labelled clips alone, and also runs with an earlier release on PYTHONPATH.
+Results are kept in WORK, and the table shows all that are there.
 """
 
 import argparse
@@ -18,12 +18,12 @@ import soundfile
 
 import tremora
 
-LABELLED, CALLS, CLIP_S, ASKED = 10, 0.05, 2.0, 20
+DRAWS, LABELLED, CALLS, CLIP_S, ASKED = 5, 10, 0.05, 2.0, 20
 LENIENT = 150  # false alarms an hour, at which a scan lists enough to be ranked
 
 
 def deal(data: Path, folder: Path, seed: int) -> np.ndarray:
-    """Write a draw's catalogue and recordings, and return which clips of the scanned one are calls."""
+    """Write the recordings and each draw's catalogue, and return which of the scanned clips are calls."""
     source, rng = data.resolve() / "right_whale_upcalls", np.random.default_rng(seed)
     table = pd.read_csv(source / "catalog.csv").drop_duplicates("group")
     table["path"] = [source / name for name in table["path"]]
@@ -31,11 +31,13 @@ def deal(data: Path, folder: Path, seed: int) -> np.ndarray:
         rng.permutation(table.index[table["label"] == name]) for name in ("RightWhale", "NoWhale")
     )
     folder.mkdir(parents=True, exist_ok=True)
-    table.loc[[*calls[:LABELLED], *noise[:LABELLED]]].to_csv(folder / "labelled.csv", index=False)
-    halves = np.array_split(noise[LABELLED:], 2)
+    for draw in range(DRAWS):
+        own = slice(draw * LABELLED, (draw + 1) * LABELLED)
+        table.loc[[*calls[own], *noise[own]]].to_csv(folder / f"draw{draw}.csv", index=False)
+    calls, halves = calls[DRAWS * LABELLED :], np.array_split(noise[DRAWS * LABELLED :], 2)
     n = round(len(halves[0]) * CALLS / (1 - CALLS))
     for k, name in enumerate(("unlabelled", "scanned")):
-        clips = table.loc[rng.permutation([*halves[k], *calls[LABELLED + k * n :][:n]])]
+        clips = table.loc[rng.permutation([*halves[k], *calls[k * n :][:n]])]
         joined_clips(clips["path"], folder / f"{name}.wav")
     return (clips["label"] == "RightWhale").to_numpy()
 
@@ -68,12 +70,15 @@ def curve(found: pd.DataFrame, is_call: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.r_[0, np.maximum.accumulate(hit).mean(1)], np.r_[0, (~hit.any(1)).cumsum() / hours]
 
 
-def run(folder: Path, is_call: np.ndarray, name: str, control: bool, words: list[str]) -> dict[str, float]:
+def run(
+    catalog: Path, is_call: np.ndarray, output: Path, control: bool, words: list[str]
+) -> dict[str, float]:
+    folder = catalog.parent
     background = [] if control else [f"background.recordings=['{folder / 'unlabelled.wav'}']"]
-    model = tremora.train(folder / "labelled.csv", overrides=[*background, *words])
+    model = tremora.train(catalog, overrides=[*background, *words])
 
     def scanned(*settings: str) -> tuple[np.ndarray, np.ndarray]:
-        found = tremora.scan(model, folder / "scanned.wav", output=folder / name, overrides=list(settings))
+        found = tremora.scan(model, folder / "scanned.wav", output=output, overrides=list(settings))
         return curve(found, is_call)
 
     as_asked = scanned() if control else scanned(f"decision.false_alarms_per_hour={ASKED}")
@@ -88,16 +93,18 @@ def main() -> None:
     parser.add_argument("work", type=Path)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--control", action="store_true")
-    parser.add_argument("--draws", type=int, nargs="*", default=range(5))
+    parser.add_argument("--draws", type=int, nargs="*", default=range(DRAWS))
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_intermixed_args()
     name = " ".join(["control" if args.control else "background", *args.words])
-    for seed in args.draws:
-        folder = args.work.resolve() / f"draw{seed}"
-        if not (kept := folder / f"{name}.json").exists():
-            figures = run(folder, deal(args.data, folder, seed), name, args.control, args.words)
+    is_call = deal(args.data, folder := args.work.resolve() / f"seed{args.seed}", args.seed)
+    for draw in args.draws:
+        if not (kept := folder / f"draw{draw}" / f"{name}.json").exists():
+            figures = run(folder / f"draw{draw}.csv", is_call, kept.with_suffix(""), args.control, args.words)
             kept.write_text(json.dumps(figures))
     table = pd.DataFrame(
-        {"way": path.stem, **json.loads(path.read_text())} for path in sorted(args.work.glob("draw*/*.json"))
+        {"way": path.stem, **json.loads(path.read_text())}
+        for path in sorted(args.work.glob("*/draw*/*.json"))
     )
     print(f"| Training | Recall at {ASKED} an hour, by draw | Listed: recall | False alarms an hour |")
     print("|---|---|---|---|")
