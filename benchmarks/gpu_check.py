@@ -27,6 +27,7 @@ import pandas as pd
 import torch
 
 import tremora
+from tremora.cli.process import own_the_process
 from tremora.data import simulate_catalog, simulate_recording
 from tremora.nn.devices import choose_device, device_name
 
@@ -86,7 +87,11 @@ class Inputs:
         (recording := simulate_recording(events, self.hours * 3600)).write(str(self.archive), format="MSEED")
         self.query.write_text(f"start\n{recording[0].stats.starttime + 101}\n")
         self.network = [f"trainer.max_epochs={self.epochs}", "trainer.logger=null"]
-        self.resnet = ["backbone=resnet18", "backbone.weights=random", "copies.per_event=0"]
+        self.sizes = {
+            "stum": "classifier.C=1 classifier.rank=2 calibration.folds=2" + " classifier.tol=0.3" * small,
+            "finetune": "copies.per_event=0" + " backbone=resnet18 backbone.weights=random" * (not small),
+            "frames": "backbone.options.width=4 spectrogram.height=16 trainer.batch_size=4" * small,
+        }
 
     def classed(self, model: tremora.Model | Path) -> np.ndarray:
         return shares(tremora.predict(model, self.few, overrides=["trainer=cpu"]))
@@ -97,7 +102,7 @@ class Inputs:
             return output
 
         def pretrain(own: list[str], words: list[str], output: Path) -> float:
-            tremora.pretrain(output=output, overrides=[f"pretrain.steps={self.steps}", *own, *words])
+            tremora.pretrain(output=output, overrides=[*own, *words])
             return json.loads(next(output.glob("*.json")).read_bytes())["epochs"][-1]["loss"]
 
         def command(function: Callable[..., Any], *args: object, own: str = "", **options: Any) -> Any:
@@ -110,15 +115,16 @@ class Inputs:
         yield Row("`train`", partial(train, few, "default", []), self.classed, CLASSED)
         yield Row(
             "`train recipe=stum`",
-            partial(train, few, "stum", ["classifier.C=1", "classifier.rank=2"]),
+            partial(train, few, "stum", self.sizes["stum"].split()),
             self.classed,
             CLASSED,
         )
-        for recipe, own in (("finetune", self.resnet), ("frames", [])):
-            work = partial(train, many, recipe, [*self.network, *own])
+        for recipe, catalog in (("finetune", many), ("frames", few)):
+            work = partial(train, catalog, recipe, [*self.network, *self.sizes[recipe].split()])
             yield Row(f"`train recipe={recipe}`", work, self.classed, CLASSED, trains=True)
-        yield Row("`pretrain`", partial(pretrain, []), float, LOSS, trains=True)
-        yield Row("`pretrain scan=learned`", partial(pretrain, ["scan=learned"]), float, LOSS, trains=True)
+        for own, steps in ([], self.steps), (["scan=learned"], self.steps // 5 or 1):
+            work = partial(pretrain, [*own, f"pretrain.steps={steps}"])
+            yield Row(f"`{' '.join(['pretrain', *own])}`", work, float, LOSS, trains=True)
         folds = command(tremora.evaluate, few, own="split.folds=2 report.conditions=false")
         yield Row("`evaluate`", folds, lambda run: shares(run.predictions), CLASSED)
         yield Row("`predict`", command(tremora.predict, model, many), shares)
@@ -215,6 +221,7 @@ def main() -> int:
     parser.add_argument("--full", action="store_true")
     args, device, agreed = parser.parse_args(), choose_device(), True
     on_gpu = device.type == "cuda"
+    own_the_process()
     logging.getLogger("tremora").setLevel(logging.ERROR)
     print(f"{device_name(device) if on_gpu else 'No GPU'}, against {device_name(torch.device('cpu'))}.\n")
     print("| Command | Precision | Agreement with the CPU | CPU | GPU | Speed-up | GPU busy |")
