@@ -68,6 +68,7 @@ nav:
       - networks.md
       - frames.md
       - monitoring.md
+      - measures.md
       - detector.md
       - watch.md
       - similar.md
