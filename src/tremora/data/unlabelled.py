@@ -64,7 +64,7 @@ class WithUnlabelled(EventSet):
             if not all(site.sound for site in source.sites()):
                 raise TremoraError("some are ground motion. Give only sound files.")
         length = max(round(events.summary().duration_s * events.sampling_rate), HOPS)
-        shared = {f.name: getattr(events, f.name) for f in fields(EventSet)} | {"whole": None}
+        shared = {f.name: getattr(events, f.name) for f in fields(EventSet) if f.name != "whole"}
         opened = cls(**shared, catalogued=events, source=source, length=length)
         windows = list(opened._windows(label, most))
         if len(windows) < _FEWEST_WINDOWS:

@@ -28,14 +28,14 @@ class Tail(NamedTuple):
 
     Attributes:
         peaks: all of them, the highest first.
-        start, scale, count: `count` peaks of the background lie above `start`, by `scale` on average.
+        start, scale, size: `size` peaks of the background lie above `start`, by `scale` on average.
         calls: the number of those above `start` that are taken for calls.
     """
 
     peaks: np.ndarray
     start: float
     scale: float
-    count: float
+    size: float
     calls: float
 
     @classmethod
@@ -76,5 +76,5 @@ class Tail(NamedTuple):
         if not self.calls or false_alarms >= len(self.peaks) * _TAIL:
             return float(counted)
         return float(
-            min(counted, self.start + self.scale * max(np.log(_HEAVIER * self.count / false_alarms), 0))
+            min(counted, self.start + self.scale * max(np.log(_HEAVIER * self.size / false_alarms), 0))
         )
