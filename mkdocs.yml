@@ -67,6 +67,7 @@ nav:
       - evaluation.md
       - networks.md
       - frames.md
+      - sound.md
       - monitoring.md
       - measures.md
       - detector.md
