@@ -14,6 +14,7 @@ from typing import Any, Unpack
 from tremora import __version__
 from tremora.api.invocation import Invocation, Options, Paths
 from tremora.api.pretraining_detector import pretrain_detector
+from tremora.api.pretraining_general import pretrain_general
 from tremora.api.sole_run import sole_run
 from tremora.api.training import discard
 from tremora.config.build import as_list, settings_of
@@ -28,6 +29,7 @@ from tremora.io.catalogs.catalog import names_catalog
 from tremora.io.recordings.sources import Source
 from tremora.io.user_code import user_code
 from tremora.model.recipe import Recipe
+from tremora.model.remote import VOLCANO
 from tremora.model.storage import check_free
 from tremora.nn.backbones.weights import write_backbone
 from tremora.nn.deep_features import DeepFeatures
@@ -48,6 +50,7 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
     """Pretrain a backbone without labels, and return the folder that `backbone.weights` takes.
 
     With the override `scan=learned` it trains the learned detector instead, for `scan.learned.weights`.
+    Given "tremora:volcano" in place of recordings, it makes that model anew.
 
     Args:
         recordings: catalogues, or files and folders of events or of continuous data. Training carries on
@@ -59,12 +62,14 @@ def pretrain(recordings: Paths = (), *, output: str | Path, **options: Unpack[Op
     call, output, recordings = Invocation(**options), Path(output).absolute(), as_list(recordings)
     recordings = recordings or call.waveforms
     check_free(output)
-    if "scan" in call.overridden and call.settings("scan").detector == "learned":
-        if recordings:
-            raise TremoraError("The detector learns from simulated scenes alone. Leave out the recordings.")
+    general = VOLCANO in recordings
+    if general or ("scan" in call.overridden and call.settings("scan").detector == "learned"):
+        what, make = ("general model", pretrain_general) if general else ("detector", pretrain_detector)
+        if len(recordings) > general:
+            raise TremoraError(f"The {what} learns from simulated scenes alone. Leave out the recordings.")
         unused = "pairs temperature band_weight sound_share max_events"
-        call.report_unused("pretrain", [(unused, True, "the detector is trained, and no backbone")])
-        return pretrain_detector(output, call.settings("pretrain"), call.settings("trainer"), call.seed)
+        call.report_unused("pretrain", [(unused, True, f"the {what} is trained, and no backbone")])
+        return make(output, call.settings("pretrain"), call.settings("trainer"), call.seed)
     settings, trainer = call.settings("pretrain").adapted(not recordings), call.settings("trainer")
     preprocess, features = _network_member(call, simulated=not recordings)
     partial = output.with_name(f"{output.name}.partial")

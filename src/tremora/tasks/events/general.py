@@ -28,6 +28,7 @@ from tremora.tasks.task import Call
 
 ATTACHMENT = "general"
 
+_USUAL_SCALE, _SCALE_SPREAD = 1.3, 0.35
 _TRIED_SCALES = 13
 _EVIDENCE = 12.0  # labels share their volcano's oddities, so all of them count as at most this many
 _PRIOR = 4.0  # how firmly the corrections are held to zero, in events
@@ -41,6 +42,11 @@ def scale_weights(scale: np.ndarray | float, scales: Sequence[float]) -> np.ndar
     """Return (..., set): weights that interpolate between the sets of logits. The first has none."""
     unit = np.eye(len(scales) + 1)[:, 1:]
     return np.stack([np.interp(np.log(scale), np.log(scales), own) for own in unit], -1)
+
+
+def usual_scales(scale: np.ndarray) -> np.ndarray:
+    """Return how common volcanoes of each scale are taken to be, with 1 for the commonest."""
+    return np.exp(-0.5 * (np.log(scale / _USUAL_SCALE) / _SCALE_SPREAD) ** 2)
 
 
 def picking(sets: np.ndarray, n_classes: int) -> Bridge:
@@ -135,7 +141,7 @@ class Pupil:
 
         def learned(among: np.ndarray) -> tuple[Bridge, float | None]:
             among = among[weight[among] > 0]
-            return self._bridge(mean[among], examples.y[among], weight[among], examples.classes)
+            return self.bridge(mean[among], examples.y[among], weight[among], examples.classes)
 
         held_out = np.full((len(members), len(examples.y), len(examples.classes)), np.nan)
         for train, test in examples.folds:
@@ -163,7 +169,7 @@ class Pupil:
                 "Check some of their events with `tremora review`."
             )
 
-    def _bridge(
+    def bridge(
         self, logits: np.ndarray, y: np.ndarray, weight: np.ndarray, classes: Sequence[str]
     ) -> tuple[Bridge, float | None]:
         """Choose the scale from logits (event, set, class), and then correct the scores."""

@@ -80,6 +80,13 @@ class NetworkMember(EventMember):
                 "Use classifier=stum for those."
             )
 
+    @classmethod
+    def untrained(cls, recipe: MemberRecipe, n_classes: int) -> NetworkMember:
+        """Return a member with a new `net`, for a caller that trains it in place."""
+        member = cls(recipe, n_classes)
+        member.net = member._network(member.features, member.settings.head)
+        return member
+
     @property
     def features(self) -> Any:
         return self.representation.features

@@ -26,6 +26,13 @@ class DetectorSettings:
             raise ValueError("low_hz must be below high_hz")
 
 
+_USUAL_NAMES: dict[str, str | None] = {
+    **dict.fromkeys(("volcano-tectonic", "VT-A"), "VT"),
+    **dict.fromkeys(("long-period", "low-frequency", "LF"), "LP"),
+    "regional-earthquake": "regional",
+}
+
+
 @dataclass(frozen=True)
 class VolcanoSettings:
     """The config section `volcano`: what `tremora:volcano` is told of your volcano.
@@ -40,5 +47,5 @@ class VolcanoSettings:
     """
 
     frequency_scale: Positive | None = None
-    classes: dict[str, str | None] = field(default_factory=dict, hash=False)
+    classes: dict[str, str | None] = field(default_factory=_USUAL_NAMES.copy, hash=False)
     keep_classes: bool = True

@@ -1,0 +1,1 @@
+"""The general volcano model: how it is made from simulated volcanoes."""
