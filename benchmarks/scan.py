@@ -108,12 +108,13 @@ def further_days(model: Any, folder: Path, detector: str) -> Iterator[Result]:
     peers = {"ObsPy's read, band-pass and STA/LTA": (with_obspy, 3.0)}
     if detector == "learned" and importlib.util.find_spec("seisbench"):
         peers["SeisBench's PhaseNet reading and picking it"] = with_phasenet, 1 / 3
-    one, five, *theirs = best_of(
+    one, five, _, *theirs = best_of(
         *(partial(scan, model, folder, days, None, f"scan={detector}") for days in (1, 5)),
-        *(partial(peer, folder) for peer, _ in peers.values() for _ in range(2)),  # after a scan it is slower
+        partial(with_obspy, folder),  # straight after a scan it is half as fast
+        *(partial(peer, folder) for peer, _ in peers.values()),
     )
     day = (five - one) / 4
-    for (name, (_, target)), seconds in zip(peers.items(), map(min, theirs[::2], theirs[1::2]), strict=True):
+    for (name, (_, target)), seconds in zip(peers.items(), theirs, strict=True):
         claim = f"Each further day, scanned with `scan={detector}` and classed, over {name}"
         yield Result(claim, day / seconds, at_most=target, detail=f"{day:.2f} s against {seconds:.2f} s")
 

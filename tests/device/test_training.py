@@ -1,11 +1,15 @@
 """Networks train on the stand-in GPU through Lightning, fed by loader workers."""
 
+import lightning
 import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+import torch
 
 import tremora
+from tremora.nn.settings import TrainerSettings
+from tremora.nn.trainer import run_trainer
 
 pytestmark = [
     pytest.mark.slow,
@@ -54,6 +58,18 @@ def test_pretraining_simulates_many_steps_at_once(stand_in, tmp_path):
         tremora.pretrain(output=tmp_path / "backbone", overrides=words)
     assert gpu.calls["backward"] == 4
     assert gpu.calls["bucketize"] <= 2  # once for each medium
+
+
+def test_a_module_leaves_the_gpu_before_processes_are_spawned(stand_in, monkeypatch):
+    """Its tensors would travel by CUDA's IPC, which WSL2 lacks, and its cache would stay on the card."""
+    module, seen = lightning.LightningModule(), []
+    module.layer = torch.nn.Linear(2, 2)
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: seen.append("emptied"))
+    monkeypatch.setattr(lightning.Trainer, "fit", lambda *_, **__: seen.append(module.layer.weight.is_cuda))
+    with stand_in(cards=2):
+        for devices in (1, 2):
+            run_trainer(module.to("cuda"), None, TrainerSettings(devices=devices, logger=None))
+    assert seen == [True, "emptied", False]
 
 
 def test_the_detector(stand_in, tmp_path):

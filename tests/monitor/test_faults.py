@@ -16,6 +16,8 @@ from tremora.io.recordings.assemble import Assembler
 from tremora.io.recordings.channels import RecordingSettings
 from tremora.io.recordings.sources import Source
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 T0 = obspy.UTCDateTime(2020, 1, 1)
 STA_LTA = ["scan.trigger.on=6"]
 REPEATS = [100, 180, 260, 340]
