@@ -63,7 +63,7 @@ def audits(rng: np.random.Generator, kind: str, sizes: tuple[int, ...]) -> list[
     return found
 
 
-def main(runs: int = 100, seed: int = 1) -> None:
+def main(runs: int = 75, seed: int = 1) -> None:
     print("| Scan | Verdicts | Intervals that hold: count; precision |", end=" ")
     print(
         "Median error of a count: listed; corrected | Classes with a threshold | "
