@@ -4,6 +4,7 @@ import json
 import re
 import wave
 from dataclasses import replace
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
+import tremora
 from tremora.api.invocation import Invocation
 from tremora.pages.event_views import event_picture, event_sound
 from tremora.pages.links import LinkArea, linked
@@ -54,6 +56,14 @@ def test_text_in_figures_stays_text():
 
 def test_frequencies_in_the_names_of_features_are_written_out():
     assert plain_hertz("9e+03–1.44e+04 Hz <= 2e+05") == "9000–14400 Hz <= 2e+05"
+
+
+def test_no_message_rounds_hertz_seconds_or_hours_into_an_exponent():
+    """The names of features may: they are stored so, and pages write them out."""
+    sources = (
+        p for p in Path(tremora.__file__).parent.rglob("*.py") if p.parent.name not in ("features", "nn")
+    )
+    assert not [p.name for p in sources if re.search(r":\.[1-4]g\} (Hz|s|h)\b", p.read_text("utf-8"))]
 
 
 def test_every_class_has_its_own_colour():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -31,6 +30,7 @@ from tremora.api.scan_results import ScanResults
 from tremora.config.build import as_list
 from tremora.config.unused import Rule, reporting_unused
 from tremora.errors import TremoraError, log, some
+from tremora.io.atomic import temporary_folder
 from tremora.io.catalogs.catalog import read_catalog
 from tremora.io.links import Link
 from tremora.io.locks import exclusive
@@ -159,7 +159,7 @@ def _scan(
             check_recordings(source, model, first, last)
             check_formats(settings.formats, source.sites(), isinstance(source, Source))
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if output is None else output)
+        folder = stack.enter_context(temporary_folder()) if output is None else Path(output)
         stack.enter_context(exclusive(folder))
         feed: Feed | None = None
         if source is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from tremora.config.build import settings_of
 from tremora.config.sections import merged
 from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, check_step, log, significant
+from tremora.io.atomic import temporary_folder
 from tremora.io.cache import digest
 from tremora.io.catalogs.bulletins import write_annotations
 from tremora.io.links import COLUMN
@@ -89,7 +89,7 @@ def search(
     spans, sound = asked_spans(source, *times), source.sites()[0].sound
     examples = open_queries(events, call.reader, sound, settings.min_level_db)
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if output is None else output)
+        folder = stack.enter_context(temporary_folder()) if output is None else Path(output)
         stack.enter_context(exclusive(folder))
         run = _Search(call, settings, source, spans, examples, folder, scheduler)
         call.report_unused("search", [("workers", scheduler != "local", "there is no --scheduler local")])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from tremora.errors import some
+from tremora.errors import significant, some
 from tremora.io.recordings.channels import shown_name
 from tremora.io.times import format_time
 from tremora.model.decision import UNKNOWN
@@ -90,7 +90,8 @@ def _outages(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
             if lost_s.sum() > min(_NOTABLE_S, _NOTABLE_SHARE * total_s):
                 when = _when(gaps[2 * int(lost_s.argmax())], bulletin)
                 name = shown_name(site, station)
-                missing.append(f"{name} ({lost_s.sum() / 3600:.2g} h, the longest gap from {when})")
+                hours = significant(lost_s.sum() / 3600, 2)
+                missing.append(f"{name} ({hours} h, the longest gap from {when})")
     if missing:
         yield (
             "outage",
@@ -114,9 +115,9 @@ def _sustained(bulletin: Bulletin) -> Iterator[tuple[str, str]]:
         when = _when(max(lengths, key=lengths.__getitem__)[0], bulletin)
         yield (
             "sustained",
-            f"Sustained signals, such as tremor, lasted {total_s / 3600:.2g} h, the longest from {when}. "
-            "They hide small events, so a lower count then is no sign of calm; counts.csv gives each hour's "
-            "sustained_minutes.",
+            f"Sustained signals, such as tremor, lasted {significant(total_s / 3600, 2)} h, the longest "
+            f"from {when}. They hide small events, so a lower count then is no sign of calm; counts.csv "
+            "gives each hour's sustained_minutes.",
         )
 
 
