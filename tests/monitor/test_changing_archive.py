@@ -99,6 +99,13 @@ def killed(run, folder, writes):
         run(folder)
 
 
+def adds_up(found, parts):
+    """Check a bulletin against scans of its parts, each of which learned the stations' terms by itself."""
+    learned = ["size", "network_frequency_index"]
+    assert_frame_equal(found.drop(columns=learned), parts.drop(columns=learned), check_exact=True)
+    np.testing.assert_allclose(found[learned], parts[learned], atol=0.1)
+
+
 def among(times, others):
     """Whether each event is one of the others. An onset may move by a little as stations are added."""
     return all(np.abs(others - t).min(initial=99) < 3 for t in times)
@@ -163,7 +170,7 @@ def test_a_ring_buffer_keeps_the_events_of_the_files_that_expire(files, tmp_path
         files.remove(k - 1)
         files.grow(k)
         listed = pd.concat([listed, tremora.detect(files.folder)], ignore_index=True)
-        assert_frame_equal(tremora.detect(files.folder, output=tmp_path / "out"), listed, check_exact=True)
+        adds_up(tremora.detect(files.folder, output=tmp_path / "out"), listed)
     assert len(listed) >= len(ORIGINS) - 2
     assert pd.read_csv(tmp_path / "out/counts.csv")["hours_covered"].tolist() == [0.3333]
 
@@ -172,7 +179,7 @@ def test_streams_that_follow_one_another_add_up(recording, tmp_path):
     parts = [recording.slice(T0 + at, T0 + at + FILE_S - 0.01, False, False) for at in (0, FILE_S)]
     each = [tremora.detect(part) for part in parts]
     found = [tremora.detect(part, output=tmp_path) for part in parts][-1]
-    assert_frame_equal(found, pd.concat(each, ignore_index=True))
+    adds_up(found, pd.concat(each, ignore_index=True))
 
 
 @pytest.mark.parametrize("namesake", [False, True])

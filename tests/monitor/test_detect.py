@@ -16,7 +16,18 @@ from tremora.cli import main
 from tremora.data import simulate
 
 T0, RATE = obspy.UTCDateTime(2020, 1, 1), 50
-MEASURED = ["id", "start", "end", "stations", "amplitude", "snr", "peak_hz", "frequency_index"]
+MEASURED = [
+    "id",
+    "start",
+    "end",
+    "stations",
+    "amplitude",
+    "snr",
+    "peak_hz",
+    "frequency_index",
+    "size",
+    "network_frequency_index",
+]
 
 
 @pytest.fixture(scope="module")

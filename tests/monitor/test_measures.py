@@ -92,6 +92,17 @@ def test_the_other_detector_and_other_chunks_pick_alike(network, folder, seconds
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("settings", [["scan=tree"], ["scan=windows", "scan.background=rockfall"]])
+def test_detectors_of_windows_pick_too(model, network, seconds, tmp_path, settings):
+    events = tremora.scan(model, network, output=tmp_path, end=T0 + 300, overrides=settings)
+    picks = pd.read_csv(tmp_path / "picks.csv")
+    error = (seconds(picks["time"]) - picks["station"].map(DELAYS) - ORIGINS[0] + 30) % 60 - 30
+    assert set(picks["id"]) == set(events["id"]) and events["size"].notna().all()
+    sharp = picks["uncertainty_s"] < 0.2  # with no true background class, windows list noise too
+    assert sharp.sum() >= 3 and error[sharp].abs().max() < 0.1
+
+
+@pytest.mark.slow
 def test_size_and_index_hold_still_when_a_station_clips_or_is_lost(folder, network):
     events = pd.read_csv(folder / "events.csv")
     np.testing.assert_allclose(events["size"], SIZES - 1, atol=0.1)

@@ -1,10 +1,11 @@
 """Each station's own onset and measures of a seismic event."""
 
+import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 import scipy.fft
+from scipy.ndimage import uniform_filter1d
 
 from tremora.io.recordings.assemble import Reading
 from tremora.monitor.clipping import Clipping
@@ -13,6 +14,7 @@ from tremora.monitor.detectors.sta_lta import window_onset
 from tremora.monitor.measures import INDEX_BANDS_HZ
 from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.rows import PICK
+from tremora.signal.compiled import compiled
 from tremora.signal.picking import refined_onset, rises
 
 _LEAD = 8  # frames by which a station's onset may come before the network's
@@ -48,36 +50,40 @@ def station_picks(
     if levels and plan.detector == "windows":
         onset = window_onset(levels, onset, max(end, onset + 1))
         span = onset * plan.frame, span[1]
-    reach = plan.longest if plan.detector not in ("windows", "frames") else 0  # as far as the margins do
-    ratio = levels and levels.over(onset, max(onset + reach, end + SHORT), onset)
-    traces, starts, stops = [], [], []
-    for pick, s, c in zip(picks, stations, components, strict=True):
-        traces.append((x := reading.samples[s, c], real := reading.real[s, c]))
-        at, rise, duration = span[0], 1.0, max(span[1] - span[0], 1)
-        if levels and ratio is not None:
-            at, rise = _onset(x, real, levels.power[s], plan, onset, end)
+    traces = [(reading.samples[s, c], reading.real[s, c]) for s, c in zip(stations, components, strict=True)]
+    starts, rise, stops = (
+        np.full(len(snr), span[0]),
+        np.ones(len(snr)),
+        np.full(len(snr), max(span[1], span[0] + 1)),
+    )
+    if levels:
+        reach = plan.longest if plan.detector not in ("windows", "frames") else 0  # as far as the margins do
+        ratio = levels.over(onset, max(onset + reach, end + SHORT), onset)
+        for k, s in enumerate(stations):
+            at, rise[k] = _onset(*traces[k], levels.power[s], plan, onset, end)
             over = _coda_end(ratio[s], max(at // plan.frame - onset, 0), end - onset, plan.off)
-            duration = max((onset + over - SHORT // 2) * plan.frame - at, plan.frame)
-        starts.append(at)
-        stops.append(max(span[1], at + _SHORTEST * plan.frame))
-        pick["time"], pick["snr"], pick["duration_s"] = zero + at, snr[s], duration / plan.rate
-        # Two of three picks in simulated scenes lie this close to the arrival.
-        pick["uncertainty_s"] = 0.03 + 2.5 / rise**2 if rise > 1 else np.nan
-        pick["clipped"] = any(station == s for station, _ in clipped)
-        pick["overload"] = clipped[s, c].overload if (s, c) in clipped else 0
+            starts[k], stops[k] = at, max((onset + over - SHORT // 2) * plan.frame, at + plan.frame)
+    picks["time"], picks["snr"], picks["duration_s"] = (
+        zero + starts,
+        [*snr.values()],
+        (stops - starts) / plan.rate,
+    )
+    # Two of three picks in simulated scenes lie this close to the arrival.
+    picks["uncertainty_s"] = np.where(rise > 1, 0.03 + 2.5 / rise**2, np.nan)
+    for k, (s, c) in enumerate(zip(stations, components, strict=True)) if clipped else ():
+        picks["clipped"][k] = any(station == s for station, _ in clipped)
+        picks["overload"][k] = clipped[s, c].overload if (s, c) in clipped else 0
+    stops = np.maximum(span[1], starts + _SHORTEST * plan.frame)
     low, high = plan.bands[0][0], plan.bands[-1][1]
     spectra, hz, n = _spectra(traces, starts, stops, plan)
     kept = (hz >= low) & (hz <= high)
     picks["amplitude"] = np.abs(scipy.fft.irfft(spectra * kept, n)).max(-1)
-    size, smooth = np.abs(spectra), np.ones(max(n // (2 * _BINS), 1))
-    picks["peak_hz"] = [
-        hz[kept][np.convolve(own**2, smooth, "same")[kept].argmax()] for own in size.astype(float)
-    ]
+    size = np.abs(spectra)
+    smooth = uniform_filter1d(np.square(size, dtype=float), max(n // (2 * _BINS), 1), mode="constant")
+    picks["peak_hz"] = hz[kept][smooth[:, kept].argmax(1)]
     if levels:
         # In a longer window, a small event's index would be that of the noise.
-        spectra, hz, _ = _spectra(
-            traces, starts, np.minimum(stops, np.add(starts, _INDEX * plan.frame)), plan
-        )
+        spectra, hz, _ = _spectra(traces, starts, np.minimum(stops, starts + _INDEX * plan.frame), plan)
         size = np.abs(spectra)
     scale = high / 20 if plan.rate < 40 else 1
     lower, upper = (size[:, (hz >= a * scale) & (hz <= b * scale)].mean(-1) for a, b in INDEX_BANDS_HZ)
@@ -92,7 +98,7 @@ def _onset(
     """Return a station's first sample of an event and the rise of its RMS, or the network's onset and 1."""
     first, last = max(onset - _NOISE, 0), onset + min(latest_pick(plan), max(end - onset, SHORT))
     rate, best = plan.rate / min(plan.sta_s, 1), (onset * plan.frame, 1.0)
-    for frame in rises(power[:, first : last + SHORT], max(onset - _LEAD, 0) - first, last - first):
+    for frame in rises(power[:, first : last + SHORT].copy(), max(onset - _LEAD, 0) - first, last - first):
         at, rise = refined_onset(x, real, (first + frame) * plan.frame, rate)
         if rise >= _PLAIN_RISE:
             return at, rise
@@ -101,45 +107,62 @@ def _onset(
     return best
 
 
+@compiled()
 def _coda_end(ratio: np.ndarray, pick: int, end: int, off: float) -> int:
     """Return the frame after its peak at which a station is back at `off`, or quietest before another event.
 
     `ratio` is (band, frame), and the event as the network saw it lasts until the frame `end`.
     """
-    level = np.fmax.reduce(ratio, initial=0)
-    pick = min(pick, len(level) - 1)
-    peak = pick + int(level[pick : max(end, pick + SHORT)].argmax())
-    quiet = level[peak:] < off
-    over = peak + int(quiet.argmax()) if quiet.any() else len(level)
-    coda = level[(first := max(peak, end)) : over]
-    again = coda > _NEXT_EVENT * np.minimum.accumulate(coda)
-    return first + int(coda[: again.argmax()].argmin()) if again.any() else over
+    pick = quietest = min(pick, ratio.shape[1] - 1)
+    peak, least, over = -1.0, 0.0, -1
+    for t in range(pick, ratio.shape[1]):
+        level = 0.0
+        for b in range(len(ratio)):
+            level = ratio[b, t] if ratio[b, t] > level else level  # a gap counts as quiet
+        within = t < max(end, pick + SHORT)
+        if within and level > peak:
+            peak, over = level, -1
+        if over < 0 and level < off:
+            over = t
+        if over >= 0 and not within:
+            return over
+        if t <= end or within or level < least:
+            quietest, least = t, level
+        elif level > _NEXT_EVENT * least:
+            return quietest
+    return over if over >= 0 else ratio.shape[1]
 
 
 def _spectra(
     traces: Sequence[tuple[np.ndarray, np.ndarray]],
-    starts: Sequence[int],
-    stops: Sequence[int] | np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
     plan: Plan,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the spectra (trace, frequency) of stretches and the second before, their Hz and their length."""
     edge = SHORT * plan.frame
-    longest = max(b - a for a, b in zip(starts, stops, strict=True)) + edge
-    n = scipy.fft.next_fast_len(max(int(longest), 2 * _BINS), real=True)
+    n = scipy.fft.next_fast_len(max(int((stops - starts).max()) + edge, 2 * _BINS), real=True)
     cuts = np.zeros((len(traces), n), np.float32)
-    for cut, (x, real), start, stop in zip(cuts, traces, starts, stops, strict=True):
+    for cut, (x, real), start, stop in zip(cuts, traces, starts.tolist(), stops.tolist(), strict=True):
         part = slice(max(start - edge, 0), stop)
-        if len(own := x[part][real[part]]):
-            cut, fade = cut[: len(own)], _fade(min(edge, len(own) // 4))
-            cut[:] = own - own.sum(dtype=float) / len(own)
-            cut[: len(fade)] *= fade
-            cut[len(cut) - len(fade) :] *= fade[::-1]
+        _fade(x[part], real[part], edge, cut)
     return scipy.fft.rfft(cuts), np.arange(n // 2 + 1) * (plan.rate / n), n
 
 
-@lru_cache(maxsize=256)
-def _fade(n: int) -> np.ndarray:
-    return np.sin(np.linspace(0, np.pi / 2, n, endpoint=False, dtype=np.float32)) ** 2
+@compiled()
+def _fade(x: np.ndarray, real: np.ndarray, edge: int, out: np.ndarray) -> None:
+    """Put a trace's real samples into `out`, less their mean, with `edge` at each end faded."""
+    n, total = 0, 0.0
+    for t in range(len(x)):
+        if real[t]:
+            out[n], n, total = x[t], n + 1, total + x[t]
+    for t in range(n):
+        out[t] -= total / n
+    edge = min(edge, n // 4)
+    for t in range(edge):
+        gain = 0.5 - 0.5 * math.cos(math.pi * t / edge)
+        out[t] *= gain
+        out[n - 1 - t] *= gain
 
 
 def block_peaks(reading: Reading, plan: Plan, own: slice) -> np.ndarray:

@@ -33,27 +33,27 @@ def _rise(total: np.ndarray, n: int, first: int, last: int) -> tuple[int, float]
     return best, most
 
 
-def _between_gaps(missing: np.ndarray, at: int) -> tuple[int, int]:
-    """Return the start of the run of values that leads up to `at`, and where that run stops."""
-    gaps = np.flatnonzero(missing).tolist()
-    return max((t + 1 for t in gaps if t < at), default=0), min(
-        (t for t in gaps if t >= at), default=len(missing)
-    )
-
-
+@compiled()
 def rises(power: np.ndarray, first: int, last: int) -> list[int]:
     """Return the frames from `first` up to `last` at which power (band, frame) steps up, earliest first.
 
     The strongest rise is often the S wave, so the search is repeated before it. Frames of NaN are gaps:
     only what follows the last one before `first` is used, and only up to the next.
     """
-    start, stop = _between_gaps(np.isnan(power[0]), first)
-    total, found, n = power[:, start:stop].cumsum(1, np.float64), [], stop - start
+    start, stop = first, first
+    while start > 0 and not math.isnan(power[0, start - 1]):
+        start -= 1
+    while stop < power.shape[1] and not math.isnan(power[0, stop]):
+        stop += 1
+    total, found, n = np.zeros((len(power), stop - start)), [first for _ in range(0)], stop - start
+    for b in range(len(power)):
+        for t in range(n):
+            total[b, t] = power[b, start + t] + (total[b, t - 1] if t else 0.0)
     while True:
         n, gain = _rise(total, n, max(first - start, 2), last - start)
         if gain < _LEAST_GAIN:
-            return found[::-1]
-        found.append(start + n)
+            return found
+        found.insert(0, start + n)
 
 
 @compiled(error_model="numpy")
@@ -105,6 +105,7 @@ def _ramp_start(q: np.ndarray, last: int, step: int) -> tuple[int, float]:
     return best, least
 
 
+@compiled(error_model="numpy")
 def refined_onset(x: np.ndarray, real: np.ndarray, near: int, rate: float) -> tuple[int, float]:
     """Return the first sample of the onset that lies `near` a sample, and its RMS then over that before.
 
@@ -112,26 +113,32 @@ def refined_onset(x: np.ndarray, real: np.ndarray, near: int, rate: float) -> tu
     sharpest onsets. So the onset is where an amplitude that grows evenly from the noise most likely began,
     unless a step fits clearly better. With too little record around it, the answer is `near` and 1.
     """
-    first, back, ramp = (
-        max(near - round((_NOISE_S + _BACK_S) * rate), 0),
+    back, ramp, second, tail = (
         round(_BACK_S * rate),
         round(_RAMP_S * rate),
+        round(rate),
+        round(_TAIL_S * rate),
     )
-    start, stop = _between_gaps(~real[first : near + round((_AHEAD_S + _TAIL_S) * rate)], near - first)
-    x, first = x[first + start : first + stop], first + start
-    second, at = round(rate), near - first
-    if at < back + second + _ORDER or len(x) < at + 2:
+    first, stop = near, near
+    while first > max(near - back - round(_NOISE_S * rate), 0) and real[first - 1]:
+        first -= 1
+    while stop < min(near + round(_AHEAD_S * rate) + tail, len(x)) and real[stop]:
+        stop += 1
+    zero = near - back - second
+    if zero < first + _ORDER or stop < near + 2:
         return near, 1.0
-    zero = at - back - second
-    power = _whitened_power(x, at - back)[zero:]
-    power += 1e-12 * power.max()
-    total = power.cumsum()
-    n = min(at - zero + round(_AHEAD_S * rate), len(power))
-    risen, gain = _rise(total.reshape(1, -1), n, second, n)
-    if not gain:
+    power = _whitened_power(x[first:stop], near - back - first)[zero - first :]
+    total = np.zeros((1, min(near - zero + round(_AHEAD_S * rate), len(power))))
+    for t in range(total.shape[1]):
+        total[0, t] = power[t] + (total[0, t - 1] if t else 0.0)
+    risen, gain = _rise(total, total.shape[1], second, total.shape[1])
+    noise = total[0, risen - ramp - 1] / (risen - ramp)
+    if gain == 0 or noise == 0:
         return near, 1.0
-    q = power[risen - ramp : risen + round(_TAIL_S * rate)] / (total[risen - ramp - 1] / (risen - ramp))
-    after = float(q[ramp:].mean())
-    as_step = q[:ramp].sum() + (len(q) - ramp) * (math.log(after) + 1) + _STEP_PENALTY
+    q, before, after = power[risen - ramp : risen + tail], 0.0, 0.0
+    for t in range(len(q)):
+        q[t] /= noise
+        before, after = (before + q[t], after) if t < ramp else (before, after + q[t] / (len(q) - ramp))
+    as_step = before + (len(q) - ramp) * (math.log(after) + 1) + _STEP_PENALTY
     began, as_ramp = _ramp_start(q, min(ramp + 2, len(q) - 1), max(ramp // _RAMP_STARTS, 1))
-    return first + zero + risen - (ramp - began if as_ramp < as_step else 0), math.sqrt(after)
+    return zero + risen - (ramp - began if as_ramp < as_step else 0), math.sqrt(after)
