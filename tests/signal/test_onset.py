@@ -12,6 +12,8 @@ from tremora.signal.onset import (
     frame_power,
     masked_quantile,
     moving_mean,
+    noise_level,
+    power_and_noise,
     signal_level,
     trace_weight,
 )
@@ -99,6 +101,18 @@ def test_level_follows_the_signal_to_noise_ratio():
     assert (level[1:] - level[0]).tolist() == pytest.approx([20, 40], abs=1.5)
     weight = trace_weight(x, whole(x), RATE).flatten()
     assert 0 < weight[0] < 0.1 < 0.9 < weight[1] < weight[2] <= 1
+
+
+def test_leaving_the_padding_out_changes_no_valid_frame():
+    rng = np.random.default_rng(0)
+    real = torch.from_numpy(np.arange(3000) < np.array([3000, 0, 40, 1601, 2999, 700, 1599])[:, None])
+    real[3, 200:260] = real[4, :500] = False
+    x, bank = torch.from_numpy(rng.normal(size=real.shape)).float() * real, rng.uniform(size=(3, 33))
+    power, valid, noise = power_and_noise(x, real, 64, 16, bank)
+    padded, expected = frame_power(x, real, 64, 16, bank)
+    assert torch.equal(valid, expected)
+    torch.testing.assert_close(power * valid, padded * valid)
+    torch.testing.assert_close(noise, noise_level(padded, valid))
 
 
 def test_frame_power_matches_scipy():

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -88,11 +89,16 @@ class DeepFeatures(FeatureSet):
         device, n_samples = waveforms.samples.device, waveforms.samples.shape[-1]
         maps, size = self.maps(n_samples), samples_per_pass(device) // 2 // math.prod(self.image[0])
         if device.type != "cpu":
-            measured, octave = vars(self).setdefault("_bytes_per_sample", {}), n_samples.bit_length()
+            measured, octave = self._bytes_per_sample, n_samples.bit_length()
             if octave not in measured:
                 measured[octave] = maps.training_bytes(n_samples) / n_samples
             size = int(device_memory(device) / 2 / (measured[octave] * n_samples))
         return maps.to(device).eval().rows(waveforms, size=max(size, 1))
+
+    @cached_property
+    def _bytes_per_sample(self) -> dict[int, float]:
+        """What has been measured of a trace's memory, by the octave of its length."""
+        return {}
 
     def maps(self, n_samples: int) -> FeatureMaps:
         """Return the module for traces of `n_samples`. It shares this feature set's backbone."""

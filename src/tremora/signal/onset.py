@@ -206,7 +206,8 @@ def power_and_noise(
         end = int(ends[order[0]])
         size = min(samples_per_pass(samples.device) // end + 1, np.count_nonzero(ends[order] > _ALIKE * end))
         rows, order = torch.from_numpy(order[:size]), order[size:]
-        own = frame_power(*(x[:, :end].index_select(0, rows) for x in (samples, real)), window, hop, bank)
+        some, there = (x[:, :end].index_select(0, rows) for x in (samples, real))
+        own = frame_power(some, there, window, hop, bank)
         for whole, part in zip((power, valid, noise), (*own, noise_level(*own)), strict=True):
             whole[..., : part.shape[2]].index_copy_(0, rows, part)
     return power, valid, noise

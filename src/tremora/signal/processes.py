@@ -17,6 +17,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -132,9 +133,8 @@ class _Pool:
         self.line, self.far_end = context.Pipe()
         self.lifeline = context.Pipe(duplex=False)
         self.turn = context.Lock()
-        self.executor = ProcessPoolExecutor(
-            workers, context, worker.begin, (job, self.far_end, self.turn, *self.lifeline)
-        )
+        begin = partial(worker.begin, job, self.far_end, self.turn, *self.lifeline)
+        self.executor = ProcessPoolExecutor(workers, context, begin)
 
     def __enter__(self) -> "_Pool":
         return self
