@@ -1,14 +1,19 @@
 """Backbones that take samples, registered augmentations, and soft targets."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import safetensors.torch
 import torch
 from torch import nn
 
 import tremora
 from tremora import Model, TremoraError
+from tremora.api.reviewing import open_review
 from tremora.config import registry
 from tremora.data import EventDataModule, SpectrogramDataset, simulate_recording
 from tremora.nn import EventNetwork, HingeLoss
@@ -102,6 +107,57 @@ def test_multichannel_keeps_the_stations_of_a_waveform_backbone_apart(catalog, c
     torch.testing.assert_close(rise[0] - rise[1], torch.full((1, 4), 4.0), atol=1e-3, rtol=0)  # bels of power
     assert missing.isnan().flatten(1).all(1).tolist() == [False, True, False, False]
     assert "none of the model's stations" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_waveform_backbone_is_pretrained_and_serves_the_commands_that_explore(catalog, tmp_path):
+    words = ["backbone=samples", "pretrain.steps=2", "pretrain.pairs=4"]
+    weights = f"backbone.weights={tremora.pretrain(catalog, output=tmp_path / 'weights', overrides=words)}"
+    model = tremora.train(catalog, "finetune", overrides=[*QUICK, weights, "trainer.max_epochs=0"])
+    kept = safetensors.torch.load_file(tmp_path / "weights/backbone.safetensors")
+    torch.testing.assert_close(model.network().backbone.body[0].weight, kept["0.weight"])
+
+    simulate_recording([(100, "VT")], 200).write(archive := str(tmp_path / "a.mseed"), "MSEED")
+    table = tremora.scan(model, archive, output=tmp_path / "scan")
+    for source, more in ((model, []), (None, [weights, "search.method=features"])):
+        hits = tremora.search(tmp_path / "scan/events.csv", source, waveforms=archive, overrides=more)
+        assert abs(pd.Timestamp(hits["start"][0]) - pd.Timestamp(table["start"][0])).total_seconds() < 3
+    assert (
+        len(tremora.map_events(catalog, model, output=tmp_path / "map", overrides=["map.tsne=false"])) == 36
+    )
+    reason = tremora.explain(model, catalog, events="1", output=tmp_path / "why")
+    assert reason["station"][0] in model.card.stations and Samples.given.shape[1] == 3
+    page, source = open_review(catalog, model, tmp_path / "out.csv")
+    app = pytest.importorskip("tremora.pages.workbench.server").review_app(
+        page, source, tmp_path / "out.csv", "t"
+    )
+    client = pytest.importorskip("fastapi.testclient").TestClient(
+        app, "http://127.0.0.1:8765", headers={"Authorization": "token t"}
+    )
+    shown = client.post("/step", json={"action": "show", "tab": "a"}).json()["event"]
+    assert len(shown["similar"]) == 4 and client.get(f"/view/{shown['index']}").status_code == 200
+
+
+@pytest.mark.slow
+def test_the_manuals_wrapper_of_seisbench_trains_and_loads(catalog, tmp_path, monkeypatch):
+    monkeypatch.setenv("SEISBENCH_CACHE_ROOT", str(tmp_path / "seisbench"))
+    pytest.importorskip("seisbench.models")
+    page = (Path(__file__).parents[2] / "docs/networks.md").read_text(encoding="utf-8")
+    code, words = re.search(
+        r"```py\n(class PhaseNet.*?)```.*?`(backbone=phasenet.*?)`", page, re.DOTALL
+    ).groups()
+    exec(code, scope := {"__name__": __name__, "nn": nn, "seisbench": pytest.importorskip("seisbench")})
+    tremora.register("backbone", "phasenet", scope["PhaseNet"])
+    model = tremora.train(catalog, "finetune", overrides=[*QUICK, *words.split()], output=tmp_path / "model")
+    backbone, seen = tremora.load(tmp_path / "model").network().backbone, []
+    whole = scope["PhaseNet"]().eval()
+    whole.load_state_dict(backbone.body.state_dict(), strict=False)
+    whole.get_submodule(backbone.layer).register_forward_hook(lambda _, __, out: seen.append(out.clone()))
+    whole(x := torch.randn(2, 3, 3001))
+    torch.testing.assert_close(backbone(x)[:, :, 0], seen[0])
+    np.testing.assert_allclose(
+        tremora.load(tmp_path / "model").embed(catalog), model.embed(catalog), atol=1e-5
+    )
 
 
 def test_a_network_of_samples_that_does_not_say_so_is_told_how(catalog):
