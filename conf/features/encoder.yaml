@@ -2,4 +2,5 @@
 name: encoder
 sampling_rate: null
 input_hz: null
+speed: 1.0
 credit: ""

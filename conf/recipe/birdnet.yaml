@@ -7,6 +7,7 @@ backbone:
   layer: penultimate
 features:
   input_hz: 48000
+  speed: auto
   credit: >-
     BirdNET is the work of the K. Lisa Yang Center for Conservation Bioacoustics at the Cornell Lab of
     Ornithology. Its models are licensed under CC BY-NC-SA 4.0, which allows no commercial use.

@@ -40,6 +40,11 @@ def gist(events):
             "wren,1,2,4000,8000,C:\\birds\\a.wav,a.xml,0,0 / robin,1,2,4000,8000,/gone/b.wav,b.xml,0,1",
             "crowsetta",
         ),
+        (
+            "label,onset_s,offset_s,notated_path,annot_path,sequence,annotation / "
+            "wren,1,2,None,/gone/a.wav.not.mat,0,0 / robin,1,2,None,b.txt,0,1",
+            "crowsetta",
+        ),
     ],
 )
 def test_two_calls_in_each_programs_table(save, sound, text, name):

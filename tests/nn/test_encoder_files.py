@@ -121,10 +121,10 @@ def test_each_layer_gives_what_numpy_does_whatever_the_gain(suffix, shape, tmp_p
     np.testing.assert_allclose(levels.reshape(2, -1, 12).mean(1), expected, rtol=1e-4)
 
 
-def test_a_short_trace_is_centred_and_a_long_one_is_covered_whatever_its_batch(tmp_path):
+def test_a_short_trace_is_repeated_and_a_long_one_is_covered_whatever_its_batch(tmp_path):
     short, long = (Waveforms.from_array(x, 8000) for x in (noise(200), noise(1200)))
     windows = [bands(unit(noise(1200)[at : at + 480])) for at in (0, 360, 720)]
-    expected = [bands(unit(np.pad(noise(200), 140))), np.mean(windows, 0)]
+    expected = [bands(unit(np.tile(noise(200), 3)[:480])), np.mean(windows, 0)]
     fitted = features(write(tmp_path / "tiny.onnx")).fit([short, long])
     np.testing.assert_allclose(fitted.transform([short, long]), expected, rtol=1e-4)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fitted)).transform(short), expected[:1], rtol=1e-4)
@@ -135,7 +135,9 @@ def test_samples_are_brought_to_the_encoders_rate_and_a_loss_is_named(tmp_path, 
     x = np.sin(np.arange(1200) * 0.35) * np.hanning(1200)
     expected = bands(unit(scipy.signal.resample(x, 4800)))
     np.testing.assert_allclose(features(file, rate=2000).fit_transform(x[None])[0], expected, rtol=0.01)
-    assert not caplog.text
+    slow = features(file, rate=2000, input_hz=64_000).set_params(speed="auto").fit(x[None])
+    np.testing.assert_allclose(slow.transform(x[None])[0], expected, rtol=0.01)
+    assert slow.adapted_.speed == 8 and "WARNING" not in caplog.text
     words = [f"backbone.file={file}", "recipe=birdnet"]
     soundfile.write(tmp_path / "bat.wav", noise(9600) / 9, 192_000)
     tremora.embed(tmp_path / "bat.wav", overrides=words)
