@@ -60,7 +60,10 @@ def through_hydra(catalog, words, folder, monkeypatch):
 @pytest.mark.parametrize("recipe", list(options("recipe")))
 def test_every_entry_point_gets_the_same_settings(recipe, data, catalogs, tmp_path, monkeypatch, capsys):
     catalog, words = catalogs[data], [f"recipe={recipe}"]
-    from_python = about_to_train(lambda: tremora.train(catalog, recipe), monkeypatch)
+    if recipe in ("birdnet", "encoder"):
+        (tmp_path / "own.onnx").touch()
+        words.append(f"backbone.file={tmp_path / 'own.onnx'}")
+    from_python = about_to_train(lambda: tremora.train(catalog, recipe, overrides=words[1:]), monkeypatch)
     command = ["train", catalog, "-o", str(tmp_path / "model"), *words]
     assert about_to_train(lambda: main(command), monkeypatch) == from_python
     assert through_hydra(catalog, words, tmp_path / "job", monkeypatch) == from_python
