@@ -66,6 +66,7 @@ nav:
       - models.md
       - evaluation.md
       - networks.md
+      - encoders.md
       - frames.md
       - sound.md
       - monitoring.md
