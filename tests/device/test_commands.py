@@ -28,6 +28,7 @@ from tremora.simulate.volcano import ground_motion, noise
 pytestmark = pytest.mark.slow
 
 STORED = Path(__file__).parents[1] / "fixtures/models/format-1"
+ONE_COPY = "copies.per_event=1"
 ON_CPU = {"overrides": ["trainer=cpu"]}
 
 
@@ -50,7 +51,7 @@ def only_in_workers(monkeypatch, part, name, folder):
 
 @pytest.fixture(scope="module")
 def default(catalog):
-    return tremora.train(catalog, **ON_CPU)
+    return tremora.train(catalog, overrides=["trainer=cpu", ONE_COPY])
 
 
 @pytest.fixture(scope="module")
@@ -113,8 +114,8 @@ def test_every_stored_model_scores_there_as_here(stand_in, name):
 
 def test_training_and_evaluating_there(stand_in, catalog, default, folder, tmp_path, caplog):
     with caplog.at_level(logging.INFO, "tremora"), stand_in():
-        tremora.train(catalog, output=tmp_path / "there")
-        run = tremora.evaluate(catalog, output=tmp_path / "report", overrides=["split.folds=2"])
+        tremora.train(catalog, output=tmp_path / "there", overrides=[ONE_COPY])
+        run = tremora.evaluate(catalog, output=tmp_path / "report", overrides=["split.folds=2", ONE_COPY])
     assert "Computing on cuda:0, Stand-in." in caplog.messages
     assert run.metrics["seconds"]["device"] == "cuda"
     there = tremora.predict(tmp_path / "there", catalog, **ON_CPU)

@@ -144,7 +144,7 @@ def test_commands_give_the_same_with_and_without_them(tmp_path, monkeypatch):
     for workers in "21":
         monkeypatch.setenv("TREMORA_WORKERS", workers)
         monkeypatch.setenv("TREMORA_CACHE", str(tmp_path / workers))
-        model = tremora.train(catalog)
+        model = tremora.train(catalog, overrides=["copies.per_event=1"])
         scanned = tremora.scan(model, tmp_path / "day.mseed", overrides=["scan.chunk_s=1000"])
         results.append(pd.concat([model.predict(catalog), scanned]))
     assert results[0]["note"].iloc[40]

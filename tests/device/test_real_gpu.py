@@ -21,7 +21,7 @@ def trainer(request, tmp_path, monkeypatch):
 
 
 def test_the_default_trains_there_and_scores_as_on_the_cpu(trainer, catalog, tmp_path):
-    tremora.train(catalog, output=tmp_path / "model", overrides=[trainer])
+    tremora.train(catalog, output=tmp_path / "model", overrides=[trainer, "copies.per_event=1"])
     recording = simulate_recording([(100, "VT"), (200, "LP")], 400)
     for command, x in (tremora.predict, catalog), (tremora.scan, recording):
         there, here = (command(tmp_path / "model", x, overrides=[word]) for word in (trainer, "trainer=cpu"))

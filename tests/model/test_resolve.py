@@ -64,12 +64,16 @@ def test_every_entry_point_gets_the_same_settings(recipe, data, catalogs, tmp_pa
         (tmp_path / "own.onnx").touch()
         words.append(f"backbone.file={tmp_path / 'own.onnx'}")
     from_python = about_to_train(lambda: tremora.train(catalog, recipe, overrides=words[1:]), monkeypatch)
-    command = ["train", catalog, "-o", str(tmp_path / "model"), *words]
-    assert about_to_train(lambda: main(command), monkeypatch) == from_python
-    assert through_hydra(catalog, words, tmp_path / "job", monkeypatch) == from_python
-    capsys.readouterr()
-    assert main(["config", catalog, *words]) == 0
-    assert yaml.safe_load(capsys.readouterr().out) == from_python
+    # Every recipe meets every entry point: those that follow the data with both kinds, and others with one.
+    both = recipe in ("default", "finetune", "multichannel", "frames")
+    if both or data == "seismic":
+        assert through_hydra(catalog, words, tmp_path / "job", monkeypatch) == from_python
+    if both or data == "sound":
+        command = ["train", catalog, "-o", str(tmp_path / "model"), *words]
+        assert about_to_train(lambda: main(command), monkeypatch) == from_python
+        capsys.readouterr()
+        assert main(["config", catalog, *words]) == 0
+        assert yaml.safe_load(capsys.readouterr().out) == from_python
     assert from_python["recipe"] == ("sound" if (recipe, data) == ("default", "sound") else recipe)
     assert from_python["preprocess"]["sampling_rate"] != "auto"
 
@@ -184,7 +188,7 @@ def test_a_comparison_names_the_ranks_that_were_trained(catalogs, tmp_path, caps
         "members.traces=null",
         "classifier.rank=[1,1,1],[99,9,9]",
     ]
-    words += ["split.folds=2", "calibration.folds=0"]
+    words += ["split.folds=2", "calibration.folds=0", "copies.per_event=0", "report.conditions=false"]
     assert main(["evaluate", catalogs["seismic"], "-o", str(tmp_path), *words]) == 0
     runs = json.loads((tmp_path / "comparison.json").read_text())["runs"]
     assert runs["classifier.rank=[99,9,9]"]["ranks"] == {"main": [[8, 4, 2]]}
@@ -194,7 +198,10 @@ def test_a_comparison_names_the_ranks_that_were_trained(catalogs, tmp_path, caps
 
 def test_a_rank_that_fitting_chose_is_noted_in_the_saved_config(catalogs, tmp_path):
     model = tremora.train(
-        catalogs["seismic"], "stum", overrides=["calibration.folds=0"], output=tmp_path / "m"
+        catalogs["seismic"],
+        "stum",
+        overrides=["calibration.folds=0", "classifier.C=0.01"],
+        output=tmp_path / "m",
     )
     chosen = list(model.members["main"].table.classifier.rank_)
     assert (tmp_path / "m/config.yaml").read_text().startswith(f"# The rank of 'main' is {chosen}.")
