@@ -23,10 +23,10 @@ from tremora.pretraining.settings import PretrainSettings
 from tremora.progress import track
 from tremora.signal.processes import parallel_map
 
-STEPS, LEARNING_RATE = 2000, 1e-3
-"""What "auto" stands for."""
+STEPS, LEARNING_RATE = 500, 1e-3
+"""What "auto" stands for. Longer training fits the simulation better, and real events worse."""
 
-_VOLCANOES_PER_STEP, _MOST_VOLCANOES, _FEWEST_VOLCANOES = 2, 20_000, 10  # a volcano takes 150 kB
+_VOLCANOES_PER_STEP, _MOST_VOLCANOES, _FEWEST_VOLCANOES = 8, 20_000, 10  # a volcano takes 150 kB
 _ODD_SHARE, _ODDNESS = 0.075, (0.15, 0.3)  # the volcanoes for calibration, and the oddness of both kinds
 _AT_ONCE = 100
 

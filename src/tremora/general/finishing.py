@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from tremora.data.splits import by_turns
 from tremora.general.described import DATA, design
 from tremora.general.examples import CLASSES, CUT_S
 from tremora.general.training import KNOWN_SCALES, GeneralTraining
@@ -32,7 +33,7 @@ _PRIORS = dict.fromkeys(CLASSES, 1.0) | {
     "tremor": 0.5,
 }  # of a restless volcano
 _STEADY = ("noise", "tremor")
-_KEPT_HELD_OUT = 2000
+_KEPT_HELD_OUT, _KEPT_EXAMPLES = 2000, 700
 
 
 @torch.no_grad()
@@ -40,7 +41,10 @@ def finished(module: GeneralTraining, odd: np.ndarray, training: dict[str, Any])
     """Return the model, given examples from `odd` volcanoes and an account of its `training`."""
     batches = np.array_split(odd, -(-len(odd) // 128))
     scores = torch.cat([module.eval()(*module.inputs(some)) for some in batches], 1).double().numpy()
-    gains, offset = _calibration(scores, odd)
+    at_own_scale = (scores * scale_weights(odd["scale"], KNOWN_SCALES)[..., None]).sum(2)
+    gains, offset = _calibration(scores[:, :, 0], at_own_scale, odd)
+    some = by_turns(np.arange(len(odd)), odd["y"], 0)[:_KEPT_EXAMPLES]
+    examples = {"logits": np.tensordot(gains, at_own_scale[:, some], 1) + offset, "y": odd["y"][some]}
     members: dict[str, EventMember] = {}
     for (name, member), gain in zip(module.members.items(), gains, strict=True):
         # From here on a member's outputs are logits, and the model's are the members' mean.
@@ -84,7 +88,7 @@ def finished(module: GeneralTraining, odd: np.ndarray, training: dict[str, Any])
         held_out=fusion.predict_proba(logits),
         held_out_y=odd["y"][:_KEPT_HELD_OUT].copy(),
         attachments={
-            ATTACHMENT: {"scales": KNOWN_SCALES},
+            ATTACHMENT: {"scales": KNOWN_SCALES, **examples},
             "scan": {"durations_s": durations_s, "bands_hz": []},
         },
         fusion=fusion,
@@ -93,10 +97,11 @@ def finished(module: GeneralTraining, odd: np.ndarray, training: dict[str, Any])
     )
 
 
-def _calibration(scores: np.ndarray, odd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _calibration(
+    at_large: np.ndarray, at_own_scale: np.ndarray, odd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each member's gain and each class's offset. They serve whether or not the scale is known."""
     y, usual = odd["y"], usual_scales(odd["scale"])
-    at_own_scale = (scores * scale_weights(odd["scale"], KNOWN_SCALES)[..., None]).sum(2)
     weight = np.array(list(_PRIORS.values()))[y] / np.bincount(y)[y]
-    both = np.concatenate([scores[:, :, 0], at_own_scale], 1)
+    both = np.concatenate([at_large, at_own_scale], 1)
     return fit_softmax(both, np.tile(y, 2), True, weight=np.r_[weight * usual / usual.mean(), weight])[:2]

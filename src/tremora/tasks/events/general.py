@@ -32,6 +32,8 @@ _USUAL_SCALE, _SCALE_SPREAD = 1.3, 0.35
 _TRIED_SCALES = 13
 _EVIDENCE = 12.0  # labels share their volcano's oddities, so all of them count as at most this many
 _PRIOR = 4.0  # how firmly the corrections are held to zero, in events
+_STAND_INS = 10.0  # the most labels that a kept class's simulated events count as
+_HEAD_START = 1.0  # of a new class over the textbook one that it resembles, which nobody has seen here
 _LOGIT = 3.0  # the usual size of one
 
 Bridge = tuple[np.ndarray, np.ndarray]
@@ -177,14 +179,25 @@ class Pupil:
         source = np.array(
             [own.index(n) if (n := self.matched.get(c, c in self.kept and c)) else -1 for c in classes]
         )
-        weight = weight * weight.sum() / len(set(y)) / np.bincount(y, weight)[y]
+        per_class = weight.sum() / max(len(set(y)), 1)
+        weight = weight * per_class / np.bincount(y, weight)[y]
         sets, scale = self._sets(logits, source[y], weight)
         centre = np.eye(len(own)) - 1 / len(own)
         z = np.tensordot(logits, sets, (1, 0)) @ centre
         start = np.eye(len(own))[source] * (source >= 0)[:, None]
         for k in set(y[source[y] < 0]):  # a new class starts as what its events are taken for
             start[k] = np.average(softmax(z[y == k], 1), 0, weight[y == k])
-        matrix, offset = _corrected(z, y, weight, start)
+        # Nobody looked for the kept classes, so simulated events stand in for their labels.
+        lent = self.model.attachments[ATTACHMENT]
+        for name in self.kept:
+            stand_ins = lent["logits"][lent["y"] == own.index(name)] @ centre
+            each = np.full(len(stand_ins), min(per_class, _STAND_INS)) / len(stand_ins)
+            z, y, weight = (
+                np.r_[z, stand_ins],
+                np.r_[y, [classes.index(name)] * len(each)],
+                np.r_[weight, each],
+            )
+        matrix, offset = _corrected(z, y, weight, start, (source < 0) * _HEAD_START)
         return (matrix @ centre @ picking(sets, len(own))[0], offset), scale
 
     def _sets(self, logits: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float | None]:
@@ -202,9 +215,11 @@ class Pupil:
         return chance @ sets, round(float(np.exp(chance @ np.log(tried))), 2)
 
 
-def _corrected(z: np.ndarray, y: np.ndarray, weight: np.ndarray, start: np.ndarray) -> Bridge:
-    """Return the logistic regression of `y` on `z` whose matrix is held near `start`, and its offset."""
-    x, base, target = np.c_[z / _LOGIT, np.ones(len(z))], z @ start.T, np.eye(len(start))[y]
+def _corrected(
+    z: np.ndarray, y: np.ndarray, weight: np.ndarray, start: np.ndarray, lead: np.ndarray
+) -> Bridge:
+    """Return the logistic regression of `y` on `z` that is held near the matrix `start` and the offset `lead`."""
+    x, base, target = np.c_[z / _LOGIT, np.ones(len(z))], z @ start.T + lead, np.eye(len(start))[y]
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         change = flat.reshape(len(start), -1)
@@ -214,7 +229,7 @@ def _corrected(z: np.ndarray, y: np.ndarray, weight: np.ndarray, start: np.ndarr
 
     best = minimize(loss, np.zeros(len(start) * x.shape[1]), jac=True, method="L-BFGS-B")
     change = best.x.reshape(len(start), -1)
-    return start + change[:, :-1] / _LOGIT, change[:, -1]
+    return start + change[:, :-1] / _LOGIT, lead + change[:, -1]
 
 
 def _plain(name: str) -> str:
