@@ -31,7 +31,7 @@ ATTACHMENT = "general"
 _USUAL_SCALE, _SCALE_SPREAD = 1.3, 0.35
 _TRIED_SCALES = 13
 _EVIDENCE = 12.0  # labels share their volcano's oddities, so all of them count as at most this many
-_PRIOR = 4.0  # how firmly the corrections are held to zero, in events
+_PRIOR = 2.0  # how firmly the corrections are held to zero, in events
 _STAND_INS = 10.0  # the most labels that a kept class's simulated events count as
 _HEAD_START = 1.0  # of a new class over the textbook one that it resembles, which nobody has seen here
 _LOGIT = 3.0  # the usual size of one
@@ -218,7 +218,7 @@ class Pupil:
 def _corrected(
     z: np.ndarray, y: np.ndarray, weight: np.ndarray, start: np.ndarray, lead: np.ndarray
 ) -> Bridge:
-    """Return the logistic regression of `y` on `z` that is held near the matrix `start` and the offset `lead`."""
+    """Return the logistic regression of `y` on `z`, held near the matrix `start` and the offset `lead`."""
     x, base, target = np.c_[z / _LOGIT, np.ones(len(z))], z @ start.T + lead, np.eye(len(start))[y]
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
