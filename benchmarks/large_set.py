@@ -25,7 +25,7 @@ class Stop(lightning.Callback):
         assert len(trainer.datamodule.dataset) == int(sys.argv[2])
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
         print(sum(os.times()[:4]), peak, flush=True)
-        sys.exit(0)
+        os._exit(0)  # the command would report any other way out as an interruption
 
 stop = "trainer.callbacks=[{_target_:__main__.Stop}]"
 sys.exit(main(["train", sys.argv[1], "recipe=finetune", stop, "-o", f"{sys.argv[1]}/model"]))

@@ -1,10 +1,9 @@
 """Families and searches on real data, as the tables in docs/similar.md.
 
-    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/similar.py [redoubt] [whales] [esc10]
+    TREMORA_TEST_DATA=FOLDER python benchmarks/studies/similar.py [redoubt] [whales]
 
 Whales: noise clips and so many calls that they are 5% of the clips, joined in random order. The queries are
 other calls. Only every second clip is used: the rest served to choose the features and the scoring.
-ESC-10: the clips of two folds, joined in random order. The queries are of one class, from the other folds.
 Any key=value word is a setting for those searches.
 """
 
@@ -71,25 +70,9 @@ def whales(data: Path, work: Path) -> None:
         print(f"From {examples}: precision of the first {TOP} is {mean(found)}.")
 
 
-def esc10(data: Path, work: Path) -> None:
-    folder, rng, found = data / "esc10", np.random.default_rng(0), []
-    table = pd.read_csv(folder / "catalog.csv")
-    archive, others = table[table["fold"] <= 2].sample(frac=1, random_state=0), table[table["fold"] > 2]
-    samples = [np.resize(soundfile.read(folder / name)[0], 5 * 44_100) for name in archive["path"]]
-    soundfile.write(
-        work / "all.wav", np.concatenate(samples) + rng.normal(0, 1e-4, 5 * 44_100 * len(archive)), 44_100
-    )
-    for label, own in others.groupby("label"):
-        for queries in rng.permutation(own["path"])[:15].reshape(3, 5):
-            middles = searched([folder / name for name in queries], work / "all.wav", "search.hop_s=2.5")[:10]
-            clips = np.unique(middles // 5).astype(int)
-            found.append(np.sum(archive["label"].iloc[clips] == label) / 10)
-    print(f"ESC-10, from 5: precision of the first 10 is {mean(found)}.")
-
-
-def searched(queries: list[Path], recording: Path, *words: str) -> np.ndarray:
+def searched(queries: list[Path], recording: Path) -> np.ndarray:
     """Return the middle of each hit, in seconds."""
-    overrides = ["search.min_level_db=0", "search.hits=20", *words, *SETTINGS]
+    overrides = ["search.min_level_db=0", "search.hits=20", *SETTINGS]
     hits = tremora.search(queries, waveforms=recording, output=recording.with_suffix(""), overrides=overrides)
     return (hits["start"].astype(float) + hits["end"].astype(float)).to_numpy() / 2
 
@@ -99,7 +82,7 @@ def mean(shares: list[float]) -> str:
 
 
 if __name__ == "__main__":
-    for study in (redoubt, whales, esc10):
+    for study in (redoubt, whales):
         if study.__name__ in (set(sys.argv[1:]) - set(SETTINGS) or [study.__name__]):
             with tempfile.TemporaryDirectory() as temporary:
                 study(Path(os.environ["TREMORA_TEST_DATA"]).resolve(), Path(temporary))
