@@ -21,6 +21,9 @@ ROOT = HERE.parents[1]
 WIDTH = 1160
 QUIET = ["--disable-gpu", "--disable-background-networking", "--disable-component-update"]
 
+# A page's commands name files in full, and a picture should not show where it was taken.
+SHORTEN = "(all, folder) => all.forEach((code) => (code.textContent = code.textContent.replace(folder, '')))"
+
 DAY_PLOT = "section.card:has(h2:text-matches('^2022-01-01'))"
 # The picture's name: the page, and the first and last of its elements to show.
 REPORTS = {
@@ -43,6 +46,7 @@ def save(name: str, png: bytes) -> None:
 def part_of(page: Page, report: Path, first: str, last: str) -> bytes:
     """Return a screenshot that is as wide as the element `first`, from its top to the bottom of `last`."""
     page.goto(report.as_uri())
+    page.eval_on_selector_all("code.command", SHORTEN, f"{report.parents[1]}/")
     top, bottom = (page.locator(selector).first.bounding_box() for selector in (first, last))
     assert top and bottom
     top["height"] = bottom["y"] + bottom["height"] - top["y"]
