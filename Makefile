@@ -31,6 +31,7 @@ notebooks: $(VENV)/.installed-dev
 
 pictures: $(VENV)/.installed-dev
 	$(BIN)/python docs/pictures/make.py
+	$(BIN)/python docs/pictures/classes.py
 
 walkthrough:
 	$(PYTHON) tests/walkthrough.py

@@ -69,6 +69,7 @@ nav:
       - encoders.md
       - frames.md
       - sound.md
+      - volcano.md
       - monitoring.md
       - measures.md
       - detector.md
