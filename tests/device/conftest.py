@@ -3,6 +3,7 @@
 It shows nothing about missing kernels, autocast or speed.
 """
 
+import multiprocessing
 import os
 from collections import Counter
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
+
+from tremora.signal import processes
 
 CUDA = torch.device("cuda", 0)
 READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
@@ -157,6 +160,16 @@ def trains_there(monkeypatch):
     for name, answer in answers.items():
         monkeypatch.setattr(torch.cuda, name, lambda *args, answer=answer, **options: answer)
     monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)  # so nothing is pinned
+
+
+@pytest.fixture
+def as_without_fork(monkeypatch):
+    """Send workers their jobs as Windows does, and list those. They are forked, to spare the imports."""
+    sent, pack = [], processes._packed
+    monkeypatch.setattr(processes, "forks", lambda: False)
+    monkeypatch.setattr(processes, "worker_context", lambda: multiprocessing.get_context("fork"))
+    monkeypatch.setattr(processes, "_packed", lambda job: sent.append(pack(job)) or sent[-1])
+    return sent
 
 
 @pytest.fixture

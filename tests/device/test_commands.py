@@ -130,7 +130,11 @@ def test_a_scan_classes_its_detections_together(stand_in, folder, recording):
     np.testing.assert_allclose(shares(there), shares(here), atol=1e-3)
 
 
-def test_workers_read_and_detect_while_the_gpu_scores(stand_in, folder, recording, tmp_path, monkeypatch):
+@pytest.mark.parametrize("forks", [True, False])
+def test_workers_read_and_detect_beside_it(
+    forks, stand_in, folder, recording, tmp_path, monkeypatch, request
+):
+    forks or request.getfixturevalue("as_without_fork")
     recording.write(archive := str(tmp_path / "day.mseed"), format="MSEED")
     here = tremora.scan(folder, archive, **ON_CPU)
     monkeypatch.setenv("TREMORA_WORKERS", "2")

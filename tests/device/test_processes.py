@@ -135,7 +135,7 @@ list(parallel_map(lambda i: i and (os.write(1, b"%d\\n" % os.getpid()), time.sle
 
 
 @pytest.mark.slow
-def test_commands_give_the_same_with_and_without_them(tmp_path, monkeypatch):
+def test_commands_give_the_same_with_and_without_them(tmp_path, monkeypatch, as_without_fork):
     catalog = simulate_catalog(tmp_path / "events", 35, classes=("LP", "VT"))
     Path(catalog.parent, pd.read_csv(catalog)["path"][40]).write_bytes(b"")
     recording = simulate_recording([(200 + 400 * i, "VT") for i in range(12)], 5000)
@@ -147,6 +147,7 @@ def test_commands_give_the_same_with_and_without_them(tmp_path, monkeypatch):
         model = tremora.train(catalog, overrides=["copies.per_event=1"])
         scanned = tremora.scan(model, tmp_path / "day.mseed", overrides=["scan.chunk_s=1000"])
         results.append(pd.concat([model.predict(catalog), scanned]))
+    assert len(as_without_fork) >= 4 and all(as_without_fork)
     assert results[0]["note"].iloc[40]
     assert results[0]["note"].tolist() == results[1]["note"].tolist()
     np.testing.assert_allclose(*(table.filter(regex="^p_") for table in results), atol=1e-3)
