@@ -4,7 +4,7 @@
 
 The parts are scenes, volcanoes and seiscomp. The scenes' seeds played no part in the choice of any rule;
 `--tuning` takes those that did. `--plots DIR` draws picks at the volcanoes. `--stylesheets DIR` holds
-SeisComP's quakeml_1.2__scml_0.14.xsl and scml_0.14__quakeml_1.2.xsl; without it, ObsPy's copies are used.
+SeisComP's stylesheets and schemas of SCML 0.14; without it, ObsPy's copies are used.
 """
 
 import argparse
@@ -154,7 +154,7 @@ def seiscomp(data: Path, work: Path, stylesheets: Path | None) -> Iterator[Row]:
     back, picks = obspy.read_events(path), pd.read_csv(folder / "picks.csv")
     times = {(p.waveform_id.station_code, p.time.ns) for event in back for p in event.picks}
     kept = sum((p.station, obspy.UTCDateTime(p.time).ns) in times for p in picks.itertuples())
-    yield "picks; amplitudes", f"{kept}; {sum(len(event.amplitudes) for event in back)} of {len(picks)}"
+    yield "Picks kept, there and back", f"{kept} of {len(picks)}"
 
 
 def main() -> None:

@@ -59,9 +59,9 @@ def new_rows(n: int, n_classes: int, stations: int = 1, path: int = 1, picks: in
 
 def blank_like(rows: np.ndarray, n_classes: int = 0) -> np.ndarray:
     """Return as many blank records, with as much room for text, and for at least `n_classes`."""
-    widths = (rows[name].itemsize // 4 for name in ("stations", "path"))
+    stations, path = (rows[name].itemsize // 4 for name in ("stations", "path"))
     picks = rows["picks"].itemsize if "picks" in (rows.dtype.names or ()) else 1
-    return new_rows(len(rows), max(rows["p"].shape[1], n_classes), *widths, picks)
+    return new_rows(len(rows), max(rows["p"].shape[1], n_classes), stations, path, picks)
 
 
 def picks_of(rows: np.ndarray) -> tuple[np.ndarray, list[str], np.ndarray]:

@@ -17,7 +17,7 @@ from tremora.monitor.rows import NETWORK_MEASURES, picks_of
 
 _MEMORY = 300.0  # clear events; a term follows a change of gain within a few times as many
 _OUTLIER = 0.25  # a station that is further from the others counts as if it were this far
-_CLEAR_SNR = 4.0  # from which a pick has its full weight
+_CLEAR_SNR = 3.0  # from which a pick has its full weight
 _CLIPPED_WEIGHT = 0.2
 _ROUNDS = 8
 

@@ -62,7 +62,9 @@ def write_outputs(
     }
     if bulletin.picks is not None and paths.keys() & {"quakeml", "nordic"}:
         inventory = source.assembler.inventory
-        origin = store.remembered.get("origin") or (inventory and inventory.centre(channels.values()))
+        origin = store.remembered.get("origin") or (
+            inventory.centre(channels.values()) if inventory else None
+        )
         unit = inventory.unit(channels.values()) if inventory else "counts"
         network = exports.Network(channels, bulletin.picks, origin, unit, "size" in store.remembered)
         if "quakeml" in paths:
