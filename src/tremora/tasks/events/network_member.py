@@ -167,7 +167,8 @@ class NetworkMember(EventMember):
             and isinstance(self.features, DeepFeatures)
         ):
             records = examples.events.records
-            records = spread(records, self.settings.probe_events) if examples.events.streams else records
+            if examples.events.streams:
+                records = list(spread(records, self.settings.probe_events))
             most = max(len(record.stations) * record.components for record in records)
             maps = self.features.maps(n_samples := self.recipe.preprocess.n_samples or 1)
             needed = maps.training_bytes(n_samples) * min(trainer.traces_per_event or most, most)
