@@ -120,12 +120,10 @@ def curves(model: Model, catalog: Path, words: list[str]) -> pd.DataFrame:
 
 
 def labels(model: Model, data: Path, plots: Path | None) -> Iterator[Row]:
-    sets = {
-        "Montserrat": curves(model, data / "montserrat/catalog.csv", MONTSERRAT),
-        "Pacific Northwest": curves(model, data / "pnw_quake_blast/catalog.csv", []),
-    }
+    sets = {"Montserrat": ("montserrat", MONTSERRAT), "Pacific Northwest": ("pnw_quake_blast", [])}
     figure = Figure((8, 3), layout="constrained")
-    for axes, (name, table) in zip(figure.subplots(1, 2), sets.items(), strict=True):
+    for axes, (name, (folder, words)) in zip(figure.subplots(1, 2), sets.items(), strict=True):
+        table = curves(model, data / folder / "catalog.csv", words)
         for asked, row in table.iterrows():
             yield (
                 f"{name}, {asked if asked in DRAWS else 'all'} a class: with; without",

@@ -105,6 +105,18 @@ class Fusion:
         self.kept_, self.lenders_ = np.setdiff1d(range(scores.shape[2]), taught).tolist(), list(lenders)
         return self
 
+    def draw_towards(self, gains: np.ndarray, share: float) -> None:
+        """Make the logits `share` of Σₘ gainsₘ·scoresₘ, and the rest as fitted. Not for the rule "mean"."""
+        fitted = (1 - share) * self.gain_[-1] * self.weights_ / self.weights_.sum()
+        each = fitted * self.gain_[:-1] + share * gains
+        offset = fitted @ self.offset_[:-1] + (1 - share) * self.offset_[-1]
+        self.gain_[:-1], self.offset_[:-1] = (
+            (1 - share) * self.gain_[:-1] + share,
+            (1 - share) * self.offset_[:-1],
+        )
+        self.weights_ = each / self.gain_[:-1]
+        self.gain_[-1], self.offset_[-1] = self.weights_.sum(), offset - self.weights_ @ self.offset_[:-1]
+
     def member_log_proba(self, scores: np.ndarray) -> np.ndarray:
         """Return each member's own calibrated log probabilities, shaped as `scores`."""
         logits = scores * self.gain_[:-1, None, None] + self.offset_[:-1, None]

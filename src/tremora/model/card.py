@@ -48,6 +48,13 @@ class Card:
         return counts / counts.sum()
 
     @property
+    def simulated_background(self) -> bool:
+        """Whether its background class has seen only simulated noise."""
+        if self.background is None:
+            return False
+        return self.unit == ANY_GROUND_MOTION or not self.counts[self.classes.index(self.background)]
+
+    @property
     def caution(self) -> str:
         """What every user of its classes must be told, if anything."""
         return self.training.get("caution", "")

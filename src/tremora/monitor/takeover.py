@@ -45,6 +45,7 @@ class ModelRecord:
     durations_s: list[float] = field(default_factory=list)
     window: int = 0
     n_scores: int = 0
+    simulated_background: bool = False
 
     @classmethod
     def of(cls, model: Model | None, digest: str | None, source: str, plan: Plan) -> ModelRecord:
@@ -64,6 +65,7 @@ class ModelRecord:
             [float(s) for s in model.attachments.get("scan", {}).get("durations_s") or ()],
             plan.window,
             len(model.classes),
+            model.card.simulated_background,
         )
 
     @property

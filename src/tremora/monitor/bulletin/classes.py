@@ -15,6 +15,7 @@ from tremora.monitor.rows import SUSTAINED
 from tremora.monitor.takeover import ModelRecord
 
 NO_SIGNAL = "no signal"
+_STILL_NOISE = 0.1  # the odds that a detection is noise, over those that its samples alone give
 _TOO_LONG = "far longer than the class's training events"
 _VOLCANIC = re.compile(r"volc|hybrid|long period|low freq|tremor|\b(vt[ab]?|v?lp|lf|hyb|mp)\b")
 _TECTONIC = re.compile(r"quake|tect|tele|regio|distant|distal|lointain|\b(eq|reg?|r)\b")
@@ -49,7 +50,13 @@ def class_columns(rows: np.ndarray, model: Model, models: Sequence[ModelRecord],
 
 def _classes(rows: np.ndarray, model: ModelRecord, plan: Plan) -> Classed:
     classes = model.classes
-    p = Decision(model.priors).reweighted(rows["p"][:, : len(classes)], classes, np.array(model.shares))
+    p = Decision(model.priors).reweighted(
+        rows["p"][:, : len(classes)].copy(), classes, np.array(model.shares)
+    )
+    if model.simulated_background and model.background and plan.detector != "windows":
+        # It learned noise from quiet windows, and cannot know what the detector saw: a rise above the usual.
+        p[:, classes.index(model.background)] *= _STILL_NOISE
+        p /= p.sum(1, keepdims=True)
     # Clipping alone makes an event look unfamiliar. An infinite novelty stands for another reason.
     novelty = np.where(rows["clipped"] & np.isfinite(rows["novelty"]), 0, rows["novelty"])
     predicted, reasons = decide(p, novelty, classes, np.array(model.thresholds), model.novelty)

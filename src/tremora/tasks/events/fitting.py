@@ -118,7 +118,7 @@ def fit_model(
         general, held_out, scale = pupil.taught(examples, run.device)
         members, scores = members | general, [*scores, *held_out]
     model = calibrated_model(
-        recipe, members, np.stack(scores), examples.y, classes, labelled, run, is_background, n_copies
+        recipe, members, np.stack(scores), examples.y, classes, labelled, run, is_background, n_copies, pupil
     )
     if pupil:
         pupil.complete(model, scale)
@@ -151,6 +151,7 @@ def calibrated_model(
     run: RunSettings,
     is_background: Callable[[str], bool] | None = None,
     n_copies: int = 0,
+    pupil: Pupil | None = None,
 ) -> EventModel:
     """Make a model of members trained on `events`, given their held-out `scores` (member, event, class).
 
@@ -165,6 +166,8 @@ def calibrated_model(
     else:
         fusion.fit(scores, y)
     scores, y = scores[:, : len(y) - n_copies], y[: len(y) - n_copies]
+    if pupil:
+        pupil.steady(fusion, y, classes, not np.isnan(scores).all())
     held_out = fusion.predict_proba(scores)
     scored = ~np.isnan(held_out).any(1)
     if any(member.summary.get("calibrated_on") == "validation" for member in members.values()):

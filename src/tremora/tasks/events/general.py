@@ -20,6 +20,7 @@ from scipy.special import log_softmax, softmax
 from tremora.config.unused import reporter
 from tremora.data.events import EventSet
 from tremora.errors import TremoraError, some, suggest
+from tremora.learn.fusion import Fusion
 from tremora.model.model import Model
 from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
 from tremora.tasks.events.model import EventModel
@@ -34,6 +35,8 @@ _EVIDENCE = 12.0  # labels share their volcano's oddities, so all of them count 
 _PRIOR = 2.0  # how firmly the corrections are held to zero, in events
 _STAND_INS = 10.0  # the most labels that a kept class's simulated events count as
 _HEAD_START = 1.0  # of a new class over the textbook one that it resembles, which nobody has seen here
+_FEW = 30.0  # with so many labels, held-out scores have half the say in how the members are weighed
+_SHARPER = 2.0
 _LOGIT = 3.0  # the usual size of one
 
 Bridge = tuple[np.ndarray, np.ndarray]
@@ -156,6 +159,15 @@ class Pupil:
             scale,
         )
 
+    def steady(self, fusion: Fusion, y: np.ndarray, classes: Sequence[str], calibrated: bool) -> None:
+        """Lean on the general members for the matched classes: a few labels `y` cannot weigh the members."""
+        counts, weights = np.bincount(y, minlength=len(classes)), np.array(fusion.weights)
+        known = counts[np.isin(classes, list(self.matched))].sum() / len(y)
+        share = known * _FEW / (len(y) + _FEW) if calibrated else 1.0
+        fusion.draw_towards(weights / weights[-len(self.model.members) :].sum(), share)
+        # The general members count all classes alike, and the decision's priors must not do so again.
+        fusion.offset_[-1] += share * np.log(counts.clip(1))
+
     def complete(self, model: EventModel, scale: float | None) -> None:
         """Give the new model what it must know and say of the classes that no label has checked."""
         for name in self.kept:
@@ -186,12 +198,16 @@ class Pupil:
         z = np.tensordot(logits, sets, (1, 0)) @ centre
         start = np.eye(len(own))[source] * (source >= 0)[:, None]
         for k in set(y[source[y] < 0]):  # a new class starts as what its events are taken for
-            start[k] = np.average(softmax(z[y == k], 1), 0, weight[y == k])
-        # Nobody looked for the kept classes, so simulated events stand in for their labels.
+            start[k] = softmax(_SHARPER * np.average(z[y == k], 0, weight[y == k]))
+        # Nobody looked for the kept classes, so simulated events stand in for their labels, unless a new
+        # class takes their place.
+        left = 1 - start[source < 0].max(0, initial=0)
         lent = self.model.attachments[ATTACHMENT]
         for name in self.kept:
             stand_ins = lent["logits"][lent["y"] == own.index(name)] @ centre
-            each = np.full(len(stand_ins), min(per_class, _STAND_INS)) / len(stand_ins)
+            each = np.full(len(stand_ins), min(per_class, _STAND_INS) * left[own.index(name)]) / len(
+                stand_ins
+            )
             z, y, weight = (
                 np.r_[z, stand_ins],
                 np.r_[y, [classes.index(name)] * len(each)],
