@@ -54,7 +54,7 @@ def described(seed: int, oddness: float, volcanoes: Sequence[int]) -> np.ndarray
         if not found:
             continue
         windows = Conditioned([cut.waveforms for cut in found], preprocess).windows(preprocess)
-        rows = images.spectrogram.describe(windows)  # type: ignore[attr-defined]
+        rows = images.spectrogram.describe(windows)
         columns = {
             "image": ((rows.values + 2) * GREYS).round().byte().numpy(),
             "bands": bands.describe(windows).values.half().numpy(),

@@ -19,7 +19,7 @@ from tremora.simulate.trains import Dice
 from tremora.simulate.traits import Traits
 from tremora.waveforms import Waveforms
 
-CLASSES = ("LP", "VT", "hybrid", "noise", "regional", "rockfall", "tremor")
+CLASSES: tuple[str, ...] = ("LP", "VT", "hybrid", "noise", "regional", "rockfall", "tremor")
 CUT_S = (12.0, 56.0)
 """The seconds before and after an onset that the model is given."""
 

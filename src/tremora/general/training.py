@@ -55,7 +55,7 @@ class GeneralTraining(lightning.LightningModule):
         self.image_net, self.bands_net = (member.net for member in self.members.values())
         counts = np.bincount(examples["y"], minlength=len(CLASSES)).clip(1)
         self.hinge = HingeLoss(squared=True, class_weight=torch.tensor(counts.mean() / counts).float())
-        hz = self.image_net.features.spectrogram.frequencies()  # type: ignore[attr-defined]
+        hz = self.image_net.features.spectrogram.frequencies()
         self.row_ratio = hz[1] / hz[0]
         with torch.no_grad():
             features = self.features(*self.inputs(examples[:_ADAPTING_EVENTS]))
@@ -93,7 +93,7 @@ class GeneralTraining(lightning.LightningModule):
         images = F.pad(images, (columns, -columns, rows, -rows), mode="replicate")
         scale = np.stack([batch["scale"] * self.row_ratio**rows, batch["scale"]])
         usual = usual_scales(scale)
-        sets, usual, y = (
+        sets, weight, y = (
             torch.from_numpy(x).to(self.device)
             for x in (
                 scale_weights(scale, KNOWN_SCALES).astype("f4"),
@@ -103,7 +103,7 @@ class GeneralTraining(lightning.LightningModule):
         )
         scores = self(images, bands)
         at_own_scale = (scores * sets[..., None]).sum(2)
-        loss = self.hinge(scores[:, :, 0].flatten(0, 1), y, usual.flatten())
+        loss = self.hinge(scores[:, :, 0].flatten(0, 1), y, weight.flatten())
         loss = loss + self.hinge(at_own_scale.flatten(0, 1), y)
         self.log("loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
         return loss

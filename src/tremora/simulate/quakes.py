@@ -68,7 +68,7 @@ def draw_source(label: str, size: float, volcano: Traits, dice: Dice) -> Source:
             for p in parts
         ]
     if far:
-        travel_s, quality = dice.uniform(3.3, 9) ** 2, (600, 4000)
+        travel_s, quality = dice.uniform(3.3, 9) ** 2, (600.0, 4000.0)
     elif label in ("VT", "explosion") and dice.chance(0.4):  # a fault or a quarry up to 60 km away
         travel_s, quality = within(2, 11), (150, 1500)
     else:

@@ -68,7 +68,7 @@ def at_scale(model: Model, scale: float | None) -> Model:
             "volcano.frequency_scale is for tremora:volcano. Leave it out: this model knows its volcano."
         )
     bridge = picking(scale_weights(scale, _scales(model, scale)), len(model.classes))
-    return replace(model, members={k: InheritedMember.bridged(m, *bridge) for k, m in model.members.items()})  # type: ignore[arg-type]
+    return replace(model, members={k: InheritedMember.bridged(m, *bridge) for k, m in model.members.items()})
 
 
 def is_general(model: Model | None) -> TypeGuard[EventModel]:
