@@ -7,6 +7,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import lightning
 import nbformat
 import obspy
 import pytest
@@ -52,6 +53,25 @@ def _no_downloads(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tremora.nn.backbones.timm_model._hub_file", file)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _brief_training():
+    """The examples must run, and need not learn well: networks get two epochs, and each event one copy."""
+    begin, built = lightning.Trainer.__init__, Invocation.__init__
+
+    def two_epochs(self, *args, max_epochs=None, **options):
+        begin(self, *args, max_epochs=2 if max_epochs is None else min(max_epochs, 2), **options)
+
+    def one_copy(self, *args, **options):
+        built(self, *args, **options)
+        if copies := self.config.get("copies"):
+            self.config["copies"] = copies | {"per_event": min(copies["per_event"], 1)}
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lightning.Trainer, "__init__", two_epochs)
+        patch.setattr(Invocation, "__init__", one_copy)
         yield
 
 

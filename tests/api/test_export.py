@@ -25,6 +25,7 @@ def test_onnx_runtime_gives_our_probabilities(catalog, small_network, classifier
         *small_network,
         f"classifier={classifier}",
         "fusion=features",
+        "copies.per_event=0",
         "decision.priors={LP:1,VT:2,rockfall:5}",
     ]
     model = tremora.train(catalog, "finetune", overrides=overrides)
@@ -47,7 +48,11 @@ def test_onnx_runtime_gives_our_probabilities(catalog, small_network, classifier
     ],
 )
 def test_a_model_that_cannot_be_exported_says_why(catalog, small_network, overrides, message, tmp_path):
-    model = tremora.train(catalog, "finetune", overrides=[*small_network, *overrides, "calibration.folds=0"])
+    model = tremora.train(
+        catalog,
+        "finetune",
+        overrides=[*small_network, *overrides, "calibration.folds=0", "copies.per_event=0"],
+    )
     with pytest.raises(tremora.TremoraError, match=message):
         export(model, tmp_path / "model.onnx")
 
@@ -86,7 +91,7 @@ assert not {"tremora", "torch", "scipy"} & set(sys.modules)
 )
 def test_an_export_runs_from_raw_samples_without_tremora(catalog, words, tmp_path, monkeypatch):
     monkeypatch.setitem(registry._PARTS["backbone"], "samples", Samples)
-    model = tremora.train(catalog, overrides=[*words, "detector.enabled=false"])
+    model = tremora.train(catalog, overrides=[*words, "detector.enabled=false", "copies.per_event=0"])
     export(model, tmp_path / "model.onnx")
     events = list(tremora.read_events(catalog)[0][:8])
     np.savez(tmp_path / "raw.npz", *(np.where(e.real[0], e.samples[0], np.nan) for e in events))

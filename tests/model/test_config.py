@@ -11,7 +11,7 @@ from tremora.compat.recordings import CORRECTIONS
 from tremora.config.build import parameters, settings_of
 from tremora.config.compose import sweep
 from tremora.config.groups import CONF, root_settings
-from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, SHARED_SECTIONS
+from tremora.config.sections import RECIPE_SECTIONS, SECTIONS, SHARED_SECTIONS, leaves
 from tremora.errors import TremoraError
 from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.nn import DeepFeatures
@@ -22,11 +22,17 @@ OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.y
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", OPTIONS)
-def test_every_config_file_composes_and_its_resolved_form_gives_the_same_recipe(option):
+def test_every_config_file_writes_its_defaults_and_its_resolved_form_gives_the_same_recipe(option):
     call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])
     kept = yaml.safe_load(call.config_text())
     assert json.loads(json.dumps(kept)) == kept
     assert Invocation(config=kept).recipe == call.recipe
+    written, resolved = leaves(call.config), leaves(call.resolved())
+    if option == "features=spectrogram":  # its settings are the spectrogram section's
+        written |= leaves(call.config["spectrogram"], "features.")
+    # A further member states where it departs from the sections and files that hold its parts' defaults.
+    lacking = [key for key in resolved.keys() - written.keys() if not key.startswith("members")]
+    assert set(lacking) <= {"config_version", "reduce"}
 
 
 def test_the_list_of_recipe_sections_covers_the_recipes_settings():

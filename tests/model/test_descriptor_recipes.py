@@ -58,5 +58,6 @@ def test_embed_exports_the_102_named_descriptors(catalog):
 
 def test_shape_forest_reaches_the_thesis_code_on_montserrat(real_data):
     overrides = ["calibration.folds=0", "decision.priors=training", "report.page=false"]
+    overrides += ["report.conditions=false"]
     outcome = tremora.evaluate(real_data / "montserrat/catalog.csv", "shape_forest", overrides=overrides)
     assert outcome.metrics["accuracy"] >= 0.76

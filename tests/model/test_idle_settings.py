@@ -11,7 +11,6 @@ from tremora.api.invocation import Invocation
 from tremora.config.build import parameters
 from tremora.config.groups import CONF
 from tremora.config.registry import part_class
-from tremora.config.sections import leaves
 from tremora.data.simulate import simulate_catalog
 from tremora.model.recipe import Calibration, Decision, MemberRecipe, SelfTraining
 from tremora.nn.settings import TrainerSettings
@@ -98,6 +97,8 @@ def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path
     quick = ["backbone.weights=random", "calibration.folds=2", "trainer.max_epochs=1"]
     quick += ["trainer.validation_share=0.2", "classifier.calibrate_on=probe"] * (recipe == "finetune")
     quick += ["spectrogram.height=32", "spectrogram.width=32"] * (recipe == "deep_linear")
+    quick += ["classifier.max_iter=2", "classifier.tol=0.3"] * (recipe in ("stum", "spm", "imagenet"))
+    quick += ["copies.per_event=1"] * (recipe in ("default", "sound", "finetune"))
     known = list(all_settings(Invocation(recipe, overrides=quick)))
     with monkeypatch.context() as patch:
         read = watch({cls for _, cls, _, _ in known}, patch)
@@ -138,15 +139,3 @@ def test_a_notice_comes_from_a_word_or_a_file(recipe, word, notice, caplog):
 def test_a_recipe_and_its_kept_config_give_no_notice(recipe, caplog):
     say_unused(Invocation(config=Invocation(recipe).resolved()))
     assert not caplog.text
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("option", [f"{f.parent.name}={f.stem}" for f in sorted(CONF.glob("*/*.yaml"))])
-def test_every_default_is_written_in_conf(option):
-    call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])
-    written, resolved = leaves(call.config), leaves(call.resolved())
-    if option == "features=spectrogram":  # its settings are the spectrogram section's
-        written |= leaves(call.config["spectrogram"], "features.")
-    # A further member states where it departs from the sections and files that hold its parts' defaults.
-    lacking = [key for key in resolved.keys() - written.keys() if not key.startswith("members")]
-    assert set(lacking) <= {"config_version", "reduce"}

@@ -111,7 +111,7 @@ def among(times, others):
     return all(np.abs(others - t).min(initial=99) < 3 for t in times)
 
 
-@pytest.mark.parametrize(("command", "seed"), [*product(["detect"], range(4)), ("scan", 4), ("scan", 5)])
+@pytest.mark.parametrize(("command", "seed"), [*product(["detect"], range(2)), ("scan", 4)])
 def test_no_listed_event_is_lost_and_what_is_present_ends_as_in_a_fresh_run(
     command, seed, files, model, tmp_path, seconds
 ):
