@@ -138,6 +138,7 @@ def test_a_pages_examples_run(page, examples, tmp_path, monkeypatch):
             assert main(words) == 0, words
 
 
+@pytest.mark.slow
 @pages("console")
 def test_commands_that_need_more_than_the_examples_have_valid_arguments_and_settings(page):
     for _, text in blocks(page, "console"):

@@ -50,6 +50,7 @@ def fits(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_the_files_agree_with_each_other_and_no_model_saw_its_folds_groups(
     rows, saved, tmp_path, fits, capsys
 ):

@@ -20,7 +20,7 @@ def run(*words):
 @pytest.fixture(scope="module")
 def trained(catalog, small_network, tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained") / "modèle a=1, [b]"
-    assert run("train", catalog, "recipe=finetune", "-o", folder, *small_network) == 0
+    assert run("train", catalog, "recipe=finetune", "-o", folder, "copies.per_event=1", *small_network) == 0
     return folder
 
 
@@ -48,6 +48,7 @@ def test_train_leaves_the_model_its_config_and_its_logs(trained):
     assert list(trained.parent.iterdir()) == [trained]
 
 
+@pytest.mark.slow
 def test_the_command_line_and_python_give_the_same_scores(trained, catalog, tmp_path):
     assert run("predict", trained, catalog, "-o", tmp_path / "p.csv") == 0
     written, direct = pd.read_csv(tmp_path / "p.csv"), tremora.load(trained).predict(catalog)
@@ -55,6 +56,7 @@ def test_the_command_line_and_python_give_the_same_scores(trained, catalog, tmp_
     assert written["path"].tolist() == pd.read_csv(catalog)["path"].tolist()
 
 
+@pytest.mark.slow
 def test_predict_takes_a_folder_and_other_thresholds(trained, catalog, tmp_path):
     assert (
         run("predict", trained, catalog.parent / "events", "-o", tmp_path / "p.csv", "decision.thresholds=1")
@@ -87,7 +89,7 @@ def test_the_kept_config_repeats_the_run_even_when_it_is_interrupted(
 def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, small_network, tmp_path):
     words = ["recipe=finetune", "trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", *small_network]
     words.append("classifier.calibrate_on=probe")  # or each inner fold would start two processes
-    assert run("train", catalog, "-o", tmp_path / "m", *words) == 0
+    assert run("train", catalog, "-o", tmp_path / "m", *words, "copies.per_event=1") == 0
     assert run("predict", tmp_path / "m", catalog, "-o", tmp_path / "p.csv", "trainer=ddp") == 0
     table = pd.read_csv(tmp_path / "p.csv")
     assert table["id"].tolist() == list(range(1, 37))
@@ -99,7 +101,8 @@ def test_two_processes_train_one_model_that_predicts_each_event_once(catalog, sm
 @pytest.mark.slow
 def test_any_lightning_logger_can_be_set(catalog, small_network, tmp_path):
     logger = f"trainer.logger={{_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'{tmp_path}',name:own}}"
-    assert run("train", catalog, "recipe=finetune", "-o", tmp_path / "m", logger, *small_network) == 0
+    brief = [*small_network, "copies.per_event=0", "calibration.folds=0"]
+    assert run("train", catalog, "recipe=finetune", "-o", tmp_path / "m", logger, *brief) == 0
     assert "loss" in pd.read_csv(tmp_path / "own/version_0/metrics.csv")
     assert "_target_" not in (tmp_path / "m/model.json").read_text()
 

@@ -64,6 +64,7 @@ def test_picks_place_the_window_and_no_groups_mean_no_warning(columns, tmp_path,
     assert "in training too" not in caplog.text
 
 
+@pytest.mark.slow
 def test_read_events_gives_the_other_columns_and_models_take_its_events(tmp_path):
     events, table = read = tremora.read_events(write_set(tmp_path))
     assert table["station_code"][1] == "01" and table["split"][3] == "dev"
@@ -79,6 +80,7 @@ def test_read_events_gives_the_other_columns_and_models_take_its_events(tmp_path
     pd.testing.assert_frame_equal(tremora.embed(events, model), tremora.embed(tmp_path, model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "columns",
     [

@@ -142,6 +142,7 @@ def test_impossible_settings_are_refused(settings):
         FeatureTensor(sampling_rate=RATE, **settings).fit(bursts(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_tensors_stay_on_their_device(layout, fake_mode):
     features = FeatureTensor(layout=layout, amplitude="log")

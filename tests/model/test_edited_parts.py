@@ -135,6 +135,7 @@ def test_an_index_of_other_code_is_refused(define, events, tmp_path):
         tremora.search(events, **options)
 
 
+@pytest.mark.slow
 def test_only_a_users_parts_have_a_digest(define):
     tremora.register("head", "flat", nn.Flatten)
     assert user_code({"head": {"kind": "tucker"}, "backbone": {"name": "resnet18"}}) is None

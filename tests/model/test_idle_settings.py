@@ -97,7 +97,9 @@ def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path
     quick = ["backbone.weights=random", "calibration.folds=2", "trainer.max_epochs=1"]
     quick += ["trainer.validation_share=0.2", "classifier.calibrate_on=probe"] * (recipe == "finetune")
     quick += ["spectrogram.height=32", "spectrogram.width=32"] * (recipe == "deep_linear")
-    quick += ["classifier.max_iter=2", "classifier.tol=0.3"] * (recipe in ("stum", "spm", "imagenet"))
+    quick += ["classifier.max_iter=2", "classifier.tol=0.3", "classifier.C=0.01"] * (
+        recipe in ("stum", "spm", "imagenet")
+    )
     quick += ["copies.per_event=1"] * (recipe in ("default", "sound", "finetune"))
     known = list(all_settings(Invocation(recipe, overrides=quick)))
     with monkeypatch.context() as patch:

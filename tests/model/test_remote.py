@@ -95,6 +95,7 @@ def test_a_zipped_model_is_downloaded_once_and_again_if_its_copy_is_damaged(
     assert model_digest(tremora.load(url)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hf://mvo/volcano", "hf://mvo/volcano@v1", "mvo/volcano"])
 def test_a_repository_is_downloaded_once_and_again_if_its_copy_is_damaged(name, server, expected, tmp_path):
     publish(server)

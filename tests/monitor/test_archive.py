@@ -137,6 +137,7 @@ def test_a_later_end_and_new_files_extend_a_scan(model, stream, save, bulletin, 
     same(tremora.scan(model, tmp_path / "now", output=out, overrides=CHUNKS), bulletin)
 
 
+@pytest.mark.slow
 def test_other_thresholds_apply_to_the_kept_scores(model, archive, tmp_path, scanned):
     tremora.scan(model, archive, output=tmp_path)
     scanned.clear()

@@ -74,6 +74,7 @@ def test_faults_give_no_event_change_no_amplitude_and_are_listed(tmp_path, caplo
     assert "Mended: " in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_drop_outs_hide_no_event_and_stay_listed_as_gaps(seed, tmp_path):
     stream = verticals([(80 + 60 * i, ["VT", "LP"][i % 2]) for i in range(6)], 440, seed)
@@ -102,6 +103,7 @@ def test_mended_samples_do_not_depend_on_how_they_are_asked_for(seed, tmp_path):
         assert np.array_equal(part.real, whole.real[rows, :, first:last])
 
 
+@pytest.mark.slow
 def test_the_list_of_faults_does_not_depend_on_the_chunk(tmp_path):
     stream = with_faults(verticals([(200, "VT")], 600))
     file = save(stream[:3] + with_drop_outs(stream[3:], 0), tmp_path / "a.mseed")
@@ -136,6 +138,7 @@ def test_a_model_from_before_reads_as_it_did(request, tmp_path):
     assert "fault" in tremora.predict(old, file, overrides=["recordings.mend_faults=true"])["note"][0]
 
 
+@pytest.mark.slow
 def test_a_folder_from_before_is_carried_on_as_it_began(tmp_path):
     file, out = save(with_faults(verticals([(200, "VT")], 600)), tmp_path / "a.mseed"), tmp_path / "out"
     as_before = [*STA_LTA, "recordings.mend_faults=false", "recordings.polarity=false"]

@@ -186,6 +186,7 @@ def test_a_loud_signal_unlike_any_scenes_is_still_listed(seconds):
     )
 
 
+@pytest.mark.slow
 def test_a_busy_network_gives_the_same_rows_in_any_chunks():
     scene = simulate_scene(8, 2400, 4)
     x = np.where(scene.real, scene.samples, np.nan)

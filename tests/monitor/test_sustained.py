@@ -93,6 +93,7 @@ def test_tremor_is_found_again_after_an_outage():
     np.testing.assert_allclose(hours(found_in(db)), [(20, 25), (35, 48)], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_no_event_is_swallowed_however_the_levels_are_cut(seed):
     rng, n = np.random.default_rng(seed), 5 * HOUR

@@ -67,6 +67,7 @@ def weights(module):
     return torch.cat([p.detach().flatten() for p in module.parameters()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_training_learns_the_classes_and_moves_the_backbone(precision):
     run = Run(max_epochs=15, learning_rate=0.02, precision=precision)

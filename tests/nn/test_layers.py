@@ -156,6 +156,7 @@ def test_autocast_keeps_scores_close_and_the_norm_exact(kind):
     assert torch.equal(norm, layer.squared_norm())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hinge", ["one_against_all", "crammer_singer"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_training_step_stays_on_its_device(kind, hinge, fake_mode):

@@ -53,6 +53,7 @@ def test_each_head_gets_a_rank_for_five_modes(head):
     assert layer.kind == head and layer(torch.ones(1, 4, 3, 20, 4, 4)).shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_the_tensor_has_each_trace_at_its_place_with_its_relative_level(banded):
     model, (event,) = tremora.load(banded), unseen("band", 1)
     louder, fewer = event.copy(), event.select(station="[SW]*")

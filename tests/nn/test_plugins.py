@@ -55,6 +55,7 @@ def parts(monkeypatch):
     tremora.register("augment", "flip", Flip)
 
 
+@pytest.mark.slow
 def test_a_waveform_backbone_trains_saves_loads_embeds_and_scans(catalog, tmp_path):
     words = [*QUICK, "backbone=samples", "augment=flip", "augment.extra.flip.chance=1"]
     model = tremora.train(catalog, "finetune", overrides=words, output=tmp_path / "model")

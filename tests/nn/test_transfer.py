@@ -39,6 +39,7 @@ def test_layers_that_the_user_fixes_stay_fixed_with_random_weights():
     assert fixed == {"stem"} and config["backbone"]["freeze_norm"]
 
 
+@pytest.mark.slow
 def test_a_models_backbone_goes_under_a_new_head(scratch, catalog, tmp_path):
     source = shutil.copytree(scratch, tmp_path / "source")
     words = [f"backbone.weights={source}", "catalog.drop=[LP]", "trainer.max_epochs=0", "calibration.folds=0"]
@@ -66,6 +67,7 @@ def test_a_model_with_no_backbone_cannot_lend_one(catalog, tmp_path):
         Invocation("finetune", overrides=[f"backbone.weights={tmp_path / 'plain'}"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alike", [True, False])
 def test_a_networks_backbone_can_be_passed_on_and_saved(scratch, catalog, alike, tmp_path):
     earlier, (events, table) = tremora.load(scratch).network(), tremora.read_events(catalog)

@@ -133,6 +133,7 @@ def test_masked_statistics_match_numpy():
     np.testing.assert_allclose(moving_mean(*tensors, 5)[valid], means)
 
 
+@pytest.mark.slow
 def test_everything_follows_the_device(fake_mode):
     x = torch.randn(2, 3, 1, 1000, device="cuda")
     for measure in (event_onset, event_duration, signal_level, trace_weight):
