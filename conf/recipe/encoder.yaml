@@ -5,6 +5,9 @@ defaults:
   - _self_
 features:
   name: encoder
+  input_hz: null
+  speed: 1.0
+  credit: ""
 backbone:
   name: file
   layer: null

@@ -91,7 +91,7 @@ def few(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", sorted(set(RECIPES) - {"encoder", "birdnet"}))  # those need a user's file
 def test_each_setting_of_a_recipe_is_read_or_gets_a_notice(recipe, few, tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("TREMORA_CACHE", str(tmp_path))  # so that the features are computed
     quick = ["backbone.weights=random", "calibration.folds=2", "trainer.max_epochs=1"]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from tremora.api.invocation import Invocation, Options, Paths, check_output
+from tremora.compat.recordings import HANDED_OUT
 from tremora.config.build import as_list
 from tremora.config.unused import reporting_unused
 from tremora.errors import TremoraError, log
@@ -38,7 +39,7 @@ def convert(
             that file or folder with the predicted classes in it.
         format: "raven" or "audacity" makes `output` a new folder, with such a table for each sound file.
     """
-    call = Invocation(**options)
+    call = Invocation(base=HANDED_OUT, **options)
     if format is not None:
         from tremora.api.annotating import check_tables, write_tables
 

@@ -8,6 +8,7 @@ from typing import Unpack
 import pandas as pd
 
 from tremora.api.invocation import Invocation, Options, Paths
+from tremora.compat.recordings import HANDED_OUT
 from tremora.config.build import as_list
 from tremora.config.unused import reporting_unused
 from tremora.data.splits import event_groups
@@ -25,7 +26,7 @@ def read_events(inputs: Paths, **options: Unpack[Options]) -> tuple[Sequence[Wav
     has no real sample. The table has `id`, `label`, `group`, which numbers the events that belong on one side
     of a split, and then the catalogue's `split` and its other columns.
     """
-    call, paths = Invocation(**options), as_list(inputs)
+    call, paths = Invocation(base=HANDED_OUT, **options), as_list(inputs)
     large = LargeSet.read(Path(paths[0]), call.settings("catalog")) if len(paths) == 1 else None
     if large:
         events = open_events(large, call.reader, *call.cutting(large))

@@ -6,6 +6,9 @@ from typing import Any
 CORRECTIONS: dict[str, Any] = {"mend_faults": True, "polarity": True, "split_channels": True}
 """The settings that are on today, and off for whatever was stored before they existed."""
 
+HANDED_OUT = {"recordings": {"split_channels": False}}
+"""How recordings are read for callers who get the samples themselves, and rely on their shape."""
+
 
 def as_stored(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `recordings` section of a model's or a run's config, with the corrections that it had."""
