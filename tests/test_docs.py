@@ -140,7 +140,12 @@ def test_a_pages_examples_run(page, examples, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pages("console")
-def test_commands_that_need_more_than_the_examples_have_valid_arguments_and_settings(page):
+def test_commands_that_need_more_than_the_examples_have_valid_arguments_and_settings(
+    page, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    for name in re.findall(r"backbone\.file=([\w.]+\.\w+)", page.read_text()):  # the reader brings these
+        Path(name).touch()
     for _, text in blocks(page, "console"):
         for words in commands(text):
             args = parse(words)
