@@ -6,16 +6,19 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 -
 # Without kept bytecode, each process that a test starts would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs notebooks pictures walkthrough benchmarks gpu-check install
+.PHONY: demo test test-all quick lint docs notebooks pictures walkthrough benchmarks gpu-check install
 
 demo: $(VENV)/.installed
 	$(BIN)/tremora demo -o demo
 
 test: $(VENV)/.installed-dev
+	$(PYTEST) -m "not longest"
+
+test-all: $(VENV)/.installed-dev
 	$(PYTEST)
 
 quick: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not longest"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,14 @@ from tremora.cli.process import own_the_process
 own_the_process()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    longest = tuple(Path(__file__).with_name("longest.txt").read_text().splitlines()[1:])
+    for item in items:
+        if item.nodeid.startswith(longest):
+            item.add_marker("longest")
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk all the libraries and test cases again
 

@@ -35,7 +35,7 @@ def test_the_wheel_holds_every_config_template_and_type_marker(site):
 
     beside = {
         name / p
-        for name in ("conf", "checkpoints/onsetnet", "checkpoints/tremornet")
+        for name in ("conf", "checkpoints/onsetnet", "checkpoints/tremornet", "checkpoints/volcano")
         for p in files(ROOT / name)
     }
     assert files(site / "tremora") == files(ROOT / "src/tremora") | beside

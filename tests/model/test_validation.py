@@ -68,8 +68,9 @@ def test_cross_validation_scores_test_rows_and_does_not_train_on_them(marked, tm
     assert (predictions["label"] == "x").sum() == 8 and not predictions["p_x"].any()
 
 
-def test_dev_rows_that_share_a_day_with_training_get_a_notice(marked, small_network, tmp_path, caplog):
-    mixed = rewritten(marked, tmp_path, lambda table: table.assign(split=["train", "train", "dev"] * 12))
+def test_dev_rows_that_share_a_group_with_training_get_a_notice(marked, small_network, tmp_path, caplog):
+    columns = {"split": ["train", "train", "dev"] * 12, "group": [f"swarm {i // 4}" for i in range(36)]}
+    mixed = rewritten(marked, tmp_path, lambda table: table.assign(**columns))
     tremora.train(mixed, "finetune", overrides=[*small_network, "trainer.max_epochs=0"])
     assert "9 of the 9 groups in validation are in training too" in caplog.text
 

@@ -1,6 +1,5 @@
-"""The manual's first story, from continuous recordings alone to a bulletin."""
+"""From continuous recordings alone to a bulletin, with no model to start from."""
 
-import re
 import shlex
 from pathlib import Path
 
@@ -12,13 +11,17 @@ from tremora.cli import main
 
 pytestmark = pytest.mark.slow
 
-STORY = Path(__file__).parents[2] / "docs/guides/archive-to-bulletin.md"
+STORY = """tremora detect archive -o found
+tremora families found/events.csv -o families
+tremora review families/families.csv
+tremora train families/families.reviewed.csv -o model
+tremora scan model archive -o bulletin"""
 
 
 def tell(archive, names, overrides):
-    """Run the page's commands here, giving five events of each of the largest families one of `names`."""
+    """Run the commands here, giving five events of each of the largest families one of `names`."""
     Path("archive").symlink_to(archive)
-    for line in re.search(r"```console\n(.*?)```", STORY.read_text(), re.DOTALL)[1].splitlines():
+    for line in STORY.splitlines():
         command, *words = shlex.split(line)[1:]
         if command == "review":
             family = pd.read_csv(words[0])["family"]
