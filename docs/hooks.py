@@ -14,8 +14,8 @@ log = logging.getLogger("mkdocs.hooks")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add a page for each package that lists public names in an `__init__.pyi`."""
-    for stub in sorted(SOURCE.rglob("__init__.pyi")):
+    """Add a page for each package that lists public names in an `__init__.pyi`. The tasks' are internal."""
+    for stub in sorted({*SOURCE.rglob("__init__.pyi")} - {*SOURCE.glob("tremora/tasks/*/__init__.pyi")}):
         package = ".".join(stub.parent.relative_to(SOURCE).parts)
         names = re.findall(r"^from \.\S+ import (\w+)", stub.read_text(encoding="utf-8"), re.MULTILINE)
         parts = [f"# {package}", "[Python API](../python.md) gives an overview of these names."]
