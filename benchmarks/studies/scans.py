@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import obspy
 import pandas as pd
-import soundfile
+from rare_calls import joined_clips
 from tapered import LEAD_S, in_noise, measured_span
 
 import tremora
@@ -111,21 +111,6 @@ def lone_stations(data: Path) -> list[Row]:
     ]
 
 
-def joined_clips(table: pd.DataFrame, path: Path) -> None:
-    """Write two-second clips end to end. Neighbours cross-fade over 20 ms."""
-    clips = [soundfile.read(name) for name in table["path"]]
-    rate, n = clips[0][1], len(clips[0][0])
-    half = rate // 100
-    fade = np.sin(np.linspace(0, np.pi / 2, 2 * half))
-    sound = np.zeros(len(clips) * n + 2 * half)
-    for i, (clip, _) in enumerate(clips):
-        padded = np.pad(clip - clip.mean(), half, "reflect")
-        padded[: 2 * half] *= fade
-        padded[-2 * half :] *= fade[::-1]
-        sound[i * n : (i + 1) * n + 2 * half] += padded
-    soundfile.write(path, sound[half:-half], rate, "FLOAT")
-
-
 def called(found: pd.DataFrame, clips: int) -> np.ndarray:
     """Say which clips a detected call covers the middle of, or has its own middle in."""
     calls = found[found["p_RightWhale"] > found["p_NoWhale"]]
@@ -148,7 +133,7 @@ def whale_split(data: Path, work: Path) -> list[Path]:
 def whales(model: Model, test: Path, work: Path) -> list[Row]:
     table = pd.read_csv(test)
     as_clips = best_class(tremora.predict(model, test), model) == table["label"]
-    joined_clips(table, work / "joined.wav")
+    joined_clips(table["path"], work / "joined.wav")
     found = tremora.scan(model, work / "joined.wav", output=work / "whale scan")
     said, truth = called(found, len(table)), (table["label"] == "RightWhale").to_numpy()
     return [

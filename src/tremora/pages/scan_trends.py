@@ -13,6 +13,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Span
 from tremora.io.times import format_time, parse_time
 from tremora.monitor.bulletin.events import Bulletin
@@ -263,7 +264,7 @@ class Trends:
         }
         for axes in panels:
             for tint, marked in marks.items():
-                runs = edges[np.flatnonzero(np.diff(np.r_[0, marked, 0]))].reshape(-1, 2) / DAY_S
+                runs = edges[stretches(marked)] / DAY_S
                 corners = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in runs]
                 bars = PolyCollection(
                     corners, color=tint, lw=0, zorder=0, transform=axes.get_xaxis_transform()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tremora.io.recordings.pieces import stretches
 from tremora.monitor.detectors.levels import Levels, delayed, moving_max
 from tremora.monitor.plan import SHORT, TRAIN_REACH, Plan
 
@@ -54,8 +55,7 @@ def _trains(levels: Levels, plan: Plan) -> list[np.ndarray]:
     near = (interval <= TRAIN_REACH * plan.separation) & (np.abs(np.diff(band)) <= 1)
     even = near[1:] & near[:-1] & (np.abs(np.log(interval[1:] / interval[:-1])) <= np.log(_UNEVEN))
     linked = np.convolve(even[1:] & even[:-1], np.ones(_FEWEST - 1)) > 0
-    edges = np.flatnonzero(np.diff(linked, prepend=False, append=False)).reshape(-1, 2)
-    return [at[first : last + 1] for first, last in edges]
+    return [at[first : last + 1] for first, last in stretches(linked)]
 
 
 def _rows(train: np.ndarray, plan: Plan, zero: int) -> list[np.ndarray]:
