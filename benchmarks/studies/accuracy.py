@@ -1,6 +1,6 @@
 """The tables of the other recipes in docs/accuracy.md; default_recipe.py prints those of the default.
 
-Name the tables to print, or none for all: recipes, departures, drift, backbones, heads, self_training.
+Name the tables to print, or none for all: recipes, linear, drift, self_training.
 `recipes=stum,spm` prints only those rows.
 Figures are balanced accuracy in percent, from five folds that keep groups together.
 """
@@ -30,27 +30,6 @@ RECIPES = (
     *("shape_forest", "shape_svm", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"),
     *("deep_svm", "deep_linear", "default"),
 )
-DEPARTURES = (
-    "shape_forest decision.priors=training",
-    "emd_svm classifier.class_weight=null",
-    "wavelet_svm classifier.kernel=linear reduce.n_features=15",
-    "wavelet_svm features.peak_band=all",
-    "diffusion_knn features.align=trigger",
-    "diffusion_knn reduce=multiview",
-    "stum features.weighting=equal",
-    "stum classifier.class_weight=null",
-    "stum reduce=none",
-    "stum reduce=none classifier=logistic classifier.C=0.05 classifier.class_weight=balanced",
-    "stum reduce=none classifier=map_svm",
-    "stum reduce=none classifier=forest",
-    "psd_tree classifier=tree",
-    "psd_tree classifier.ccp_alpha=0",
-    "psd_tree features=wavelet",
-    "psd_tree classifier=forest",
-)
-
-RAW = "calibration.folds=0 decision.priors=training"  # the classifier's own choice, at a fifth of the cost
-MAIN = f"recipe=imagenet members.mel=null members.traces=null members.pooled=null {RAW}"
 
 
 def measured(catalog: Path, overrides: str, seeds: int = 3) -> dict[str, Any]:
@@ -90,12 +69,11 @@ def recipes(names: Iterable[str] = RECIPES) -> None:
         row(f"`{name}`", *(scored(path, f"recipe={name}", SEEDS[place]) for place, path in SETS.items()))
 
 
-def departures() -> None:
-    """On the Pacific Northwest: each recipe with one of its choices taken back, and controls for the tree."""
-    header("Recipe", "Overrides", "Pacific Northwest")
-    for line in DEPARTURES:
-        name, _, words = line.partition(" ")
-        row(f"`{name}`", f"`{words}`", scored(SETS["Pacific Northwest"], f"recipe={line}"))
+def linear() -> None:
+    """On the Pacific Northwest: a linear classifier and a forest, on the tensor machines' features."""
+    header("Classifier", "Pacific Northwest")
+    for words in "logistic classifier.C=0.05 classifier.class_weight=balanced", "forest":
+        row(f"`{words}`", scored(SETS["Pacific Northwest"], f"recipe=stum reduce=none classifier={words}"))
 
 
 def drift() -> None:
@@ -113,43 +91,13 @@ def drift() -> None:
     }
     periods = {"1998": ("1998", "1999"), "1999–2002": ("1999", "2003"), "Both": ("1998", "2003")}
     within = {name: table["group"].between(*years) for name, years in periods.items()}
-    header("Recipe", "Training", *(f"{name} ({mask.sum()} events)" for name, mask in within.items()))
-    for recipe in "shape_svm", "default":
-        for way, words in ways.items():
-            if recipe == "default":  # its second member takes its own settings
-                caps = [word for word in words.split() if "per_class" in word]
-                words = " ".join([words, *(f"members.traces.{word}" for word in caps)])
-            outcome = tremora.evaluate(MONTSERRAT, recipe, overrides=[*words.split(), "report.page=false"])
-            right = outcome.predictions["predicted"] == table["label"]
-            row(f"`{recipe}`", way, *(f"{100 * right[mask].mean():.1f}" for mask in within.values()))
-
-
-def backbones() -> None:
-    """The thesis's study, on Montserrat."""
-    variants = {
-        "No PCA": "",
-        "95% of variance": "reduce=pca",
-        "20 components": "reduce=pca reduce.n_components=20",
-    }
-    header("Backbone", "Layer", *variants)
-    for name, layers in ("resnet18", (1, 2, 3, 4)), ("resnet50", (2, 4)):
-        for layer in layers:
-            base = f"recipe=deep_svm backbone={name} backbone.layer=layer{layer} {RAW}"
-            scores = (percent(measured(MONTSERRAT, f"{base} {words}", 1)) for words in variants.values())
-            row(name, f"layer{layer}", *scores)
-
-
-def heads() -> None:
-    """The four forms of weight tensor, on the frozen maps of the first member of `imagenet`."""
-    forms = {
-        "Tucker (12, 6, 3)": "",
-        "CP, rank 8": "classifier.decomposition=cp classifier.rank=8",
-        "Tensor train (12, 3)": "classifier.decomposition=tt classifier.rank=[12,3]",
-        "Linear": "classifier=linear_svm classifier.C=0.0004 classifier.class_weight=balanced",
-    }
-    header("Head", *list(SETS)[:2])
-    for name, words in forms.items():
-        row(name, *(percent(measured(path, f"{MAIN} {words}", 1)) for path in list(SETS.values())[:2]))
+    header("Training", *(f"{name} ({mask.sum()} events)" for name, mask in within.items()))
+    for way, line in ways.items():
+        words = line.split()
+        words += [f"members.traces.{word}" for word in words if "per_class" in word]  # it has its own caps
+        outcome = tremora.evaluate(MONTSERRAT, overrides=[*words, "report.page=false"])
+        right = outcome.predictions["predicted"] == table["label"]
+        row(way, *(f"{100 * right[mask].mean():.1f}" for mask in within.values()))
 
 
 def self_training() -> None:
@@ -166,7 +114,7 @@ def self_training() -> None:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (recipes, departures, drift, backbones, heads, self_training)}
+    tables = {f.__name__: f for f in (recipes, linear, drift, self_training)}
     logging.getLogger("tremora").setLevel(logging.ERROR)
     for name, _, rows in (word.partition("=") for word in sys.argv[1:] or tables):
         tables[name](*[rows.split(",")] * bool(rows))

@@ -1,4 +1,4 @@
-"""The default beside recipe=birdnet, on three sets of sound, as the table in docs/encoders.md.
+"""The default beside recipe=birdnet, on three sets of sound, as the table in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/birdnet.py BIRDNET.tflite [SET ...]
 

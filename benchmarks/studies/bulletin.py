@@ -1,4 +1,4 @@
-"""Picks, sizes, the network's frequency index and the exports, as the table in docs/measures.md.
+"""Picks, sizes, the network's frequency index and the exports, as the table in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/bulletin.py [PART ...] [key=value ...]
 

@@ -1,4 +1,4 @@
-"""Hub encoders with their real weights, frozen and fine-tuned, on one seismic and one sound set.
+"""Hub encoders, frozen, with their real weights and with random ones, on one seismic and one sound set.
 
 Usage: encoders.py [BACKBONE ...]. Figures are balanced accuracy in percent, over five folds that keep groups
 together (ESC-10's official ones), with one seed. "Frozen" is the Tucker head that fine-tuning starts from.
@@ -17,7 +17,6 @@ SETS = {"pnw_quake_blast": [], "esc10": ["catalog.group_column=fold"]}
 STATES = {
     "frozen, random weights": ["backbone.weights=random", "backbone.freeze=all", "trainer.max_epochs=0"],
     "frozen": ["trainer.max_epochs=0"],
-    "fine-tuned": ["trainer.max_epochs=4"],
 }
 # A network with a temperature alone picks the same class uncalibrated, at a fraction of the cost.
 PLAIN = ["calibration.folds=0", "decision.priors=training", "report.page=false"]

@@ -1,4 +1,4 @@
-"""How well recipe=frames finds crowded and overlapping events. docs/frames.md reports these figures.
+"""How well recipe=frames finds crowded and overlapping events. docs/accuracy.md reports these figures.
 
 python benchmarks/studies/frames.py finch|esc10|tremor|montserrat DATA WORK [SETTING ...]
 

@@ -1,4 +1,4 @@
-"""What `tremora:volcano` does with no labels and with few, as the tables in docs/volcano.md.
+"""What `tremora:volcano` does with no labels and with few, as the tables in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/general.py [PART ...] [--model DIR] [--plots DIR]
 
