@@ -48,8 +48,11 @@ class LargeSet(Sequence[Event]):
     settings: CatalogSettings
 
     @classmethod
-    def read(cls, path: Path, settings: CatalogSettings) -> LargeSet | None:
-        """Read a folder or a metadata file. None if it is small, or is not as SeisBench itself writes one."""
+    def read(cls, path: Path, settings: CatalogSettings, other_columns: bool = True) -> LargeSet | None:
+        """Read a folder or a metadata file. None if it is small, or is not as SeisBench itself writes one.
+
+        Without `other_columns`, only those are kept that an `Event` is made from.
+        """
         files = sorted(path.glob("metadata*.csv")) if path.is_dir() else [path] * path.match("metadata*.csv")
         plain = settings.format in ("auto", "seisbench") and not (
             settings.label_separator or settings.time_format
@@ -58,7 +61,7 @@ class LargeSet(Sequence[Event]):
             return None
         seisbench.check_chunks(files[0])
         try:
-            parts = [_read_file(file, settings) for file in files]
+            parts = [_read_file(file, settings, other_columns) for file in files]
         except ValueError:  # the reader of all other tables knows more layouts, and explains more faults
             return None
         firsts = np.cumsum([0, *(len(roles) for roles, _ in parts)])
@@ -126,7 +129,7 @@ class LargeSet(Sequence[Event]):
         return {name: self.table[name].array for name in _ROLES}
 
 
-def _read_file(file: Path, settings: CatalogSettings) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _read_file(file: Path, settings: CatalogSettings, others: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each row's `_ROLES`, and its other columns."""
     options: dict[str, Any] = {
         "keep_default_na": False,
@@ -141,10 +144,11 @@ def _read_file(file: Path, settings: CatalogSettings) -> tuple[pd.DataFrame, pd.
     if "trace_name" not in head or named.keys() - set(_ROLES):
         raise ValueError(f"{file} has columns that only the general reader knows.")
     text = {"trace_name", *named.values(), *(name for name in head if name.endswith("_code"))}
-    with pd.read_csv(
+    kept = [name for name in head if others or name in named.values() or seisbench.describes_array(name)]
+    with pd.read_csv(  # not with usecols, which lets a row with too many cells pass
         file, dtype=dict.fromkeys(text, str), na_values=["", "nan"], chunksize=_ROWS_AT_ONCE, **options
     ) as chunks:
-        columns = pd.concat(chunks, ignore_index=True)
+        columns = pd.concat((chunk[kept].copy() for chunk in chunks), ignore_index=True)
     roles = pd.DataFrame(
         {role: columns[named[role]].str.strip() if role in named else None for role in _ROLES}, columns.index
     )

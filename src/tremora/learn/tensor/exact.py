@@ -14,6 +14,7 @@ from tremora.nn.heads import WeightLayer, allowed_rank
 _CONVEX_GAP = 1e-12
 _STEP_GAP = 0.03  # of `tol`, so that a step's own error cannot pass for convergence
 _BATCH_VALUES = 1 << 26  # in one step's design; beyond it the machines are solved in several batches
+_CONVEX_VALUES = 1 << 22  # likewise where a step takes whole rows, of which the solver holds four copies
 
 
 def is_convex(layer: WeightLayer) -> bool:
@@ -27,7 +28,7 @@ def fit_exact(problem: HingeProblem, layer: WeightLayer, max_iter: int, tol: flo
     """Improve a float64 layer in place, until a sweep lowers each objective by less than the share `tol`."""
     convex = is_convex(layer)
     width = math.prod(layer.shape) if convex else max(part[0].numel() for part in layer.parts())
-    size = max(_BATCH_VALUES // (len(problem.rows) * width), 1)
+    size = max((_CONVEX_VALUES if convex else _BATCH_VALUES) // (len(problem.rows) * width), 1)
     batches = [slice(first, first + size) for first in range(0, layer.n_outputs, size)]
     slack = 1 - problem.sign * problem.scores(layer)
     objective = layer.squared_norm() / 2 + slack.relu() @ problem.cost

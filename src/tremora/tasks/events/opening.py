@@ -72,7 +72,7 @@ def _large_set(call: Call, paths: list[str]) -> Inputs | None:
     networks = all(member.classifier["name"] == "network" for member in recipe.members.values())
     if not networks or len(paths) > 1 or background.complete or background.spans:
         return None
-    if not (large := LargeSet.read(Path(paths[0]), call.settings("catalog"))):
+    if not (large := LargeSet.read(Path(paths[0]), call.settings("catalog"), other_columns=False)):
         return None
     events = open_events(large, call.reader, *call.cutting(large))
     wanted, unlabelled = outside_test(events.column("split")), large.table["label"].isna().to_numpy()

@@ -147,11 +147,18 @@ def stored_array(cells: dict[str, str], count: int, settings: CatalogSettings, f
 
 @lru_cache(maxsize=256)
 def _stated_rate(path: Path, stamped: object) -> float | None:
+    with suppress(OSError, KeyError, TremoraError):  # reading an array says why
+        return parse_decimal(_data_format(path, stamped)["sampling_rate"])
+    return None
+
+
+@lru_cache(maxsize=256)
+def _data_format(path: Path, stamped: object) -> dict[str, str]:
+    """Return what a file states of all its arrays, which takes longer to read than one of them."""
     import h5py
 
-    with suppress(OSError, KeyError, TremoraError), h5py.File(path, "r") as file:  # reading an array says why
-        return parse_decimal(_text(file["data_format/sampling_rate"][()]))
-    return None
+    with h5py.File(path, "r") as file:
+        return {key: _text(value[()]) for key, value in file.get("data_format", {}).items()}
 
 
 def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:
@@ -159,7 +166,7 @@ def read_member(path: Path, member: StoredArray) -> tuple[list[Piece], str]:
     import h5py
 
     with reading_file(path), h5py.File(path, "r") as file:
-        stated = {key: _text(value[()]) for key, value in file.get("data_format", {}).items()}
+        stated = _data_format(path, stamp(path))
         name, _, place = member.name.partition("$")
         if f"data/{name}" not in file:
             raise Unreadable(f'it has no trace "{name}"')
