@@ -1,4 +1,4 @@
-"""Scans of real data by STA/LTA and by sliding windows, as the table in docs/monitoring.md.
+"""Scans of real data by STA/LTA and by sliding windows, as the table in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [montserrat] [detect] [whales]
 

@@ -1,4 +1,4 @@
-"""Families and searches on real data, as the tables in docs/similar.md.
+"""Families and searches on real data, as the tables in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/similar.py [redoubt] [whales]
 

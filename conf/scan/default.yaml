@@ -1,2 +1,2 @@
-# The detector follows the model. docs/monitoring.md lists every setting.
+# The detector follows the model.
 detector: auto

@@ -30,7 +30,8 @@ def families(catalog: Paths, *, output: str | Path | None = None, **options: Unp
 
     Args:
         catalog: catalogues, such as the events.csv of `detect`, or recordings that hold one event each.
-        output: a folder for families.csv and families.html.
+        output: a folder for families.csv and families.html. The first lists an event that is made of several
+            files without its paths.
     """
     call = Invocation(**options)
     folder = None if output is None else check_folder(output, ("families.csv", "families.html"), catalog)

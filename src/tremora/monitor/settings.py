@@ -16,13 +16,20 @@ class TriggerSettings:
     """The STA/LTA detector. A length left at None is a multiple of `scan.sta_s`.
 
     Attributes:
-        on, off: an event starts when power reaches `on` times the background, and ends below `off` times.
-        again: the step up in power that starts a new event in the coda of another.
-        stations: how many must agree. None is two, three of six or more live ones, and one of one.
-        alone: how many times more power a seismic station needs when no other is live to confirm it.
+        on: an event starts when power reaches this many times the background. Lower it if plain events are
+            missed, and raise it if noise is listed.
+        off: an event ends below this many times the background.
+        again: the factor by which power must step up to start a new event in the coda of another. During a
+            swarm (three clear steps within a minute), a quarter of its decibels is enough.
+        stations: how many must agree, but never more than have data. None is two, three of six or more live
+            ones, and for sound one.
+        alone: how many times more power a seismic station needs when no other is live to confirm it, so that
+            it does not count its own noise. With 1, or with `stations=1`, it needs no more.
         lta_s: the background is a low quantile of this much past; 60 short windows.
-        coincidence_s: how far apart the stations may trigger; 3 short windows.
+        coincidence_s: how far apart the stations may trigger; 3 short windows. Raise it for a network wider
+            than about 15 km. It also widens the search for each station's pick.
         separation_s: the least time between two onsets; 4 short windows, or 5 for the learned detector.
+            For regional events, raise it above the S–P time.
         longest_s: how far ahead an event's end is looked for; 120 short windows.
     """
 
@@ -47,6 +54,7 @@ class LearnedSettings:
 
     Attributes:
         threshold: the chance of an onset at which a lone station lists an event. Several need less.
+            Raise it for fewer doubtful rows, and lower it to find more faint events and close pairs.
         weights: a folder that `tremora pretrain scan=learned` wrote. None is the shipped network.
     """
 
@@ -63,11 +71,14 @@ class SustainedSettings:
     """Signals that last too long, or start too gently, for a trigger: tremor, lahars, boats.
 
     Attributes:
-        on_db, off_db: the rise above the background at which one starts, and below which it ends.
+        enabled: False turns this detector off. Every trigger is then listed, the swells of tremor too.
+        on_db: the rise above the background at which one starts.
+        off_db: it ends once the rise has been below this for 120 short windows.
         shortest_s: how long the rise must hold; 120 short windows.
         longest_s: after this long its row ends. A new one begins if the level is still above the background.
         background_days: how much of the past the background is taken from, besides the last 3,600 short
-            windows. None is 7 for seismic data, and 0 for sound.
+            windows. None is 7 for seismic data, and 0 for sound. A level that lasts three quarters of this
+            becomes the background.
     """
 
     enabled: bool = True
@@ -87,9 +98,12 @@ class SmoothingSettings:
     """How the scores of sliding windows become events.
 
     Attributes:
+        method: "hmm" is a hidden Markov model, which knows from training how long each class lasts.
+            "hysteresis" uses the thresholds `on` and `off`.
         on, off: for hysteresis, the probability of any event at which one starts, and below which it ends.
         quiet_s: for the hidden Markov model, the usual time between events. None takes events to be as
-            common as in training.
+            common as in training. Set it where they are rarer: that gives fewer false alarms, and misses
+            more faint calls.
     """
 
     method: Literal["hmm", "hysteresis"] = "hmm"
@@ -107,7 +121,7 @@ class LiveSettings:
     """Following a feed.
 
     Attributes:
-        late_s: how long a channel that lags behind the others is waited for. Later data are a gap.
+        late_s: how long a missing packet or a lagging channel is waited for. Later data are a gap.
         poll_s: the pause between looks at a folder or a service, and before a reconnection.
         idle_s: stop after this long without new data; None never stops.
     """
@@ -123,7 +137,7 @@ class AuditSettings:
 
     Attributes:
         decisions: the review's file of decisions, if it is not in the scan's folder.
-        precision: the report gives each class's threshold for this.
+        precision: the report gives each class's threshold of confidence for this precision.
     """
 
     decisions: str | None = None
@@ -137,16 +151,20 @@ class ScanSettings:
     Attributes:
         detector: "auto" is sliding windows for a model that learned a background class from sound or from
             clips of one length. Otherwise it is the learned detector where that fits, or else STA/LTA.
-        background: the class that means "no event", where the model does not say.
+        background: the class that means "no event", where the model does not say. A class whose name denies
+            another's, such as NoWhale beside RightWhale, is taken for it with a notice.
         sta_s: the short window, which sets the scan's time scale: 1 s, or for sound 1/20 of the model's cut.
             With no model, sound gets 200 samples, within 0.025 to 0.1 s.
-        bands_hz: the detector's bands. Sliding windows are scored once in each.
+        bands_hz: the detector's bands, written [[1,5],[5,15]]. Sliding windows are scored once in each, if
+            the model has `preprocess.event_band`; by default in the training catalogue's, if at most eight.
         hop_s: from one sliding window to the next; a quarter of the window.
-        chunk_s: how much is read at a time. It changes speed and memory, not the bulletin.
-        formats: further files to write beside events.csv.
-        origin: the latitude and longitude that exported events are given. None is the inventory's centre.
+        chunk_s: how much is read at a time. A longer chunk is faster and takes more memory.
+        formats: further files to write: quakeml, nordic, swarm, raven, audacity or windows.
+        origin: the latitude and longitude that exported events are given. The folder remembers them.
+            None is the inventory's centre, or else 0° N, 0° E in QuakeML and no place in Nordic.
         takeover: let this model take over another's folder, for the "new" events or for "all".
-        tolerance_s: how far an onset may be from a reference event's start; 5 short windows.
+        tolerance_s: how far an onset may be from a reference event's start; 5 short windows, or three steps
+            of a frames model.
         workers: of a local Dask cluster; one for each core.
         day_plots: the most days that the report draws.
     """
@@ -182,13 +200,18 @@ class AlertSettings:
     """The config section `alerts`: when a scan raises an alert, and whom it tells.
 
     Attributes:
-        rate: events an hour over the past `window_s`; of all events together, or by class.
-        rsam: the median RSAM of ten minutes; for any station, or by station.
-        silent_s: how long a station may go without data.
-        command: a program and its arguments. It gets the alert as JSON on its standard input.
-        webhook: an address to which the alert is posted as JSON.
-        timeout_s: how long either may take.
-        max_age_s: an episode that ended longer ago is listed, but calls neither.
+        rate: alert at this many events an hour. Give one number for all events together, or numbers by
+            class, as in {VT:30,any:60}.
+        window_s: how much of the past the rate is taken over. With 600, ten events are a rate of 60.
+        rsam: alert when the median RSAM of ten minutes reaches this; read a level off the report's plot.
+            Give one number for any station, or numbers by station.
+        silent_s: alert when a station, a recorder or the whole feed has had no data for this long.
+        command: a program and its arguments, as in [python,notify.py]. It gets each alert as JSON on its
+            standard input.
+        webhook: an address to which each alert is posted as JSON. On the command line, quote it:
+            "alerts.webhook='ADDRESS'".
+        timeout_s: how long the program or the post may take.
+        max_age_s: an episode that ended longer ago is listed, but nobody is told.
         rising: alert when the rate of these classes, or of "any" event, rises beyond chance. True is each.
     """
 

@@ -1,4 +1,8 @@
-"""status.json: whether a live scan is alive and up to date, for a watchdog."""
+"""status.json: whether a live scan is alive and up to date, for a watchdog.
+
+`state` is "following", "stopped" or "failed". `scanned_until` is the end of the scanned data, `lag_s` how far
+that lies behind the clock, and `stations` the same end for each. `idle_s` is how long nothing has arrived.
+"""
 
 import json
 import math

@@ -69,7 +69,10 @@ def _weight(pick: Row) -> int:
 
 
 def write_quakeml(path: Path, events: pd.DataFrame, network: Network) -> None:
-    """Write QuakeML that survives SeisComP, which needs an origin for a time and an id for each comment."""
+    """Write QuakeML that survives SeisComP, which needs an origin for a time and an id for each comment.
+
+    Its stylesheet that leads back to QuakeML leaves out the amplitudes, since they have no station magnitude.
+    """
 
     def lines() -> Iterator[str]:
         yield '<?xml version="1.0" encoding="utf-8"?>'
@@ -167,7 +170,10 @@ def write_nordic(path: Path, events: pd.DataFrame, network: Network) -> None:
 
 
 def _phases(pick: Row, midnight: float, network: Network) -> Iterator[str]:
-    """Yield a station's P with its duration, and its amplitude unless clipped. Hours run on past 24."""
+    """Yield a station's P with its duration, and its amplitude unless clipped. Hours run on past 24.
+
+    The amplitude is in counts, or in nm/s.
+    """
     channel, weight = channel_of(pick["station"], network.channels), _weight(pick)
     where = f" {channel.station:5.5}{channel.code[:1] if len(channel.code) > 1 else ' '}{channel.code[-1:]:1}"
     hundredths = round((pick["time"] - midnight) * 100)

@@ -13,8 +13,10 @@ class CorrelationSettings:
     """What of an event is correlated. None leaves the choice to the data.
 
     Attributes:
-        window_s: its length: 10 s, or for sound the events' usual length. It starts a tenth before the onset.
-        low_hz, high_hz: its band: the catalogue's own, else 1 to 10 Hz, or for sound nearly all.
+        window_s: the length that is compared: 10 s, or for sound the events' usual length. It starts a
+            tenth of that before the onset.
+        low_hz, high_hz: the band that is compared: the catalogue's own, else 1 to 10 Hz, or for sound nearly
+            the whole band.
     """
 
     window_s: Positive | None = None
@@ -31,10 +33,11 @@ class FamilySettings(CorrelationSettings):
     """The config section `families`.
 
     Attributes:
-        threshold: the correlation that links two events.
+        threshold: the correlation that links two events. A lower one joins more, and in the end merges
+            neighbouring sources.
         max_lag_s: how far two onsets may be shifted against each other; three tenths of the window.
         neighbors: with how many of the events whose spectra are most alike each one is correlated.
-        max_stations: use only this many, those that recorded the most events.
+        max_stations: use only this many stations, those that recorded the most events.
     """
 
     threshold: Annotated[float, Field(gt=0, lt=1)] = 0.7
@@ -49,12 +52,15 @@ class SearchSettings(CorrelationSettings):
 
     Attributes:
         method: "auto" is the matched filter ("waveform") for seismic data with no model, else "features".
-        window_s: for features, the length of the index's windows: the model's, or with no model 40 s, or for
-            sound the queries' own.
-        hop_s: from one such window to the next.
-        hits: how many are listed.
-        min_score: list none that scores less.
-        min_level_db: a query must rise this far above its own noise: 6.5 dB, or for sound 4.5 dB.
+        window_s: the length that is compared. For the matched filter it is chosen as for families. For
+            features it is the model's, or with no model 40 s, or for sound that of the first queries.
+        low_hz, high_hz: the matched filter's band, chosen as for families. For features, set
+            `spectrogram.low_hz` and `spectrogram.high_hz` instead.
+        hop_s: for features, the step from one window to the next; half a window, or for sound a quarter.
+        hits: how many hits are listed.
+        min_score: list no hit that scores less.
+        min_level_db: a query must rise this far above its own noise: 6.5 dB, or for sound 4.5 dB. One that
+            a scan detected need not. Set 0 to search for a steady sound.
         chunk_s: how much is read at a time.
         workers: of a local Dask cluster; one for each core.
     """

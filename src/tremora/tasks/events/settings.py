@@ -10,8 +10,9 @@ class DetectorSettings:
     """The config section `detector`: the decision tree that `scan=tree` uses (Lara-Cueva et al. 2016).
 
     Attributes:
-        window_s: 15 s, or a third of the training records if they are short.
-        low_hz, high_hz: 1 to 15 Hz, or for sound nearly the whole band.
+        enabled: False trains no tree.
+        window_s: the windows' length: 15 s, or a third of the training records if they are short.
+        low_hz, high_hz: the band that is looked at: 1 to 15 Hz, or for sound nearly the whole band.
         max_events: the most training events that it looks at.
     """
 
