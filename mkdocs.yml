@@ -51,50 +51,45 @@ plugins:
 
 nav:
   - Home: index.md
+  - install.md
   - Guides:
       - guides/archive-to-bulletin.md
       - guides/catalogue-to-model.md
       - guides/fine-tuning.md
       - guides/overlapping-calls.md
-  - Reference:
-      - commands.md
+  - Your files:
       - data.md
-      - formats.md
-      - limits.md
       - recordings.md
-      - recipes.md
+      - limits.md
+  - Training and testing:
       - models.md
       - evaluation.md
       - networks.md
-      - encoders.md
       - frames.md
       - sound.md
+  - Continuous data:
       - volcano.md
       - monitoring.md
-      - measures.md
       - detector.md
+      - measures.md
       - watch.md
+  - Labelling:
       - similar.md
       - review.md
-      - configuration.md
+  - Running it:
+      - commands.md
+      - settings.md  # docs/reference.py fills this, and the flags in commands.md
       - gpu.md
       - python.md
+      - upgrading.md
       - glossary.md
-  - Methods:
+  - Methods and figures:
       - methods/default-recipe.md
-      - methods/backbone.md
-      - methods/finetuning.md
-      - methods/tensor-machines.md
-      - methods/shape-descriptors.md
-      - methods/emd.md
-      - methods/cotopaxi.md
-      - methods/multiview.md
-  - Figures:
+      - methods/papers.md
       - accuracy.md
       - benchmarks.md
-  - Internals:
+  - Changing it:
       - architecture.md
-      - code-path.md
       - extending.md
   - API:  # docs/hooks.py writes these pages
       - api/tremora.md

@@ -1,4 +1,4 @@
-"""What the site needs beyond the pages: the API, and a stand-in for links to the rest of the repository."""
+"""What the site needs beyond the pages: the API, the lists of settings and flags, and links that work."""
 
 import logging
 import re
@@ -7,9 +7,11 @@ from pathlib import Path
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from reference import flags, settings
 
 DOCS = Path(__file__).resolve().parent
 SOURCE = DOCS.parent / "src"
+LISTS = {"settings": settings, "flags": flags}
 log = logging.getLogger("mkdocs.hooks")
 
 
@@ -33,7 +35,7 @@ def _entry(name: str) -> str:
 
 
 def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Files) -> str:
-    """Turn a link that leaves docs/ into plain text: only a git host has the file to show."""
+    """Fill in the lists, and turn a link that leaves docs/ into plain text: only a git host has its file."""
 
     def unlink(link: re.Match[str]) -> str:
         target = ((DOCS / page.file.src_uri).parent / link["path"]).resolve()
@@ -43,4 +45,5 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
             log.warning(f"{page.file.src_uri} links to {link['path']}, which does not exist.")
         return link["text"]
 
+    markdown = re.sub(r"<!-- (settings|flags) -->", lambda mark: LISTS[mark[1]](), markdown)
     return re.sub(r"\[(?P<text>[^][]*)\]\((?P<path>\.\./[^)#]*)[^)]*\)", unlink, markdown)

@@ -1,6 +1,6 @@
 """Follow the README and the guides word for word, as a newcomer would.
 
-The last commit is installed twice by the README's own lines, each time in a new environment with the pip
+The last commit is installed twice by docs/install.md's lines, each time in a new environment with the pip
 that Python brings: from a wheel, and from a git URL. Every page then gets an empty folder and an empty cache,
 and its `sh` and `python` blocks run in order, each as a process of its own. The other `console` blocks need a
 browser or the reader's data, and are passed over.
@@ -19,7 +19,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/guides").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n?", re.DOTALL | re.MULTILINE)
-INSTALLS = {"wheel": "dist", "git": "git+"}  # what marks each way's lines in the README
+INSTALLS = {"wheel": "dist", "git": "git+"}  # what marks each way's lines in docs/install.md
 
 
 def blocks(page: Path, *languages: str) -> list[tuple[str, str]]:
@@ -48,19 +48,19 @@ def follow(page: Path, venv: Path, folder: Path) -> None:
 
 
 def install(source: str, folder: Path) -> Path:
-    """Make a new environment in `folder`, run the README's install lines for `source`, and return it."""
+    """Make a new environment in `folder`, run the manual's install lines for `source`, and return it."""
     venv, clone = folder / "venv", folder / "clone"
     subprocess.run([sys.executable, "-m", "venv", venv], check=True)
     subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
-    readme = "".join(text for _, text in blocks(clone / "README.md", "console"))
-    lines = [line for line in readme.splitlines() if line.startswith("pip ") and INSTALLS[source] in line]
+    page = "".join(text for _, text in blocks(clone / "docs/install.md", "console"))
+    lines = [line for line in page.splitlines() if line.startswith("pip ") and INSTALLS[source] in line]
     if not lines:
-        sys.exit(f"FAILED: the README has no line that installs from {source}.")
+        sys.exit(f"FAILED: install.md has no line that installs from {source}.")
     for line in lines:
-        print(f"\n--- README.md\n{line}", flush=True)
+        print(f"\n--- install.md\n{line}", flush=True)
         words = [word.replace("/path/to/clone", str(clone)) for word in shlex.split(line, comments=True)]
         if status := subprocess.run([venv / "bin/pip", "--quiet", *words[1:]], cwd=clone).returncode:
-            sys.exit(f"FAILED with status {status}: this line of README.md\n{line}")
+            sys.exit(f"FAILED with status {status}: this line of install.md\n{line}")
     return venv
 
 
