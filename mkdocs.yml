@@ -26,6 +26,7 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # a git host's anchors
 
 hooks: [docs/hooks.py]
+extra_javascript: [search.js]
 
 plugins:
   - search

@@ -1,5 +1,6 @@
 """Runs the manual's `sh` and `python` blocks. `console` blocks are only parsed."""
 
+import ast
 import re
 import runpy
 import shlex
@@ -19,8 +20,8 @@ from obspy.core.inventory import Channel, Inventory, Network, Response, Station
 import tremora
 from tremora.api.invocation import Invocation
 from tremora.cli import main, parse
-from tremora.config.compose import sweep
-from tremora.config.sections import RECIPE_SECTIONS
+from tremora.config.compose import compose, sweep
+from tremora.config.sections import RECIPE_SECTIONS, leaves
 from tremora.data.simulate import STATIONS, simulate_archive, simulate_catalog, simulate_recording
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -159,9 +160,51 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
         assert linked.exists(), target
-        if anchor:
+        if anchor and linked.name != "settings.md":  # `make docs` writes its headings, and checks them
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def is_defined(file, dotted):
+    path = ROOT / file if file.startswith(("src/", "conf/", "tests/")) else ROOT / "src/tremora" / file
+    if not (dotted and path.is_file()):
+        return not dotted and path.exists()
+    scope = ast.parse(path.read_text(encoding="utf-8"))
+    for name in dotted.split("."):
+        scope = next((node for node in scope.body if getattr(node, "name", None) == name), None)
+        if scope is None:
+            return False
+    return True
+
+
+def test_the_architecture_names_only_code_that_exists():
+    named = re.findall(r"`([\w/]+(?:\.py|/))(?::([\w.]+))?`", (ROOT / "docs/architecture.md").read_text())
+    assert ("model/model.py", "Model.score") in named
+    assert [pair for pair in named if not is_defined(*pair)] == []
+
+
+def test_the_code_names_only_pages_that_exist():
+    files = [f for folder in ("src", "conf", "benchmarks") for f in (ROOT / folder).rglob("*.*")]
+    texts = (file.read_text(encoding="utf-8") for file in files if file.suffix in (".py", ".yaml", ".html"))
+    named = {page for text in texts for page in re.findall(r"\bdocs/[\w/-]+\.md", text)}
+    assert named and {page for page in named if not (ROOT / page).exists()} == set()
+
+
+def test_the_site_lists_every_setting_with_its_default_and_each_commands_flags():
+    reference = runpy.run_path(str(ROOT / "docs/reference.py"))
+    settings = reference["settings"]()
+    rows = {
+        key: row for key, *row in re.findall(r"^\| `([\w.]+)` \| (.*?) \| (.*) \|$", settings, re.MULTILINE)
+    }
+    nested = ("members.", "recipe", "volcano.classes.", "features.name", "reduce.name", "classifier.name")
+    assert {key for key in leaves(compose([])) if not key.startswith(nested)} - rows.keys() == set()
+    assert rows["recordings.mend_faults"][0] == "`true`"  # conf/'s default, and not the constructor's
+    assert "starts a new event in the coda" in rows["scan.trigger.again"][1]
+    assert "| `--follow` | go on as data arrive" in reference["flags"]()
+
+
+def test_the_install_page_names_this_versions_wheel():
+    assert f"tremora-{tremora.__version__}-py3" in (ROOT / "docs/install.md").read_text()
 
 
 def test_the_api_page_lists_every_public_name():

@@ -38,7 +38,8 @@ class Cut:
     Attributes:
         sampling_rate: the one rate that all events are brought to; by default their most common one, or a
             higher one that some sounds need.
-        before_s, after_s: the span around a `start` that comes with no end.
+        before_s, after_s: the span around a `start` that comes with no end: 20 and 70, or for sound 0.5
+            and 2.5. If `preprocess.window_s` is set, a third and seven sixths of that.
     """
 
     sampling_rate: Positive | None = None

@@ -23,16 +23,26 @@ class CatalogSettings:
         format: the name of a format, where it is not to be recognised from the content.
         day_first: whether 03/04/2021 is 3 April. Unset, the column must show it.
         timezone: of times that state none: an offset ("+07:00") or a name ("Asia/Jakarta").
-        decimal: the decimal mark, where a number such as 1,234 leaves it open.
-        label_column: like the other `*_column` settings, a column to use instead of the usual names.
-            "none" uses no column.
-        rename: old class name to new.
-        merge: new class name to the classes that it replaces.
+        decimal: the decimal mark, comma or point, where a number such as 1,234 leaves it open.
+        label_column: the column of classes. Like each `*_column`, it is found by its name unless it is set,
+            and "none" uses no column.
+        path_column: the column of recordings.
+        start_column: the column of starts.
+        date_column: the column of dates, where the starts are times of day.
+        end_column: the column of ends.
+        duration_column: the column of lengths.
+        id_column: the column of the events' names.
+        group_column: the column whose equal values stay on one side of a split.
+        split_column: the column of train, dev and test.
+        low_hz_column, high_hz_column: the columns of each event's band.
+        rename: old class name to new, as {r: rockfall}.
+        merge: new class name to the classes that it replaces, as {LF: [LP, hybrid]}.
         drop: classes whose events are left out.
         unlabelled: labels that mean "not yet classed".
         background: labels of the background class.
         match_case: keep labels apart that differ only in letter case.
-        label_separator: what stands between several labels in one cell. Unset, a cell is one label.
+        label_separator: what stands between several labels in one cell. Rows with one id then pool their
+            labels. Unset, a cell is one label.
         year_first: whether 21/03/15 is in 2021. Unset, the column or `day_first` must show it.
         encoding: of a file that is not Unicode, such as "cp1251" or "shift_jis".
         sheet: the one sheet of a workbook to read.

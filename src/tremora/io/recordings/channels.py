@@ -83,6 +83,7 @@ class RecordingSettings:
     Attributes:
         stations: use only these: STA or NET.STA, with wildcards. For a scan of sound, recorders.
         channels: use only these: CHA, STA.CHA or NET.STA.LOC.CHA. Audio channels are 1, 2, …
+        exclude_stations, exclude_channels: leave these out, named in the same way.
         components: channel pattern to Z, N, E or none, ahead of the built-in rules.
         sensors: the order of choice among a station's sensors: HH, or with its location 10.HH.
         codes: the recordings' sensor or channel codes to the inventory's, as {SB: BH, MBLG.SZ: SHZ}.
@@ -92,10 +93,10 @@ class RecordingSettings:
             In sound, make drop-outs gaps.
         polarity: turn over a channel whose dip or azimuth in the inventory says that it is reversed.
         split_channels: make each audio channel a station. Otherwise they are one station's components.
-        response_low_hz: the response is removed from here up.
+        response_low_hz: the response is removed from here up. The filter reaches 4 / this many seconds.
         clock: how a sound file's name gives its time: "auto", "none" or a strptime pattern.
             "header" is "auto" with a broadcast WAV's time too.
-        timezone: of the times in sound files' names.
+        timezone: of sound files' times that state none.
     """
 
     stations: tuple[str | int, ...] = ()
