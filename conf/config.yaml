@@ -1,5 +1,5 @@
 # The root of every run's config, with the defaults. The groups below lay their choices over them.
-# docs/configuration.md says where each section is explained.
+# Each setting is described in the docstring of its class, which `make docs` shows in docs/settings.md.
 defaults:
   - _self_
   - preprocess: default

@@ -199,7 +199,7 @@ def test_the_site_lists_every_setting_with_its_default_and_each_commands_flags()
     nested = ("members.", "recipe", "volcano.classes.", "features.name", "reduce.name", "classifier.name")
     assert {key for key in leaves(compose([])) if not key.startswith(nested)} - rows.keys() == set()
     assert rows["recordings.mend_faults"][0] == "`true`"  # conf/'s default, and not the constructor's
-    assert "starts a new event in the coda" in rows["scan.trigger.again"][1]
+    assert "in the coda of another" in rows["scan.trigger.again"][1]
     assert "| `--follow` | go on as data arrive" in reference["flags"]()
 
 
