@@ -24,6 +24,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy src benchmarks/harness.py benchmarks/usual_way.py benchmarks/studies/*.py
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.installed-dev

@@ -48,7 +48,7 @@ def archive(folder: Path, n: int) -> Work:
         (day / str(i)).write_bytes(record.getvalue())
 
     def work() -> None:
-        for remembered in (files._known_format, files._seismic_headers, files._whole_kept):
+        for remembered in (files._known_format, files._seismic_headers, files._read_whole_cached):
             remembered.cache_clear()
         with mock.patch.dict(os.environ, TREMORA_CACHE=str(folder / uuid.uuid4().hex)):
             reader = EventReader(waveforms=[str(folder / f"archive{n}")])

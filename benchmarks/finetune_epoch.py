@@ -13,6 +13,7 @@ from harness import Result, best_of, main
 
 import tremora
 from tremora.data import Augment, EventDataModule, SpectrogramDataset, simulate_catalog
+from tremora.data.traces import TraceStore
 from tremora.nn import BackboneSettings, EventClassifier, EventNetwork
 from tremora.nn.devices import choose_precision
 from tremora.nn.settings import TrainerSettings
@@ -34,11 +35,13 @@ def run() -> list[Result]:
     network.adapt(data.sample(32))
     module = EventClassifier(network, schedule="cosine", counts=data.counts)
     store, y, features = data.training.store, data.training.y, network.features
+    assert isinstance(store, TraceStore) and network.maps is not None
+    render = network.maps.renderer
 
     def feeding() -> None:
         for batch in data.train_dataloader():
             traces = augment.traces(batch.values.nan_to_num(), ~batch.values.isnan())
-            augment.images(network.maps.renderer(*traces))
+            augment.images(render(*traces))
 
     def usual(size: int) -> Callable[[], None]:
         maps, head = usual_way.Maps(features.backbone, features.pooling), copy.deepcopy(network.head)

@@ -78,7 +78,8 @@ class Inputs:
     """Catalogues, a recording and a model to work on."""
 
     def __init__(self, folder: Path, small: bool) -> None:
-        self.steps, self.epochs, self.hours = (1, 1, 0.2) if small else (150, 4, 12)
+        self.steps, self.epochs = (1, 1) if small else (150, 4)
+        self.hours = 0.2 if small else 12.0
         self.few = simulate_catalog(folder / "few", 4 if small else 20, classes=CLASSES[: 2 if small else 4])
         self.many = self.few if small else simulate_catalog(folder / "many", 150, classes=CLASSES, seed=1)
         tremora.train(self.few, output=folder / "model", overrides=["trainer=cpu"])
@@ -120,11 +121,11 @@ class Inputs:
             CLASSED,
         )
         for recipe, catalog in (("finetune", many), ("frames", few)):
-            work = partial(train, catalog, recipe, [*self.network, *self.sizes[recipe].split()])
-            yield Row(f"`train recipe={recipe}`", work, self.classed, CLASSED, trains=True)
+            training = partial(train, catalog, recipe, [*self.network, *self.sizes[recipe].split()])
+            yield Row(f"`train recipe={recipe}`", training, self.classed, CLASSED, trains=True)
         for own, steps in ([], self.steps), (["scan=learned"], self.steps // 5 or 1):
-            work = partial(pretrain, [*own, f"pretrain.steps={steps}"])
-            yield Row(f"`{' '.join(['pretrain', *own])}`", work, float, LOSS, trains=True)
+            pretraining = partial(pretrain, [*own, f"pretrain.steps={steps}"])
+            yield Row(f"`{' '.join(['pretrain', *own])}`", pretraining, float, LOSS, trains=True)
         folds = command(tremora.evaluate, few, own="split.folds=2 report.conditions=false")
         yield Row("`evaluate`", folds, lambda run: shares(run.predictions), CLASSED)
         yield Row("`predict`", command(tremora.predict, model, many), shares)
@@ -134,12 +135,9 @@ class Inputs:
         yield Row("`families`", command(tremora.families, many), numbers)
         yield Row("`detect`", command(tremora.detect, archive), lambda table: table[["snr"]].to_numpy())
         yield Row("`scan`", command(tremora.scan, model, archive), shares)
-        for name, given, own in (
-            ("", model, ""),
-            (" search.method=waveform", None, "search.method=waveform"),
-        ):
-            work = command(tremora.search, self.query, given, own=own, waveforms=archive)
-            yield Row(f"`search{name}`", work, lambda table: table["score"].to_numpy()[:5])
+        for given, method in (model, ""), (None, " search.method=waveform"):
+            work = command(tremora.search, self.query, given, own=method, waveforms=archive)
+            yield Row(f"`search{method}`", work, lambda table: table["score"].to_numpy()[:5])
 
 
 @contextmanager
@@ -183,8 +181,8 @@ def measured(row: Row, trainer: str, precision: str, folder: Path) -> tuple[Any,
 def killed_and_resumed(inputs: Inputs, trainer: str, folder: Path) -> tuple[bool, str]:
     """Kill a run at its first checkpoint, and compare what it resumes to with an unbroken one."""
     words = [f"trainer={trainer}", "trainer.precision=32-true", "trainer.max_epochs=6", "copies.per_event=0"]
-    command = [sys.executable, "-m", "tremora", "train", inputs.few, "recipe=finetune", *words, "-o"]
-    with subprocess.Popen([*command, folder / "killed"], stderr=subprocess.DEVNULL) as run:
+    command = [sys.executable, "-m", "tremora", "train", str(inputs.few), "recipe=finetune", *words, "-o"]
+    with subprocess.Popen([*command, str(folder / "killed")], stderr=subprocess.DEVNULL) as run:
         while run.poll() is None and not any(folder.glob("killed.partial/**/last.ckpt")):
             time.sleep(0.005)
         run.kill()

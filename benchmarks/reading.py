@@ -150,7 +150,8 @@ def run() -> list[Result]:
             warnings.simplefilter("ignore")
             results = compare("simulated", *simulated(Path(name)), lambda trace: None)
             if data := real_data():
-                events = [e for e in read_catalog(data / "montserrat/catalog.csv") if e.group < "2001"][::4]
+                listed = read_catalog(data / "montserrat/catalog.csv")
+                events = [event for event in listed if str(event.group) < "2001"][::4]
                 results += compare("Montserrat", events, data / "montserrat/stations.xml", modern_codes)
             return [*results, continuous(Path(name)), long_sound(Path(name))]
     finally:

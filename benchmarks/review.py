@@ -73,7 +73,8 @@ def large_review(folder: Path, n: int) -> ReviewPage:
         labels.assign(range(k, n // 2, 5), name)
     queues = Review(labels, range(n), rng.standard_normal((n, 256), np.float32))
     listing = EventTable(labels, records, {}, {})
-    listing.between = few.listing.between  # or each event would have hundreds of copies of itself beside it
+    # Or each event would have hundreds of copies of itself beside it.
+    listing.between = few.listing.between  # type: ignore[method-assign]
     return ReviewPage(queues, replace(few.events, records=records), listing, few.settings, few.band)
 
 

@@ -73,8 +73,8 @@ def detecting(model: Any, folder: Path, detector: Any) -> Result:
     from tremora.monitor.scanner import Scanner
     from tremora.monitor.settings import ScanSettings
 
-    plan, found = Plan.of(model, ScanSettings(detector)), []
-    learned = LearnedDetector.load()
+    plan, learned = Plan.of(model, ScanSettings(detector)), LearnedDetector.load()
+    found: list[object] = []
 
     def ours() -> None:
         source = Source([folder])

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -131,16 +132,16 @@ def querying(work: Path, size: float) -> list[Result]:
     overrides = ["backbone.weights=random", "classifier=linear_svm", "fusion=features"]
     model = tremora.train(simulate_catalog(work / "events", 6), "finetune", overrides=overrides)
     first, second = (write_catalog(work / f"query{k}.csv", events[k : k + 1]) for k in (1, 2))
-    call = {"model": model, "waveforms": work / "month", "output": work / "search"}
-    (indexing,) = best_of(lambda: tremora.search(first, **call), repeats=1)
-    (seconds,) = best_of(lambda: tremora.search(second, **call))
+    search = partial(tremora.search, model=model, waveforms=work / "month", output=work / "search")
+    (indexing,) = best_of(lambda: search(first), repeats=1)
+    (seconds,) = best_of(lambda: search(second))
     megabytes = sum(file.stat().st_size for file in (work / "search").rglob("*.npz")) / 1e6
     detail = f"indexing took {indexing:.0f} s, for {megabytes:.0f} MB; one seismic station"
     return [Result(f"A query of {days} indexed days", seconds, "s", at_most=1, detail=detail)]
 
 
 def run(parts: Sequence[str] = PARTS) -> list[Result]:
-    size, parts = 0.1 if "small" in parts else 1.0, set(parts) - {"small"} or PARTS
+    size, parts = 0.1 if "small" in parts else 1.0, [part for part in parts if part != "small"] or PARTS
     with tempfile.TemporaryDirectory() as folder:
         results = correlating(size) if "correlate" in parts else []
         results += grouping(Path(folder), size) if "families" in parts else []

@@ -49,7 +49,7 @@ def epoch(n: int, folder: Path) -> None:
     events = EventSet(records, {}, EventReader(), RATE, (0.0, 30.0), Cache(folder))
     images = Spectrogram(height=16, width=16, overlap=0)
     dataset = SpectrogramDataset(events, images, augment=Augment(), labels=events.labels)
-    dataset.packed = lambda: store
+    dataset.packed = lambda: store  # type: ignore[method-assign]
     data = EventDataModule(dataset, batch_size=128)
     network = EventNetwork(data, BackboneSettings(weights="random", layer="act1"))
     run_trainer(EventClassifier(network), data, TrainerSettings(accelerator="cpu", max_epochs=1), folder)

@@ -13,7 +13,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from tremora.data.traces import TraceStore
 from tremora.nn.backbones import BackboneSettings
-from tremora.nn.deep_features import Pooling
+from tremora.nn.heads import WeightLayer
+from tremora.nn.heads.head import Head
+from tremora.nn.maps import Pooling
 
 
 class Images(Dataset[tuple[Tensor, int]]):
@@ -68,16 +70,18 @@ class Maps(nn.Module):
 
 def epoch(
     maps: Maps,
-    head: nn.Module,
+    head: Head,
     loader: DataLoader,
     objective: nn.Module,
     optimizer: torch.optim.Optimizer,
     margin: float,
     schedule: torch.optim.lr_scheduler.LRScheduler | None = None,
 ) -> None:
+    layer = head.layer
+    assert isinstance(layer, WeightLayer)
     for images, counts, target in loader:
         images, target = (x.to(next(head.parameters()).device) for x in (images, target))
-        loss = objective(head(maps(images, counts)), target) + margin * head.layer.squared_norm().sum()
+        loss = objective(head(maps(images, counts)), target) + margin * layer.squared_norm().sum()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

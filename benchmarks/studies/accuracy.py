@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import tremora
+from tremora.evaluation.results import Evaluation
 
 DATA = Path(os.environ["TREMORA_TEST_DATA"]).resolve()
 SETS = {
@@ -96,6 +97,7 @@ def drift() -> None:
         words = line.split()
         words += [f"members.traces.{word}" for word in words if "per_class" in word]  # it has its own caps
         outcome = tremora.evaluate(MONTSERRAT, overrides=[*words, "report.page=false"])
+        assert isinstance(outcome, Evaluation)
         right = outcome.predictions["predicted"] == table["label"]
         row(way, *(f"{100 * right[mask].mean():.1f}" for mask in within.values()))
 

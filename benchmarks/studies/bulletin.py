@@ -66,8 +66,10 @@ def scenes(work: Path, settings: Sequence[str], tuning: bool) -> Iterator[Row]:
             pairs = list(matched(scene, events))
             off = np.array([(row.size, np.log10(row.amplitude)) - np.log10(e.size) for row, e in pairs])
             sizes += [(condition, *errors) for errors in np.abs(off - np.nanmedian(off, 0))]
-            table = pd.read_csv(folder / "picks.csv") if folder else None
-            for row, event in pairs if table is not None else ():
+            if folder is None:
+                continue
+            table = pd.read_csv(folder / "picks.csv")
+            for row, event in pairs:
                 for pick in table[table["id"] == row.id].itertuples():
                     arrival_s = event.sightings[int(pick.station[1:])].arrival_s
                     errors = abs(pick.time - arrival_s), abs(float(row.start) - arrival_s)

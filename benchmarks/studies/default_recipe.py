@@ -140,7 +140,7 @@ def sound() -> None:
 
 
 def labels() -> None:
-    """The default / the first release's default, on the same draws."""
+    """The default / `recipe=imagenet`, on the same draws."""
     header("Labels a class", *SEISMIC, "Mean")
     for count in (2, 5, 10, 20):
         figures = np.array(
@@ -154,7 +154,7 @@ def labels() -> None:
                 for name in SEISMIC.values()
             ]
         )
-        row(count, *(f"{new:.1f} / {old:.1f}" for new, old in [*figures, figures.mean(0)]))
+        row(count, *(f"{ours:.1f} / {imagenet:.1f}" for ours, imagenet in [*figures, figures.mean(0)]))
 
 
 def _named(model: Model, events: list[Waveforms]) -> np.ndarray:

@@ -8,6 +8,7 @@ DATA holds the data sets, and WORK takes the models and the scans. A model that 
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import obspy
@@ -22,7 +23,7 @@ from tremora.signal.onset import event_span
 from tremora.signal.preprocess import Preprocess
 
 
-def trained(catalog: Path, output: Path, recipe: str, settings: list[str], **options: Path) -> tremora.Model:
+def trained(catalog: Path, output: Path, recipe: str, settings: list[str], **options: Any) -> tremora.Model:
     if output.exists():
         return tremora.load(output)
     began = time.perf_counter()
@@ -153,8 +154,10 @@ def montserrat(data: Path, work: Path, args: argparse.Namespace) -> None:
         pd.DataFrame(rows, columns=["start", "end", "label"]).to_csv(work / "test.csv", index=False)
     for recipe, settings in (("frames", args.settings), ("default", [])):
         model = trained(work / "train.csv", work / recipe, recipe, settings)
-        options = {"reference": work / "test.csv", "overrides": ["scan.tolerance_s=5"]}
-        figures = tremora.scan(model, work / "noise", **options).attrs["reference"]
+        found = tremora.scan(
+            model, work / "noise", reference=work / "test.csv", overrides=["scan.tolerance_s=5"]
+        )
+        figures = found.attrs["reference"]
         keys = ("right_class", "n_listed", "n_matched", "n_detected", "hours", "onset_error_s")
         print(recipe, {key: figures[key] for key in keys}, flush=True)
 

@@ -43,7 +43,9 @@ DRAWS = {1: 6, 5: 3, 20: 1, None: 1}  # for each number of labels a class, in ea
 SCALES, VOLCANOES_A_SCALE, SCENES = (0.6, 0.85, 1.2, 1.7, 2.4), 5, 8
 
 
-def accuracy(labels: Sequence, p: np.ndarray, classes: Sequence[str], among: Sequence[str] = ()) -> float:
+def accuracy(
+    labels: Sequence | np.ndarray, p: np.ndarray, classes: Sequence[str], among: Sequence[str] = ()
+) -> float:
     """Return the balanced accuracy of the likeliest class, or of the likeliest `among` some."""
     allowed = np.isin(classes, among or classes)
     named = np.array(classes)[np.nan_to_num(p * allowed).argmax(1)]

@@ -6,6 +6,7 @@ maps, and train for EPOCHS; 0 compares those heads. An epoch of five folds at 22
 
 import copy
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from tremora.api.invocation import Invocation
 from tremora.api.training import open_training
 from tremora.data import SpectrogramDataset
 from tremora.data.splits import event_groups, grouped_folds
+from tremora.data.traces import TraceStore
 from tremora.nn.classifier import warm_cosine
 from tremora.tasks.events.network_member import NetworkMember
 
@@ -24,13 +26,18 @@ import usual_way
 from harness import real_data
 
 
+def share_of_rate(steps: int, step: int) -> float:
+    return warm_cosine((step + 0.5) / steps)
+
+
 def usual(catalog: Path, overrides: list[str]) -> float:
     call = Invocation("finetune", overrides=overrides)
     inputs, recipe = open_training(call, catalog)
     events, run = inputs.event_set, call.run()
-    classes, y = np.unique(events.labels, return_inverse=True)
+    classes, y = np.unique(np.array(events.labels), return_inverse=True)
     member = NetworkMember(recipe.members["main"], len(classes))
     store = SpectrogramDataset(events, preprocess=member.recipe.preprocess).packed()
+    assert isinstance(store, TraceStore)
     loss, trainer = member.settings.loss, run.trainer
 
     @torch.no_grad()
@@ -49,9 +56,7 @@ def usual(catalog: Path, overrides: list[str]) -> float:
             learning = {"params": maps.parameters(), "lr": member.features.backbone.learning_rate}
             optimizer = torch.optim.Adam([{"params": head.parameters()}, learning], trainer.learning_rate)
             steps = len(loader) * trainer.max_epochs
-            schedule = torch.optim.lr_scheduler.LambdaLR(
-                optimizer, lambda i, n=steps: warm_cosine((i + 0.5) / n)
-            )
+            schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, partial(share_of_rate, steps))
             hinge = loss.module(len(classes), np.bincount(y[train]))
             for _ in range(trainer.max_epochs):
                 usual_way.epoch(maps, head, loader, hinge, optimizer, 1 / (2 * loss.C * len(train)), schedule)

@@ -73,7 +73,7 @@ def guests(catalog: Path) -> list[Guest]:
                 scipy.signal.butter(2, 0.3, "highpass", output="sos", fs=RATE), traces[k]
             )[own]
             fade = np.minimum(np.arange(len(x)) / RATE, np.arange(len(x))[::-1] / (5 * RATE)).clip(0, 1)
-            found.append(Guest(label, x * fade / peak[k]))
+            found.append(Guest(str(label), x * fade / peak[k]))
     return found
 
 

@@ -18,6 +18,7 @@ import pandas as pd
 
 import tremora
 from tremora.api.exporting import export
+from tremora.data.events import EventSet
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from harness import real_data
@@ -43,6 +44,7 @@ assert "tremora" not in sys.modules
 
 def comparison(catalog: Path, folder: Path) -> None:
     events, _ = tremora.read_events(catalog, overrides=PLAIN[-1:])
+    assert isinstance(events, EventSet)
     table = pd.read_csv(catalog).iloc[[r.position for r in events.records if r.stations == STATIONS]]
     table.assign(path=[catalog.parent / path for path in table["path"]]).to_csv(
         folder / "steady.csv", index=False

@@ -37,7 +37,8 @@ def replay(
     """Return the events in the order that the queue shows them."""
     with tempfile.TemporaryDirectory() as folder:
         labels = Labels(events, Path(folder, "decisions.jsonl"), CatalogSettings())
-        review, shown = Review(labels, range(len(events)), points), []
+        review = Review(labels, range(len(events)), points)
+        shown: list[int] = []
         while len(shown) < most and (event := review.next_event(queue)) is not None:
             labels.assign(event, str(truth[event]))
             review.refresh()

@@ -54,7 +54,8 @@ def whales(data: Path, work: Path) -> None:
     folder, rng = data / "right_whale_upcalls", np.random.default_rng(0)
     table = pd.read_csv(folder / "catalog.csv").drop_duplicates("group")
     noise, calls = (table.loc[table["label"] == name, "path"][1::2] for name in ("NoWhale", "RightWhale"))
-    n, precision = round(len(noise) * 5 / 95), {1: [], 5: []}
+    n = round(len(noise) * 5 / 95)
+    precision: dict[int, list[float]] = {1: [], 5: []}
     for k in range(RECORDINGS):
         chosen = rng.permutation(calls).tolist()
         clips = rng.permutation([*noise, *chosen[:n]])

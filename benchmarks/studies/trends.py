@@ -5,6 +5,7 @@ All catalogues are simulated: `python benchmarks/studies/trends.py [RUNS] [SEED]
 
 import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -89,7 +90,9 @@ def main(runs: int = 200, seed: int = 3) -> None:
     for name, kind in KINDS.items():
         for usual in 0.5, 5, 50:
             rng, length = np.random.default_rng(seed), 5 * WEEK_H
-            months = [kind(rng, lambda t, r=usual: r + 0 * t, length) for _ in range(runs)]
+            months = [
+                kind(rng, partial(np.full_like, fill_value=usual, dtype=float), length) for _ in range(runs)
+            ]
             steady = [flagged(rng, times, length) for times in months]
             weeks = [np.mean([(found // WEEK_H == week).any() for found in steady]) for week in (0, 4)]
             cells = ["; ".join(f"{share:.1%}" for share in weeks)]
