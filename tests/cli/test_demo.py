@@ -26,7 +26,7 @@ from tremora.api import demo
 from tremora.cli import main
 
 demo.demo = partial(demo.demo, per_class=8)
-demo.demo_scan = partial(demo.demo_scan, hours=1)
+demo.demo_scans = partial(demo.demo_scans, hours=1)
 sys.exit(main(["demo"]) or main(["demo", "seed=1", "recipe=shape_forest"]))
 """
 
@@ -42,20 +42,24 @@ def twice(tmp_path_factory):
     return folder, done.stdout.split("Scores on simulated events")[1:]
 
 
-def test_the_scan_finds_the_true_events_offline_and_says_how_many(twice):
+@pytest.mark.parametrize(("scan", "subject"), [("bulletin", "It"), ("general", "tremora:volcano")])
+def test_each_scan_finds_the_true_events_offline_and_says_how_many(twice, scan, subject):
     folder, (printed, _) = twice
     true = pd.read_csv(folder / "demo/true_events.csv", parse_dates=["start"])
-    bulletin = pd.read_csv(folder / "demo/bulletin/events.csv", parse_dates=["start"])
+    bulletin = pd.read_csv(folder / "demo" / scan / "events.csv", parse_dates=["start"])
     paired = pd.merge_asof(true, bulletin, on="start", direction="nearest", tolerance=pd.Timedelta("5s"))
     found, right = paired["predicted"].notna().sum(), (paired["predicted"] == paired["label"]).sum()
     assert found >= 0.9 * len(true)
     assert right >= 0.6 * len(true)
-    assert f"found {found} of the {len(true)} true events, and gave {right} the right class" in printed
+    assert (
+        f"{subject} found {found} of the {len(true)} true events, and gave {right} the right class" in printed
+    )
 
 
 def test_a_second_run_names_files_that_exist_and_keeps_the_first_model_and_scan(twice):
     folder, printed = twice
     first, second = (dict(re.findall(r"^([\w ]+): +(demo[^\s,]+)", text, re.MULTILINE)) for text in printed)
-    assert set(first) == set(second) == {"Catalogue", "Model", "Report", "Archive", "Bulletin", "Day plot"}
+    anew = {"Model", "Bulletin", "Day plot", "No labels"}
+    assert set(first) == set(second) == {"Catalogue", "Report", "Archive", *anew}
     assert all((folder / path).exists() for path in [*first.values(), *second.values()])
-    assert {name for name in first if first[name] != second[name]} == {"Model", "Bulletin", "Day plot"}
+    assert {name for name in first if first[name] != second[name]} == anew

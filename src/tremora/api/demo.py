@@ -1,4 +1,4 @@
-"""The demo: a simulated volcano, a model trained on some of its days, its score on others, and a scan."""
+"""The demo: a simulated volcano, a model trained on some of its days, its score on others, and two scans."""
 
 from pathlib import Path
 from typing import Any, Unpack
@@ -11,6 +11,7 @@ from tremora.api.scanning import scan
 from tremora.api.training import first_free, train
 from tremora.data.simulate import simulate_archive, simulate_catalog
 from tremora.errors import log
+from tremora.model.remote import VOLCANO
 
 
 def demo(folder: Path, per_class: int = 40, **options: Unpack[Options]) -> tuple[Path, Any]:
@@ -23,9 +24,16 @@ def demo(folder: Path, per_class: int = 40, **options: Unpack[Options]) -> tuple
     return model, evaluate(test, model=model, output=folder / "report")
 
 
-def demo_scan(folder: Path, model: Path, hours: int = 3) -> tuple[Path, pd.DataFrame]:
-    """Simulate an archive in `folder`, scan it, and return the scan's path and its events."""
+def demo_scans(folder: Path, model: Path, hours: int = 3) -> list[tuple[Path, pd.DataFrame]]:
+    """Simulate an archive in `folder`, and scan it with `model` and with the general one.
+
+    Return each scan's path and its events.
+    """
     log.info(f"Simulating {hours} h of continuous recordings in {folder / 'archive'}.")
     true_events = simulate_archive(folder, hours, seed=2, first_day=731)
-    bulletin = first_free(folder / "bulletin")  # a scan's folder belongs to one model
-    return bulletin, scan(model, folder / "archive", output=bulletin, reference=true_events)
+    # A scan's folder belongs to one model.
+    models = {first_free(folder / "bulletin"): str(model), first_free(folder / "general"): VOLCANO}
+    return [
+        (output, scan(one, folder / "archive", output=output, reference=true_events))
+        for output, one in models.items()
+    ]
