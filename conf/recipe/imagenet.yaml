@@ -1,5 +1,5 @@
 # @package _global_
-# The default of the first release: ImageNet's ResNet-18 on two images, and band features twice.
+# Four members: ImageNet's ResNet-18 on two images, and band features twice.
 # The top level is the first: a frozen backbone with a hinge-trained Tucker head.
 # Leave one out with, for example, members.mel=null.
 defaults:

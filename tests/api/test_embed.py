@@ -24,7 +24,7 @@ def read(path):
 
 
 @pytest.mark.parametrize("stored", sorted(FIXTURES.glob("features/format-1/*")), ids=lambda path: path.suffix)
-def test_a_call_with_no_model_writes_the_features_of_the_first_release(stored, tmp_path):
+def test_a_call_with_no_model_writes_the_features_of_format_1(stored, tmp_path):
     tremora.embed(CATALOG, output=tmp_path / stored.name, overrides=TINY)
     pd.testing.assert_frame_equal(read(tmp_path / stored.name), read(stored), atol=1e-4)
     tremora.embed(CATALOG, output=tmp_path / stored.name, overrides=[*TINY, "embed.per=trace"])

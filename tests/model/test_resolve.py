@@ -135,7 +135,7 @@ R18, R50 = "resnet18.a1_in1k", "resnet50.a1_in1k"
             ("finetune", "tremornet", 128, "network"),
             None,
         ),
-        # Words that were written for 49c5cb4
+        # Words that take ResNet-18 or a tensor machine for granted
         ("backbone.weights=r18.safetensors", True, ("sound", R18, 64, "kernel_ridge"), "backbone=resnet18"),
         ("backbone.layer=layer3.0", False, ("default", R18, 64, "kernel_ridge"), "backbone=resnet18"),
         (

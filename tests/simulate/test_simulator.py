@@ -24,7 +24,7 @@ def motion(kind, medium=GROUND, n=32, travel_s=0.01, t_star_s=0.0, s_over_p=0.0,
     return ground_motion(sources, Paths(*(torch.full((n, 1, 1), v) for v in values)), medium, draws).numpy()
 
 
-def test_a_seed_gives_the_demo_events_of_the_first_release():
+def test_a_seed_always_gives_the_same_demo_events():
     stream = simulate_recording([(10.0 + 50 * i, label) for i, label in enumerate(CLASSES)], 400, seed=1)
     released = [1367307, 1470441, 1395051, 2259678, 512616, 523045, 494524, 1126952]
     assert [int(np.abs(trace.data).sum()) for trace in stream] == released

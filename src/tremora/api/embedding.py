@@ -41,7 +41,7 @@ from tremora.waveforms import DataSummary
 
 _BLOCK = 1024
 _UNCHANGING = "imagenet"
-"""The recipe of features with no model: those of the first release, so that files stay comparable."""
+"""The recipe of features with no model. It does not follow the default, so that files stay comparable."""
 
 Blocks = Callable[[], Iterator[np.ndarray]]
 Described = tuple[dict[str, list[str]], list[str], Blocks]

@@ -6,7 +6,7 @@ import numpy as np
 
 State = dict[str, Any]
 
-# Models of the first release checked neither for a signal nor for size. Those of the second did both.
+# A model of format 1 with `faintest_db` checks for a signal and for size. One without it checks for neither.
 _NO_ALLOWANCE = {"from_db": 25.0, "to_db": 40.0, "factor": 1.0}
 _ALLOWANCE = _NO_ALLOWANCE | {"factor": 1.5}
 

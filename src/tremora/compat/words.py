@@ -1,4 +1,4 @@
-"""Settings that were written for the default of 49c5cb4: ImageNet's ResNet-18 under a tensor machine."""
+"""Settings that take ImageNet's ResNet-18 or a tensor machine for granted, without choosing either."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping

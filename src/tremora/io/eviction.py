@@ -86,7 +86,7 @@ def trim(root: Path) -> None:
 
 
 def clear(root: Path) -> None:
-    for kind in (*KINDS, "fdsn-1"):  # the first release kept replies there
+    for kind in (*KINDS, "fdsn-1"):  # FDSN replies as plain files, which nothing reads
         shutil.rmtree(root / kind, ignore_errors=True)
 
 

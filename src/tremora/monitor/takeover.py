@@ -26,7 +26,7 @@ class ModelRecord:
         digest: None for a scan with no model.
         current: it is the folder's model now.
         source: what the user called it.
-        classes: none if there was no model, or if an earlier release noted only its digest.
+        classes: none if there was no model, or if a folder before format 3 holds only its digest.
         shares, priors, thresholds, novelty: its decision, as it last ran.
         durations_s: how long each class's training events lasted.
         window: the samples of its cut.
