@@ -1,2 +1,3 @@
+# ImageNet's Inception v3.
 name: inception_v3.tv_in1k
 layer: Mixed_5d

@@ -1,4 +1,4 @@
-# The Gaussian one of the paper's two nu-SVMs. Its linear one is nu_svm.
+# The Gaussian one of the two nu-SVMs of Lara-Cueva et al. (2016). Its linear one is nu_svm.
 defaults:
   - nu_svm
   - _self_

@@ -1,4 +1,4 @@
-# The paper grows its tree on classes of equal size.
+# The tree of Lara-Cueva et al. (2016), who grow it on classes of equal size.
 defaults:
   - tree
   - _self_

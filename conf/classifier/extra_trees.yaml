@@ -1,3 +1,4 @@
+# A forest whose trees have random thresholds, which is faster to grow.
 defaults:
   - forest
   - _self_

@@ -1,3 +1,4 @@
+# A random forest.
 name: forest
 kind: random
 n_estimators: 200

@@ -1,3 +1,4 @@
+# A vote among the nearest training examples.
 name: knn
 n_neighbors: 5
 weights: uniform

@@ -1,4 +1,4 @@
-# The paper trains on classes of nearly equal size.
+# The SVM of Lara et al. (2020), who train on classes of nearly equal size.
 defaults:
   - svm
   - _self_

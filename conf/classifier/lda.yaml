@@ -1,2 +1,3 @@
+# Linear discriminant analysis.
 name: lda
 shrinkage: auto

@@ -1,3 +1,4 @@
+# A linear support vector machine.
 defaults:
   - svm
   - _self_

@@ -1,3 +1,4 @@
+# Logistic regression.
 name: logistic
 C: 1.0
 class_weight: null

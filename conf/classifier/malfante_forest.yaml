@@ -1,3 +1,4 @@
+# The forest of Malfante (2018).
 defaults:
   - forest
   - _self_

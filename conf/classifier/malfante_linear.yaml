@@ -1,4 +1,4 @@
-# The thesis gives no C for its deep features. This is 3 over their number.
+# The linear SVM of Malfante (2018), who gives no C for deep features. This is 3 over their number.
 defaults:
   - linear_svm
   - _self_

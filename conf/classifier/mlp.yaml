@@ -1,3 +1,4 @@
+# A multilayer perceptron.
 name: mlp
 hidden_layer_sizes: [100, 50]
 alpha: 0.0001

@@ -1,4 +1,4 @@
-# The paper tunes nu by cross-validation, on classes of equal size.
+# The linear nu-SVM of Lara-Cueva et al. (2016), who tune nu by cross-validation, on classes of equal size.
 defaults:
   - svm
   - _self_

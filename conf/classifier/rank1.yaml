@@ -1,3 +1,4 @@
+# A support tensor machine whose weight is one outer product.
 defaults:
   - stum
   - _self_

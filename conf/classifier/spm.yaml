@@ -1,3 +1,4 @@
+# A support tensor machine with a CP (PARAFAC) weight.
 defaults:
   - stum
   - _self_

@@ -1,3 +1,4 @@
+# A support tensor machine with a tensor-train weight.
 defaults:
   - stum
   - _self_

@@ -1,3 +1,4 @@
+# A support tensor machine with a Tucker weight.
 name: stm
 decomposition: tucker
 rank: auto

@@ -1,3 +1,4 @@
+# A support vector machine with a Gaussian kernel.
 name: svm
 kernel: rbf
 C: 10.0

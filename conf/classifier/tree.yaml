@@ -1,3 +1,4 @@
+# A decision tree, pruned by cross-validation, whose rules can be read.
 name: tree
 ccp_alpha: null  # chosen by cross-validation; 0 keeps every leaf
 criterion: gini

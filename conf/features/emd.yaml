@@ -1,3 +1,4 @@
+# Attributes of each trace's intrinsic modes (Lara et al. 2020).
 name: emd
 method: emd  # eemd, ceemd or none
 n_modes: 3

@@ -1,3 +1,4 @@
+# Mel-frequency cepstral coefficients, averaged over time.
 name: mfcc
 n_coefficients: 26
 per: trace

@@ -1,3 +1,4 @@
+# Welch's power spectral density (Lara-Cueva et al. 2016).
 name: psd
 window: 512
 per: trace

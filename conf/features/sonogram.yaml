@@ -1,3 +1,4 @@
+# A coarse spectrogram of each component, aligned on the first arrival (Lindenbaum et al. 2018).
 name: sonogram
 sampling_rate: null
 before_s: auto

@@ -1,3 +1,4 @@
+# A tensor of station × component × attribute (Peixoto et al. 2021).
 name: tensor
 layout: auto  # fixed | level | pool: what the station mode holds
 amplitude: log  # linear is the paper's

@@ -1,3 +1,4 @@
+# Time, frequency and wavelet parameters (Lara-Cueva et al. 2016).
 name: wavelet
 domains: [time, spectrum, wavelet]
 per: trace

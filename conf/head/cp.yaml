@@ -1,2 +1,3 @@
+# Each class's weight is a sum of outer products.
 kind: cp
 rank: 8

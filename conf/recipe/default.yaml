@@ -1,5 +1,5 @@
 # @package _global_
-# Two members, weighted by how well they do on held-out training events (docs/methods/default-recipe.md).
+# Two members, weighted by how well they do on held-out training events.
 # The top level is the first: Tremora's own backbone, frozen, with each trace classed by itself.
 # For recordings faster than 500 Hz, the recipe `sound` takes this one's place.
 defaults:

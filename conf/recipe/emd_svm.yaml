@@ -1,5 +1,5 @@
 # @package _global_
-# Lara et al. (2020): attributes of intrinsic modes, PCA and an SVM. See docs/methods/emd.md.
+# Lara et al. (2020): attributes of intrinsic modes, PCA and an SVM.
 defaults:
   - override /preprocess: lara
   - override /features: emd

@@ -1,5 +1,5 @@
 # @package _global_
-# Lara-Cueva et al. (2016): Welch bins and a pruned tree. See docs/methods/cotopaxi.md.
+# Lara-Cueva et al. (2016): Welch bins and a pruned tree.
 defaults:
   - override /preprocess: cotopaxi
   - override /features: psd

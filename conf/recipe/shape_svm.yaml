@@ -1,5 +1,5 @@
 # @package _global_
-# Malfante (2018): shape descriptors and an SVM. See docs/methods/shape-descriptors.md.
+# Malfante (2018): shape descriptors and an SVM.
 defaults:
   - override /preprocess: malfante
   - override /features: shape

@@ -1,5 +1,5 @@
 # @package _global_
-# What `default` becomes for sound, where ImageNet's network still beats Tremora's own.
+# What `default` becomes for sound, where ImageNet's network does better than Tremora's own.
 # The top level is the first member: a coarse map, which keeps where in time and pitch a call lies.
 defaults:
   - override /preprocess: images

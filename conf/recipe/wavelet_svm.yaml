@@ -1,5 +1,5 @@
 # @package _global_
-# Lara-Cueva et al. (2016): 80 parameters, SVM-RFE and a nu-SVM. See docs/methods/cotopaxi.md.
+# Lara-Cueva et al. (2016): 80 parameters, SVM-RFE and a nu-SVM.
 defaults:
   - override /preprocess: cotopaxi
   - override /features: wavelet

@@ -1,4 +1,4 @@
-# The paper selects its features on classes of equal size.
+# Feature elimination as in Lara-Cueva et al. (2016), who select on classes of equal size.
 defaults:
   - rfe
   - _self_

@@ -1,3 +1,4 @@
+# A diffusion map.
 name: diffusion
 n_components: 4
 n_neighbors: auto

@@ -1,3 +1,4 @@
+# Principal components, as in Lara et al. (2020).
 defaults:
   - pca
   - _self_

@@ -1,4 +1,5 @@
-# The paper has 4 coordinates and a whole step, for one station. Many stations and distances need more.
+# The multi-view map with more coordinates than the 4 of Lindenbaum et al. (2018), for many stations and
+# distances, and with half a step, so that the first coordinate does not outweigh the rest.
 defaults:
   - multiview
   - _self_

@@ -1,3 +1,4 @@
+# A diffusion map of several views at once, such as a station's components.
 name: multiview
 method: multiview  # multiview | sum | product | kcca
 n_components: 4

@@ -1,1 +1,2 @@
+# The classifier gets the features as they are.
 name: none

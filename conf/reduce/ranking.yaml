@@ -1,3 +1,4 @@
+# The best features, by a forest's ranking.
 name: ranking
 n_features: 13  # or auto
 n_estimators: 100

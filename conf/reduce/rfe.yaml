@@ -1,3 +1,4 @@
+# The best features, by recursive elimination with an SVM.
 name: rfe
 n_features: 15  # or auto
 step: 0.15

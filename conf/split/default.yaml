@@ -1,2 +1,3 @@
+# The same as kfold.
 defaults:
   - kfold

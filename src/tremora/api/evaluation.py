@@ -44,6 +44,27 @@ def evaluate(
 ) -> Evaluation | Comparison:
     """Score a recipe on labelled events that it was not trained on, by default with grouped five-fold.
 
+    The result's `metrics` are those of metrics.json. Shares run from 0 to 1, and an undefined one is None.
+
+    - `accuracy`, `balanced_accuracy`, `balanced_error_rate`, `macro_f1`: the overall scores. Their 95%
+      `intervals` are never narrower than Wilson's for as many independent events.
+    - `n_events`, `n_predictions`, `n_catalog_events`: the events scored; the same, counted once per repeat;
+      and those in the catalogue.
+    - `classes`, `confusion`: a row for each label and a column for each prediction, summed over repeats.
+    - `per_class`: precision, recall, specificity, F1, the precision–recall curve, average precision and ROC
+      area. `members`: the scores of each member alone.
+    - `calibration_error`: the mean gap between confidence and accuracy, over ten bins of equal count. In
+      `calibration`, `perfect_mean` and `perfect_95` are the gap that chance gives a perfect model.
+    - `coverage`: the accuracy above each confidence. `decided`: that on events that are not `unknown`.
+    - `by_month`, `by_stations`, `by_fold`, `by_repeat`: the scores of these subsets, with Wilson intervals,
+      which take events as independent.
+    - `half_stations`: the scores with half of the stations, and the paired change in accuracy.
+    - `conditions`: the scores of copies of about 200 held-out events: `one_station`, `faint`, `cut_short`
+      and `crowded`. `named_right` is the share that get their class once `unknown` is allowed.
+    - `seconds`: `training`, for all folds, and `per_event`, from decoded samples to probabilities.
+    - `ranks`: those that were really trained. `reliance`: what the first fold's members rely on.
+    - `doubtful`, `leaks`, `shortcuts`, `warnings`: labels to check, and what could flatter the figures.
+
     Args:
         recipe: a recipe's name. Several, or any sweep among the overrides such as "head=cp,tt", are
             compared on the same folds, and the result is then a `Comparison`.

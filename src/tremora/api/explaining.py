@@ -36,8 +36,13 @@ def explain(
 ) -> pd.DataFrame:
     """Return, for each event, the station, band and time that did most for its most probable class.
 
+    Evidence is the fall in that class's natural log odds. For each `id`, explain.npz has `band`, `time` and
+    `band_time`, when that part is lowered to the noise at all stations; `station_band`, when a band is at one
+    station; and `station`, when one is left out. Their axes are `band_edges_hz`, `time_edges_s` and
+    `stations`.
+
     Args:
-        output: a folder for that table, for the arrays behind it, and for a page that draws them.
+        output: a folder for that table, for the arrays behind it, and for a page that draws the first 50.
         events: the ids of the events to explain; by default all.
     """
     for name in ("", *_FILES) if output is not None else ():

@@ -23,7 +23,7 @@ from tremora.pretraining.settings import PretrainSettings
 from tremora.progress import track
 from tremora.signal.processes import parallel_map
 
-STEPS, LEARNING_RATE = 500, 1e-3
+STEPS, LEARNING_RATE = 500, 1e-3  # more steps fit the simulation better, and real volcanoes worse
 """What "auto" stands for. Longer training fits the simulation better, and real events worse."""
 
 _VOLCANOES_PER_STEP, _MOST_VOLCANOES, _FEWEST_VOLCANOES = 8, 20_000, 10  # a volcano takes 150 kB

@@ -15,6 +15,7 @@ class SplitSettings:
     """Which events each model is trained on, and which it is scored on.
 
     Attributes:
+        kind: "kfold", "random", "leave_one_out", "given", "stations" or "forward". `split=NAME` sets it.
         folds: the folds of "kfold" and "stations", and the periods of "forward".
         repeats: run it all this many times, with the seeds `seed`, `seed` + 1 and so on, and average.
         grouped: keep each group (the catalogue's, else the day or recording) on one side.
@@ -23,6 +24,7 @@ class SplitSettings:
         period_days: for "forward", periods of this length instead of `folds` equally full ones.
         retrain: for "forward", train anew before each period, on everything earlier.
         stations: for "stations", those to hold out. By default each of `station_sets` sets takes its turn.
+        station_sets: for "stations", into how many sets the stations are divided.
     """
 
     kind: Literal["kfold", "random", "leave_one_out", "given", "stations", "forward"] = "kfold"

@@ -125,9 +125,25 @@ def _quantiles(mass: np.ndarray, shares: Sequence[float]) -> list[np.ndarray]:
 class EMDFeatures(TraceFeatures):
     """54 attributes of each of a trace's strongest intrinsic mode functions, and the event's duration.
 
+    The paper lists its attributes in part, and the rest come from the groups that it names. A column is
+    named as in `Z.imf1.spectrum.centroid`. Moments and entropies are those of `ShapeFeatures`, with 30 bins,
+    Rényi order 2, and silence below 0.2 of the peak. Only the `log_` attributes and `mfcc_0` change with a
+    trace's gain. If a trace has too few modes, the rest are described as silence.
+
+    - "time" has 22, of the mode, its square and its Hilbert envelope. `duration` runs from 5% to 95% of the
+      energy. `energy_increment` and `energy_decrement` are the square's steepest steps, over its peak.
+      `envelope_rise_over_fall` is log₁₀ of the time to the peak over the time after it.
+    - "spectrum" has 19, of the Welch density in Hann windows of 512 samples that overlap by 75%.
+    - "cepstrum" has the first 13 MFCCs of that density, in 26 mel bands.
+
     Attributes:
-        method: see `signal.emd.EMD`, also for `tolerance`, `max_siftings`, `trials`, `noise` and `seed`.
-            "none" describes the trace itself.
+        method: "emd"; "eemd" or "ceemd", which average over noisy copies; or "none", which describes the
+            trace itself.
+        tolerance, max_siftings: a mode is finished once a sifting takes away less than this share of its
+            energy, or after so many. `tremora.signal.EMD` has the whole rule.
+        trials, noise, seed: the number of noisy copies, their noise over the signal's deviation, and its
+            seed.
+        domains: some of "time", "spectrum" and "cepstrum".
         n_modes: how many modes are kept: those with the most variance, fastest first.
         duration: end each row with the seconds for which its event stays above the noise. Such a row is flat;
             without it a row is a tensor, (mode, attribute).

@@ -52,7 +52,13 @@ def _mel_filters(sampling_rate: float, window: int, n_mels: int) -> np.ndarray:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class MFCCFeatures(TraceFeatures):
-    """Each trace's MFCCs, averaged over frames of `window` samples. Below about 100 Hz, mels are linear."""
+    """Each trace's MFCCs, averaged over frames of `window` samples. Below about 100 Hz, mels are linear.
+
+    Attributes:
+        n_coefficients: how many are kept.
+        n_mels: the number of mel bands that they are computed from.
+        window, overlap: the samples in a Hann frame, and the share of it that the next one overlaps.
+    """
 
     n_coefficients: int = 26
     n_mels: int = 26

@@ -19,7 +19,10 @@ class PSDFeatures(TraceFeatures):
 
     Attributes:
         window: the samples in a segment.
-        decibels: give 10·log₁₀ of the density, not the density.
+        overlap: the share of a segment that the next one overlaps.
+        taper: the shape of the window that each segment is taken through.
+        decibels: give 10·log₁₀ of the density, not the density. That changes no tree's split of a single
+            trace, and makes its thresholds readable.
     """
 
     window: int = 512

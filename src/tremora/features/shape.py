@@ -29,9 +29,29 @@ _TABLES = {
 class ShapeFeatures(TraceFeatures):
     """Moments, entropies and extremes of each trace, its spectrum and its cepstrum: (domain, descriptor).
 
+    The spectrum is the modulus of the Fourier transform, at the next even length with no prime factor above
+    5. The cepstrum is the modulus of the transform of that, with no logarithm. Both are symmetric, so their
+    first halves are described. Positions are in seconds, and in the spectrum in Hz.
+
+    For a series z of n points at positions i, with the energies Eᵢ = zᵢ² and their sum E:
+
+    - `length` is n, and `std` divides by n − 1. `kurtosis` is the mean of ((z − mean) / std)⁴.
+    - `centroid` is c = ΣiEᵢ / E, and `bandwidth` is B = √(Σ(i − c)²Eᵢ / E). `mean_skewness` and
+      `mean_kurtosis` are the signed square roots of Σ(i − c)³Eᵢ / (EB³) and Σ(i − c)⁴Eᵢ / (EB⁴).
+    - `shannon_k`, `renyi_2_k` and `renyi_inf_k` are entropies in bits, of a histogram with k bins.
+    - `attack` and `decay` are the largest and the smallest of (zᵢ − zᵢ₋₁) / n. The thesis's decay, as
+      written, is only minus its attack.
+    - `min_over_mean` and `max_over_mean` divide by the mean of |z|, since a filtered trace's mean is zero.
+    - `energy` is E, and the other `energy_` descriptors are statistics of Eᵢ.
+    - `crossings_t` and `silence_t` count the crossings of t · max z and the points below it, over n. Table 9
+      does not give its t, which is 0.2 here.
+
+    A moment that would divide by zero, as in a constant series, is 0.
+
     Attributes:
         descriptors: "volcano" is the thesis's Table 9 (34 in each domain), "fish" its Table 3 (28), each in
             the table's order, and "all" their union (40).
+        domains: some of "time", "spectrum" and "cepstrum".
     """
 
     descriptors: Literal["volcano", "fish", "all"] = "volcano"

@@ -35,6 +35,11 @@ class Sonogram(FeatureSet):
     The components are the views of a multi-view map; an absent one is NaN. Gaps and the time beyond a
     record's ends hold no energy.
 
+    The paper gives its stretch both as 6,000 samples and as 1,199 before the onset plus 3,800 after; this
+    takes the latter. It does not give the trigger's windows, or its filters, which here are zero-phase
+    Hamming filters of 81 taps at 40 Hz. A Fourier bin on the edge between two bands belongs to the lower
+    one, and at other sampling rates the bands scale with the Nyquist frequency.
+
     Attributes:
         before_s, after_s: the stretch around the onset. "auto" is the paper's 30 s and 95 s, shortened in
             proportion to five sixths of the usual record.
@@ -42,8 +47,9 @@ class Sonogram(FeatureSet):
         overlap: the share of a window that the next one overlaps.
         align: how each station's onset is found, on its first live component (the vertical if it has one).
             "pick" starts from the onset of the whole event, which stands in for the paper's analyst, and
-            moves it to the first trigger near it. "trigger" takes the first trigger anywhere, and suits only
-            records that begin shortly before their event. "none" starts the stretch at the first sample.
+            moves it to the first STA/LTA ratio above 4, from three short windows before it to ten after.
+            "trigger" takes the first trigger anywhere, with the paper's threshold, and suits only records
+            that begin shortly before their event. "none" starts the stretch at the first sample.
         trigger_bands_hz: the bands of the trigger. "auto" is 2–4, 4–8 and 8–12 Hz, scaled with the sampling
             rate where that is below 25 Hz or above 500 Hz.
         sta_s, lta_s: the trigger's windows. "auto" is two thirds of `before_s`, and an eighth of that but at

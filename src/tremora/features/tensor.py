@@ -36,13 +36,17 @@ class FeatureTensor(FeatureSet):
     Attributes:
         layout: what the station mode holds. "fixed": the places of `stations`. "level": the `n_stations`
             clearest stations, clearest first. "pool": one place, the mean of all stations, each transformed
-            on its own. "auto" is "fixed" if most events share their stations, and else "pool".
+            on its own. "auto" is "fixed" if the usual stations are each live in 80% of the events, and
+            else "pool".
+        stations: those of "fixed"; by default the ones that are live in half of the events. Others are
+            ignored.
+        n_stations: the number of places of "level".
         weighting: when stations are pooled, "signal" counts a trace by how far it stands above its noise, and
             "equal" counts all alike.
         n_components: the size of the component mode.
         window_s: events are cut to this length, or padded with zeros.
         n_windows: the equal parts of each series that are averaged.
-        welch_samples: the length of Welch's segments.
+        welch_samples: the length of Welch's Hann segments, which the paper does not give.
         amplitude: "linear" is the paper's. "log" gives window means and deviations relative to the series'
             level, and takes logarithms, so that a few strong events do not dominate a linear classifier.
         domain_mode: make the domain a mode of its own: (station, component, 4, 14).

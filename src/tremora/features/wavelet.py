@@ -148,7 +148,25 @@ class WaveletFeatures(TraceFeatures):
 
     The wavelet domain alone is a tensor, (band, parameter).
 
+    The paper names its parameters without formulas, so these definitions are Tremora's. The spectrum is the
+    Fourier modulus, scaled to a maximum of 1. A series' RMS curve is its RMS in 60 equal frames, and a peak
+    is a point above its neighbours.
+
+    - `centroid` and `bandwidth` are the mean and the deviation of time or frequency, weighted by energy, and
+      `entropy` is Shannon's, of the points' shares of the energy.
+    - `multiscale_entropy` is sample entropy (m = 2, r = 0.15 σ), averaged over scales 1 to 5, from at most
+      2,048 evenly spaced templates.
+    - `rms_peak_to_peak`, `rms_energy` and `rms_peak_density` are the RMS curve's range, its mean and its
+      peaks per frame. `rms_peak_1` to `rms_peak_3` are its highest peaks.
+    - `peak_s` is the time of the largest amplitude, and `zero_crossings` are counted per second.
+    - `peak` and `peak_hz` are the amplitude and the frequency of the strongest sinusoid. `mid_peak_hz` and
+      `high_peak_hz` look in 10–20 Hz and 20–30 Hz, or at rates outside 60–250 Hz in those percentages of the
+      rate. `high_peaks` counts the spectrum's peaks above 0.9, and `energy` is the integral of its square.
+    - In a band, `mean` is that of the absolute coefficients, and `energy_percent` its share of the energy.
+
     Attributes:
+        domains: some of "time", "spectrum" and "wavelet".
+        wavelet, levels: the discrete wavelet, by its usual short name, and the depth of the decomposition.
         peak_band: where `spectrum.peak`, the paper's X21, is measured: over "all" frequencies, or in the
             "mid" band of 10–20 Hz, which is how the paper's results name it.
     """

@@ -36,7 +36,8 @@ class MemberRecipe:
             "features" pools an event's rows and classifies the result.
         scale: "standard" gives each value unit variance, "global" one scale to all, "none" leaves them.
         max_per_class: train on at most this many events of each class.
-        keep_per_class: which events those are: a "random" draw, or the most "recent".
+        keep_per_class: which events those are: a "random" draw, or the most "recent", which needs each
+            event's UTC time.
         weight: how much this member counts when scores are combined. Zero leaves it out.
     """
 
@@ -94,7 +95,8 @@ class Calibration:
     """How scores become probabilities.
 
     Attributes:
-        folds: the grouped folds, inside the training events, that give held-out scores.
+        folds: the grouped folds, inside the training events, that give held-out scores. 0 skips
+            calibration.
         bias: fit an offset per class as well as a temperature.
         fuse: average the members' probabilities ("mean"), their logarithms ("log"), or the logarithms with
             weights fitted to the held-out scores ("learned").
@@ -107,7 +109,12 @@ class Calibration:
 
 @dataclass(frozen=True)
 class SelfTraining:
-    """Train again, `rounds` times, adding the unlabelled events that the model classes with `confidence`."""
+    """Train again, adding the unlabelled events that the model is sure of.
+
+    Attributes:
+        rounds: how many times; 0 passes over unlabelled events.
+        confidence: the probability that an unlabelled event needs to be added.
+    """
 
     rounds: int = 0
     confidence: float = 0.9
@@ -119,7 +126,8 @@ class Copies:
 
     Attributes:
         per_event: the most that are made of one event; 0 makes none.
-        most: the most in all. "auto" keeps their cost below that of the events themselves.
+        most: the most in all. "auto" is half the number of recordings (events × stations), and from 200 to
+            1,000.
     """
 
     per_event: Annotated[int, Field(ge=0, le=100)] = 0

@@ -27,7 +27,11 @@ class EMD:
 
     A sifting takes away the mean of two cubic splines, through the maxima and through the minima. It is the
     last if it began with all maxima above zero and all minima below, took away less than `tolerance` of the
-    energy, and left as many extrema as zero crossings, to within one.
+    energy, and left as many extrema as zero crossings, to within one. Lara et al. (2020) give no threshold,
+    and their formula divides by each sample.
+
+    PyEMD finds the same modes with `EMD(std_thr=0, svar_thr=0, range_thr=0, total_power_thr=0,
+    MAX_ITERATION=101)`.
 
     Attributes:
         method: "eemd" averages the modes of `trials` noisy copies (Wu and Huang 2009). "ceemd", the complete

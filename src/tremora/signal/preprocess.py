@@ -51,13 +51,24 @@ class Preprocess:
     """Detrend, taper, resample, smooth, filter, cut a window and normalise, in that order.
 
     Attributes:
-        low_hz, high_hz: the filter's corners; None leaves that side open.
-        window_s: the length that every event is padded or cropped to; None keeps each event's own.
+        sampling_rate: the rate after anti-aliased resampling. "auto" is the data's, or a lower preferred one.
+        low_hz, high_hz: the filter's corners; None leaves that side open. "auto" is the preferred corner, or
+            else 0.5 Hz (20 Hz for sound) and 0.45 of the rate. A lower corner that is not below an eighth of
+            the rate then becomes a hundredth of it, and any upper one is kept below the Nyquist frequency.
+        window_s: the length that every event is padded or cropped to; None keeps each event's own. "auto" is
+            the preferred length if that is within a factor of 4 of the median record. Otherwise it is 1.1
+            times that record, or exactly the clips' length, and at most 60 s for seismic data.
+        prefer: a paper's own rate, corners and window, for "auto". They never apply to sound.
+        detrend: "none", "mean" or "linear", fitted to the samples outside gaps.
         taper: the share of the record that fades at each end, and on each side of a gap.
         savgol_window: samples of Savitzky–Golay smoothing; 0 turns it off.
+        savgol_order: the degree of its polynomial.
+        filter: "butterworth" (run both ways), "fir" (with a Hamming window) or "none". The phase is kept.
         order: of the filter; None means 4 for Butterworth and 128 for FIR.
-        event_band: filter an event that has its own band to that band instead.
-        align: what the window is placed on. The onset and the peak are measured from the signal.
+        event_band: filter an event that has its own band to that band instead. Training then adds other
+            sounds in each class's band, so that the band alone does not give the class away.
+        normalize: scale each trace to unit "energy", "zscore" or "peak"; or "none".
+        align: place the window on the "start", the "center", or the signal's own "onset" or "peak".
             "pick" is the catalogue's P pick, or the onset of an event that has none. "auto" is the pick if
             there are picks, the centre for clips of one length that fit the window, and otherwise the onset.
         lead: the share of the window that lies before the pick, the onset or the peak.

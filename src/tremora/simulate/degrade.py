@@ -71,7 +71,10 @@ class Original:
         )
 
     def copy(self, condition: Condition, draws: Draws) -> Waveforms:
-        """Return the event at one station, in other noise. A faint one may also have come by another path."""
+        """Return the event at one station, in other noise. A faint one may also have come by another path.
+
+        A faint one is not shortened, though small events are shorter: models then took quakes for rockfalls.
+        """
         s, time = self._station(draws), self.time
         x, real = self.event.samples[0, s], self.event.real[0, s]
         scale = x.abs().max().clamp_min(1e-30)

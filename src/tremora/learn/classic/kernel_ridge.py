@@ -31,6 +31,8 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
     The kernel is 1 + exp(−gamma·d² / v), with v the mean squared distance of a row from the centre.
 
     Args:
+        alpha: the regularisation. Raise it for a smoother boundary between classes.
+        gamma: how narrow the kernel is. Raise it, and only nearer training rows count.
         class_weight: "balanced" gives every class the same total weight; or give a weight per label.
         max_centres: with more rows than this, f is built on a weighted random choice of them (the Nyström
             method). Every row still counts in the loss, and memory stays bounded.

@@ -137,12 +137,16 @@ class SpectralMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 class DiffusionMap(SpectralMap):
     """Coordinates λᵗψ of a random walk between similar rows. NaN values are left out of distances.
 
+    Each ψ has unit variance under the walk's stationary distribution, which makes distances on the map
+    diffusion distances. A training row that is placed anew lands on its own coordinates.
+
     Args:
         n_components: the number of coordinates.
         n_neighbors: join each row only to so many nearest rows, which takes memory in proportion to their
             number. None joins all pairs, and "auto" does so for up to 4,000 rows.
         sigma: the width of the Gaussian kernel. None takes σ² as `scale_factor` times the largest squared
             distance from a row to its nearest neighbour, as Lindenbaum et al. (2018) do.
+        scale_factor: that factor. The paper allows 2 to 3.
         steps: the diffusion time t. A shorter one gives the later coordinates more weight.
 
     Attributes:

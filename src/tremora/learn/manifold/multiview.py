@@ -65,6 +65,11 @@ class MultiViewMap(SpectralMap):
     X is (row, view, ...), or (row, value) with the views side by side. A view that is all NaN is missing,
     in training or later. One that no training row has is ignored, and a single view gives a diffusion map.
 
+    The multi-view kernel has negative eigenvalues too, and the largest positive ones are kept. A step of its
+    walk passes through two kernels, which roughly squares them, so the first coordinate outweighs the rest
+    unless `steps` is halved. The paper states kernel CCA for two views and gives no γ. Here every pair of
+    views enters, and the first, nearly constant solution is dropped.
+
     Args:
         method: "multiview" is a random walk that changes view at every step, and "kcca" is kernel canonical
             correlation analysis. Both give `n_components` coordinates for each view, and a missing view takes

@@ -84,7 +84,8 @@ def nearest(queries: Tensor, points: Tensor, k: int, missing: bool = False) -> t
 def anomaly_scores(X: Any, n_neighbors: int = 4) -> np.ndarray:
     """Return each row's mean squared distance to its nearest other rows, as a multiple of the median.
 
-    Lindenbaum et al. (2018, Algorithm 3) call a row an anomaly when this exceeds 4.
+    Lindenbaum et al. (2018, Algorithm 3) call a row an anomaly when this exceeds 4. They do not say whether
+    a row is its own neighbour; here it is not.
     """
     points = torch.tensor(np.asarray(X))
     if len(points) < 2:

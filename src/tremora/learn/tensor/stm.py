@@ -42,12 +42,21 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
 
     X is (event, *shape) for tensors of any order, or (event, feature) with `shape`.
 
+    The exact solver fixes all factors but one, which leaves an SVM, and so never raises the objective. It
+    starts from the leading singular vectors of a ridge solution, and runs twice: once as it is, and once
+    after all factors have been moved together on a rounded hinge. Each class keeps its better result. A
+    square Tucker factor has no step of its own, since the core's covers it.
+
+    "auto" searches C in steps of √10 at rank 3, and then the ranks 1, 2, 3, 5, 8, 12, 20 and 32, each for as
+    long as the held-out log loss improves. It takes the smallest value within 1% of the best.
+
     Args:
         decomposition: the form of W. "tucker" is the support Tucker machine (STuM), "cp" the support PARAFAC
             machine (SPM), "rank1" one outer product (it ignores `rank`) and "tt" a tensor train.
         rank: one number, or one per mode (Tucker) or bond (tensor train). One that is too high is lowered
             with a warning. "auto" chooses by inner cross-validation, for each mode or bond by itself.
-        C: the cost of a margin violation, as in `SVC`, or "auto".
+        C: the cost of a margin violation, as in `SVC`, or "auto". For standardised features, try 3 over
+            their number.
         shape: how to fold each row, in C order.
         solver: "exact" alternates between SVMs. "gradient" runs Adam, and reads X a batch at a time, so X may
             be a memory-mapped array larger than memory.

@@ -32,7 +32,8 @@ class BackboneSettings:
             every stage that ends before the cut, so that only the last one learns; of random weights,
             it fixes none.
         learning_rate: the backbone's own, in fine-tuning.
-        freeze_norm: keep the batch statistics that came with the weights while fine-tuning.
+        freeze_norm: keep the batch statistics that came with the weights while fine-tuning, since the
+            traces of a batch are few and alike.
         normalize: scale images by the mean and deviation that the network was pretrained with. Otherwise
             they run from -2 to 2. "auto" is true for a model, and false for `embed` without one.
         options: further arguments of a registered backbone or a hub encoder.

@@ -40,7 +40,12 @@ class EncoderOptions:
 
 
 class HubBackbone(PublishedBackbone):
-    """An encoder on the Hugging Face hub. Its `architecture` is downloaded, unless it is given."""
+    """An encoder on the Hugging Face hub. Its `architecture` is downloaded, unless it is given.
+
+    An encoder of images gets the spectrogram stretched to whole patches. One of mel bands, such as Whisper,
+    gets its first channel stretched to that many bands, and nothing is padded to 30 s. One of samples, such
+    as wav2vec 2.0, gets the trace as `Playback` gives it.
+    """
 
     def __init__(
         self,

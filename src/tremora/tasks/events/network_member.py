@@ -45,7 +45,8 @@ class NetworkSettings:
         calibrate_on: where the held-out scores for calibration and thresholds come from. "validation": the
             saved network scores the validation events. "probe": such machines in inner folds, which is
             quick, but they are not the trained network. "refit": training once more for each inner fold.
-            "auto" is the first of these that suits.
+            "auto" is "validation" if every class has validation events. Otherwise it is "probe" if a
+            pretrained network starts from the machine and keeps its hinge loss, and else "refit".
     """
 
     head: HeadSettings = field(default_factory=HeadSettings)
