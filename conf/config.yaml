@@ -14,7 +14,7 @@ defaults:
   - optional scan: default
   - recipe: default
 
-seed: 0
+seed: 0  # of every random choice, so that a run can be repeated
 
 # The first member: preprocess, features, reduce and classifier, and how they are joined.
 preprocess:
@@ -42,7 +42,7 @@ scale: standard
 max_per_class: null
 keep_per_class: random  # or recent
 weight: 1.0
-members: {}
+members: {}  # further classifiers by name, each with the keys of the first; null leaves one out
 
 # Images and networks, in every member that has them.
 spectrogram:

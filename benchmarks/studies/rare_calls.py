@@ -1,4 +1,4 @@
-"""Rare calls from ten examples, as the table in docs/rare-calls.md.
+"""Rare calls from ten examples, as the table in docs/accuracy.md.
 
     python benchmarks/studies/rare_calls.py DATA WORK [--control] [--draws 0 1] [--seed 0] [key=value ...]
 

@@ -120,6 +120,9 @@ def embed(
     they come back as a table with `id`, `label` and a named column for each feature. `embed.per=station` or
     `trace` gives a row for each of those, with `station` and `component` columns. `embed.window_s` gives
     one for each window of continuous recordings, with `start` and `end`.
+
+    With a model, `backbone.layer` and `pooling` may differ from training. Layers beyond the one that it was
+    trained up to keep their pretrained weights.
     """
     if output is not None:
         check_output(output, inputs if are_paths(inputs) else (), SUFFIXES)

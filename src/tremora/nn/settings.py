@@ -84,6 +84,9 @@ class TrainerSettings:
         average_epochs: end with the mean of the weights after this many last epochs.
         workers: loading processes; "auto" is four for a GPU and none for a CPU.
         logger: "csv", "tensorboard" (beside the CSV), None, or a `_target_` and its arguments.
+        num_nodes: the number of machines that train together.
+        max_epochs: how many times training goes through the events.
+        compile: compile the backbone with `torch.compile` before training.
     """
 
     accelerator: Literal["auto", "cpu", "gpu"] = "auto"

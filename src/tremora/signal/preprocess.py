@@ -38,7 +38,11 @@ _HEARD = 0.25  # of the clearest audio channel's weight; less would only blur a 
 
 @dataclass(frozen=True)
 class Preferred:
-    """A paper's own values, which "auto" takes where they fit the data."""
+    """A paper's own values, which "auto" takes where they fit the data.
+
+    Attributes:
+        sampling_rate, low_hz, high_hz, window_s: the value that this setting of `Preprocess` prefers.
+    """
 
     sampling_rate: float | None = None
     low_hz: float | None = None

@@ -17,6 +17,14 @@ class Forest(TreeClassifier):
     Args:
         kind: "random" grows each tree on a bootstrap sample with the best thresholds; "extra" grows each on
             all rows with random thresholds, which is several times faster.
+        n_estimators: the number of trees.
+        criterion: how a split is judged, by "gini" impurity or by "entropy".
+        max_features: the features tried at each split: "sqrt" or "log2" of their number, a count or a share.
+        max_depth: the most levels of a tree; None sets no limit.
+        min_samples_leaf: the fewest training rows in a leaf.
+        class_weight: "balanced" gives each class the same total weight, and "balanced_subsample" does so in
+            each tree's sample.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
     """
 
     kind: Literal["random", "extra"] = "random"

@@ -37,6 +37,7 @@ class KernelRidge(ClassifierMixin, BaseEstimator):
         max_centres: with more rows than this, f is built on a weighted random choice of them (the Nyström
             method). Every row still counts in the loss, and memory stays bounded.
         device: where the Nyström method's sums are taken.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
     """
 
     alpha: float = 1.0

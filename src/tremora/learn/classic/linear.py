@@ -58,7 +58,13 @@ class _LinearClassifier(SoftmaxClassifier):
 
 @dataclass(eq=False, repr=False)
 class Logistic(_LinearClassifier):
-    """Multinomial logistic regression with an L2 penalty. The settings are scikit-learn's."""
+    """Multinomial logistic regression with an L2 penalty. The settings are scikit-learn's.
+
+    Args:
+        C: the inverse of the penalty. Lower it for smaller weights.
+        class_weight: "balanced" gives each class the same total weight.
+        max_iter: the most steps of the solver.
+    """
 
     C: float = 1.0
     class_weight: Literal["balanced"] | None = None

@@ -15,7 +15,16 @@ from tremora.state import State
 
 @dataclass(eq=False, repr=False)
 class MLP(SoftmaxClassifier):
-    """Layers of rectified linear units, trained by Adam. The settings are scikit-learn's."""
+    """Layers of rectified linear units, trained by Adam. The settings are scikit-learn's.
+
+    Args:
+        hidden_layer_sizes: the units in each hidden layer.
+        alpha: the L2 penalty on the weights.
+        learning_rate_init: Adam's learning rate.
+        max_iter: the most epochs.
+        early_stopping: hold out a tenth of the rows, and stop when their accuracy no longer rises.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
+    """
 
     hidden_layer_sizes: Sequence[int] = (100, 50)
     alpha: float = 1e-4

@@ -22,6 +22,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_components: a whole number of axes, lowered with a warning if the data has fewer; or the share of
             variance to keep, above 0 and at most 1.0; or None for every axis.
         whiten: give every component unit variance.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
     """
 
     n_components: int | float | None = 0.95

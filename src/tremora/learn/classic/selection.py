@@ -120,6 +120,10 @@ class ForestRanking(_Ranking):
     Args:
         n_features: how many to keep, or "auto" for the count with the best accuracy in `folds` folds of the
             training data.
+        n_estimators: the number of trees.
+        criterion: how a split is judged, by "gini" impurity or by "entropy".
+        folds: those in which "auto" is chosen.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
     """
 
     n_features: int | Literal["auto"] = 13
@@ -148,6 +152,7 @@ class SVMRFE(_Ranking):
             training data.
         step: how many to drop in a round: a whole number, or a share of those left.
         kernel, C, gamma, nu, multiclass, class_weight: as in `SVM`.
+        folds: those in which "auto" is chosen.
     """
 
     n_features: int | Literal["auto"] = 15

@@ -46,6 +46,8 @@ class SVM(ClassifierMixin, BaseEstimator):
             do not allow is lowered, with a warning. "auto" chooses it in three folds of the training data.
         class_weight: "balanced" gives each class the same total weight.
         multiclass: "ovr" fits each class against all others; "ovo" fits each pair, as scikit-learn's SVC.
+        degree, coef0: of the "poly" kernel.
+        tol: the tolerance at which libsvm stops.
     """
 
     kernel: Literal["linear", "rbf", "poly"] = "rbf"

@@ -145,6 +145,11 @@ class PrunedTree(TreeClassifier):
             cross-validation inside the training data, with each group on one side.
         folds: of that cross-validation.
         standard_errors: take the smallest tree whose error is within this many standard errors of the least.
+        criterion: how a split is judged, by "gini" impurity or by "entropy".
+        max_depth: the most levels of a tree; None sets no limit.
+        min_samples_leaf: the fewest training rows in a leaf.
+        class_weight: "balanced" gives each class the same total weight.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
 
     Attributes:
         ccp_alpha_: the value used.

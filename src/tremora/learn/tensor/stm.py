@@ -68,6 +68,7 @@ class SupportTensorMachine(ClassifierMixin, BaseEstimator):
         n_folds: the number of inner folds.
         learning_rate, batch_size: of the gradient solver. The rate is relative to each factor's values.
         device: where to fit, such as "cuda". The fitted attributes are NumPy arrays.
+        random_state: the seed of its random choices. In a recipe, None takes the run's `seed`.
 
     Attributes:
         coef_: the full weights, (machine, *shape_). There is a machine per class, but only one for two
