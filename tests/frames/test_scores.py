@@ -18,7 +18,7 @@ from tremora.tasks.frames.runs import found_events
 def test_band_power_matches_scipy():
     x = np.random.default_rng(0).normal(size=4096)
     settings = Spectrogram(sampling_rate=100, window_s=0.64, overlap=0.5, low_hz=2, high_hz=40, height=12)
-    ours = SlidingSpectrogram(settings, 32).power(torch.tensor(x).float()[None, None])[0, 0]
+    ours = SlidingSpectrogram(settings, 32).columns(torch.tensor(x).float()[None, None])[0, 0]
     hz, _, power = scipy.signal.spectrogram(
         np.diff(x)[15:], 100, "hann", 64, 32, detrend=False, scaling="spectrum"
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,7 @@ from tremora.data.events import EventSet, Record
 from tremora.data.presence import Presence
 from tremora.data.stretches import Box, Stretch
 from tremora.data.traces import EventBatch, draw_traces
-from tremora.features.sliding import SlidingSpectrogram
+from tremora.features.sliding import SlidingSamples, SlidingSpectrogram
 from tremora.progress import track
 from tremora.waveforms import Waveforms
 
@@ -81,7 +81,7 @@ def known_at(record: Record, classes: Sequence[str], times: np.ndarray, step_s: 
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    """One stretch, whose band power (station, column, statistic, band) lies in a file from `first` on.
+    """One stretch, whose columns (station, column, ...) lie in a file from `first` on.
 
     Attributes:
         known: (class, column).
@@ -101,25 +101,26 @@ class Packed:
 def pack(
     stretches: EventSet,
     classes: Sequence[str],
-    power_of: Callable[[Waveforms], Tensor],
-    renderer: SlidingSpectrogram,
+    columns_of: Callable[[Waveforms], Tensor],
+    renderer: SlidingSpectrogram | SlidingSamples,
     step: int,
     path: Path,
 ) -> list[Packed]:
-    """Write the stretches' band power to `path`."""
+    """Write the stretches' columns to `path`."""
     packed, first, rate = [], 0, stretches.sampling_rate
     with path.open("wb") as file:
-        for i, record in enumerate(track(stretches.records, "Computing spectrograms")):
-            power = power_of(stretches[i]).permute(0, 3, 1, 2).contiguous().cpu()
+        for i, record in enumerate(track(stretches.records, "Preparing recordings")):
+            columns = columns_of(stretches[i]).cpu()
+            power, columns = renderer.band_power(columns).mT, columns.permute(0, 3, 1, 2).contiguous()
             times = np.arange(power.shape[1]) * renderer.hop / rate
             known = known_at(record, classes, times, step / rate)
             highest = torch.from_numpy(known.max(0))
-            total = (power[:, :, 0] / torch.from_numpy(renderer.emphasis)).sum(-1)
+            total = (power / torch.from_numpy(renderer.emphasis)).sum(-1)
             sounding, quiet = highest >= Presence.WEAK_LABEL, highest == Presence.ABSENT
             loud = (
                 total[:, sounding].nanquantile(0.9, 1) if sounding.any() else 100 * total.nanmedian(1).values
             )
-            noise = power[:, quiet, 0].nanmedian(1).values if quiet.sum() >= 4 else None
+            noise = power[:, quiet].nanmedian(1).values if quiet.sum() >= 4 else None
             events = [
                 (classes.index(box.label), *np.searchsorted(times, box[:2]))
                 for box in boxes_of(record)
@@ -128,10 +129,10 @@ def pack(
             loud = loud.where(loud > 0, total.nan_to_num().amax(1).clamp_min(1e-30))
             spectrum = None if noise is None or noise.isnan().all() else noise.numpy()
             packed.append(
-                Packed(first, power.shape, known, loud.numpy(), spectrum, np.reshape(events, (-1, 3)))
+                Packed(first, columns.shape, known, loud.numpy(), spectrum, np.reshape(events, (-1, 3)))
             )
-            first += power.numel()
-            file.write(power.numpy().tobytes())
+            first += columns.numel()
+            file.write(columns.numpy().tobytes())
     return packed
 
 
@@ -139,20 +140,16 @@ def pack(
 class Crops(Dataset[EventBatch]):
     """Batches of crops, indexed by step. A crop depends on the seed, the step and its place there alone.
 
-    A batch's `values` are band power (station, statistic, band, column), and its `target` gives the
-    `Presence` of each (crop, class, frame).
+    A batch's `values` are each station's columns, of the kind that a subclass names, and its `target` gives
+    the `Presence` of each (crop, class, frame).
 
     Attributes:
-        hiss: (column, statistic, band), white noise's power over its median.
-        emphasis: (band,), what the spectrogram multiplies each band's power by.
         stride: the columns of a frame.
         balanced: rare classes are drawn more often than their share.
     """
 
     path: Path
     stretches: Sequence[Packed]
-    hiss: np.ndarray
-    emphasis: np.ndarray
     stride: int
     batch_size: int
     mixing: Mixing
@@ -191,29 +188,23 @@ class Crops(Dataset[EventBatch]):
         return max(steps, _FEWEST_STEPS if self.passes > 1 else 1)
 
     def __getitem__(self, step: int) -> EventBatch:
-        # Mapped anew for each batch, so that pages once read do not stay charged to this process.
-        file = np.asarray(np.memmap(self.path, np.float32, "r"))
         places = range(self.rank, self.batch_size, self.world_size)
-        crops = [self._example(file, np.random.default_rng([self.seed, step, k])) for k in places]
-        power = (
-            torch.from_numpy(np.concatenate([power for power, _ in crops])).permute(0, 2, 3, 1).contiguous()
-        )
-        event = torch.repeat_interleave(torch.tensor([len(power) for power, _ in crops]))
+        crops = [self._example(np.random.default_rng([self.seed, step, k])) for k in places]
+        values = torch.from_numpy(np.concatenate([own for own, _ in crops])).permute(0, 2, 3, 1).contiguous()
+        event = torch.repeat_interleave(torch.tensor([len(own) for own, _ in crops]))
         target = np.stack([known[:, self.stride // 2 :: self.stride] for _, known in crops])
         share = torch.tensor(len(crops) / self.batch_size)
-        return EventBatch(power, event, torch.ones(len(event)), torch.from_numpy(target), share)
+        return EventBatch(values, event, torch.ones(len(event)), torch.from_numpy(target), share)
 
-    def _example(self, file: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _example(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         if rng.random() >= self.mixing.share:
-            return self._crop(file, rng, alone=rng.random() < _ALONE, filled=rng.random() < _FILLED)
-        (a, known), (b, other) = (self._crop(file, rng, alone=False, filled=True) for _ in range(2))
-        b = b[np.arange(len(a)) % len(b)] * np.float32(10 ** (rng.uniform(-1, 1) * self.mixing.level_db / 10))
-        return _added(a, b), np.maximum(known, other)
+            return self._crop(rng, alone=rng.random() < _ALONE, filled=rng.random() < _FILLED)
+        (a, known), (b, other) = (self._crop(rng, alone=False, filled=True) for _ in range(2))
+        fainter = np.array(10 ** (-rng.uniform(-1, 1) * self.mixing.level_db / 10), np.float32)
+        return _added(a, self._divided(b[np.arange(len(a)) % len(b)], fainter)), np.maximum(known, other)
 
-    def _crop(
-        self, file: np.ndarray, rng: np.random.Generator, alone: bool, filled: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return power (station, column, statistic, band) with events near 1, and what is known of it.
+    def _crop(self, rng: np.random.Generator, alone: bool, filled: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return columns (station, column, ...) with events near 1, and what is known of it.
 
         `alone` cuts events out of their surroundings, as `predict` gets a box. `filled` carries the
         stretch's own noise on beyond its ends.
@@ -229,30 +220,26 @@ class Crops(Dataset[EventBatch]):
             kept = inside & ((columns >= chosen[:, 1:2]) & (columns < chosen[:, 2:])).any(0)
             inside, filled = (kept, False) if kept.any() else (inside, filled)
         columns = columns.clip(0, length - 1)
-        power = file[stretch.first : stretch.first + math.prod(stretch.shape)].reshape(stretch.shape)
-        loud = stretch.loud[stations, None, None, None]
-        power = power[stations[:, None], columns] / loud
-        power[:, ~inside] = np.nan
+        crop = self._read(stretch, stations, columns)
+        crop[:, ~inside] = np.nan
         known = stretch.known[:, columns] * inside
-        hiss = self.hiss[
-            rng.integers(len(self.hiss) - len(columns), size=(len(stations), 1)) + np.arange(len(columns))
-        ]
-        bands = np.linspace(0, np.pi, power.shape[-1], dtype=np.float32)
-        if stretch.noise is None:
-            spectrum = self.emphasis * np.arange(1, len(bands) + 1, dtype=np.float32) ** -rng.uniform(0, 2)
-        else:
-            spectrum = stretch.noise[stations, None, None] / loud
-            power = np.where(np.isnan(power), hiss * spectrum, power) if filled else power
-        if self.augment.noise and rng.random() < 0.5:
-            total = (spectrum / self.emphasis).sum(-1, keepdims=True).clip(1e-20)
-            power = power + hiss[:, ::-1] * (
-                spectrum / total * np.float32(self.augment.noise**2 * 100 ** -rng.random())
-            )
-        tilt = np.cos(bands * rng.uniform(0.5, 3) + rng.uniform(0, 2 * np.pi)) * rng.random()
-        reach = round(self.mixing.pitch * len(bands))
-        if shift := rng.integers(-reach, reach + 1):
-            power = power[..., (np.arange(len(bands)) + shift).clip(0, len(bands) - 1)]
-        return (power * 10 ** (tilt * (self.mixing.tilt_db / 10))).astype(np.float32, copy=False), known
+        return self._varied(crop, stretch, stations, filled, rng), known
+
+    def _read(self, stretch: Packed, stations: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return some of a stretch, scaled so that its events are near 1."""
+        # Mapped anew each time, so that pages once read do not stay charged to this process.
+        whole = np.asarray(np.memmap(self.path, np.float32, "r", 4 * stretch.first, stretch.shape))
+        return self._divided(whole[stations[:, None], columns], stretch.loud[stations, None, None, None])
+
+    def _divided(self, columns: np.ndarray, power: np.ndarray) -> np.ndarray:
+        """Return the columns with their power divided by this much."""
+        raise NotImplementedError
+
+    def _varied(
+        self, crop: np.ndarray, stretch: Packed, stations: np.ndarray, filled: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return a crop of these stations, `filled` and with its random changes."""
+        raise NotImplementedError
 
     def _place(self, rng: np.random.Generator) -> tuple[Packed, np.ndarray]:
         """Draw a stretch, and the columns to take from it."""
@@ -273,6 +260,67 @@ class Crops(Dataset[EventBatch]):
         return stretch, np.floor(start + offsets).astype(int)
 
 
+@dataclass(eq=False, kw_only=True)
+class PowerCrops(Crops):
+    """Crops of band power (station, statistic, band, column).
+
+    Attributes:
+        hiss: (column, statistic, band), white noise's power over its median.
+        emphasis: (band,), what the spectrogram multiplies each band's power by.
+    """
+
+    hiss: np.ndarray
+    emphasis: np.ndarray
+
+    def _divided(self, columns: np.ndarray, power: np.ndarray) -> np.ndarray:
+        return columns / power
+
+    def _varied(
+        self, crop: np.ndarray, stretch: Packed, stations: np.ndarray, filled: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        width, loud = crop.shape[1], stretch.loud[stations, None, None, None]
+        hiss = self.hiss[rng.integers(len(self.hiss) - width, size=(len(stations), 1)) + np.arange(width)]
+        bands = np.linspace(0, np.pi, crop.shape[-1], dtype=np.float32)
+        if stretch.noise is None:
+            spectrum = self.emphasis * np.arange(1, len(bands) + 1, dtype=np.float32) ** -rng.uniform(0, 2)
+        else:
+            spectrum = stretch.noise[stations, None, None] / loud
+            crop = np.where(np.isnan(crop), hiss * spectrum, crop) if filled else crop
+        if self.augment.noise and rng.random() < 0.5:
+            total = (spectrum / self.emphasis).sum(-1, keepdims=True).clip(1e-20)
+            crop = crop + hiss[:, ::-1] * (
+                spectrum / total * np.float32(self.augment.noise**2 * 100 ** -rng.random())
+            )
+        tilt = np.cos(bands * rng.uniform(0.5, 3) + rng.uniform(0, 2 * np.pi)) * rng.random()
+        reach = round(self.mixing.pitch * len(bands))
+        if shift := rng.integers(-reach, reach + 1):
+            crop = crop[..., (np.arange(len(bands)) + shift).clip(0, len(bands) - 1)]
+        return (crop * 10 ** (tilt * (self.mixing.tilt_db / 10))).astype(np.float32, copy=False)
+
+
+@dataclass(eq=False)
+class SampleCrops(Crops):
+    """Crops of samples (station, component, sample, column). They are mixed at their own speed."""
+
+    def __post_init__(self) -> None:
+        self.mixing = replace(self.mixing, speed=0.0)  # to skip or repeat a column would break the waveform
+
+    def _divided(self, columns: np.ndarray, power: np.ndarray) -> np.ndarray:
+        return columns / np.sqrt(power)
+
+    def _varied(
+        self, crop: np.ndarray, stretch: Packed, stations: np.ndarray, filled: bool, rng: np.random.Generator
+    ) -> np.ndarray:
+        if filled and stretch.noise is not None:
+            quiet = np.flatnonzero(stretch.known.max(0) == Presence.ABSENT)
+            some = quiet[(rng.integers(len(quiet)) + np.arange(crop.shape[1])) % len(quiet)]
+            crop = np.where(np.isnan(crop), self._read(stretch, stations, some), crop)
+        if self.augment.noise and rng.random() < 0.5:
+            level = self.augment.noise * 10 ** -rng.random()
+            crop = crop + level * rng.standard_normal(crop.shape, np.float32)
+        return crop
+
+
 def _added(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Add two powers. There is a gap only where both have one."""
-    return np.fmax(a + b, np.fmax(a, b))
+    """Add two crops. There is a gap only where both have one."""
+    return np.where(np.isnan(a), b, np.where(np.isnan(b), a, a + b))

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import torch
@@ -15,24 +13,23 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor, nn
 
+from tremora.config.registry import takes_waveforms
 from tremora.config.unused import Rule
 from tremora.data.augment import Augment
 from tremora.data.presence import FRAMES_PER_CLIP
 from tremora.data.traces import EventBatch
 from tremora.errors import TremoraError
 from tremora.features.base import FeatureSet, Rows
-from tremora.features.sliding import SlidingSpectrogram
 from tremora.features.spectrogram import Spectrogram
 from tremora.nn.backbones import Backbone, BackboneSettings, make_backbone, restored_backbone
-from tremora.nn.deep_features import module_state, state_tensors
+from tremora.nn.deep_features import module_state, state_tensors, waveform_size
+from tremora.nn.frame_maps import PROBE_COLUMNS, PROBE_SAMPLES, FrameMaps, ImageFrames, SampleFrames
 from tremora.nn.heads import Head, HeadSettings, WeightLayer, allowed_rank
-from tremora.nn.maps import output_bytes
 from tremora.nn.network import EventNetwork, Events, Layout
 from tremora.signal.passes import device_memory, full_precision
 from tremora.state import State
 from tremora.waveforms import DataSummary, Waveforms
 
-_PROBE = 512  # the columns of the image on which a backbone is measured
 _WINDOWS = (32, 1024)  # the shortest and the longest that "auto" chooses, in samples
 _TILE = 2048  # the frames that go through the network at once on a CPU
 
@@ -57,20 +54,35 @@ class FrameFeatures(FeatureSet):
         window_s = window / rate if images.window_s == "auto" else images.window_s
         low_hz = 1.5 / window_s if images.low_hz == "auto" else images.low_hz
         images = replace(images, window_s=window_s, low_hz=low_hz)
+        backbone = replace(self.backbone, normalize=bool(self.backbone.normalize))
+        if takes_waveforms(backbone.name):
+            options = {"in_channels": data.components, **backbone.options, "n_samples": PROBE_SAMPLES}
+            backbone = replace(backbone, options=options)
         return replace(
             self,
             sampling_rate=rate,
             step_s=step_s,
             spectrogram=images.adapted(replace(data, duration_s=max(2 * window_s, step_s))),
-            backbone=replace(self.backbone, normalize=bool(self.backbone.normalize)),
+            backbone=backbone,
         )
 
     @property
     def maps(self) -> FrameMaps:
         """The module itself, built when first needed."""
         if not hasattr(self, "_maps"):
-            self._maps = FrameMaps(self, make_backbone(self.backbone, (self.spectrogram.height, _PROBE)))
+            self._maps = self._around(make_backbone(self.backbone, *self._input))
         return self._maps
+
+    @property
+    def _input(self) -> tuple[tuple[int, int], int]:
+        """The size on which the backbone is measured, and its channels."""
+        if takes_waveforms(self.backbone.name):
+            return waveform_size(self.backbone)
+        return (self.spectrogram.height, PROBE_COLUMNS), 3
+
+    def _around(self, backbone: Backbone) -> FrameMaps:
+        step = float(self.step_s) * float(self.sampling_rate or 0)
+        return (SampleFrames if backbone.takes_waveforms else ImageFrames)(backbone, self.spectrogram, step)
 
     @torch.no_grad()
     def describe(self, waveforms: Waveforms) -> Rows:
@@ -82,7 +94,7 @@ class FrameFeatures(FeatureSet):
         )
         for e, event in enumerate(waveforms):
             if event.live.any():
-                frames, weight = maps(maps.power(with_gaps(event)[event.live[0].any(1)]))
+                frames, weight = maps(maps.columns(with_gaps(event)[event.live[0].any(1)]))
                 real = (weight > 0)[:, None, None]
                 mean = (frames * real).sum(-1) / real.sum(-1).clamp_min(1)
                 values.append(torch.cat([mean, frames.where(real, frames.amin()).amax(-1)], 1))
@@ -93,11 +105,12 @@ class FrameFeatures(FeatureSet):
 
     def modes(self) -> dict[str, list[str]]:
         (channels, bands), hz = self.maps.backbone.shape[:2], self.spectrogram.frequencies()
+        centres = [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)]
         return {
             "channel": [
                 f"{statistic} of channel {i}" for statistic in ("mean", "max") for i in range(channels)
             ],
-            "frequency": [f"{hz[int((i + 0.5) * len(hz) / bands)]:.3g} Hz" for i in range(bands)],
+            "frequency": ["all bands"] * bands if self.maps.backbone.takes_waveforms else centres,
         }
 
     def names(self) -> list[str]:
@@ -105,14 +118,19 @@ class FrameFeatures(FeatureSet):
 
     def unused_settings(self) -> Iterator[Rule]:
         yield from super().unused_settings()
-        yield "/augment.drop_component", True, "a station's components are averaged"
+        yield "/augment.drop_component", True, "frames keeps a station's components together"
+        of_images = (
+            "/spectrogram.height /spectrogram.high_hz /spectrogram.scale /spectrogram.overlap "
+            "/spectrogram.db_range /augment.time_mask /augment.frequency_mask /augment.extra "
+            "/classifier.mixing.speed /classifier.mixing.pitch /classifier.mixing.tilt_db"
+        )
+        yield of_images, takes_waveforms(self.backbone.name), f"{self.backbone.name} takes waveforms"
 
     def export_state(self) -> State:
         return module_state(self.maps.backbone)
 
     def restore_state(self, state: State) -> Self:
-        size = (self.spectrogram.height, _PROBE)
-        self._maps = FrameMaps(self, restored_backbone(self.backbone, size, 3, state_tensors(state)))
+        self._maps = self._around(restored_backbone(self.backbone, *self._input, state_tensors(state)))
         return self
 
 
@@ -121,58 +139,10 @@ def with_gaps(event: Waveforms) -> Tensor:
     return event.samples[0].where(event.real[0], torch.nan)
 
 
-class FrameMaps(nn.Module):
-    """Band power to a feature map (station, channel, frequency, frame), and each station's weight by frame.
-
-    Attributes:
-        stride, step: the columns and the samples of a frame.
-        context: the frames on either side that the backbone looks at.
-    """
-
-    def __init__(self, features: FrameFeatures, backbone: Backbone) -> None:
-        super().__init__()
-        if backbone.takes_waveforms:
-            raise TremoraError(
-                f"{backbone.settings.name} takes waveforms, and frames need images. Use framenet."
-            )
-        self.backbone, frames = backbone, backbone.shape[2]
-        image = torch.zeros(1, 3, *backbone.image_size)
-        image[..., _PROBE // 2 : _PROBE // 2 + 2] = torch.nan
-        with torch.no_grad():  # NaN spreads to every frame that looks at it
-            touched = copy.deepcopy(backbone).eval()(image)[0].isnan().flatten(0, 1).any(0).nonzero()[:, 0]
-        if _PROBE % frames or backbone.takes_samples or not 0 < len(touched) < frames - 2:
-            raise TremoraError(
-                f"recipe=frames needs a sliding backbone, and {backbone.settings.name} looks at its whole "
-                "image at once or does not keep time. Use framenet, or an early layer of a ResNet."
-            )
-        self.stride, self.context = _PROBE // frames, int((touched - frames // 2).abs().max()) + 1
-        hop = max(round(float(features.step_s) * float(features.sampling_rate or 0) / self.stride), 1)
-        self.renderer = SlidingSpectrogram(features.spectrogram, hop)
-        self.step = self.renderer.hop * self.stride
-
-    @cached_property
-    def frame_bytes(self) -> int:
-        """About the memory that one frame of one station takes, measured on the backbone."""
-        image = torch.zeros(1, 3, *self.backbone.image_size)
-        return (
-            output_bytes(self.backbone, image) + 8 * image.nbytes
-        ) * self.stride // _PROBE + 256 * self.step
-
-    def power(self, samples: Tensor) -> Tensor:
-        """Return the band power of samples (station, component, time), the last frame filled with a gap."""
-        return self.renderer.power(F.pad(samples, (0, -samples.shape[-1] % self.step), value=torch.nan))
-
-    def forward(self, power: Tensor, augment: Augment | None = None) -> tuple[Tensor, Tensor]:
-        with full_precision(power):
-            images, weight = self.renderer(power)
-        images = images if augment is None else augment.images(images)
-        return self.backbone(images).float(), weight.unflatten(1, (-1, self.stride)).mean(-1)
-
-
 class FrameNetwork(EventNetwork):
     """An `EventNetwork` that scores each class by itself in each frame; `frames` returns those scores.
 
-    Each station's spectrogram passes through the backbone once. The stations' maps are averaged in each
+    Each station's record passes through the backbone once. The stations' maps are averaged in each
     frame, by how clear they are there, and the head slides along the result. Called as any `EventNetwork`,
     it gives an event the mean of each class's `min_frames` best frames.
 
@@ -240,7 +210,7 @@ class FrameNetwork(EventNetwork):
         for x, place in zip(records, samples.split(counts[:, 0].tolist()), strict=True):
             place[:, : x.shape[1], edge * self.step :][..., : x.shape[2]] = x
         event, frames = torch.repeat_interleave(counts[:, 0]).to(device), counts[:, 1, None, None].to(device)
-        scores = self.of_power(self.maps.power(samples.to(device)), event, len(records))[..., edge:-edge]
+        scores = self.of_columns(self.maps.columns(samples.to(device)), event, len(records))[..., edge:-edge]
         return scores.where(torch.arange(scores.shape[-1], device=device) < frames, torch.nan)
 
     def _tile(self, stations: int) -> int:
@@ -261,7 +231,7 @@ class FrameNetwork(EventNetwork):
         It takes `Waveforms`, a batch of training, or one event's samples (station, component, time).
         """
         if isinstance(events, EventBatch):
-            return self.of_power(events.values, events.event, len(events.target), augment)
+            return self.of_columns(events.values, events.event, len(events.target), augment)
         if isinstance(events, Tensor):
             return self.slide(events)[None]
         events = Waveforms.concat(list(events))
@@ -283,14 +253,16 @@ class FrameNetwork(EventNetwork):
     def whole(self, samples: Tensor) -> Tensor:
         """Return the scores (class, frame) of a record that a gap surrounds, in one pass."""
         edge = self._edge
-        power = self.maps.power(F.pad(samples, (edge * self.step,) * 2, value=torch.nan))
-        return self.of_power(power, torch.zeros_like(power[:, 0, 0, 0], dtype=torch.long), 1)[
+        columns = self.maps.columns(F.pad(samples, (edge * self.step,) * 2, value=torch.nan))
+        return self.of_columns(columns, torch.zeros_like(columns[:, 0, 0, 0], dtype=torch.long), 1)[
             0, :, edge:-edge
         ]
 
-    def of_power(self, power: Tensor, event: Tensor, n_events: int, augment: Augment | None = None) -> Tensor:
-        """Return scores (event, class, frame), given the band power of each station and its `event`."""
-        maps, weight = self.maps(power, augment)
+    def of_columns(
+        self, columns: Tensor, event: Tensor, n_events: int, augment: Augment | None = None
+    ) -> Tensor:
+        """Return scores (event, class, frame), given the columns of each station and its `event`."""
+        maps, weight = self.maps(columns, augment)
         with full_precision(maps):
             weighted = maps * weight[:, None, None]
             if n_events == 1:  # a plain sum, which every ONNX runtime takes

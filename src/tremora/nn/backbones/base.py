@@ -100,7 +100,7 @@ class Backbone(nn.Module):
         """Lay out an output of three axes, here (batch, channel, time), as a map."""
         return x[:, :, None]
 
-    def _example(self) -> Tensor:
+    def example(self) -> Tensor:
         return torch.zeros(1, self.channels, *self.image_size[self.takes_waveforms :])
 
     @torch.no_grad()
@@ -114,7 +114,7 @@ class Backbone(nn.Module):
             self.register_buffer(name, values and torch.tensor(values, dtype=torch.float32).view(-1, 1, 1))
         self._channels_last = str(getattr(whole, "output_fmt", "")).endswith("NHWC")
         self.layer = None if layer is None else _layer_name(whole, layer, self.settings.name)
-        example = self._example()
+        example = self.example()
         try:
             return self._take_body(whole.eval(), example.to(next(whole.parameters(), example).device))
         except Exception as error:  # each network checks its input in its own way

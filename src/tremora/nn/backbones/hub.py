@@ -67,8 +67,8 @@ class HubBackbone(PublishedBackbone):
         self.grid, self.takes_samples = whole.grid, not hasattr(whole, "size")
         self._adopt(whole, self.architecture)
 
-    def _example(self) -> Tensor:
-        return torch.zeros(1, 1, 1, _EXAMPLE_SAMPLES) if self.takes_samples else super()._example()
+    def example(self) -> Tensor:
+        return torch.zeros(1, 1, 1, _EXAMPLE_SAMPLES) if self.takes_samples else super().example()
 
     def _input(self, images: Tensor) -> Tensor:
         return images if self.takes_samples else super()._input(images)

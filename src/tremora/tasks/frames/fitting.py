@@ -3,8 +3,9 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.special import expit
 
 from tremora.data.events import EventSet, Record, spread
 from tremora.data.frame_module import FrameDataModule
-from tremora.data.mixing import Crops, Packed, boxes_of, known_at, pack
+from tremora.data.mixing import Crops, Packed, PowerCrops, SampleCrops, boxes_of, known_at, pack
 from tremora.data.presence import FRAMES_PER_CLIP, FRAMES_PER_EVENT, Presence
 from tremora.data.splits import event_groups, validation_events
 from tremora.errors import TremoraError, log
@@ -24,6 +25,7 @@ from tremora.model.model import Model
 from tremora.model.recipe import MAIN, Recipe, RunSettings
 from tremora.nn.devices import seeded
 from tremora.nn.frame_classifier import FrameClassifier, FrameLoss
+from tremora.nn.frame_maps import FrameMaps
 from tremora.nn.frames import best_mean, with_gaps
 from tremora.nn.targets import optimizer_of, schedule_of
 from tremora.nn.trainer import run_trainer
@@ -61,8 +63,8 @@ def fit(
     )
     held = _validating(stretches.records, classes, run)
     sizes = np.array([max(counts[name], 1) for name in classes])
-    with temporary_file() as power:
-        crops, validation = _crops(member, stretches, classes, held, run, power)
+    with temporary_file() as path:
+        crops, validation = _crops(member, stretches, classes, held, run, path)
         progress = _train(member, FrameDataModule(crops, validation, run.trainer.workers), sizes, run)
         _calibrate(member, FrameDataModule(crops, validation, 0), run)
     length = float(np.median([box.end - box.start for box in boxes]))
@@ -233,18 +235,19 @@ def _crops(
 ) -> tuple[Crops, list[Packed]]:
     maps, settings = copy.deepcopy(member.net.maps).to(run.device), member.settings
     packed = pack(
-        stretches, classes, lambda w: maps.power(with_gaps(w).to(run.device)), maps.renderer, maps.step, path
+        stretches,
+        classes,
+        lambda w: maps.columns(with_gaps(w).to(run.device)),
+        maps.renderer,
+        maps.step,
+        path,
     )
-    white = torch.randn(
-        1, 1, 256 * maps.step + 4 * maps.renderer.window, generator=torch.Generator().manual_seed(0)
-    )
-    hiss = member.net.maps.power(white)[0].permute(2, 0, 1)
-    hiss = hiss[~hiss.isnan().flatten(1).any(1)]
-    crops = Crops(
+    kind: Callable[..., Crops] = SampleCrops
+    if not maps.backbone.takes_waveforms:
+        kind = partial(PowerCrops, hiss=_hiss(member.net.maps), emphasis=maps.renderer.emphasis)
+    crops = kind(
         path,
         [own for own, out in zip(packed, held, strict=True) if not out],
-        (hiss / hiss[:, 0].median(0).values).numpy(),
-        maps.renderer.emphasis,
         maps.stride,
         1,
         settings.mixing,
@@ -259,6 +262,14 @@ def _crops(
         stations = run.trainer.traces_per_event or max(len(record.stations) for record in stretches.records)
         size = run.trainer.events_per_step(run.device, len(crops), stations * crops.frames * maps.frame_bytes)
     return replace(crops, batch_size=size), [own for own, out in zip(packed, held, strict=True) if out]
+
+
+def _hiss(maps: FrameMaps) -> np.ndarray:
+    """Return white noise's power over its median: (column, statistic, band)."""
+    n = 256 * maps.step + 4 * maps.renderer.window
+    hiss = maps.columns(torch.randn(1, 1, n, generator=torch.Generator().manual_seed(0)))[0].permute(2, 0, 1)
+    hiss = hiss[~hiss.isnan().flatten(1).any(1)]
+    return (hiss / hiss[:, 0].median(0).values).numpy()
 
 
 def _train(member: FrameMember, data: FrameDataModule, counts: np.ndarray, run: RunSettings) -> dict:
