@@ -23,6 +23,7 @@ from tremora.model.recipe import MemberRecipe, Recipe
 
 PARTS: tuple[Kind, ...] = ("features", "reduce", "classifier")
 HEADER = ("Setting", "Default", "Meaning")
+UNBROKEN_KEYS = "<style>td:first-child code { white-space: nowrap }</style>"
 
 
 def settings() -> str:
@@ -30,7 +31,7 @@ def settings() -> str:
     defaults, classes = compose([]), _section_classes()
     single = {key: value for key, value in defaults.items() if key not in {*classes, *PARTS, "recipe"}}
     described = _comments("") | _described(MemberRecipe)
-    blocks = ["## recipe", _choices("recipe"), "## Top level"]
+    blocks = [UNBROKEN_KEYS, "## recipe", _choices("recipe"), "## Top level"]
     blocks.append(_table(HEADER, (_row(key, value, described.get(key, "")) for key, value in single.items())))
     for name in sorted({*classes, *PARTS}):
         blocks += [f"## {name}", _choices(name)]

@@ -7,7 +7,7 @@ from tremora.errors import TremoraError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model folder")
-    parser.add_argument("-o", "--output", required=True, metavar="FILE.onnx")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.onnx", help="the file to write")
 
 
 def run(args: argparse.Namespace) -> None:

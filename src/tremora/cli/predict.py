@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="a catalogue, recordings or a folder of them"
     )
-    parser.add_argument("-o", "--output", required=True, metavar="FILE.csv")
+    parser.add_argument("-o", "--output", required=True, metavar="FILE.csv", help="a row for each event")
     parser.add_argument(
         "--format", choices=("raven", "audacity"), help="write a folder of such tables instead"
     )
