@@ -115,6 +115,11 @@ def test_stations_confirm_picks_that_neither_would_make_alone():
     assert associated([(0, 51, 0.33), (1, 50, 0.33)], 2) == [50]
 
 
+def test_a_stir_before_a_stations_likelier_pick_is_not_the_onset():
+    assert associated([(0, 47.4, 0.25), (0, 50, 0.9)], 1) == [50]
+    assert associated([(0, 47.4, 0.25), (0, 50, 0.9), (1, 50.2, 0.9)], 2) == [50]
+
+
 def test_an_event_that_reaches_farther_stations_later_is_one_event():
     near, far = [(0, 50, 0.9), (1, 51, 0.9)], [(2, 62, 0.9), (3, 63, 0.9)]
     assert associated([*near, *far], 4, going=1) == [50]

@@ -59,7 +59,7 @@ def associate(chance: np.ndarray, going: np.ndarray, known: np.ndarray, plan: Pl
         support = votes.sum(0, np.float64)
         # Weak picks meet by chance more often in a larger network, so the sum asked for grows with it.
         least = np.minimum(threshold * np.maximum(_EACH * live, 1), max(_SURE, plan.threshold) * needed)
-        begins = peaks[:, at].max(0) >= _VOTE * threshold
+        begins = ((peaks[:, at] == votes) & (votes > 0)).any(0)  # a station's likelier pick outranks a stir
         enough = np.flatnonzero(begins & (np.count_nonzero(votes, 0) >= needed) & (support >= least))
         kept = enough[_strongest(at[enough], support[enough], plan.separation)]
         return at[kept], votes[:, kept].T > 0
