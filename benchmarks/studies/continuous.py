@@ -46,6 +46,7 @@ VOLCANOES = {
     "Gareloi": "gareloi_2022_continuous",
 }
 TOLERANCE_S = 3.0
+ERUPTION = range(2004, 2009)
 CLEAR = 5.0  # the RMS of a trace's loudest second, over that of its noise
 
 
@@ -63,19 +64,21 @@ def added(model: Model, scan: Sequence[str], data: Path, guests: list[injection.
     before = sum(len(tremora.scan(model, host.stream(host.samples), overrides=scan)) for host in hosts(data))
     yield "Rows at the ten stations before anything is added", str(before)
     for condition in injection.CONDITIONS:
-        n, rows, classes = 0, 0, []
+        n, n_plain, rows, found = 0, 0, 0, []
         for host, stream, events in injection.injected(hosts(data), guests, condition):
             table = tremora.scan(model, stream, overrides=scan)
             n, rows, starts = n + len(events), rows + len(table), seconds(table["start"], host.start)
-            for onset_s, label in events:
-                if (
-                    len(starts)
-                    and abs(starts[i := np.abs(starts - onset_s).argmin()] - onset_s) <= TOLERANCE_S
-                ):
-                    classes.append((label, table["predicted"][i]))
+            for event in events:
+                n_plain, apart_s = n_plain + event.plain, np.abs(starts - event.onset_s)
+                if apart_s.min(initial=np.inf) <= TOLERANCE_S:
+                    found.append((event, table["predicted"][i := apart_s.argmin()]))
                     starts[i] = np.inf
-        kept, unknown = sum(a == b for a, b in classes), sum(b == "unknown" for _, b in classes)
-        yield f"Added, {condition} ({n}): found", f"{len(classes) / n:.1%}"
+        kept, unknown = sum(e.label == given for e, given in found), sum(b == "unknown" for _, b in found)
+        yield f"Added, {condition} ({n}): found", f"{len(found) / n:.1%}"
+        yield (
+            f"{condition}: plain at their start ({n_plain / n:.0%}), found",
+            f"{sum(event.plain for event, _ in found) / n_plain:.1%}",
+        )
         yield f"{condition}: new rows for each", f"{(rows - before) / n:.2f}"
         yield f"{condition}: with their class; unknown", f"{kept / n:.1%}; {unknown / n:.1%}"
 
@@ -152,6 +155,7 @@ def pnw(scan: Sequence[str], data: Path, tuning: bool) -> Iterator[Row]:
     """Each trace begins 50 s before its origin time. They are laid an hour apart, so that each is alone.
 
     The S wave has passed the farthest station after 22 s. Later rows are as often other events of a swarm.
+    While St Helens erupted, its events came several to a minute, so the other years are also given apart.
     """
     start, starts, traces = obspy.UTCDateTime(2020, 1, 1), [], clear_traces(data, tuning)
     for rate in sorted({trace.stats.sampling_rate for trace in traces}):
@@ -160,13 +164,18 @@ def pnw(scan: Sequence[str], data: Path, tuning: bool) -> Iterator[Row]:
         stream = obspy.Stream([obspy.Trace(x, header | {"starttime": start + at}) for at, x in own.items()])
         starts += seconds(tremora.detect(stream, overrides=scan)["start"], start).tolist()
     trace, since_s = np.divmod(starts, 3600)
-    for last_s in (22, 45):
-        rows = np.bincount(
-            trace[(since_s >= 48) & (since_s < 50 + last_s)].astype(int), minlength=len(traces)
+    erupting = np.array([t.stats.starttime.year in ERUPTION for t in traces])
+    years = {"all years": np.ones_like(erupting), "2004 to 2008": erupting, "other years": ~erupting}
+    for name, among in years.items():
+        before, rows = (
+            np.bincount(trace[(since_s >= first) & (since_s < first + 24)].astype(int), None, len(traces))[
+                among
+            ]
+            for first in (20, 48)
         )
         yield (
-            f"Pacific Northwest ({len(traces)}), within {last_s} s: one row; none; several",
-            f"{np.mean(rows == 1):.1%}; {np.mean(rows == 0):.1%}; {np.mean(rows > 1):.1%}",
+            f"Pacific Northwest, {name} ({among.sum()}): one row; none; several; a row in 24 s before",
+            "; ".join(f"{np.mean(case):.1%}" for case in (rows == 1, rows == 0, rows > 1, before > 0)),
         )
 
 

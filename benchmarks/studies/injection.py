@@ -24,6 +24,11 @@ CONDITIONS = {"clear": (15, 60), "pairs": (15, 60), "faint": (5, 10)}
 
 _PAIR_S, _LEAD_S, _LONGEST_S, _SLOT_S, _CALM_S, _CALM = (6, 15), 2, 60, 150, (8, 25), 2.5
 _BAND = scipy.signal.butter(2, (1, 20), "bandpass", output="sos", fs=RATE)
+_OCTAVES = [
+    scipy.signal.butter(2, band, "bandpass", output="sos", fs=RATE)
+    for band in ((0.8, 2.5), (2.5, 5), (5, 10), (10, 20))
+]
+_START_S, _PLAIN = 4, 2.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,15 @@ class Guest:
 
     label: str
     samples: np.ndarray
+
+
+@dataclass(frozen=True, order=True)
+class Added:
+    """An event in a host. It is plain if its first 4 s have twice the power of all else, in some band."""
+
+    onset_s: float
+    label: str
+    plain: bool
 
 
 @dataclass(frozen=True)
@@ -104,8 +118,8 @@ def hosts(data: Path) -> Iterator[Host]:
 
 def injected(
     hosts: list[Host], guests: list[Guest], condition: str, seed: int = 0
-) -> Iterator[tuple[Host, obspy.Stream, list[tuple[float, str]]]]:
-    """Yield each host's recording with its share of the guests, and their onsets in seconds and classes."""
+) -> Iterator[tuple[Host, obspy.Stream, list[Added]]]:
+    """Yield each host's recording with its share of the guests, and the list of those."""
     rng = np.random.default_rng([seed, list(CONDITIONS).index(condition)])
     places = [(h, *slot) for h, host in enumerate(hosts) for slot in host.slots]
     chosen = [places[i] for i in rng.permutation(len(places))[: len(guests)]]
@@ -119,5 +133,13 @@ def injected(
             for guest, onset in group:
                 size = noise * np.exp(rng.uniform(*np.log(CONDITIONS[condition])))
                 x[onset - round(_LEAD_S * RATE) :][: len(guest.samples)] += size * guest.samples
-                added.append((onset / RATE, guest.label))
-        yield host, host.stream(x), sorted(added)
+                added.append((onset, guest.label, size * guest.samples))
+        yield host, host.stream(x), sorted(Added(at / RATE, k, _is_plain(own, x, at)) for at, k, own in added)
+
+
+def _is_plain(own: np.ndarray, whole: np.ndarray, onset: int) -> bool:
+    lead = round(_LEAD_S * RATE)
+    own = own[: lead + round(_START_S * RATE)]
+    both = scipy.signal.detrend([own, np.nan_to_num(whole[onset - lead :][: len(own)] - own)])
+    power = np.array([scipy.signal.sosfilt(band, both)[:, lead:].var(1) for band in _OCTAVES])
+    return bool((power[:, 0] >= _PLAIN * power[:, 1]).any())
