@@ -1,20 +1,19 @@
 """The tables of the backbone and the default recipe in docs/accuracy.md, on the five labelled sets.
 
 Name the tables to print, or none for all: frozen, default, sound, labels, trust, archive, finetune.
-Figures are balanced accuracy in percent, from five folds that keep groups together, over three seeds.
-Features depend on no label, so each is computed once. All that is fitted is fitted in the training fold.
+Figures are balanced accuracy in percent, from five folds that keep groups together, over three seeds (one
+for sound). Each fold trains a whole model, and an event takes its likeliest class.
 """
 
 import logging
 import sys
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from accuracy import DATA, header, measured, percent, row
 from sklearn.metrics import balanced_accuracy_score
 
@@ -24,25 +23,20 @@ from tremora.api.training import open_training
 from tremora.data import simulate_catalog
 from tremora.data.events import EventSet
 from tremora.data.splits import Fold, event_groups, grouped_folds
-from tremora.features.base import Rows
-from tremora.learn.fusion import Fusion
 from tremora.model.model import Model
 from tremora.model.recipe import Recipe, RunSettings
 from tremora.simulate.volcano import CLASSES, ground_motion, noise
 from tremora.tasks.events.fitting import fit_model
-from tremora.tasks.events.members import EventMember, TrainingSet, fit_table
-from tremora.tasks.events.table import rows_of
 from tremora.waveforms import Waveforms
 
 SEISMIC = {"Montserrat": "montserrat", "Pacific Northwest": "pnw_quake_blast", "ESEC": "esec_mass_movements"}
 SOUND = {"Right whale": "right_whale_upcalls", "ESC-10": "esc10"}
 SEEDS = (0, 1, 2)
 RUN = RunSettings.on_cpu()
-ALONE = "members.traces=null fusion=features classifier.alpha=0.4 classifier.gamma=0.3"
+ALONE = "copies.per_event=0 members.traces=null fusion=features classifier.alpha=0.4 classifier.gamma=0.3"
 FROZEN = {
     "Tremora's backbone": ALONE,
     "The same network, untrained": f"{ALONE} backbone.weights=random",
-    "No network: its image": f"{ALONE} features=spectrogram",
     "ImageNet's ResNet-18": f"{ALONE} backbone=resnet18 backbone.normalize=false spectrogram.db_range=90",
     "Band features": f"{ALONE} features=bands scale=standard",
 }
@@ -50,11 +44,10 @@ FROZEN = {
 
 @dataclass(frozen=True, eq=False)
 class Described:
-    """A labelled set, with the feature rows of each member of a recipe."""
+    """A labelled set, and a recipe to train on parts of it."""
 
     recipe: Recipe
     events: EventSet
-    rows: dict[str, Rows]
     classes: list[str]
     y: np.ndarray
     groups: np.ndarray
@@ -73,24 +66,11 @@ class Described:
         named = np.concatenate([self._classified(*fold) for fold in folds], 1)
         truth = np.concatenate([self.y[test] for _, test in folds])
         figures = (round(100 * balanced_accuracy_score(truth, guess), 1) for guess in named)
-        return dict(zip(["fused", *self.rows], figures, strict=True))
+        return dict(zip(["fused", *self.recipe.members], figures, strict=True))
 
     def _classified(self, train: np.ndarray, test: np.ndarray) -> np.ndarray:
-        y, groups, calibration = self.y[train], self.groups[train], self.recipe.calibration
-        inner = grouped_folds(y, groups, calibration.folds, RUN.seed)
-        examples, held_out, scores = (
-            TrainingSet(self.events.subset(train), y, groups, inner, self.classes),
-            [],
-            [],
-        )
-        for member, rows in zip(self.recipe.members.values(), self.rows.values(), strict=True):
-            table, own = fit_table(member, len(self.classes), rows_of(rows, train), examples, RUN)
-            held_out.append(own)
-            scores.append(table.scores(rows_of(rows, test)))
-        weights = [member.weight for member in self.recipe.members.values()]
-        fusion = Fusion(weights, calibration.fuse, calibration.bias).fit(np.stack(held_out), y)
-        p = [fusion.predict_proba(np.stack(scores)), *np.exp(fusion.member_log_proba(np.stack(scores)))]
-        return self.recipe.decision.reweighted(np.stack(p), self.classes, np.bincount(y)).argmax(-1)
+        scores = fit_model(self.recipe, self.events.subset(train), RUN).score(self.events.subset(test))
+        return np.nan_to_num([scores.probabilities, *scores.members.values()]).argmax(-1)
 
 
 def catalog(name: str) -> Path:
@@ -103,8 +83,7 @@ def described(name: str, words: str = "") -> Described:
     inputs, recipe = open_training(Invocation(overrides=[*words.split(), *official]), catalog(name))
     events = inputs.event_set
     classes, y = np.unique([str(label) for label in events.labels], return_inverse=True)
-    rows = {key: EventMember(m, len(classes)).rows(events, RUN.device) for key, m in recipe.members.items()}
-    return Described(recipe, events, rows, list(classes), y, event_groups(events.records)[0])
+    return Described(recipe, events, list(classes), y, event_groups(events.records)[0])
 
 
 def frozen() -> None:
@@ -113,12 +92,7 @@ def frozen() -> None:
     for title, words in FROZEN.items():
         cells = []
         for name in SEISMIC.values():
-            data = described(name, words)
-            if "features=spectrogram" in words:
-                rows = data.rows["main"]
-                small = torch.nn.functional.adaptive_avg_pool2d(rows.values, (16, 8))
-                data = replace(data, rows={"main": replace(rows, values=small)})
-            folds = data.folds()
+            folds = (data := described(name, words)).folds()
             cells.append(" / ".join(str(data.accuracy(f)["fused"]) for f in (folds, data.few(folds, 5))))
         row(title, *cells)
 
@@ -126,10 +100,8 @@ def frozen() -> None:
 def default(sets: dict[str, str] = SEISMIC) -> None:
     figures = []
     for name in sets.values():
-        folds = described(name).folds()
-        figures.append(
-            described(name).accuracy(folds[:5] if name == "esc10" else folds)
-        )  # its folds are given
+        folds = (data := described(name)).folds()
+        figures.append(data.accuracy(folds if name in SEISMIC.values() else folds[:5]))
     header("", *sets)
     for key in figures[0]:
         row("The default" if key == "fused" else f"Member `{key}` alone", *(own[key] for own in figures))
@@ -141,37 +113,16 @@ def sound() -> None:
 
 def labels() -> None:
     """The default / `recipe=imagenet`, on the same draws."""
-    header("Labels a class", *SEISMIC, "Mean")
+    header("Labels a class", *SEISMIC)
+    pairs = [(described(name), described(name, "recipe=imagenet")) for name in SEISMIC.values()]
     for count in (2, 5, 10, 20):
-        figures = np.array(
-            [
-                [
-                    (data := described(name, words)).accuracy(
-                        data.few(data.folds() * (1 + (count <= 5)), count)
-                    )["fused"]
-                    for words in ("", "recipe=imagenet")
-                ]
-                for name in SEISMIC.values()
-            ]
-        )
-        row(count, *(f"{ours:.1f} / {imagenet:.1f}" for ours, imagenet in [*figures, figures.mean(0)]))
+        figures = ([data.accuracy(data.few(data.folds(), count))["fused"] for data in pair] for pair in pairs)
+        row(count, *(f"{ours} / {imagenet}" for ours, imagenet in figures))
 
 
 def _named(model: Model, events: list[Waveforms]) -> np.ndarray:
     scores = model.score(events)
     return np.array(model.decide(scores.probabilities, scores.novelty)[0])
-
-
-def _enlarged(event: Waveforms, times: float) -> Waveforms:
-    """Scale what stands clear of the noise, and keep the noise: only an estimate of a larger event."""
-    x, window = event.samples.flatten(0, 2), torch.hann_window(128)
-    spectrum = torch.stft(x - x.mean(-1, keepdim=True), 128, 32, window=window, return_complex=True)
-    power = torch.nn.functional.avg_pool2d(
-        spectrum.abs().square(), (3, 7), 1, (1, 3), count_include_pad=False
-    )
-    share = (1 - 8 * power.quantile(0.1, -1, keepdim=True) / power.clamp_min(1e-30)).clamp_min(0)
-    larger = torch.istft(spectrum * (1 + (times - 1) * share), 128, 32, window=window, length=x.shape[-1])
-    return replace(event, samples=larger.view_as(event.samples) * event.real)
 
 
 def trust() -> None:
@@ -181,53 +132,38 @@ def trust() -> None:
     motion = np.stack([np.pad(ground_motion(k, rng, 2050, rate), ((0, 0), (0, 0), (450, 0))) for k in truth])
     limit = np.abs(motion).max((1, 2, 3), keepdims=True)
     records = [quiet + motion, quiet + 30 * motion, (quiet + 30 * motion).clip(-6 * limit, 6 * limit), quiet]
-    real = described("montserrat")
-    train, test = grouped_folds(real.y, real.groups, 2, 0)[0]
-    events, real_truth = list(real.events.subset(test)), np.array(real.classes)[real.y[test]]
-    header("", "Simulated", "× 30", "× 30, clipped", "Noise with a class", "Montserrat", "× 30")
+    header("", "Simulated", "× 30", "× 30, clipped", "Noise with a class")
     with tempfile.TemporaryDirectory() as folder:
         training = simulate_catalog(folder, 40)
         for recipe in ("default", "imagenet"):
             model = tremora.train(training, recipe)
             *named, of_noise = (_named(model, list(Waveforms.from_array(x, rate))) for x in records)
-            model = fit_model(Invocation(recipe).recipe, real.events.subset(train), RUN)
             right = [*(guess == truth for guess in named), of_noise != "unknown"]
-            right += [
-                _named(model, some) == real_truth for some in (events, [_enlarged(e, 30) for e in events])
-            ]
             row(f"`{recipe}`", *(f"{100 * hits.mean():.1f}" for hits in right))
 
 
 def archive() -> None:
-    """Pretrain on half of the groups, unlabelled, and test on the others: with all labels / five a class."""
-    header("Backbone", *(sets := dict(list(SEISMIC.items())[:2])))
-    figures = []
-    for name in sets.values():
-        data, both = described(name), []
-        train, test = grouped_folds(data.y, data.groups, 2, 0)[0]
-        table, records = pd.read_csv(catalog(name)), data.events.subset(train).records
-        table["path"] = [str(catalog(name).parent / path) for path in table["path"]]
-        seen = table[table["path"].isin({str(path) for record in records for path in record.event.paths})]
-        with tempfile.TemporaryDirectory() as folder:
-            seen.drop(columns="label").to_csv(unlabelled := Path(folder) / "catalog.csv", index=False)
-            weights = tremora.pretrain(unlabelled, output=Path(folder) / "backbone")
-            for words in ("", f"backbone.weights={weights}"):
-                own = described(name, f"members.traces=null {words}")
-                splits = [(train, test)], own.few([(train, test)] * 30, 5)
-                both.append(" / ".join(str(own.accuracy(folds)["fused"]) for folds in splits))
-        figures.append(both)
-    for title, *cells in zip(("As shipped", "Carried on"), *figures, strict=True):
-        row(title, *cells)
+    """Pretrain on half of Montserrat's days, unlabelled, and test on the others."""
+    data, path = described("montserrat"), catalog("montserrat")
+    train, test = grouped_folds(data.y, data.groups, 2, 0)[0]
+    table, records = pd.read_csv(path), data.events.subset(train).records
+    table["path"] = [str(path.parent / own) for own in table["path"]]
+    seen = table[table["path"].isin({str(own) for record in records for own in record.event.paths})]
+    with tempfile.TemporaryDirectory() as folder:
+        seen.drop(columns="label").to_csv(unlabelled := Path(folder) / "catalog.csv", index=False)
+        weights = tremora.pretrain(unlabelled, output=Path(folder) / "backbone")
+        header("Carried on", "As shipped")
+        both = (
+            described("montserrat", f"members.traces=null {w}") for w in (f"backbone.weights={weights}", "")
+        )
+        row(*(own.accuracy([(train, test)])["fused"] for own in both))
 
 
 def finetune() -> None:
-    """With seed 0: the network trained, against the same head on the frozen backbone."""
-    header("`recipe=finetune`", *SEISMIC)
-    for words in ("", "backbone.freeze=all", "backbone=resnet18"):
-        row(
-            f"`{words}`" if words else "As it is",
-            *(percent(measured(catalog(n), f"recipe=finetune {words}", 1)) for n in SEISMIC.values()),
-        )
+    """On Montserrat, with seed 0: the network trained, against the same head on the frozen backbone."""
+    header("Fine-tuned", "Frozen")
+    ways = ("recipe=finetune", "recipe=finetune backbone.freeze=all")
+    row(*(percent(measured(catalog("montserrat"), words, 1)) for words in ways))
 
 
 if __name__ == "__main__":
