@@ -153,6 +153,7 @@ WRONG = {
     "rate of 9.31323e-10 Hz": (32, ">hh", -32768, -32768),
     "rate of 0.1 Hz": (32, ">hh", -10, 1),
 }
+DAMAGED = {"encoding": (52, "B", 99), "length": (54, "B", 30)}
 
 
 def spoil(record, change):
@@ -174,9 +175,9 @@ def spoiled_archive(stream, folder, change, sds=False):
 
 
 @pytest.mark.parametrize("sds", [False, True])
-@pytest.mark.parametrize("why", [*WRONG, "encoding", "length"])
+@pytest.mark.parametrize("why", [*WRONG, *DAMAGED])
 def test_one_absurd_record_is_named_and_costs_only_its_own_samples(stream, tmp_path, why, sds):
-    change = WRONG.get(why) or {"encoding": (52, "B", 99), "length": (54, "B", 30)}[why]
+    change = (WRONG | DAMAGED)[why]
     source = Source([spoiled_archive(stream, tmp_path, change, sds)])
     assert source.span() == (T0.timestamp, T0.timestamp + 600)
     reading = source.read(T0.timestamp, T0.timestamp + 600, 50)
@@ -184,6 +185,25 @@ def test_one_absurd_record_is_named_and_costs_only_its_own_samples(stream, tmp_p
     assert 0 < lost[0] < 800 and not lost[1:].any()
     named = [*source.set_aside.values(), *(f.kind for f in reading.findings)]
     assert any((why.rstrip(",") if why in WRONG else "damaged") in text for text in named)
+
+
+@pytest.mark.parametrize("place", [-1, -10])
+@pytest.mark.parametrize(
+    ("encoding", "order", "count"), [("STEIM2", ">", 65535), ("STEIM1", "<", 65535), ("INT32", ">", 200)]
+)
+def test_a_wrong_count_of_samples_neither_lengthens_a_recording_nor_adds_to_it(
+    stream, tmp_path, encoding, order, count, place
+):
+    trace = stream.select(component="Z")[0].copy()
+    trace.write(data := io.BytesIO(), "MSEED", reclen=512, encoding=encoding, byteorder=order)
+    at = data.tell() + 512 * place + 30
+    (lost,) = struct.unpack_from(f"{order}H", data.getvalue(), at)
+    (tmp_path / "day").write_bytes(spoil(data.getvalue(), (at, f"{order}H", count)))
+    source = Source([tmp_path / "day"])
+    assert source.span()[1] - T0.timestamp == pytest.approx(600 - lost / 50 * (place == -1))
+    reading = source.read(T0.timestamp, T0.timestamp + 700, 50)
+    assert reading.real.sum() == 30_000 - lost
+    assert "damaged" in {finding.kind for finding in reading.findings}
 
 
 @pytest.mark.parametrize("how", ["archive", "folder", "seedlink"])

@@ -131,6 +131,8 @@ def _traces(
         return _unpacked(path, headonly)
     if kind == "MSEED3":
         traces, damaged = miniseed.read_file(path, headonly, window)
+    elif kind == "MSEED" and miniseed.overfull(path, stamp(path)):
+        traces, damaged = miniseed.good_records(path, window), True
     else:
         from obspy import UTCDateTime
 

@@ -1,6 +1,8 @@
 """miniSEED 3, which ObsPy does not read, and single records of either version, through pymseed."""
 
+import struct
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,10 @@ from tremora.io.recordings.pieces import NS, Window
 from tremora.io.times import format_time
 
 VERSION_3 = b"MS\x03"
-_TAIL_BYTES = 2**16
+_TAIL_BYTES, _BLOCK_BYTES = 2**16, 2**20
 _SHORTEST_RECORD = 128
+_SAMPLES_PER_BYTE = np.full(256, 7 / 4)  # by encoding, at most: Steim 2 packs the tightest
+_SAMPLES_PER_BYTE[[1, 3, 4, 5]] = 1 / 2, 1 / 4, 1 / 4, 1 / 8  # int16, int32, float32, float64
 
 
 def read_file(path: Path, headonly: bool, window: Window | None) -> tuple[list[Any], bool]:
@@ -40,6 +44,33 @@ def _cut_short(path: Path) -> bool:
         tail = file.read()
     with suppress(ValueError):
         return VERSION_3 in tail and decode_record(memoryview(tail)[tail.rfind(VERSION_3) :]) is None
+    return False
+
+
+@lru_cache(maxsize=256)
+def overfull(path: Path, stamped: object) -> bool:
+    """Whether a record of a miniSEED 2 file claims more samples than it has room for.
+
+    ObsPy believes such a count, and takes whatever follows an uncompressed record for its samples.
+    Only records that are laid out as the first are looked at.
+    """
+    with path.open("rb") as file:
+        start = file.read(_SHORTEST_RECORD).ljust(_SHORTEST_RECORD, b"\0")
+        order = "<" if start[46] else ">"  # the first blockette begins before byte 256
+        at = start.find(struct.pack(f"{order}H", 1000), 48, -8)  # the one that gives encoding and length
+        if at < 0 or not 7 <= start[at + 6] <= 20:
+            return False
+        length = 1 << start[at + 6]
+        fields = {"count": 30, "offset": 44, "blockette": at}
+        layout: Any = {name: (f"{order}u2", place) for name, place in fields.items()}
+        layout |= {"encoding": ("u1", at + 4), "power": ("u1", at + 6), "last": ("u1", length - 1)}
+        file.seek(0)
+        while block := file.read(_BLOCK_BYTES):
+            records = np.frombuffer(block, layout, len(block) // length)
+            room = (length - records["offset"].astype(int)) * _SAMPLES_PER_BYTE[records["encoding"]]
+            alike = (records["blockette"] == 1000) & (records["power"] == start[at + 6])
+            if (alike & (records["count"] > room.clip(0))).any():
+                return True
     return False
 
 
