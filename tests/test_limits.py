@@ -20,8 +20,10 @@ from pathlib import Path
 import numpy as np
 import obspy
 import pytest
+import torch
 
 import tremora
+from tremora.cli import main
 from tremora.config.composed import ComposedConfig
 from tremora.config.limits import MAXIMA
 from tremora.data import simulate
@@ -301,6 +303,15 @@ def test_interpolations_within_the_limits_are_filled_in(tmp_path):
     (tmp_path / "scan/mine.yaml").write_text(json.dumps(settings | {"background": "a${.hop_s}${.chunk_s}"}))
     scan = ComposedConfig(["scan=mine"], config_dir=tmp_path).settings("scan")
     assert (scan.chunk_s, scan.background) == (2, "a22")
+
+
+def test_memory_that_torch_cannot_get_is_an_error_with_advice_and_other_faults_show(monkeypatch, capsys):
+    monkeypatch.setattr("tremora.cli.cache.run", lambda _: torch.empty(1 << 60, dtype=torch.uint8))
+    assert main(["cache"]) == 2
+    assert "ran out of memory" in capsys.readouterr().err
+    monkeypatch.setattr("tremora.cli.cache.run", lambda _: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError):
+        main(["cache"])
 
 
 def test_every_maximum_is_in_the_manual_and_tried():
