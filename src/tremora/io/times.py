@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 from tremora.errors import TremoraError, log
@@ -61,6 +62,11 @@ def format_time(posix: float) -> str:
     """Return ISO 8601 in UTC, to the millisecond, or to the microsecond where that says more."""
     text = (EPOCH + timedelta(seconds=posix)).isoformat(timespec="microseconds")[:-6]
     return text.removesuffix("000") + "Z"
+
+
+def shown_time(posix: float, timespec: Literal["minutes", "seconds"] = "seconds") -> str:
+    """Return a time in UTC as people write it, such as 2020-01-31 09:05:00. It is rounded to the second."""
+    return (EPOCH + timedelta(seconds=round(posix))).replace(tzinfo=None).isoformat(" ", timespec)
 
 
 def plausible(posix: float) -> bool:

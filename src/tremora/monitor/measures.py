@@ -9,7 +9,7 @@ from tremora.io.recordings.assemble import Reading
 from tremora.monitor.plan import SHORT, Plan
 
 _BINS = 128
-INDEX_BANDS_HZ = ((1.0, 2.0), (10.0, 20.0))
+_INDEX_BANDS_HZ = ((1.0, 2.0), (10.0, 20.0))
 
 
 def measure(
@@ -59,7 +59,7 @@ def measure(
     density = np.convolve(size**2, np.ones(width) / width, "same")[kept] * 2 / (plan.rate * len(x))
     found["amplitude"] = np.abs(scipy.fft.irfft(spectrum * kept, n)).max()
     found["peak_hz"] = hz[kept][density.argmax()]
-    found["frequency_index"] = _frequency_index(size, hz, plan)
+    found["frequency_index"] = float(frequency_index(size, hz, plan))
     if plan.sound:
         edges = np.array(plan.bands)
         noise = np.interp(hz[kept], edges.mean(1), background[order[0]] / np.diff(edges)[:, 0])
@@ -72,12 +72,14 @@ def measure(
     return found
 
 
-def _frequency_index(size: np.ndarray, hz: np.ndarray, plan: Plan) -> float:
-    """Return log₁₀ of the mean amplitude at 10–20 Hz over that at 1–2 Hz.
+def frequency_index(size: np.ndarray, hz: np.ndarray, plan: Plan) -> np.ndarray:
+    """Return log₁₀ of the mean amplitude at 10–20 Hz over that at 1–2 Hz, for spectra (..., frequency).
 
     For sound, and for rates too low for that, both move so that the upper ends with the detector's.
     """
     top = plan.bands[-1][1]
     scale = top / 20 if plan.sound or plan.rate < 40 else 1
-    lower, upper = (size[(hz >= a * scale) & (hz <= b * scale)] for a, b in INDEX_BANDS_HZ)
-    return float(np.log10(upper.mean() / lower.mean())) if lower.any() and upper.any() else np.nan
+    bands = (size[..., (hz >= a * scale) & (hz <= b * scale)] for a, b in _INDEX_BANDS_HZ)
+    with np.errstate(all="ignore"):  # a band may be silent, or hold no frequency
+        lower, upper = (band.sum(-1) / band.shape[-1] for band in bands)
+        return np.where((lower > 0) & (upper > 0), np.log10(upper / lower), np.nan)

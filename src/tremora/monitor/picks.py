@@ -11,7 +11,7 @@ from tremora.io.recordings.assemble import Reading
 from tremora.monitor.clipping import Clipping
 from tremora.monitor.detectors.levels import Levels
 from tremora.monitor.detectors.sta_lta import window_onset
-from tremora.monitor.measures import INDEX_BANDS_HZ
+from tremora.monitor.measures import frequency_index
 from tremora.monitor.plan import SHORT, Plan
 from tremora.monitor.rows import PICK
 from tremora.signal.compiled import compiled
@@ -85,10 +85,7 @@ def station_picks(
         # In a longer window, a small event's index would be that of the noise.
         spectra, hz, _ = _spectra(traces, starts, np.minimum(stops, starts + _INDEX * plan.frame), plan)
         size = np.abs(spectra)
-    scale = high / 20 if plan.rate < 40 else 1
-    lower, upper = (size[:, (hz >= a * scale) & (hz <= b * scale)].mean(-1) for a, b in INDEX_BANDS_HZ)
-    with np.errstate(all="ignore"):
-        picks["frequency_index"] = np.where((lower > 0) & (upper > 0), np.log10(upper / lower), np.nan)
+    picks["frequency_index"] = frequency_index(size, hz, plan)
     return picks
 
 

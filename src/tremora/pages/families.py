@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from tremora.data.events import spread
-from tremora.io.times import format_time
+from tremora.io.times import shown_time
 from tremora.monitor.similar.families import Cuts, Families
 from tremora.monitor.similar.settings import FamilySettings
 from tremora.pages.links import review_command, review_link, source_name
@@ -37,7 +37,7 @@ def write_families_page(
     sizes, name = np.bincount(found.family), source_name(path.with_suffix(".csv"))
 
     def when(i: int) -> str:
-        return format_time(round(times[i]))[:19].replace("T", " ") if clock else f"event {i + 1}"
+        return shown_time(times[i]) if clock else f"event {i + 1}"
 
     def timeline(members: np.ndarray) -> dict[str, Any]:
         counts = np.bincount((place[members] * (_TICKS - 1)).round().astype(int))

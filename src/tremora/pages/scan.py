@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from tremora.io.recordings.channels import shown_name
 from tremora.io.recordings.sources import joined
-from tremora.io.times import format_time
+from tremora.io.times import shown_time
 from tremora.model.decision import UNKNOWN
 from tremora.model.model import Model
 from tremora.monitor.bulletin.events import Bulletin, as_text
@@ -118,9 +118,7 @@ def write_report(
         "scan.html",
         model=model,
         plan=plan,
-        period=" to ".join(format_time(round(t))[:19].replace("T", " ") for t in span) + " UTC"
-        if span and clock
-        else "",
+        period=" to ".join(map(shown_time, span)) + " UTC" if span and clock else "",
         hours=bulletin.hours,
         n_events=len(events),
         background=bulletin.background,

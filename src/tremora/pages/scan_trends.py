@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from tremora.io.recordings.pieces import stretches
 from tremora.io.recordings.sources import Span
-from tremora.io.times import format_time, parse_time
+from tremora.io.times import parse_time, shown_time
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.watch.counts import seconds_before
 from tremora.monitor.watch.trends import HOUR_S, RiseTest, rate_intervals
@@ -116,10 +116,10 @@ class Trends:
             others["Live stations"] = _cells(live / HOUR_S / (hours + _nan(hours)), 1)
         return {
             "period": _PERIODS[self.period_s],
-            "until": _minute(self.span[1]),
+            "until": shown_time(self.span[1], "minutes"),
             "before": in_words(edges[-2] - max(edges[:-1][shown][0], self.span[0])),
             "columns": [
-                _minute(t - DAY_S / 2)[5:10] if self.period_s == DAY_S else f"to {_minute(t)[11:]}"
+                shown_time(t - DAY_S / 2)[5:10] if self.period_s == DAY_S else f"to {shown_time(t)[11:16]}"
                 for t in edges[1:][shown]
             ],
             "classes": classes,
@@ -283,7 +283,7 @@ def time_axis(axes: Axes, start: float) -> None:
     axes.xaxis.set_major_formatter(
         matplotlib.dates.ConciseDateFormatter(locator, tz="UTC", show_offset=False)
     )
-    axes.set_xlabel(f"UTC, from {format_time(start)[:16].replace('T', ' ')}")
+    axes.set_xlabel(f"UTC, from {shown_time(start, 'minutes')}")
 
 
 def log_axis(axes: Axes) -> None:
@@ -309,7 +309,3 @@ def _nan(hours: np.ndarray) -> np.ndarray:
 
 def _cells(values: np.ndarray, digits: int) -> list[str]:
     return ["–" if math.isnan(x) else f"{x:z,.{digits}f}" for x in values.tolist()]
-
-
-def _minute(seconds: float) -> str:
-    return format_time(round(seconds))[:16].replace("T", " ")

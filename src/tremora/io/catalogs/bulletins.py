@@ -17,7 +17,7 @@ from tremora.io.atomic import atomic_path
 from tremora.io.catalogs.formats.swarm import as_field
 from tremora.io.recordings.channels import Channel
 from tremora.io.tables import guard
-from tremora.io.times import format_time
+from tremora.io.times import shown_time
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +46,7 @@ def write_swarm(path: Path, events: pd.DataFrame, channels: dict[str, Channel]) 
     def lines() -> Iterator[str]:
         for event in events.to_dict("records"):
             network, station, location, code = channel_of(event["stations"].partition(" ")[0], channels)
-            time = format_time(round(event["start"]))[:19].replace("T", " ")
+            time = shown_time(event["start"])
             # Swarm draws a tag only on the very name that it gives the channel, which has no empty location.
             name = f"{station} {code} {network or '--'} {location}".rstrip()
             yield f"{time},{as_field(plain(name))},{as_field(plain(event['predicted']))}"

@@ -17,7 +17,7 @@ from scipy.special import bdtrc, gammaincinv, stdtr
 
 from tremora.errors import significant
 from tremora.io.recordings.sources import Span, joined
-from tremora.io.times import format_time
+from tremora.io.times import format_time, shown_time
 from tremora.monitor.bulletin.events import Bulletin
 from tremora.monitor.watch.counts import seconds_before
 from tremora.monitor.watch.rules import ANY, Episode
@@ -63,19 +63,16 @@ class Rise:
     def as_fact(self, several_sites: bool) -> dict[str, Any]:
         """Return it as plain data, with a sentence that tells of it."""
         start, end = (format_time(t) for t in (self.start, self.end))
+        first, last = (shown_time(t, "minutes") for t in (self.start, self.end))
         rate, before = significant(self.rate, 2), significant(self.before, 2)
         text = (
             f"{f'{self.site}: ' * several_sites}The rate of {self.name or 'all'} events "
             f"{'is rising' if self.ongoing else 'rose'} beyond chance: {rate} an hour in the "
-            f"{self.recent_s / HOUR_S:g} hours to {_minute(end)} UTC, against {before} before. "
-            f"This was first clear at {_minute(start)}."
+            f"{self.recent_s / HOUR_S:g} hours to {last} UTC, against {before} before. "
+            f"This was first clear at {first}."
         )
         facts = {"site": self.site, "class": self.name, "start": start, "end": end}
         return facts | {"rate": self.rate, "before": self.before, "ongoing": self.ongoing, "text": text}
-
-
-def _minute(time: str) -> str:
-    return time[:16].replace("T", " ")
 
 
 def find_rises(bulletin: Bulletin) -> list[Rise]:

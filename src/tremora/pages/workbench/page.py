@@ -19,7 +19,7 @@ from tremora.explore.review import Queue, Review
 from tremora.explore.settings import ReviewSettings
 from tremora.explore.surroundings import Surroundings
 from tremora.io.links import COLUMN as RECORDINGS
-from tremora.io.times import format_time
+from tremora.io.times import shown_time
 from tremora.pages.event_views import event_picture
 from tremora.pages.render import class_colors
 from tremora.pages.traces import audible_speed
@@ -180,7 +180,7 @@ class ReviewPage:
             "index": self.index(position),
             "id": event.id,
             "revision": labels.revision(position),
-            "time": "" if math.isnan(time) else format_time(time)[:19].replace("T", " ") + " UTC",
+            "time": "" if math.isnan(time) else shown_time(time) + " UTC",
             "label": labels.label(position),
             "labels": () if edited.rejected else labels.names[position],
             "reviewed": edited.verdict is not None,
