@@ -91,7 +91,7 @@ class Invocation(ComposedConfig):
         call = cls(base={"recordings": as_stored(model.card.config)}, **options)
         for key in sorted(call.overridden & set(RECIPE_SECTIONS) - {"decision", *also}):
             raise TremoraError(f"{key} was fixed when the model was trained. Train a new model to change it.")
-        if "volcano" in call.overridden or call._from_files:
+        if call.departs("volcano"):
             from tremora.tasks.events.general import at_scale
 
             model = at_scale(model, call.settings("volcano").frequency_scale)

@@ -41,7 +41,7 @@ class ComposedConfig:
         if checked(int, self.config.pop("config_version", 1), "config_version") > _CONFIG_VERSION:
             raise TremoraError(f"{earlier} was written by a newer Tremora. Upgrade Tremora.")
         for key in SECTIONS:  # the check imports the section's module, so our own values are spared it
-            if key in self.overridden or (self._from_files and self.config.get(key) != self._ours.get(key)):
+            if self.departs(key):
                 self._built(key)
         self._reporter.typed.update(self.request.given)
         self.seed: int = checked(int, self.config.get("seed", 0), "seed")
@@ -66,6 +66,12 @@ class ComposedConfig:
     def overridden(self) -> set[str]:
         """The top-level sections that the overrides touch."""
         return {place(word).partition(".")[0] for word in self.request.overrides}
+
+    def departs(self, section: str) -> bool:
+        """Whether an override touches a section, or a file of the user's gives it other values than ours."""
+        return section in self.overridden or (
+            self._from_files and self.config.get(section) != self._ours.get(section)
+        )
 
     @cached_property
     def changed(self) -> set[str]:

@@ -22,6 +22,7 @@ from tremora.data.events import EventSet
 from tremora.errors import TremoraError, some, suggest
 from tremora.learn.fusion import Fusion
 from tremora.model.model import Model
+from tremora.model.representation import fill_cache
 from tremora.tasks.events.members import EventMember, InheritedMember, TrainingSet
 from tremora.tasks.events.model import EventModel
 from tremora.tasks.events.settings import VolcanoSettings
@@ -136,6 +137,7 @@ class Pupil:
     ) -> tuple[dict[str, EventMember], np.ndarray, float | None]:
         """Return the members, their held-out scores (member, event, class), and the scale that they take."""
         members: Mapping[str, InheritedMember] = self.model.members  # type: ignore[assignment]
+        fill_cache(examples.events, [m.representation for m in members.values()], device)
         outputs = np.stack([m.source.scores(m.rows(examples.events, device)) for m in members.values()])
         mean = outputs.mean(0).reshape(len(examples.y), -1, len(self.model.classes))
         # An event and its copies count as one.
