@@ -190,6 +190,7 @@ def test_the_code_names_only_pages_that_exist():
     assert named and {page for page in named if not (ROOT / page).exists()} == set()
 
 
+@pytest.mark.slow
 def test_the_site_lists_every_setting_with_its_default_and_each_commands_flags():
     reference = runpy.run_path(str(ROOT / "docs/reference.py"))
     settings = reference["settings"]()
