@@ -1,4 +1,4 @@
-"""Scans of real data by STA/LTA and by sliding windows, as the table in docs/accuracy.md.
+"""Scans of real data by each detector, as the figures in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/scans.py [montserrat] [detect] [whales]
 
@@ -45,7 +45,7 @@ def montserrat_split(data: Path, work: Path) -> tuple[Path, Path]:
     return train, test
 
 
-def montserrat(model: Model, test: Path) -> list[Row]:
+def montserrat(model: Model, test: Path, detector: str) -> list[Row]:
     call, rng = Invocation(), np.random.default_rng(1)
     events = call.open(call.read_catalog(test), model).event_set
     labels, rate = np.array(events.labels), model.sampling_rate
@@ -63,7 +63,8 @@ def montserrat(model: Model, test: Path) -> list[Row]:
                 if np.isfinite(trace[0])
             ]
         )
-    found = tremora.scan(model, stream, overrides=["scan=sta_lta"])
+    # Each day has another event's noise, so a louder one would pass for tremor.
+    found = tremora.scan(model, stream, overrides=[f"scan={detector}", "scan.sustained.enabled=false"])
     times = np.array([[obspy.UTCDateTime(t) - FIRST_DAY for t in found[k]] for k in ("start", "end")])
     right, errors, further, unknown, hours = [], [], 0, 0, found.attrs["hours"]
     outside = len(found)
@@ -79,7 +80,7 @@ def montserrat(model: Model, test: Path) -> list[Row]:
             unknown += found["predicted"][shared.argmax()] == "unknown"
     return [
         (
-            "Montserrat in noise: found",
+            f"Montserrat in noise, scan={detector}: found",
             f"{len(errors)} of {len(labels)}, median onset difference {np.median(errors):.1f} s",
         ),
         ("false alarms in the noise", f"{outside} in {hours:.1f} h: {outside / hours:.2f} an hour"),
@@ -99,7 +100,7 @@ def lone_stations(data: Path) -> list[Row]:
         found = (
             tremora.detect(
                 data / "redoubt_2009_continuous",
-                overrides=["scan=sta_lta", f"recordings.stations=[{stations}]", *settings],
+                overrides=[f"recordings.stations=[{stations}]", *settings],
             )
             for stations in ("REF,RSO", "REF", "RSO")
         )
@@ -107,7 +108,8 @@ def lone_stations(data: Path) -> list[Row]:
 
     return [
         ("Redoubt, no model: detections with both stations; with REF alone; with RSO alone", counts()),
-        ("the same with `scan.trigger.alone=1`", counts("scan.trigger.alone=1")),
+        ("the same with STA/LTA", counts("scan=sta_lta")),
+        ("and with `scan.trigger.alone=1`", counts("scan=sta_lta", "scan.trigger.alone=1")),
     ]
 
 
@@ -157,7 +159,7 @@ def main(words: list[str]) -> None:
         if "montserrat" in studies:
             train, test = montserrat_split(data, work)
             model = tremora.train(train, overrides=overrides)
-            rows += montserrat(model, test)
+            rows += [*montserrat(model, test, "learned"), *montserrat(model, test, "sta_lta")]
         rows += lone_stations(data) if "detect" in studies else []
         if "whales" in studies:
             train, _, test = whale_split(data, work)
