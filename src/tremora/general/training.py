@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from tremora.general.described import BANDS, GREYS, design
 from tremora.general.examples import CLASSES
 from tremora.model.recipe import MAIN
-from tremora.nn.classifier import warm_cosine
 from tremora.nn.devices import seeded
 from tremora.nn.losses import HingeLoss
+from tremora.nn.stepped import SteppedTraining
 from tremora.signal.passes import full_precision
 from tremora.simulate.traits import SCALES
 from tremora.tasks.events.general import scale_weights, usual_scales
@@ -26,18 +23,15 @@ from tremora.tasks.events.network_member import NetworkMember
 KNOWN_SCALES = np.geomspace(*SCALES, 4).round(3).tolist()
 """The scales of frequency that have a set of outputs. Those between are interpolated."""
 
-_EVENTS_PER_STEP, _STEPS_PER_EPOCH = 64, 250  # an epoch is the work between two checkpoints
+_EVENTS_PER_STEP, _STEPS_PER_EPOCH = 64, 250
 _ADAPTING_EVENTS = 1000
 _HEAD_RATES, _LENGTHS = (5e-3, 1.5e-3), (8.0, 24.0)  # each head's learning rate, and the length of its input
 _COLUMNS = (-3, 6)  # an image is moved by so many: a network's onset is not each station's
 _DROPPED = 0.2  # of the band features
 
 
-class GeneralTraining(lightning.LightningModule):
+class GeneralTraining(SteppedTraining):
     """The hinge loss of the outputs for volcanoes at large, plus that of those for each event's own scale.
-
-    Every step's events follow from the seed, the step and the device's rank, so a run that is resumed ends as
-    an unbroken one does.
 
     Args:
         examples: as `described` gives them.
@@ -45,10 +39,8 @@ class GeneralTraining(lightning.LightningModule):
     """
 
     def __init__(self, examples: np.ndarray, steps: int, learning_rate: float, seed: int) -> None:
-        super().__init__()
-        self.examples, self.learning_rate, self.seed = examples, learning_rate, seed
-        self.epochs = math.ceil(steps / _STEPS_PER_EPOCH)
-        self.steps_per_epoch = math.ceil(steps / self.epochs)
+        super().__init__(steps, _STEPS_PER_EPOCH, seed)
+        self.examples, self.learning_rate = examples, learning_rate
         recipes, n_outputs = design()[0].members, (1 + len(KNOWN_SCALES)) * len(CLASSES)
         with seeded(seed):
             self.members = {name: NetworkMember.untrained(recipes[name], n_outputs) for name in (MAIN, BANDS)}
@@ -81,11 +73,8 @@ class GeneralTraining(lightning.LightningModule):
             scores = torch.stack([self.image_net.head(maps), head.layer(bands)])
         return scores.unflatten(-1, (-1, len(CLASSES)))
 
-    def train_dataloader(self) -> DataLoader:
-        return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
-
     def training_step(self, step: int) -> Tensor:
-        rng = np.random.default_rng([self.seed, self.current_epoch, step, self.global_rank])
+        rng = np.random.default_rng(self.step_seed(step))
         batch = self.examples[rng.integers(len(self.examples), size=_EVENTS_PER_STEP)]
         images, bands = self.inputs(batch)
         # An image that is moved up by a row is of a volcano with a higher scale.
@@ -105,7 +94,7 @@ class GeneralTraining(lightning.LightningModule):
         at_own_scale = (scores * sets[..., None]).sum(2)
         loss = self.hinge(scores[:, :, 0].flatten(0, 1), y, weight.flatten())
         loss = loss + self.hinge(at_own_scale.flatten(0, 1), y)
-        self.log("loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_losses(loss=loss)
         return loss
 
     def configure_optimizers(self) -> Any:
@@ -114,6 +103,4 @@ class GeneralTraining(lightning.LightningModule):
             {"params": [p for p in part.parameters() if p.requires_grad], "lr": rate}  # type: ignore[union-attr]
             for part, rate in zip(parts, (self.learning_rate, *_HEAD_RATES), strict=True)
         ]
-        optimizer, steps = torch.optim.AdamW(groups, weight_decay=0.05), self.epochs * self.steps_per_epoch
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine((k + 1) / (steps + 1)))
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return self.with_warm_cosine(torch.optim.AdamW(groups, weight_decay=0.05))

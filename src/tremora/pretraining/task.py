@@ -3,17 +3,15 @@
 import math
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from tremora.features.bands import BandFeatures
-from tremora.nn.classifier import warm_cosine
 from tremora.nn.deep_features import DeepFeatures, Pooling
 from tremora.nn.devices import seeded
+from tremora.nn.stepped import SteppedTraining
 from tremora.pretraining.pairs import Pairs
 from tremora.pretraining.settings import PretrainSettings
 from tremora.signal.passes import samples_per_pass
@@ -22,7 +20,7 @@ from tremora.waveforms import DataSummary
 
 _POOLING = Pooling(4, 4, "mean_max")
 _HIDDEN, _EMBEDDING = 256, 64
-_STEPS_PER_EPOCH = 250  # an epoch is the work between two checkpoints
+_STEPS_PER_EPOCH = 250
 _MOST_AT_ONCE = 25  # steps whose data a GPU makes together
 _HEAD_RATE = 4e-3
 _TARGET_NOISE = 0.01  # of the peak: band features are measured against noise, so a clean record needs some
@@ -40,12 +38,11 @@ def contrastive_loss(first: Tensor, second: Tensor, temperature: float) -> Tenso
     return (F.cross_entropy(similarity, partner) + F.cross_entropy(similarity.T, partner)) / 2
 
 
-class Pretraining(lightning.LightningModule):
+class Pretraining(SteppedTraining):
     """Two records of an event must find each other, and one must tell the band features of its clean signal.
 
     The first task makes the maps ignore site, noise and size. The second makes them keep what an analyst
-    would measure. Every step's data follow from the seed, the step and the device's rank, so a run that is
-    resumed ends as an unbroken one does.
+    would measure.
 
     Args:
         features: adapted to the pairs. Their backbone is trained in place.
@@ -53,11 +50,9 @@ class Pretraining(lightning.LightningModule):
     """
 
     def __init__(self, features: DeepFeatures, pairs: Pairs, settings: PretrainSettings, seed: int) -> None:
-        super().__init__()
-        self.pairs, self.settings, self.seed = pairs, settings, seed
+        super().__init__(int(settings.steps), _STEPS_PER_EPOCH, seed)
+        self.pairs, self.settings = pairs, settings
         self._ready: list[tuple[Tensor, Tensor]] = []
-        self.epochs = math.ceil(int(settings.steps) / _STEPS_PER_EPOCH)
-        self.steps_per_epoch = math.ceil(int(settings.steps) / self.epochs)
         self.renderer, self.backbone = features.maps(pairs.n_samples).renderer, features.network
         self.bands = BandFeatures(max_snr_db=features.spectrogram.max_snr_db).adapted(summary(pairs))
         n_targets = len(self.bands.names())
@@ -71,10 +66,6 @@ class Pretraining(lightning.LightningModule):
                 nn.Linear(_HIDDEN, _EMBEDDING + n_targets),
             )
 
-    def train_dataloader(self) -> DataLoader:
-        """Return the numbers of an epoch's steps: their data are made on the device."""
-        return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
-
     def training_step(self, step: int) -> Tensor:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             self._ready = self._ready or self._made_from(step)
@@ -85,8 +76,7 @@ class Pretraining(lightning.LightningModule):
         contrast = contrastive_loss(first, second, self.settings.temperature)
         bands = F.mse_loss(output[: len(targets), _EMBEDDING:], targets)
         loss = contrast + self.settings.band_weight * bands
-        losses = {"loss": loss, "contrast": contrast, "bands": bands}
-        self.log_dict(losses, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_losses(loss=loss, contrast=contrast, bands=bands)
         return loss
 
     def _made_from(self, first: int) -> list[tuple[Tensor, Tensor]]:
@@ -94,7 +84,7 @@ class Pretraining(lightning.LightningModule):
         room = samples_per_pass(self.device) // (2 * self.settings.pairs * self.pairs.n_samples)
         count = 1 if self.device.type == "cpu" else min(max(room, 1), _MOST_AT_ONCE)
         steps = range(first, min(first + count, self.steps_per_epoch))
-        places = ([self.seed, self.current_epoch, step, self.global_rank] for step in steps)
+        places = map(self.step_seed, steps)
         draws = [Draws(int(np.random.SeedSequence(own).generate_state(1)[0]), self.device) for own in places]
         batches = self.pairs.batches(self.settings.pairs, draws)
         clean = torch.cat([records.clean.chunk(2)[0] for records in batches])
@@ -109,8 +99,4 @@ class Pretraining(lightning.LightningModule):
             {"params": self.head.parameters(), "lr": _HEAD_RATE},
         ]
         optimizer = torch.optim.AdamW(groups, float(self.settings.learning_rate), weight_decay=0.05)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
-
-    def _rate(self, step: int) -> float:
-        return warm_cosine((step + 1) / (self.epochs * self.steps_per_epoch + 1))
+        return self.with_warm_cosine(optimizer)

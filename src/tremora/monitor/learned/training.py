@@ -2,49 +2,39 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader
 
 from tremora.nn.devices import seeded
 from tremora.nn.onsetnet import COARSE, N_BANDS, N_OUTPUTS, OnsetNet
+from tremora.nn.stepped import SteppedTraining
 
 _SCENES_PER_STEP = 20
-_STEPS_PER_EPOCH = 500  # an epoch is the work between two checkpoints
+_STEPS_PER_EPOCH = 500
 _SHARES = (1.0, 0.12, 0.2)  # of each output in the loss
 _WARM, _COOL = 0.015, 0.7  # the shares of the steps in which the rate rises, and falls to zero
 _LARGEST_GRADIENT = 0.3
 
 
-class DetectorTraining(lightning.LightningModule):
+class DetectorTraining(SteppedTraining):
     """Binary cross-entropy on each output, by Muon for the hidden layers and AdamW for the rest.
-
-    Every step's scenes follow from the seed, the step and the device's rank, so a run that is resumed ends as
-    an unbroken one does.
 
     Args:
         examples: (scene, frame, column), as `examples.example` gives each.
     """
 
     def __init__(self, examples: np.ndarray, steps: int, learning_rate: float, seed: int) -> None:
-        super().__init__()
+        super().__init__(steps, _STEPS_PER_EPOCH, seed)
         self.automatic_optimization = False
-        self.examples, self.learning_rate, self.seed = examples, learning_rate, seed
-        self.epochs = math.ceil(steps / _STEPS_PER_EPOCH)
-        self.steps_per_epoch = math.ceil(steps / self.epochs)
+        self.examples, self.learning_rate = examples, learning_rate
         with seeded(seed):
             self.network = OnsetNet()
 
-    def train_dataloader(self) -> DataLoader:
-        return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
-
     def training_step(self, step: int) -> None:
-        rng = np.random.default_rng([self.seed, self.current_epoch, step, self.global_rank])
+        rng = np.random.default_rng(self.step_seed(step))
         chosen, shift = rng.integers(len(self.examples), size=_SCENES_PER_STEP), rng.integers(COARSE)
         batch = torch.from_numpy(self.examples[chosen, shift : shift - COARSE]).to(self.device).float()
         inputs, wanted, weight = batch.split([N_BANDS + 1, N_OUTPUTS, N_OUTPUTS], -1)
@@ -54,11 +44,11 @@ class DetectorTraining(lightning.LightningModule):
         self.zero_grad()
         self.manual_backward(loss)  # type: ignore[arg-type]
         torch.nn.utils.clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT)
-        done = (self.current_epoch * self.steps_per_epoch + step + 0.5) / (self.epochs * self.steps_per_epoch)
+        done = (self.current_epoch * self.steps_per_epoch + step + 0.5) / self.steps
         for optimizer in self.optimizers():  # type: ignore[union-attr]
             optimizer.param_groups[0]["lr"] = self.learning_rate * min(done / _WARM, 1, (1 - done) / _COOL)
             optimizer.step()
-        self.log("loss", loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_losses(loss=loss)
 
     def configure_optimizers(self) -> Any:
         hidden: list[torch.Tensor] = []
