@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
+from tremora import __version__
 from tremora.errors import log
 from tremora.io import blobs, eviction
 from tremora.io.atomic import atomic_path
@@ -87,7 +88,8 @@ def code_digest(module: str) -> str:
 
 @cache
 def _library_versions() -> str:
-    return " ".join(metadata.version(name) for name in _LIBRARIES)
+    """Ours counts too: a constant, or what a function imports, leaves no trace among a module's names."""
+    return " ".join([__version__, *map(metadata.version, _LIBRARIES)])
 
 
 @dataclass(frozen=True)
