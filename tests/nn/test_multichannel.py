@@ -14,6 +14,7 @@ from tremora.cli import main
 from tremora.data import Augment, EventDataModule, SpectrogramDataset
 from tremora.features import Spectrogram
 from tremora.nn import BackboneSettings, EventNetwork
+from tremora.nn.multichannel import MultichannelFeatures
 from tremora.pages import plot_factors
 
 located = runpy.run_path(str(Path(__file__).parents[1] / "located.py"))
@@ -90,9 +91,7 @@ def test_training_drops_stations_and_components_and_pooled_stations_keep_compone
     present = ~network.rows(next(iter(data.train_dataloader())), augment).values[..., 0, 0, 0].isnan()
     assert present.shape == (20, 3, 3) and present.flatten(1).any(1).all()
     assert set(present.sum(2).flatten().tolist()) == {0, 1, 2, 3}
-    pooled = tremora.nn.MultichannelFeatures(
-        layout="pool", backbone=network.backbone.settings, spectrogram=small
-    )
+    pooled = MultichannelFeatures(layout="pool", backbone=network.backbone.settings, spectrogram=small)
     assert np.isfinite(pooled.fit(events[:2]).transform(events[:2])).all()
     assert pooled.adapted_.modes()["station"] == ["all"]
 

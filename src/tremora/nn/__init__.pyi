@@ -9,6 +9,5 @@ from .heads.tt_layer import TTLayer as TTLayer
 from .heads.tucker_layer import TuckerLayer as TuckerLayer
 from .losses import HingeLoss as HingeLoss
 from .maps import Pooling as Pooling
-from .multichannel import MultichannelFeatures as MultichannelFeatures
 from .network import EventNetwork as EventNetwork
 from .settings import LossSettings as LossSettings
