@@ -1,5 +1,6 @@
 import json
 import pkgutil
+from itertools import chain, zip_longest
 
 import hydra
 import pytest
@@ -17,18 +18,28 @@ from tremora.model.recipe import MemberRecipe, Recipe
 from tremora.nn import DeepFeatures
 from tremora.tasks.events.network_member import NetworkSettings
 
-OPTIONS = [f"{file.parent.name}={file.stem}" for file in sorted(CONF.glob("*/*.yaml"))]
+# Composing is slow, so the options of groups that fill separate sections share a call.
+TOGETHER = [("classifier", "preprocess", "scan", "split", "trainer"), ("features", "reduce")]
+ALONE = [(group.name,) for group in sorted(CONF.glob("*/")) if group.name not in chain(*TOGETHER)]
+
+
+def side_by_side(groups):
+    files = ([f"{group}={file.stem}" for file in sorted(CONF.glob(f"{group}/*.yaml"))] for group in groups)
+    return [" ".join(filter(None, words)) for words in zip_longest(*files)]
+
+
+OPTIONS = [words for groups in (*TOGETHER, *ALONE) for words in side_by_side(groups)]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_config_file_writes_its_defaults_and_its_resolved_form_gives_the_same_recipe(option):
-    call = Invocation(None if option.startswith("recipe") else "finetune", overrides=[option])
+    call = Invocation(None if option.startswith("recipe") else "finetune", overrides=option.split())
     kept = yaml.safe_load(call.config_text())
     assert json.loads(json.dumps(kept)) == kept
     assert Invocation(config=kept).recipe == call.recipe
     written, resolved = leaves(call.config), leaves(call.resolved())
-    if option == "features=spectrogram":  # its settings are the spectrogram section's
+    if "features=spectrogram" in option.split():  # its settings are the spectrogram section's
         written |= leaves(call.config["spectrogram"], "features.")
     # A further member states where it departs from the sections and files that hold its parts' defaults.
     lacking = [key for key in resolved.keys() - written.keys() if not key.startswith("members")]
