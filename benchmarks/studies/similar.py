@@ -55,7 +55,7 @@ def whales(data: Path, work: Path) -> None:
     table = pd.read_csv(folder / "catalog.csv").drop_duplicates("group")
     noise, calls = (table.loc[table["label"] == name, "path"][1::2] for name in ("NoWhale", "RightWhale"))
     n = round(len(noise) * 5 / 95)
-    precision: dict[int, list[float]] = {1: [], 5: []}
+    precision: dict[int, list[float]] = {1: [], 5: [], 100: []}
     for k in range(RECORDINGS):
         chosen = rng.permutation(calls).tolist()
         clips = rng.permutation([*noise, *chosen[:n]])

@@ -9,11 +9,12 @@ import torch
 from pandas.testing import assert_frame_equal
 
 import tremora
-from tremora.data.unlabelled import Window, WithUnlabelled
+from tremora.api.invocation import Invocation
+from tremora.data.unlabelled import Mix, Window, WithUnlabelled
 from tremora.learn.false_alarms import Tail, peaks
 from tremora.simulate.calls import mixed_call
 from tremora.simulate.draws import Draws
-from tremora.tasks.events.rare import _mined
+from tremora.tasks.events.rare import _mined, _with_mixes
 from tremora.waveforms import Waveforms
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -36,6 +37,14 @@ def test_the_threshold_lets_through_the_asked_number_however_many_clear_calls_th
     tail = Tail.of(np.r_[noise, calls], rng.normal(15, 1, 10))
     assert tail.calls == pytest.approx(n_calls, abs=5)
     assert 15 <= (noise > tail.threshold(40)).sum() <= 60 and (calls > tail.threshold(2)).all()
+
+
+def test_the_threshold_is_not_biased_by_calls_that_lie_within_an_exponential_tail():
+    passed = []
+    for rng in map(np.random.default_rng, range(10)):
+        scores = np.r_[rng.exponential(size=2000), rng.normal(5, 1.2, 150)]
+        passed.append(2000 * np.exp(-Tail.of(scores, rng.normal(5, 1.2, 30)).threshold(20)))
+    assert np.mean(passed) == pytest.approx(20, rel=0.25)
 
 
 def test_a_rate_beyond_the_examples_is_extrapolated():
@@ -108,6 +117,32 @@ def test_windows_are_the_recordings_own_and_keep_clear_of_labels_and_gaps(site, 
     assert len(starts) > 70 and not ((abs(starts - 6) < 1) | (abs(starts - 21) < 2)).any()
     own = x[opened.records[-1].first :][:RATE]
     np.testing.assert_allclose(opened[-1].samples.flatten(), own - own.mean(), atol=1e-6)
+
+
+def test_no_fold_is_tested_on_a_window_or_a_call_that_it_trains_on_in_a_mix(site):
+    events = tremora.read_events(site / "calls.csv")[0]
+    opened = WithUnlabelled.of(events, [str(site / "a.wav")], "noise", 100)
+    recipe = Invocation(overrides=["recipe=rare", "copies.per_event=10"]).recipe
+    examples = _with_mixes(opened, ["call", "noise"], "noise", recipe, 0)
+    sources = [{r.call.key, r.window.key} if isinstance(r, Mix) else {r.key} for r in examples.events.records]
+    assert len(sources) == len(opened) + 60 == sum(len(test) for _, test in examples.folds)
+    for fold in examples.folds:
+        train, test = (set().union(*(sources[i] for i in side)) for side in fold)
+        assert not train & test
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adapted", [True, False])
+def test_an_earlier_model_or_a_network_learns_from_the_background_too(adapted, rare, site):
+    network = ["recipe=finetune", "backbone=tremornet", "trainer.max_epochs=1", "calibration.folds=2"]
+    words = [f"background.recordings={site / 'a.wav'}", "background.scored=300", "background.count=100"]
+    words += [] if adapted else network
+    model = tremora.train(site / "calls.csv", overrides=words, from_model=rare if adapted else None)
+    found = tremora.scan(model, site / "b.wav").nlargest(8, "confidence")
+    assert len(model.members) == 1 + adapted
+    starts, ends = found[["start", "end"]].to_numpy(float).T[..., None]
+    middles = 6.35 + 14 * np.arange(8)  # of the calls, which lie among twice as many other whistles
+    assert ((starts < middles) & (middles < ends)).any(0).sum() >= 7
 
 
 @pytest.mark.slow

@@ -8,7 +8,6 @@ from scipy.special import expit, log_ndtr
 
 _TAIL = 0.3  # the share of the peaks that the mixture is fitted to
 _TRUST = 10  # the peaks that the labelled calls count for, in where the calls' scores lie
-_HEAVIER = 2.0  # how much more often than an exponential tail a real background may reach a high score
 _STEPS = 100
 
 
@@ -68,13 +67,11 @@ class Tail(NamedTuple):
     def threshold(self, false_alarms: float) -> float:
         """Return the score that so many peaks of the background exceed.
 
-        They are no more than all peaks above it, which settles a recording with no calls. Nor are they many
-        more than the fitted tail has, which keeps the threshold below calls that are frequent and clear.
+        They are no more than all peaks above it, which settles a recording with no calls. Nor are they
+        more than the fitted tail has, since the others are taken for calls.
         """
         counted = np.interp(false_alarms, np.arange(len(self.peaks)) + 0.5, self.peaks)
         counted += self.scale * max(np.log(0.5 / false_alarms), 0)
         if not self.calls or false_alarms >= len(self.peaks) * _TAIL:
             return float(counted)
-        return float(
-            min(counted, self.start + self.scale * max(np.log(_HEAVIER * self.size / false_alarms), 0))
-        )
+        return float(min(counted, self.start + self.scale * max(np.log(self.size / false_alarms), 0)))

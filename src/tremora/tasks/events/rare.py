@@ -53,16 +53,12 @@ def fit_with_background(
     events = events.subset(np.flatnonzero([label is not None for label in events.labels]))
     names = sorted(set(map(str, events.labels)))
     background = next(filter(is_background, names), None) or denied_class(names) or settings.label
-    everything = _with_windows_and_mixes(events, recipe, settings, background, run.seed)
+    opened = _with_windows(events, recipe, settings, background)
+    examples = _with_mixes(opened, sorted({*names, background}), background, recipe, run.seed)
+    everything, y, classes = examples.events, examples.y, examples.classes
     is_window = np.array([isinstance(record, Window) for record in everything.records])
     windows, fixed = np.flatnonzero(is_window), np.flatnonzero(~is_window)
-    classes, groups = sorted({*names, background}), event_groups(everything.records)[0]
-    y = np.searchsorted(classes, np.array(everything.labels))
-    folds = grouped_folds(y, groups, max(recipe.calibration.folds, 2), run.seed)
-    examples, calls = (
-        TrainingSet(everything, y, groups, folds, classes),
-        np.flatnonzero(y != classes.index(background)),
-    )
+    calls = np.flatnonzero(y != classes.index(background))
     breaks = np.flatnonzero([not r.follows for r in everything.records if isinstance(r, Window)])
     plain = replace(recipe, copies=Copies(), decision=replace(recipe.decision, false_alarms_per_hour=None))
     count = min(settings.count or _NEGATIVES, len(windows))
@@ -80,7 +76,7 @@ def fit_with_background(
     _count_no_mixes(model, np.bincount(y[chosen[: len(chosen) - n_mixes]]))
     p = model.fusion.predict_proba(_held_out(model.members.values(), examples, chosen, run))
 
-    hours = (len(windows) + (HOPS - 1) * len(breaks)) / HOPS * everything.length / events.sampling_rate / 3600
+    hours = (len(windows) + (HOPS - 1) * len(breaks)) / HOPS * opened.length / events.sampling_rate / 3600
     log.info(
         f"Of {significant(60 * hours)} minutes of background, {len(negatives)} windows train as "
         f'"{background}", and {suspects} places that may be calls are left out. The calls are mixed into it '
@@ -102,10 +98,10 @@ def fit_with_background(
     return model
 
 
-def _with_windows_and_mixes(
-    events: EventSet, recipe: Recipe, settings: BackgroundSettings, background: str, seed: int
+def _with_windows(
+    events: EventSet, recipe: Recipe, settings: BackgroundSettings, background: str
 ) -> WithUnlabelled:
-    """Return the events, the windows and the mixes, in that order, each with a group of its own source."""
+    """Return the events and then the windows, each with a group of its own source."""
     if not events.sound:
         raise TremoraError("background.recordings is for sound. For seismic data, use background.spans.")
     if any(member.preprocess.event_band for member in recipe.members.values()):
@@ -113,8 +109,7 @@ def _with_windows_and_mixes(
             "background.recordings has no bands to filter to. Set preprocess.event_band=false."
         )
     groups, labels = event_groups(events.records)[0], np.array(events.labels)
-    calls = np.flatnonzero(labels != background)
-    if len(np.unique(groups[calls])) < 2:
+    if len(np.unique(groups[labels != background])) < 2:
         raise TremoraError(
             "background.recordings needs labelled calls of two groups or more, so that some can be held out. "
             "Label more calls, or give finer groups."
@@ -122,14 +117,33 @@ def _with_windows_and_mixes(
     grouped = [
         replace(r, event=replace(r.event, group=str(g))) for r, g in zip(events.records, groups, strict=True)
     ]
-    opened = WithUnlabelled.of(
+    return WithUnlabelled.of(
         replace(events, records=grouped), settings.recordings, background, settings.scored
     )
+
+
+def _with_mixes(
+    opened: WithUnlabelled, classes: list[str], background: str, recipe: Recipe, seed: int
+) -> TrainingSet:
+    """Return the events and the windows in folds, followed by mixes of a call and a window of one fold.
+
+    A model that had learned a window as part of a call would score it too high, and so set too strict a rate.
+    """
+    y, groups = np.searchsorted(classes, np.array(opened.labels)), event_groups(opened.records)[0]
+    folds = grouped_folds(y, groups, max(recipe.calibration.folds, 2), seed)
+    calls, rng = np.flatnonzero(y != classes.index(background)), np.random.default_rng(seed)
     most = _MOST_MIXES if recipe.copies.most == "auto" else recipe.copies.most
-    turns = by_turns(calls, np.unique(labels, return_inverse=True)[1], seed)
+    turns = by_turns(calls, y, seed)
     originals = np.sort(turns[np.arange(min(recipe.copies.per_event * len(calls), most)) % len(calls)])
-    places = np.random.default_rng(seed).integers(len(events), len(opened), len(originals))
-    return opened.with_mixes(originals.tolist(), places.tolist(), seed)
+    places = rng.integers(len(opened.catalogued), len(opened), len(originals))
+    for _, test in folds:
+        if len(windows := test[test >= len(opened.catalogued)]):
+            own = np.isin(originals, test)
+            places[own] = rng.choice(windows, own.sum())
+    source = np.r_[np.arange(len(y)), originals]
+    sides = [(np.flatnonzero(np.isin(source, a)), np.flatnonzero(np.isin(source, b))) for a, b in folds]
+    mixed = opened.with_mixes(originals.tolist(), places.tolist(), seed)
+    return TrainingSet(mixed, y[source], groups[source], sides, classes)
 
 
 def _held_out(
