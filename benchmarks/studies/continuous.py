@@ -1,4 +1,4 @@
-"""How far a scan of real continuous data can be trusted, as the tables in docs/detector.md.
+"""How far a scan of real continuous data can be trusted, as the table in docs/accuracy.md.
 
     TREMORA_TEST_DATA=FOLDER python benchmarks/studies/continuous.py [PART ...] [key=value ...]
 
@@ -46,7 +46,6 @@ VOLCANOES = {
     "Gareloi": "gareloi_2022_continuous",
 }
 TOLERANCE_S = 3.0
-ERUPTION = range(2004, 2009)
 CLEAR = 5.0  # the RMS of a trace's loudest second, over that of its noise
 
 
@@ -154,8 +153,8 @@ def clear_traces(data: Path, tuning: bool) -> list[obspy.Trace]:
 def pnw(scan: Sequence[str], data: Path, tuning: bool) -> Iterator[Row]:
     """Each trace begins 50 s before its origin time. They are laid an hour apart, so that each is alone.
 
-    The S wave has passed the farthest station after 22 s. Later rows are as often other events of a swarm.
-    While St Helens erupted, its events came several to a minute, so the other years are also given apart.
+    The S wave has passed the farthest station after 22 s. The rows in as long a span before the origin show
+    how often the station has other signals.
     """
     start, starts, traces = obspy.UTCDateTime(2020, 1, 1), [], clear_traces(data, tuning)
     for rate in sorted({trace.stats.sampling_rate for trace in traces}):
@@ -164,19 +163,14 @@ def pnw(scan: Sequence[str], data: Path, tuning: bool) -> Iterator[Row]:
         stream = obspy.Stream([obspy.Trace(x, header | {"starttime": start + at}) for at, x in own.items()])
         starts += seconds(tremora.detect(stream, overrides=scan)["start"], start).tolist()
     trace, since_s = np.divmod(starts, 3600)
-    erupting = np.array([t.stats.starttime.year in ERUPTION for t in traces])
-    years = {"all years": np.ones_like(erupting), "2004 to 2008": erupting, "other years": ~erupting}
-    for name, among in years.items():
-        before, rows = (
-            np.bincount(trace[(since_s >= first) & (since_s < first + 24)].astype(int), None, len(traces))[
-                among
-            ]
-            for first in (20, 48)
-        )
-        yield (
-            f"Pacific Northwest, {name} ({among.sum()}): one row; none; several; a row in 24 s before",
-            "; ".join(f"{np.mean(case):.1%}" for case in (rows == 1, rows == 0, rows > 1, before > 0)),
-        )
+    before, rows = (
+        np.bincount(trace[(since_s >= first) & (since_s < first + 24)].astype(int), minlength=len(traces))
+        for first in (20, 48)
+    )
+    yield (
+        f"Pacific Northwest ({len(traces)}): one row; none; several; a row before",
+        "; ".join(f"{np.mean(case):.1%}" for case in (rows == 1, rows == 0, rows > 1, before > 0)),
+    )
 
 
 def processor_s() -> float:
