@@ -119,6 +119,16 @@ def test_windows_are_the_recordings_own_and_keep_clear_of_labels_and_gaps(site, 
     np.testing.assert_allclose(opened[-1].samples.flatten(), own - own.mean(), atol=1e-6)
 
 
+def test_an_upgrade_renews_the_cached_features_of_mixes_and_keeps_their_samples(site, monkeypatch):
+    events, mixed = tremora.read_events(site / "calls.csv")[0], []
+    for code in "before", "after":
+        monkeypatch.setattr("tremora.data.unlabelled.code_digest", lambda _, code=code: code)
+        mixed.append(WithUnlabelled.of(events, [str(site / "a.wav")], "noise", 100).with_mixes([0], [-1], 0))
+    before, after = mixed
+    assert torch.equal(before[-1].samples, after[-1].samples)
+    assert all(before.records[i].content != after.records[i].content for i in (-2, -1))
+
+
 def test_no_fold_is_tested_on_a_window_or_a_call_that_it_trains_on_in_a_mix(site):
     events = tremora.read_events(site / "calls.csv")[0]
     opened = WithUnlabelled.of(events, [str(site / "a.wav")], "noise", 100)

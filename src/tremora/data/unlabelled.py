@@ -81,8 +81,12 @@ class WithUnlabelled(EventSet):
         for k, (i, j) in enumerate(zip(calls, windows, strict=True)):
             call, window = self.records[i], self.records[j]
             assert isinstance(window, Window)
-            key = digest(call.content, window.content, k, seed)
-            own: dict[str, Any] = {"event": call.event, "key": key, "content": digest(key, code)}
+            key = digest(call.content, window.key, k, seed)  # seeds the mix, so the code has no part in it
+            own: dict[str, Any] = {
+                "event": call.event,
+                "key": key,
+                "content": digest(key, window.content, code),
+            }
             shared = {f.name: getattr(window, f.name) for f in fields(Record)}
             records.append(Mix(**shared | own, call=call, window=window))
         return replace(self, records=records)
@@ -127,7 +131,7 @@ class WithUnlabelled(EventSet):
         position = len(self.records)
         for n, (site, firsts) in enumerate(track(self._stretches(most), "Reading the background")):
             reading = self._reading(site, firsts[0], firsts[-1] - firsts[0] + self.length)
-            content, follows = digest(reading.samples, reading.stations, self.length, rate, code), False
+            samples, follows = digest(reading.samples, reading.stations, self.length, rate), False
             for first in firsts.tolist():
                 path, offset_s = self.source.locate((first + 0.5) / rate, site) or (Path(), 0.0)
                 times = [(offset_s, path), (first / rate, None)][: 1 + site.clock]
@@ -138,10 +142,11 @@ class WithUnlabelled(EventSet):
                     origin = f"{path} at {offset_s:.6g} s"
                     event = Event(origin, label=label, group=f"unlabelled {n}", origin=origin)
                     key, shape = (
-                        digest(content, first - firsts[0]),
+                        digest(samples, first - firsts[0]),
                         (reading.stations, reading.samples.shape[1]),
                     )
-                    facts = event, position, key, key, None, self.length / rate, *shape, reading.unit, ()
+                    content = digest(key, code)
+                    facts = event, position, key, content, None, self.length / rate, *shape, reading.unit, ()
                     yield Window(*facts, site=site, first=first, follows=follows)
                     position += 1
                 follows = bool(usable)
