@@ -178,6 +178,11 @@ def by_turns(events: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     return events[np.argsort(place, kind="stable")]
 
 
+def repeated(events: np.ndarray, y: np.ndarray, each: int, most: int, seed: int) -> np.ndarray:
+    """Return every event `each` times, in order. Past `most` in all, the classes give way in proportion."""
+    return np.sort(np.resize(by_turns(events, y, seed), min(each * len(events), most)))
+
+
 def capped(
     events: np.ndarray, y: np.ndarray, most: int | None, seed: int, times: np.ndarray | None = None
 ) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tremora.data.copies import Kind, with_copies
 from tremora.data.events import EventSet, spread
-from tremora.data.splits import by_turns
+from tremora.data.splits import repeated
 from tremora.errors import log
 from tremora.model.decision import UNKNOWN
 from tremora.model.member import embedding
@@ -35,8 +35,7 @@ def training_copies(examples: TrainingSet, recipe: Recipe, cut_s: Sequence[float
         return examples
     traces = sum(len(record.stations) for record in events.records)
     most = int(np.clip(_PER_TRACE * traces, _FEWEST, _MOST)) if settings.most == "auto" else settings.most
-    turns = by_turns(np.arange(n), examples.y, seed)
-    originals = np.sort(turns[np.arange(min(settings.per_event * n, most)) % n])
+    originals = repeated(np.arange(n), examples.y, settings.per_event, most, seed)
     # Events start at different turns, so that every kind is made even where each event gets only one.
     turn = np.arange(len(originals)) - np.searchsorted(originals, originals)
     turn += [int(events.records[i].content[:8], 16) for i in originals]

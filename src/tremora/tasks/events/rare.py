@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter1d
 
 from tremora.data.events import EventSet
 from tremora.data.sampling import BackgroundSettings
-from tremora.data.splits import by_turns, event_groups, grouped_folds, outside_test
+from tremora.data.splits import event_groups, grouped_folds, outside_test, repeated
 from tremora.data.unlabelled import HOPS, Window, WithUnlabelled
 from tremora.errors import TremoraError, log, significant
 from tremora.learn.false_alarms import Tail, peaks
@@ -133,8 +133,7 @@ def _with_mixes(
     folds = grouped_folds(y, groups, max(recipe.calibration.folds, 2), seed)
     calls, rng = np.flatnonzero(y != classes.index(background)), np.random.default_rng(seed)
     most = _MOST_MIXES if recipe.copies.most == "auto" else recipe.copies.most
-    turns = by_turns(calls, y, seed)
-    originals = np.sort(turns[np.arange(min(recipe.copies.per_event * len(calls), most)) % len(calls)])
+    originals = repeated(calls, y, recipe.copies.per_event, most, seed)
     places = rng.integers(len(opened.catalogued), len(opened), len(originals))
     for _, test in folds:
         if len(windows := test[test >= len(opened.catalogued)]):
