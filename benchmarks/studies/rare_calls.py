@@ -18,7 +18,10 @@ import soundfile
 
 import tremora
 
-DRAWS, LABELLED, CALLS, CLIP_S, ASKED = 5, 10, 0.05, 2.0, 20
+DRAWS, LABELLED, CALLS, ASKED = 5, 10, 0.05, 20
+# A window with no join in it scores higher, as the labelled clips have none. At 2 s apart, every fourth
+# window of training would be such a one, and none of a scan's. This spacing drifts against both.
+CLIP_S = 1.98
 LENIENT = 150  # false alarms an hour, at which a scan lists enough to be ranked
 
 
@@ -38,19 +41,19 @@ def deal(data: Path, folder: Path, seed: int) -> np.ndarray:
     n = round(len(halves[0]) * CALLS / (1 - CALLS))
     for k, name in enumerate(("unlabelled", "scanned")):
         clips = table.loc[rng.permutation([*halves[k], *calls[k * n :][:n]])]
-        joined_clips(clips["path"], folder / f"{name}.wav")
+        joined_clips(clips["path"], folder / f"{name}.wav", CLIP_S)
     return (clips["label"] == "RightWhale").to_numpy()
 
 
-def joined_clips(paths: pd.Series, path: Path) -> None:
-    """Write two-second clips end to end. Neighbours cross-fade over 20 ms."""
+def joined_clips(paths: pd.Series, path: Path, seconds: float = 2.0) -> None:
+    """Write the first `seconds` of each clip, end to end. Neighbours cross-fade over 20 ms."""
     clips = [soundfile.read(name) for name in paths]
-    rate, n = clips[0][1], len(clips[0][0])
+    rate, n = clips[0][1], round(seconds * clips[0][1])
     half = rate // 100
     fade = np.sin(np.linspace(0, np.pi / 2, 2 * half))
     sound = np.zeros(len(clips) * n + 2 * half)
     for i, (clip, _) in enumerate(clips):
-        padded = np.pad(clip - clip.mean(), half, "reflect")
+        padded = np.pad(clip[:n] - clip.mean(), half, "reflect")
         padded[: 2 * half] *= fade
         padded[-2 * half :] *= fade[::-1]
         sound[i * n : (i + 1) * n + 2 * half] += padded
