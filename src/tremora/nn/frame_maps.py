@@ -89,6 +89,12 @@ class SampleFrames(FrameMaps):
         self.backbone, touched = backbone, _touched(backbone)
         try:
             found = _spacing(backbone) if 0 < len(touched) < backbone.shape[2] // 2 else None
+            if found:
+                self._lay_out(images, step, *found, int(touched[-1] - touched[0]))
+                for frames in range(2 * self.context, 2 * self.context + 4):
+                    _output(
+                        backbone, torch.zeros(1, backbone.channels, frames * self.step + 2 * self._margin)
+                    )
         except RuntimeError:  # it takes only some lengths
             found = None
         if found is None:
@@ -97,12 +103,14 @@ class SampleFrames(FrameMaps):
                 "input at once, or takes only some lengths. Set backbone.layer to one before any upsampling, "
                 "recurrence, attention, or pooling or normalisation over all of time."
             )
-        spacing, period = found
-        unit = math.lcm(period, self.stride)
+
+    def _lay_out(self, images: Spectrogram, step: float, spacing: int, period: int, span: int) -> None:
+        """Fit frames to outputs that are `spacing` samples apart, of which `span` more see each sample."""
+        backbone, unit = self.backbone, math.lcm(period, self.stride)
         hop = max(round(step / unit), 1) * unit // self.stride
         cycle = float(images.sampling_rate or 0) / float(images.low_hz)
         self.renderer = SlidingSamples(backbone.channels, hop, cycle)
-        self.context = math.ceil(int(touched[-1] - touched[0]) * spacing / self.step) + 1
+        self.context = math.ceil(span * spacing / self.step) + 1
         # Convolutions with no padding lose outputs at both ends, which zeros around the record make up for.
         length = PROBE_SAMPLES // period * period
         lost = length // spacing - _output(backbone, backbone.example()[..., :length]).shape[-1]
