@@ -63,13 +63,16 @@ def _picture(
     axes = figure.subplots()
     extent = (0, len(x) / rate, 0, hz[-1] / 1000)
     axes.imshow(level, "Greys", aspect="auto", origin="lower", extent=extent, vmin=level.max() - _RANGE_DB)
-    for event in events.to_dict("records"):
+    for k, event in enumerate(events.to_dict("records")):
         low, high = np.nan_to_num(event["low_hz"]) / 1000, np.nan_to_num(event["high_hz"], nan=hz[-1]) / 1000
         left, tint = event["start"] - start, colors[event["predicted"]]
         axes.add_patch(
             Rectangle((left, low), event["end"] - event["start"], high - low, fill=False, color=tint)
         )
-        axes.text(max(left, 0), high, event["predicted"][:16], color=tint, size=7, va="bottom", clip_on=True)
+        earlier = events.iloc[:k]  # the names of events that overlap go on lines of their own
+        lines = "\n" * int(((earlier["end"] > event["start"]) & (earlier["start"] < event["end"])).sum())
+        name = event["predicted"][:16] + lines
+        axes.text(max(left, 0), high, name, color=tint, size=7, va="bottom", clip_on=True)
     top = min(1.4 * events["high_hz"].fillna(hz[-1]).max(), hz[-1]) / 1000
     axes.set(xlim=extent[:2], ylim=(0, top), xlabel="Seconds", ylabel="kHz")
     return figure_png(figure, "A spectrogram with a box around each event", dpi=110)
