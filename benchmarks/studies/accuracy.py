@@ -29,7 +29,7 @@ MONTSERRAT = SETS["Montserrat"]
 SEEDS = {"Montserrat": 3, "Pacific Northwest": 3, "Right whale": 1}
 RECIPES = (
     *("shape_forest", "shape_svm", "emd_svm", "wavelet_svm", "psd_tree", "diffusion_knn", "stum", "spm"),
-    *("deep_svm", "deep_linear", "default"),
+    *("deep_svm", "deep_linear"),
 )
 
 
