@@ -10,6 +10,7 @@ Results are kept in WORK, and the table shows all that are there.
 
 import argparse
 import json
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ DRAWS, LABELLED, CALLS, ASKED = 5, 10, 0.05, 20
 # A window with no join in it scores higher, as the labelled clips have none. At 2 s apart, every fourth
 # window of training would be such a one, and none of a scan's. This spacing drifts against both.
 CLIP_S = 1.98
-LENIENT = 150  # false alarms an hour, at which a scan lists enough to be ranked
+RATES = np.geomspace(2, 200, 21)  # asked one after another, which moves a scan's threshold
 
 
 def deal(data: Path, folder: Path, seed: int) -> np.ndarray:
@@ -84,9 +85,13 @@ def run(
         found = tremora.scan(model, folder / "scanned.wav", output=output, overrides=list(settings))
         return curve(found, is_call)
 
-    as_asked = scanned() if control else scanned(f"decision.false_alarms_per_hour={ASKED}")
-    ranked = scanned("decision.novelty=null" if control else f"decision.false_alarms_per_hour={LENIENT}")
-    best = max(recall[rate <= ASKED].max() for recall, rate in (ranked, *[as_asked] * control))
+    if control:  # it has no rate to ask for, so its list is cut at the best place
+        as_asked = scanned()
+        curves = [as_asked, scanned("decision.novelty=null")]
+    else:
+        as_asked, *others = (scanned(f"decision.false_alarms_per_hour={rate}") for rate in (ASKED, *RATES))
+        curves = [(recall[-1:], rate[-1:]) for recall, rate in others]
+    best = max(recall[rate <= ASKED].max(initial=0) for recall, rate in curves)
     return {"ranked": best, "recall": as_asked[0][-1], "rate": as_asked[1][-1]}
 
 
@@ -99,6 +104,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, nargs="*", default=range(DRAWS))
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_intermixed_args()
+    logging.getLogger("tremora").setLevel(logging.ERROR)
     name = " ".join(["control" if args.control else "background", *args.words])
     is_call = deal(args.data, folder := args.work.resolve() / f"seed{args.seed}", args.seed)
     for draw in args.draws:

@@ -14,7 +14,7 @@ from tremora.data.unlabelled import Mix, Window, WithUnlabelled
 from tremora.learn.false_alarms import Tail, peaks
 from tremora.simulate.calls import mixed_call
 from tremora.simulate.draws import Draws
-from tremora.tasks.events.rare import _mined, _with_mixes
+from tremora.tasks.events.rare import _mined, _with_mixes, _with_neighbours, fit_with_background
 from tremora.waveforms import Waveforms
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -56,9 +56,21 @@ def test_mining_takes_the_hard_windows_but_none_near_a_likely_call():
     rng = np.random.default_rng(3)
     scores, calls = rng.normal(size=4000), np.arange(20, 4000, 40)
     scores[calls] += 12
-    taken, _ = _mined(scores, np.array([0, 2000]), rng.normal(12, 1, 10), 400, rng)
+    taken, sure, _ = _mined(scores, np.array([0, 2000]), rng.normal(12, 1, 10), 400, rng)
     assert len(set(taken)) == 400 and np.abs(taken[:, None] - calls).min() > 3
-    assert (scores[taken] > 1).mean() > 0.5
+    assert (scores[taken] > 1).mean() > 0.3
+    assert len(sure) == pytest.approx(75, abs=5) and set(sure) <= set(calls)
+
+
+def test_mining_takes_nothing_for_a_call_in_a_background_that_has_none():
+    rng = np.random.default_rng(3)
+    assert not len(_mined(rng.normal(size=4000), np.array([0, 2000]), rng.normal(12, 1, 10), 400, rng)[1])
+
+
+def test_a_found_call_brings_only_the_neighbours_in_its_stretch():
+    near, own = _with_neighbours(np.array([0, 4, 10, 19]), np.array([0, 10]), 20)
+    assert near.tolist() == [0, 1, 3, 4, 5, 10, 11, 18, 19]
+    assert own.tolist() == [0, 0, 4, 4, 4, 10, 10, 19, 19]
 
 
 def test_a_loud_call_is_mixed_at_many_levels_and_rumble_does_not_change_them():
@@ -169,6 +181,24 @@ def test_calls_are_found_at_a_rate_that_can_change_without_scanning_again(rare, 
         rare, site / "b.wav", output=tmp_path, overrides=["decision.false_alarms_per_hour=600"]
     )
     assert 10 <= len(more) - 8 <= 40 and "too few" not in caplog.text
+
+
+@pytest.mark.slow
+def test_calls_found_in_the_background_train_as_the_class_that_they_are(site, tmp_path, monkeypatch):
+    boxes, trained = pd.read_csv(site / "calls.csv"), []
+    falls = 3 + 49 * np.arange(6)
+    more = pd.DataFrame({"start": falls - 0.25, "end": falls + 0.75, "label": "fall"})
+    pd.concat([boxes, more]).assign(path=site / "a.wav").to_csv(tmp_path / "calls.csv", index=False)
+
+    def watched(fit, *arguments):
+        return fit_with_background(lambda r, e, b: trained.extend(e.records) or fit(r, e, b), *arguments)
+
+    monkeypatch.setattr("tremora.tasks.events.fitting.fit_with_background", watched)
+    tremora.train(tmp_path / "calls.csv", overrides=[*QUICK, f"background.recordings={site / 'a.wav'}"])
+    for label, middle, period in ("call", 6.35, 14), ("fall", 3.25, 7):
+        own = np.array([r.first for r in trained if isinstance(r, Window) and r.event.label == label])
+        off = (own / RATE + 0.5 - middle + period / 2) % period - period / 2
+        assert len(own) >= 9 and (abs(off) < 0.6).all()
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ class BackgroundSettings:
         spans: stretches of UTC time in which every event is listed, as [[start, end], ...].
         recordings: sound that nobody has labelled, and that may hold some calls: files, folders or globs.
         scored: the most windows of those that are scored, to find hard ones and to count false alarms.
-        count: the examples to draw; as many as the largest class has, or 500 from `recordings`.
+        count: the examples to draw; as many as the largest class has, or 1,000 from `recordings`.
         label: their class. It must be one of `catalog.background`.
         window_s: events of more than twice this length are cut into windows of it. "auto" cuts only those
             of over five times the usual length, and None cuts none.

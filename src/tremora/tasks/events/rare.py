@@ -1,7 +1,7 @@
 """Learning rare calls from a few examples, and from hours of sound that nobody has labelled.
 
 The unlabelled windows are the background class. A first model scores each without having heard its stretch.
-The highest peaks may be calls, and are left out; the next highest are the hard negatives of a second model.
+A second model takes the highest peaks for calls, leaves out the next, and has the rest as hard negatives.
 """
 
 import copy
@@ -31,12 +31,11 @@ from tremora.tasks.training import training_summary
 Fit = Callable[[Recipe, EventSet, Callable[[str], bool]], EventModel]
 """Trains a recipe on events, given which label is the background."""
 
-_NEGATIVES, _HARD = 500, 0.5  # the windows that train, and the share of them that are hard
+_NEGATIVES, _HARD = 1000, 0.3  # the windows that train as background, and the share of them that are hard
 _MOST_MIXES = 400
-_SUSPECT_SHARE, _SUSPECTS_PER_CALL = (
-    0.05,
-    1.3,
-)  # peaks left out: the least share of the time, and for each call
+_SUSPECT_SHARE = 0.05  # of the time: the least that is kept from the background class
+_SUSPECT, _SURE = 1.3, 0.75  # for each call that the scores suggest: peaks kept from it, and taken for calls
+_MOST_SURE = 130  # which bounds the cost of training
 
 
 def fit_with_background(
@@ -68,19 +67,25 @@ def fit_with_background(
     fusion = Fusion([member.weight for member in recipe.members.values()], "log").fit(
         raw[:, chosen], y[chosen]
     )
-    scores = log_odds(fusion.predict_proba(raw), classes.index(background))
-    negatives, suspects = _mined(scores[windows], breaks, scores[calls], count, rng)
-    chosen = np.union1d(fixed, windows[negatives])
-    model = fit(plain, everything.subset(chosen), background.__eq__)
+    scores = log_odds(first := fusion.predict_proba(raw), classes.index(background))
+    negatives, sure, suspects = _mined(scores[windows], breaks, scores[calls], count, rng)
+    # A peak's neighbours hold its call off centre, as a scan meets it.
+    found, peak = (windows[own] for own in _with_neighbours(sure, breaks, len(windows)))
+    first[:, classes.index(background)] = -1
+    y = y.copy()
+    y[found] = first[peak].argmax(1)
+    examples = replace(examples, events=everything.labelled([classes[k] for k in y]), y=y)
+    chosen = np.unique(np.r_[fixed, windows[negatives], found])
+    model = fit(plain, examples.events.subset(chosen), background.__eq__)
     n_mixes = len(fixed) - len(events)
-    _count_no_mixes(model, np.bincount(y[chosen[: len(chosen) - n_mixes]]))
+    _count_only(model, np.bincount(np.r_[y[: len(events)], y[windows[negatives]]]))
     p = model.fusion.predict_proba(_held_out(model.members.values(), examples, chosen, run))
 
     hours = (len(windows) + (HOPS - 1) * len(breaks)) / HOPS * opened.length / events.sampling_rate / 3600
     log.info(
         f"Of {significant(60 * hours)} minutes of background, {len(negatives)} windows train as "
-        f'"{background}", and {suspects} places that may be calls are left out. The calls are mixed into it '
-        f"{n_mixes} times."
+        f'"{background}". Of {suspects} places that may be calls, the surest {len(sure)} train as calls and '
+        f"the others are left out. The labelled calls are mixed into it {n_mixes} times."
     )
     heard = {"windows": np.insert(p[windows], breaks, np.nan, 0), "calls": p[calls], "hours": hours}
     model = replace(model, recipe=replace(model.recipe, copies=recipe.copies, decision=recipe.decision))
@@ -91,8 +96,8 @@ def fit_with_background(
         copies=n_mixes,
         background_hours=hours,
         background_windows=len(negatives),
-        held_out_on="They are those of the calls, their mixes and the windows of background, of which half "
-        "were chosen for being hard.",
+        held_out_on="They are those of the calls, their mixes and the windows of background, of which some "
+        "were chosen for being hard, and some were taken for calls by a first model.",
         seconds=round(time.perf_counter() - began, 1),
     )
     return model
@@ -172,24 +177,35 @@ def _held_out(
 
 def _mined(
     scores: np.ndarray, breaks: np.ndarray, calls: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, int]:
-    """Return the windows to train on, and how many places were left out. Stretches start at `breaks`."""
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the windows to train on as background, the peaks to take for calls, and how many may be calls.
+
+    Stretches start at `breaks`. The highest peaks are calls only as far as they stand out of the
+    background's tail, so a recording with none gives few or none.
+    """
     spaced = np.insert(scores, breaks, np.nan)
+    window = np.insert(np.arange(len(scores)), breaks, -1)
     highest = peaks(spaced, HOPS - 1)
     likely = Tail.of(spaced[highest], calls).calls
-    suspects = highest[
-        : round(
-            max(_SUSPECT_SHARE * (len(scores) + (HOPS - 1) * len(breaks)) / HOPS, _SUSPECTS_PER_CALL * likely)
-        )
-    ]
+    lengths = (len(scores) + (HOPS - 1) * len(breaks)) / HOPS
+    suspects = highest[: round(max(_SUSPECT_SHARE * lengths, _SUSPECT * likely))]
     near = maximum_filter1d(np.isin(np.arange(len(spaced)), suspects), 2 * HOPS - 1)
-    free = np.flatnonzero(~np.delete(near, breaks + np.arange(len(breaks))) & ~np.isnan(scores))
+    free = window[~near & ~np.isnan(spaced)]
     ranked, hard = free[np.argsort(-scores[free], kind="stable")], round(_HARD * count)
-    return np.r_[ranked[:hard], rng.permutation(ranked[hard:])[: count - hard]], len(suspects)
+    negatives = np.r_[ranked[:hard], rng.permutation(ranked[hard:])[: count - hard]]
+    return negatives, window[highest[: min(round(_SURE * likely), _MOST_SURE)]], len(suspects)
 
 
-def _count_no_mixes(model: EventModel, counts: np.ndarray) -> None:
-    """Give the card the `counts` without the mixes, and move the probabilities to their shares."""
+def _with_neighbours(places: np.ndarray, breaks: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `places` among `n` windows and those next to them in a stretch, and the place of each."""
+    own, near = np.repeat(places, 3), (places[:, None] + [-1, 0, 1]).ravel()
+    together = np.searchsorted(breaks, near, "right") == np.searchsorted(breaks, own, "right")
+    kept = together & (near >= 0) & (near < n)
+    return near[kept], own[kept]
+
+
+def _count_only(model: EventModel, counts: np.ndarray) -> None:
+    """Give the card `counts` without mixes or found calls, and move the probabilities to their shares."""
     change = counts / np.array(model.card.counts)
     model.fusion.offset_[-1] += np.log(change)
     model.held_out = model.held_out * change / (model.held_out @ change)[:, None]
