@@ -57,7 +57,8 @@ def fit_with_background(
     everything, y, classes = examples.events, examples.y, examples.classes
     is_window = np.array([isinstance(record, Window) for record in everything.records])
     windows, fixed = np.flatnonzero(is_window), np.flatnonzero(~is_window)
-    calls = np.flatnonzero(y != classes.index(background))
+    quiet = classes.index(background)
+    calls = np.flatnonzero(y != quiet)
     breaks = np.flatnonzero([not r.follows for r in everything.records if isinstance(r, Window)])
     plain = replace(recipe, copies=Copies(), decision=replace(recipe.decision, false_alarms_per_hour=None))
     count = min(settings.count or _NEGATIVES, len(windows))
@@ -67,13 +68,13 @@ def fit_with_background(
     fusion = Fusion([member.weight for member in recipe.members.values()], "log").fit(
         raw[:, chosen], y[chosen]
     )
-    scores = log_odds(first := fusion.predict_proba(raw), classes.index(background))
+    first = fusion.predict_proba(raw)
+    scores = log_odds(first, quiet)
     negatives, sure, suspects = _mined(scores[windows], breaks, scores[calls], count, rng)
     # A peak's neighbours hold its call off centre, as a scan meets it.
     found, peak = (windows[own] for own in _with_neighbours(sure, breaks, len(windows)))
-    first[:, classes.index(background)] = -1
-    y = y.copy()
-    y[found] = first[peak].argmax(1)
+    y, kinds = y.copy(), np.unique(y[calls])
+    y[found] = kinds[first[np.ix_(peak, kinds)].argmax(1)]
     examples = replace(examples, events=everything.labelled([classes[k] for k in y]), y=y)
     chosen = np.unique(np.r_[fixed, windows[negatives], found])
     model = fit(plain, examples.events.subset(chosen), background.__eq__)
@@ -81,7 +82,7 @@ def fit_with_background(
     _count_only(model, np.bincount(np.r_[y[: len(events)], y[windows[negatives]]]))
     p = model.fusion.predict_proba(_held_out(model.members.values(), examples, chosen, run))
 
-    hours = (len(windows) + (HOPS - 1) * len(breaks)) / HOPS * opened.length / events.sampling_rate / 3600
+    hours = _lengths(len(windows), breaks) * opened.length / events.sampling_rate / 3600
     log.info(
         f"Of {significant(60 * hours)} minutes of background, {len(negatives)} windows train as "
         f'"{background}". Of {suspects} places that may be calls, the surest {len(sure)} train as calls and '
@@ -187,13 +188,17 @@ def _mined(
     window = np.insert(np.arange(len(scores)), breaks, -1)
     highest = peaks(spaced, HOPS - 1)
     likely = Tail.of(spaced[highest], calls).calls
-    lengths = (len(scores) + (HOPS - 1) * len(breaks)) / HOPS
-    suspects = highest[: round(max(_SUSPECT_SHARE * lengths, _SUSPECT * likely))]
+    suspects = highest[: round(max(_SUSPECT_SHARE * _lengths(len(scores), breaks), _SUSPECT * likely))]
     near = maximum_filter1d(np.isin(np.arange(len(spaced)), suspects), 2 * HOPS - 1)
     free = window[~near & ~np.isnan(spaced)]
     ranked, hard = free[np.argsort(-scores[free], kind="stable")], round(_HARD * count)
     negatives = np.r_[ranked[:hard], rng.permutation(ranked[hard:])[: count - hard]]
     return negatives, window[highest[: min(round(_SURE * likely), _MOST_SURE)]], len(suspects)
+
+
+def _lengths(n: int, breaks: np.ndarray) -> float:
+    """Return the time that `n` overlapping windows cover, in lengths of one. Stretches start at `breaks`."""
+    return (n + (HOPS - 1) * len(breaks)) / HOPS
 
 
 def _with_neighbours(places: np.ndarray, breaks: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
